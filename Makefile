@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: demo test lint types bench
+
+demo: .venv/.base
+	$(BIN)/negawatt demo
+
+test: .venv/.dev
+	$(BIN)/pytest $(ARGS)
+
+lint: types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
+
+# The checkout is the package, so mypy finds it through a link that bears the package's name.
+FOLDERS ?= schemas certs market transport ven vtn conformance devices trading cli
+types: .venv/.dev
+	mkdir -p .venv/typed && ln -sfn ../.. .venv/typed/negawatt
+	cd .venv/typed && ../bin/mypy --config-file ../../pyproject.toml $(addprefix -p negawatt.,$(FOLDERS))
+
+bench: .venv/.dev
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: constraints.txt | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+.venv/.dev: constraints.txt | $(BIN)/python
+	$(INSTALL) '.[dev]'
+	touch $@ .venv/.base
