@@ -1,1 +1,17 @@
-"""The certs package."""
+"""Certificates for OpenADR: credentials and TLS contexts, fingerprints, XML signatures and a test CA."""
+
+from ._authority import Authority
+from ._certificate import CertificateError, common_name, fingerprint, names_host, normalize_fingerprint
+from ._credentials import Credentials
+from ._handshake import explain_handshake
+
+__all__ = [
+    "Authority",
+    "CertificateError",
+    "Credentials",
+    "common_name",
+    "explain_handshake",
+    "fingerprint",
+    "names_host",
+    "normalize_fingerprint",
+]
