@@ -1,0 +1,165 @@
+"""A month of a capacity program: the basic payment, the penalty, and the resource's standing."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from datetime import date, timedelta
+from decimal import Decimal
+
+from ._calendar import Calendar
+from ._money import ZERO, Number, exact, round_to
+from ._rules import CapacityRules, Rules, load_rules
+from ._settle_event import Resource, period_lines
+from ._statement import Contract, Delivery, Line, Statement, delivery_rate
+from ._zones import zone
+
+
+def settle_month(
+    rules: Rules | str,
+    month: str,
+    deliveries: Iterable[Delivery] = (),
+    *,
+    contracts: Iterable[Contract],
+    first_day: date | None = None,
+    last_day: date | None = None,
+    days_out: Iterable[date] = (),
+    calendar: Calendar | None = None,
+    carried_penalty: Number = 0,
+    low_days: int = 0,
+) -> Statement:
+    """All of a resource's money for `month` ("2017-07").
+
+    The basic payment is prorated by the working days from `first_day` to `last_day`, less `days_out`.
+    `calendar` defaults to the rules' own. `carried_penalty` and `low_days` come from the statement of
+    the month before; `low_days` starts again at 0 with each trading year.
+    """
+    resource = Resource.of(rules, contracts)
+    rules, ordered = resource.rules, resource.in_order(deliveries)
+    first, last = _month_span(month)
+    tz = zone(rules.timezone)
+    called: dict[date, list[Delivery]] = defaultdict(list)
+    for delivery in ordered:
+        day = delivery.start.astimezone(tz).date()
+        if not first <= day <= last:
+            raise ValueError(f"the period on {day} is not in {month}")
+        if delivery.ordered_kwh and delivery.kind in ("mandatory", "test"):
+            called[day].append(delivery)
+    lines = list(period_lines(resource, ordered))
+    if (terms := rules.capacity) is None:
+        return resource.statement(lines, ordered)
+
+    if first_day and last_day and first_day > last_day:
+        raise ValueError(f"first_day {first_day} is after last_day {last_day}")
+    workdays = (calendar or Calendar(rules.holidays)).workdays(first, last)
+    taken_part = {day for day in workdays if (first_day or day) <= day <= (last_day or day)} - set(days_out)
+    basic = _basic(resource, terms, month, len(taken_part), len(workdays))
+    obligations = [delivery for day in called.values() for delivery in day]
+    shortfall = sum(
+        (max(terms.shortfall_below * d.ordered_kwh - d.reduction_kwh, ZERO) for d in obligations), ZERO
+    )
+    brought = exact(carried_penalty, "carried_penalty")
+    notes, excess = [], ZERO
+    if shortfall or brought:
+        penalty, owed = _penalty(resource, terms, month, shortfall, brought, basic.amount)
+        blame: dict[str, Decimal] = defaultdict(Decimal)
+        for delivery in obligations:
+            if delivery.reduction_kwh < (required := terms.shortfall_below * delivery.ordered_kwh):
+                for customer, kwh in resource.shortfalls(delivery, required).items():
+                    blame[customer] += kwh
+        lines.append(resource.shared(penalty, blame))
+        if excess := owed + lines[-1].amount:
+            fate = "carried to the next month" if terms.excess_penalty == "carried" else "waived"
+            notes.append(
+                f"{excess:,f} {rules.currency} of the penalty is above the basic payment, and is {fate}"
+            )
+
+    if terms.suspend_below is not None:
+        for day, periods in called.items():
+            if (rate := delivery_rate(periods)) is not None and rate < terms.suspend_below:
+                low_days += 1
+                notes.append(
+                    f"{day} is low day {low_days} of {terms.suspend_after_days}: {rate:.1%} delivered"
+                )
+    suspended = terms.suspend_below is not None and low_days >= terms.suspend_after_days
+    if suspended:
+        notes.append("the resource is suspended for the rest of the trading year: set last_day accordingly")
+    statement = resource.statement([basic, *lines], ordered)
+    return replace(
+        statement,
+        shortfall_kwh=shortfall,
+        carried_penalty=excess if terms.excess_penalty == "carried" else ZERO,
+        low_days=low_days,
+        suspended=suspended,
+        notes=(*statement.notes, *notes),
+    )
+
+
+def registered_capacity_kw(rules: Rules | str, capacity_kw: Number, test: Iterable[Delivery]) -> Decimal:
+    """The capacity that a resource keeps after its registration test: all, a part, or 0 if it is barred."""
+    rules = load_rules(rules) if isinstance(rules, str) else rules
+    capacity, test = exact(capacity_kw, "capacity_kw"), list(test)
+    if (terms := rules.registration) is None:
+        raise ValueError(f"the rules {rules.name} have no [registration] table")
+    if (rate := delivery_rate(test)) is None:
+        raise ValueError("a registration test needs at least one period with an order")
+    if rate < terms.scale_from or any(d.reduction_kwh < terms.lowest_hour * d.ordered_kwh for d in test):
+        return ZERO
+    return capacity if rate >= terms.keep_from else round_to(capacity * rate, Decimal("0.001"))
+
+
+def _month_span(month: str) -> tuple[date, date]:
+    if not re.fullmatch(r"[12]\d{3}-(0[1-9]|1[0-2])", month):
+        raise ValueError(f"a month is written as 2017-07, not {month!r}")
+    first = date.fromisoformat(f"{month}-01")
+    return first, (first + timedelta(days=31)).replace(day=1) - timedelta(days=1)
+
+
+def _price(terms: CapacityRules, month: str, needed_for: str) -> Decimal:
+    if month not in terms.prices:
+        raise ValueError(
+            f"the rules have no capacity price for {month}, which the {needed_for} needs: "
+            f'add "{month}" = PRICE_PER_KW under [capacity.prices]'
+        )
+    return terms.prices[month]
+
+
+def _basic(resource: Resource, terms: CapacityRules, month: str, taken_part: int, workdays: int) -> Line:
+    price = _price(terms, month, "basic payment")
+    formula, inputs = "capacity_kw × month_price", {"capacity_kw": resource.capacity_kw, "month_price": price}
+    if taken_part < workdays:
+        formula = f"capacity_kw × round(month_price × days_taken_part / workdays, {terms.price_decimals})"
+        inputs |= {"days_taken_part": Decimal(taken_part), "workdays": Decimal(workdays)}
+        price = round_to(price * taken_part / workdays, Decimal(1).scaleb(-terms.price_decimals))
+    amount = resource.capacity_kw * price
+    return resource.shared(
+        Line(kind="basic", label=f"Basic payment for {month}", amount=amount, formula=formula, inputs=inputs)
+    )
+
+
+def _penalty(
+    resource: Resource, terms: CapacityRules, month: str, shortfall: Decimal, brought: Decimal, cap: Decimal
+) -> tuple[Line, Decimal]:
+    """The penalty line, and what is owed before the cap."""
+    if terms.penalty_price == "year":
+        since_first = (int(month[5:]) - terms.first_month) % 12
+        opening = int(month[:4]) * 12 + int(month[5:]) - 1 - since_first
+        months = [f"{n // 12}-{n % 12 + 1:02}" for n in range(opening, opening + 12)]
+        year_price = sum((_price(terms, each, "penalty") for each in months), ZERO)
+        rate, inputs = "year_price / hours_a_year", {"year_price": year_price}
+    else:
+        year_price = 12 * terms.prices[month]
+        rate, inputs = "month_price / (hours_a_year / 12)", {"month_price": terms.prices[month]}
+    owed = shortfall * terms.penalty_factor * year_price / terms.hours_a_year + brought
+    owed = round_to(owed, resource.rules.smallest_unit)
+    inputs = {"shortfall_kwh": shortfall, "penalty_factor": terms.penalty_factor, **inputs}
+    inputs |= {"hours_a_year": terms.hours_a_year, "basic_payment": cap}
+    inputs |= {"carried": brought} if brought else {}
+    line = Line(
+        kind="penalty",
+        label=f"Penalty for falling short of {terms.shortfall_below:.0%}",
+        amount=-min(owed, cap),
+        formula=f"-min(shortfall_kwh × penalty_factor × {rate}{' + carried' if brought else ''}, basic_payment)",
+        inputs=inputs,
+    )
+    return line, owed
