@@ -1,0 +1,76 @@
+"""Bytes to an element tree, refusing what an untrusted peer could use to do harm."""
+
+import functools
+import re
+from dataclasses import dataclass
+
+from lxml import etree
+
+from ._errors import DecodeError, LimitError
+from ._namespaces import NAMESPACES, Profile, abbreviate
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class XmlLimits:
+    """A reading takes about 9 elements and 400 bytes, and a message nests 13 deep."""
+
+    max_bytes: int = 8 * 2**20
+    max_depth: int = 32
+    max_elements: int = 250_000
+
+
+DEFAULT_LIMITS = XmlLimits()
+
+# Forcing UTF-8 means that no declared encoding can hide a DTD from the search below.
+_PARSER = etree.XMLParser(
+    encoding="utf-8", resolve_entities=False, load_dtd=False, no_network=True, collect_ids=False
+)
+_DOCTYPE = re.compile(rb"(?:\xef\xbb\xbf|\s|<\?.*?\?>|<!--.*?-->)*+<!DOCTYPE", re.DOTALL)
+_IN_2A = "{" + NAMESPACES[Profile.A]["oadr"] + "}"
+_count_elements = etree.XPath("count(//*)")
+
+
+@functools.cache
+def _deeper_than(depth: int) -> etree.XPath:
+    return etree.XPath(f"boolean({'/*' * (depth + 1)})")
+
+
+def parse(data: bytes, limits: XmlLimits = DEFAULT_LIMITS) -> etree._Element:
+    """The root of a well-formed UTF-8 document that has no DTD and keeps within `limits`."""
+    if len(data) > limits.max_bytes:
+        raise LimitError(f"the message has {len(data)} bytes, over the limit of {limits.max_bytes}")
+    if b"\0" in data[:4]:
+        raise DecodeError("the message is binary or UTF-16; OpenADR is sent in UTF-8")
+    if b"<!DOCTYPE" in data and (prolog := _DOCTYPE.match(data)):
+        raise DecodeError("a DTD is not allowed; remove the DOCTYPE", line=prolog[0].count(b"\n") + 1)
+    try:
+        root = etree.fromstring(data, _PARSER)
+    except etree.XMLSyntaxError as error:
+        if "Excessive depth" in error.msg:
+            raise _too_deep(limits) from None
+        reason = re.sub(r",? line \d+, column \d+$", "", error.msg).strip() if data.strip() else "it is empty"
+        raise DecodeError(f"not well-formed XML: {reason[:200]}", line=error.lineno) from None
+    most_elements = data.count(b"<")  # spares small messages the exact checks
+    if most_elements > limits.max_elements and _count_elements(root) > limits.max_elements:
+        raise LimitError(f"the message has more than {limits.max_elements} elements; send it in parts")
+    if most_elements > 2 * limits.max_depth and _deeper_than(limits.max_depth)(root):
+        raise _too_deep(limits)
+    return root
+
+
+def _too_deep(limits: XmlLimits) -> LimitError:
+    return LimitError(f"elements are nested more than {limits.max_depth} deep")
+
+
+def profile_of(root: etree._Element) -> Profile:
+    return Profile.A if str(root.tag).startswith(_IN_2A) else Profile.B  # rule 506
+
+
+def error_at(element: etree._Element, reason: str) -> DecodeError:
+    """An error that gives the element's line and path, under the usual prefixes whatever the peer's are."""
+    steps = []
+    for node in (element, *element.iterancestors()):
+        before = sum(1 for _ in node.itersiblings(node.tag, preceding=True))
+        repeated = before or next(node.itersiblings(node.tag), None) is not None
+        steps.append(abbreviate(str(node.tag))[:120] + (f"[{before + 1}]" if repeated else ""))
+    return DecodeError(reason, line=element.sourceline, path="/" + "/".join(reversed(steps)))
