@@ -27,7 +27,7 @@ def encode(message: Message, *, profile: Profile = Profile.B) -> bytes:
 
     For 2.0a, fields that the profile lacks are left out.
     """
-    kind = type(message)
+    kind: type = type(message)
     if kind not in MESSAGES[profile]:
         raise EncodeError(f"{kind.__name__} is not a message of OpenADR {profile}")
     return document_writer(kind, Profile(profile))(message)
@@ -56,10 +56,10 @@ def decode(
         if on_quirk:
             for quirk in quirks:
                 on_quirk(quirk)
-    tag = root.tag
+    tag = str(root.tag)
     while tag in _ENVELOPES:
         root = root[-1]
-        tag = root.tag
+        tag = str(root.tag)
     if tag not in payload_kinds(profile):
         _require_message(root)
     message: Message = _payload_reader(tag, profile)(root)
@@ -73,7 +73,7 @@ def validate(
     schema: Path | None = None,
     on_quirk: Callable[[Quirk], object] | None = None,
 ) -> list[DecodeError]:
-    """What is wrong with a document, up to 20 errors. `schema` is the main XSD file to use in place of ours."""
+    """What is wrong with a document, up to 20 errors. `schema` is an XSD file to use in place of ours."""
     try:
         root = parse(data)
         _require_message(root)
@@ -90,7 +90,7 @@ def validate(
 
 
 @functools.cache
-def _payload_reader(tag: object, profile: Profile) -> Read:
+def _payload_reader(tag: str, profile: Profile) -> Read:
     return reader(record_of(payload_kinds(profile)[tag], profile), profile)
 
 

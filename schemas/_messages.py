@@ -277,8 +277,8 @@ class RequestReregistration(Message):
     ven_id: _VenId
 
 
-_IN_BOTH: tuple[type[Message], ...] = (DistributeEvent, CreatedEvent, RequestEvent, Response)
-MESSAGES: dict[Profile, tuple[type[Message], ...]] = {
+_IN_BOTH: tuple[type, ...] = (DistributeEvent, CreatedEvent, RequestEvent, Response)
+MESSAGES: dict[Profile, tuple[type, ...]] = {
     Profile.A: _IN_BOTH,
     Profile.B: (
         Poll,

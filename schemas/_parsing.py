@@ -70,7 +70,8 @@ def error_at(element: etree._Element, reason: str) -> DecodeError:
     """An error that gives the element's line and path, under the usual prefixes whatever the peer's are."""
     steps = []
     for node in (element, *element.iterancestors()):
-        before = sum(1 for _ in node.itersiblings(node.tag, preceding=True))
-        repeated = before or next(node.itersiblings(node.tag), None) is not None
-        steps.append(abbreviate(str(node.tag))[:120] + (f"[{before + 1}]" if repeated else ""))
+        tag = str(node.tag)
+        before = len(list(node.itersiblings(tag, preceding=True)))
+        repeated = before or next(node.itersiblings(tag), None) is not None
+        steps.append(abbreviate(tag)[:120] + (f"[{before + 1}]" if repeated else ""))
     return DecodeError(reason, line=element.sourceline, path="/" + "/".join(reversed(steps)))

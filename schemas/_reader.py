@@ -60,7 +60,9 @@ def _element_reader(element: Element, slot: Slot, profile: Profile) -> Read:
 
 
 def _wrapper_reader(slot: Slot, profile: Profile) -> Read:
-    readers = {expand(e.name, profile): _element_reader(e, slot, profile) for e in slot.elements}
+    readers: dict[object, Read] = {
+        expand(e.name, profile): _element_reader(e, slot, profile) for e in slot.elements
+    }
     read: Read = next(iter(readers.values()))
     if len(readers) > 1:
         read = lambda node: readers[node.tag](node)  # noqa: E731

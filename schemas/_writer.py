@@ -26,7 +26,7 @@ class _Invalid(Exception):
 
 
 @functools.cache
-def document_writer(kind: type[Message], profile: Profile) -> Callable[[Message], bytes]:
+def document_writer(kind: type, profile: Profile) -> Callable[[Message], bytes]:
     element = Element(element_name(kind), record_of(kind, profile))
     declarations = "".join(f' xmlns:{p}="{NAMESPACES[profile][p]}"' for p in sorted(_prefixes(element)))
     if profile is Profile.A:

@@ -3,7 +3,7 @@
 from lxml import etree
 from lxml.builder import ElementMaker
 
-from ._layout import Content, Element, Opaque, Record, Slot, record_of, slots_of
+from ._layout import Content, Element, Opaque, Record, Slot, Wrapper, record_of, slots_of
 from ._messages import MESSAGES, SCHEMA_VERSION, Message, element_name
 from ._namespaces import NAMESPACES, Profile
 from ._scalars import EXTENSION_PATTERN, Scalar
@@ -99,6 +99,12 @@ class _Schema:
             named = self._complex_type(content, home)
             named.set("name", content.name)
             node.set("type", self._define(home, named))
+        elif isinstance(content, Wrapper) and content.slot.elements[0].name == "xcal:duration":
+            # xcal:duration is both a wrapper and the text inside one, so the inner must stay local to xcal.
+            holder = self._complex_type(content, "xcal")
+            holder.set("name", "DurationHolder")
+            self._imports.setdefault(home, set()).add("xcal")
+            node.set("type", self._define("xcal", holder))
         else:
             node.append(self._complex_type(content, home))
         return node
