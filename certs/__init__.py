@@ -4,11 +4,16 @@ from ._authority import Authority
 from ._certificate import CertificateError, common_name, fingerprint, names_host, normalize_fingerprint
 from ._credentials import Credentials
 from ._handshake import explain_handshake
+from ._signature import SignatureError, Signer, Verified, Verifier
 
 __all__ = [
     "Authority",
     "CertificateError",
     "Credentials",
+    "SignatureError",
+    "Signer",
+    "Verified",
+    "Verifier",
     "common_name",
     "explain_handshake",
     "fingerprint",

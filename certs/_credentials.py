@@ -67,7 +67,7 @@ class Credentials:
         self._trusted = [] if ca is None else read_certificates(ca)
         self._private_key = read_private_key(self.key, self._password)
         self._next_notice = 0.0
-        self._client_context: ssl.SSLContext | None = None
+        self._client_contexts: dict[bool, ssl.SSLContext] = {}
         self._server_context: ssl.SSLContext | None = None
         self.certificate: x509.Certificate = self._chain[0]
         self.fingerprint: str = fingerprint(self.certificate)
@@ -112,11 +112,13 @@ class Credentials:
     def __repr__(self) -> str:
         return f"<Credentials {self.name!r} {self.kind} {self.fingerprint}>"
 
-    def client_context(self) -> ssl.SSLContext:
-        """The shared context for connecting. It shows the main certificate and checks the server's name."""
-        if self._client_context is None:
-            self._client_context = self._context(ssl.PROTOCOL_TLS_CLIENT, [self])
-        return self._client_context
+    def client_context(self, *, check_hostname: bool = True) -> ssl.SSLContext:
+        """The shared context for connecting. It shows the main certificate, never the alternate."""
+        if check_hostname not in self._client_contexts:
+            context = self._context(ssl.PROTOCOL_TLS_CLIENT, [self])
+            context.check_hostname = check_hostname
+            self._client_contexts[check_hostname] = context
+        return self._client_contexts[check_hostname]
 
     def server_context(self) -> ssl.SSLContext:
         """The shared context for serving. It offers both certificates and requires one of the client."""
