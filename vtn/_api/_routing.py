@@ -1,0 +1,119 @@
+"""Binds a request to a typed handler: its signature says what the route takes and gives."""
+
+import inspect
+import re
+import typing
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from aiohttp import web
+from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError, create_model
+
+from ._problems import Problem, invalid_input
+
+Handler = Callable[..., Awaitable[Any]]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Call:
+    """Who called a route. `principal` is what an authenticator returned, or None for the API's own token."""
+
+    principal: object | None
+    is_operator: bool
+    request: web.Request
+
+    @property
+    def idempotency_key(self) -> str | None:
+        key = self.request.headers.get("Idempotency-Key")
+        if key is not None and not (0 < len(key) <= 200 and key.isascii() and key.isprintable()):
+            raise Problem(400, "Idempotency-Key takes 1 to 200 printable ASCII characters")
+        return key
+
+
+class Route:
+    def __init__(
+        self,
+        method: str,
+        path: str,
+        handler: Handler,
+        *,
+        status: int,
+        tag: str | None,
+        operators_only: bool,
+        idempotent: bool,
+        consumes: Sequence[str],
+        produces: Sequence[str],
+        max_body_bytes: int,
+    ) -> None:
+        self.method, self.path, self.handler, self.tag = method.upper(), path, handler, tag
+        self.operators_only, self.idempotent = operators_only, idempotent
+        self.consumes, self.produces, self.max_body_bytes = consumes, produces, max_body_bytes
+        self.path_names = re.findall(r"\{(\w+)\}", path)
+        hints = typing.get_type_hints(handler, include_extras=True)
+        declared = dict(inspect.signature(handler).parameters)
+
+        self._takes_call = declared.pop("call", None) is not None
+        body = declared.pop("body", None)
+        self.body_default = body.default if body else inspect.Parameter.empty
+        self.takes_bytes = body is not None and hints["body"] is bytes
+        self.body: TypeAdapter[Any] | None = (
+            TypeAdapter(hints["body"]) if body and not self.takes_bytes else None
+        )
+
+        fields: dict[str, Any] = {
+            name: (hints[name], ... if p.default is p.empty else p.default) for name, p in declared.items()
+        }
+        config = ConfigDict(extra="forbid", allow_inf_nan=False)
+        self.parameters: type[BaseModel] = create_model("Parameters", __config__=config, **fields)
+        self._lists = {name for name in fields if re.search(r"\b(list|tuple)\[", str(hints[name]))}
+
+        result = hints.get("return", type(None))
+        raw = isinstance(result, type) and issubclass(result, web.StreamResponse)
+        self.result: TypeAdapter[Any] | None = None if raw or result is type(None) else TypeAdapter(result)
+        self.status = 204 if result is type(None) and status == 200 else status
+
+    async def answer(self, call: Call) -> web.StreamResponse:
+        result = await self.handler(**await self._arguments(call))
+        if isinstance(result, web.StreamResponse):
+            return result
+        if self.result is None:
+            return web.Response(status=self.status)
+        body = self.result.dump_json(result, by_alias=True)
+        return web.Response(body=body, status=self.status, content_type="application/json")
+
+    async def _arguments(self, call: Call) -> dict[str, Any]:
+        request = call.request
+        given: dict[str, Any] = {
+            name: request.query.getall(name) if name in self._lists else value
+            for name, value in request.query.items()
+        }
+        given.update(request.match_info)
+        if "%00" in request.raw_path:  # PostgreSQL cannot even search for it
+            raise Problem(400, "the address holds a NUL character")
+        try:
+            arguments = dict(self.parameters.model_validate(given))
+            if self.takes_bytes:
+                arguments["body"] = await self._read(request)
+            elif self.body is not None:
+                data = await self._read(request)
+                if re.search(rb"(?<!\\)(\\\\)*\\u0000", data):
+                    raise Problem(422, "the body holds a NUL character, which cannot be stored")
+                if data or self.body_default is inspect.Parameter.empty:
+                    arguments["body"] = self.body.validate_json(data)
+        except ValidationError as error:
+            raise invalid_input(error) from None
+        if self._takes_call:
+            arguments["call"] = call
+        return arguments
+
+    async def _read(self, request: web.Request) -> bytes:
+        data = bytearray()
+        try:
+            async for chunk in request.content.iter_chunked(2**16):
+                data += chunk
+                if len(data) > self.max_body_bytes:
+                    raise Problem(413, f"the body is over this route's limit of {self.max_body_bytes} bytes")
+        except web.RequestPayloadError as error:
+            raise Problem(400, f"the body cannot be read: {error}") from None
+        return bytes(data)
