@@ -59,7 +59,7 @@ def schema_errors(root: etree._Element, schema: etree.XMLSchema, most: int) -> l
     try:
         schema.assertValid(root)
     except etree.DocumentInvalid as invalid:
-        entries = list(invalid.error_log)[-len(schema.error_log) :][: 2 * most]
+        entries = list(invalid.error_log)[: 2 * most]
     else:
         return []
     scalars = {
