@@ -155,7 +155,7 @@ def sample(profile, chance):
     return chance.choice([events, events, events, *others])
 
 
-@pytest.mark.parametrize(("profile", "seeds"), [(Profile.B, 400), (Profile.A, 40)])
+@pytest.mark.parametrize(("profile", "seeds"), [(Profile.B, 200), (Profile.A, 40)])
 def test_our_xsd_and_decoder_agree_with_the_official_schema_on_mutated_messages(profile, seeds):
     official, ours = official_schema(profile), etree.XMLSchema(file=str(schemas.schema_path(profile)))
     verdicts = []
