@@ -5,6 +5,7 @@ from ._calendar import Calendar
 from ._methods import BaselineMethod, XOfY, load_method
 from ._money import share
 from ._presets import preset_names, preset_text
+from ._reader import MeterFile, MeterFileError, MeterWarning, inspect_meter, read_meter
 from ._rrmse import Rrmse, rrmse
 from ._rules import Rules, load_rules
 from ._series import MeterSeries
@@ -20,7 +21,10 @@ __all__ = [
     "Contract",
     "Delivery",
     "Line",
+    "MeterFile",
+    "MeterFileError",
     "MeterSeries",
+    "MeterWarning",
     "Payout",
     "Rrmse",
     "Rules",
@@ -30,10 +34,12 @@ __all__ = [
     "baseline",
     "csv_text",
     "delivery_rate",
+    "inspect_meter",
     "load_method",
     "load_rules",
     "preset_names",
     "preset_text",
+    "read_meter",
     "registered_capacity_kw",
     "rrmse",
     "settle_event",

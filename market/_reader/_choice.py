@@ -1,0 +1,180 @@
+"""Which column, which rows and which unit hold the site's load."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Sequence
+
+from ._layout import Layout
+from ._model import Job, MeterFileError, Row, listed, quoted
+from ._numbers import is_missing, is_number, unit_after
+from ._words import EXPORT, IDENTIFIER, LOAD, NOT_LOAD, REGISTER, unit_called, units_in
+
+_FOREIGN_UNIT = re.compile(r"[km]?va(?:rh?|h)?|therms?|ccf|m3", re.IGNORECASE)
+
+
+def match_name(wanted: str, names: Sequence[str]) -> list[int]:
+    """The names that equal `wanted`, or failing that contain it, whatever the case and spacing."""
+
+    def key(text: str) -> str:
+        return "".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+    equal = [index for index, name in enumerate(names) if key(name) == key(wanted)]
+    return equal or [index for index, name in enumerate(names) if key(wanted) in key(name)]
+
+
+def value_column(layout: Layout, job: Job) -> int:
+    labels, sample = layout.labels, layout.sample()
+
+    def numeric(column: int) -> bool:
+        filled = [row.cells[column] for row in sample if not is_missing(row.cells[column])]
+        if units_in(labels[column]):  # a column of loads counts even where it is empty or spoilt
+            return not filled or any(map(is_number, filled))
+        return sum(map(is_number, filled)) >= max(len(filled) / 2, 1)
+
+    within = range(max(layout.header_width, 1))
+    columns = [i for i in range(len(labels)) if i not in layout.stamp_columns and numeric(i)]
+    columns = [i for i in columns if i in within] or columns
+    names = [labels[i] for i in columns]
+    if not columns:
+        raise MeterFileError("no column holds numbers beside the dates", line=layout.body[0].line)
+    if job.column is not None:
+        found = [columns[i] for i in match_name(job.column, names)]
+        if job.column.isdecimal() and job.column not in names:
+            found = [i for i in columns if i + 1 == int(job.column)]
+        if len(found) == 1:
+            return found[0]
+        if found or not any(match_name(job.column, row.cells) for row in layout.body if _is_text(row)):
+            raise MeterFileError(
+                f"{quoted(job.column)} names {len(found) or 'no'} columns of numbers: --column takes one of "
+                f"{listed(names)}, or a position from 1",
+                option="column",
+            )
+        job.select = job.select or job.column  # the header of a later block
+
+    def is_load(column: int) -> bool:
+        label = labels[column]
+        return label not in NOT_LOAD or (
+            bool(units_in(label)) and not re.search(r"[/$€£₩¥]|per |var", label.lower())
+        )
+
+    left = [i for i in columns if is_load(i)]
+    if not left:
+        raise MeterFileError(
+            f"none of {listed(names)} looks like active energy or power: choose with --column",
+            option="column",
+        )
+    wanted = unit_called(job.unit or "")
+    for prefer in (
+        lambda label: label not in NOT_LOAD,
+        lambda label: label not in IDENTIFIER or bool(units_in(label)) or label in LOAD,
+        lambda label: label not in EXPORT,
+        lambda label: bool(units_in(label)) or label in LOAD,
+        lambda label: bool(units_in(label)),
+        lambda label: wanted in units_in(label),
+        lambda label: bool(job.register) == (label in REGISTER and "total" not in label.lower()),
+        lambda label: any(unit.endswith("h") for unit in units_in(label)),
+    ):
+        left = [i for i in left if prefer(labels[i])] or left
+    left = [i for i in left if any(is_number(row.cells[i]) for row in sample)] or left
+    if len(left) > 1:
+        raise MeterFileError(
+            f"{listed([labels[i] for i in left])} could each be the load: choose with --column",
+            option="column",
+        )
+    if others := [labels[i] for i in columns if i != left[0]]:
+        job.notes.append(f"other columns of numbers are not read (see --column): {listed(others)}")
+    return left[0]
+
+
+def _is_text(row: Row) -> bool:
+    return not any(map(is_number, row.cells))
+
+
+def series_names(
+    layout: Layout, rows: Sequence[Row], stamps: Sequence[Hashable], skip: set[int]
+) -> list[str] | None:
+    """Each row's meter or channel, if stamps repeat and some columns say why."""
+    distinct = len(set(stamps))
+    if len(stamps) - distinct < max(2, distinct // 5):
+        return None
+    names = [""] * len(rows)
+    for column in (i for i in range(len(layout.labels)) if i not in skip):
+        cells = [row.cells[column] for row in rows]
+        if not 1 < len(set(cells)) <= len(rows) / 2 or units_in(layout.labels[column]):
+            continue
+        tried = [f"{name} {cell}".strip() for name, cell in zip(names, cells, strict=True)]
+        told_apart = len(set(zip(stamps, tried, strict=True)))
+        if told_apart > distinct * 1.15:
+            names, distinct = tried, told_apart
+        if len(stamps) - distinct < max(2, distinct // 50):
+            break
+    return names if any(names) else None
+
+
+def choose_series(names: Sequence[str], job: Job) -> str:
+    """One of several meters, channels or kinds of block."""
+    if job.select is not None:
+        found = match_name(job.select, names)
+    else:
+        found = [i for i, name in enumerate(names) if name not in EXPORT and name not in NOT_LOAD]
+    if len(found) != 1:
+        raise MeterFileError(
+            f"the file holds {len(names)} series, {listed(names)}: choose one with --select", option="select"
+        )
+    if others := [name for index, name in enumerate(names) if index != found[0]]:
+        job.read_as["series"] = quoted(names[found[0]])
+        job.notes.append(f"other series are neither read nor netted (see --select): {listed(others)}")
+    return names[found[0]]
+
+
+def find_unit(
+    layout: Layout, label: str, column: int, rows: Sequence[Row], values: Sequence[str], job: Job
+) -> str:
+    said = _unit_in_file(layout, label, column, rows, values, job)
+    if job.unit:
+        job.read_as["unit"] = f"{job.unit}, as --unit says"
+        if said and said[0] != job.unit:
+            job.notes.append(f"--unit {job.unit} overrides the {said[0]} in {said[1]}")
+        return job.unit
+    if not said:
+        what = "its readings" if layout.day_columns else quoted(label)
+        raise MeterFileError(
+            f"the file does not give the unit of {what}: give --unit kWh for energy in each interval, "
+            "or --unit kW for mean power (or Wh, MWh, W, MW)",
+            option="unit",
+        )
+    job.read_as["unit"] = f"{said[0]}, from {said[1]}"
+    return said[0]
+
+
+def _unit_in_file(
+    layout: Layout, label: str, column: int, rows: Sequence[Row], values: Sequence[str], job: Job
+) -> tuple[str, str] | None:
+    beside = sorted(range(len(layout.labels)), key=lambda i: (i < column, abs(i - column)))
+    cells = rows[len(rows) // 2].cells
+    unit_column = next(
+        (i for i in beside if unit_called(cells[i]) or _FOREIGN_UNIT.fullmatch(cells[i])), None
+    )
+    in_header = units_in(label)
+    if unit_column is not None and (not in_header or unit_column == column + 1):
+        written = [row.cells[unit_column] for row in rows]
+    else:
+        written = [(text[-1:].isalpha() and unit_after(text)) or "" for text in values]
+    if counts := Counter(filter(None, written)):
+        common = counts.most_common(1)[0][0]
+        if len(in_header) == 1 and counts.total() < len(rows) / 2:
+            common = in_header[0]
+        for row, text in zip(rows, written, strict=True):
+            if text and text.lower() != common.lower():
+                job.bad_rows[row.line] = f"the unit is {quoted(text)}, where other rows have {quoted(common)}"
+        if not (unit := unit_called(common)) and not job.unit:
+            raise MeterFileError(f"the readings are in {quoted(common)}, which is not active energy or power")
+        return (unit, "the rows") if unit else None
+    if in_header:
+        return (in_header[0], "the header") if len(in_header) == 1 else None
+    # In a title, "500 kW" is a figure such as the contract's, and says nothing of the readings.
+    titles = re.sub(
+        r"\d ?[kmg]?wh?\b|[(\[]\w+[)\]]:? ?\d", "", " | ".join(layout.titles), flags=re.IGNORECASE
+    )
+    return (found[0], "the title") if len(found := units_in(titles)) == 1 else None

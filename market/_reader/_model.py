@@ -1,0 +1,102 @@
+"""What the stages of the reader hand to each other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import timedelta, tzinfo
+from typing import Literal, NamedTuple
+
+from .._series import Floats, Ints
+
+Side = Literal["start", "end"]
+DAY = 86400
+
+
+class MeterFileError(ValueError):
+    """A meter file cannot be read. `option` names the argument that would settle it, if one would."""
+
+    def __init__(self, message: str, *, option: str | None = None, line: int | None = None) -> None:
+        super().__init__(f"line {line}: {message}" if line else message)
+        self.option, self.line = option, line
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass(slots=True)
+class Table:
+    """The rows of a text file or a sheet that hold anything."""
+
+    rows: list[Row]
+    description: str
+    delimiter: str = ""
+
+
+@dataclass(slots=True, kw_only=True)
+class Job:
+    """One reading of a file: what the caller said, and what the reader has to tell."""
+
+    tz: tzinfo | None = None
+    unit: str | None = None
+    stamp: str | None = None
+    column: str | None = None
+    date_order: str | None = None
+    interval: timedelta | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    select: str | None = None
+    register: bool | None = None
+    duplicates: str = "missing"
+    skip_bad_rows: bool = False
+
+    read_as: dict[str, str] = field(default_factory=dict)
+    assumptions: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    bad_rows: dict[int, str] = field(default_factory=dict)
+
+    def stop_at_bad_rows(self) -> None:
+        if self.bad_rows and not self.skip_bad_rows:
+            first, *others = sorted(self.bad_rows)
+            more = f" (also bad: {name_lines(others)})" if others else ""
+            raise MeterFileError(
+                f"{self.bad_rows[first]}{more}. Mend the file, or leave gaps with --skip-bad-rows",
+                option="skip_bad_rows",
+                line=first,
+            )
+
+
+@dataclass(slots=True, kw_only=True)
+class Readings:
+    """Values and their stamps in the file's order, before they are placed on a grid.
+
+    A stamp is `days` since 1970 and `seconds` into that day, as written, so 24:00 stays visible.
+    """
+
+    lines: Ints
+    days: Ints
+    seconds: Ints
+    values: Floats
+    unit: str
+    offsets: Ints | None = None  # from UTC, where the stamps are instants
+    durations: Ints | None = None  # where the file gives both ends; the stamps are then starts
+    side: tuple[Side, str] | None = None  # which end the file says that a stamp marks, and how it says so
+    tz: tzinfo | None = None  # the clock that the file names
+    period: int | None = None  # in seconds, where the file numbers the periods of a day
+    named_register: bool = False
+
+
+def name_lines(lines: Sequence[int]) -> str:
+    lines = sorted(set(lines))
+    more = f" and {len(lines) - 5:,} more" if len(lines) > 5 else ""
+    return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:5]))}{more}"
+
+
+def quoted(text: str) -> str:
+    """A cell's text for a message: short, and without control characters."""
+    return repr(text if len(text) <= 70 else f"{text[:67]}...")
+
+
+def listed(texts: Sequence[str]) -> str:
+    return ", ".join(map(quoted, texts[:12])) + (", ..." if len(texts) > 12 else "")

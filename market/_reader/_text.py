@@ -1,0 +1,182 @@
+"""From a file's bytes to rows of text cells: archives, encodings, delimiters and workbooks."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import unicodedata
+import zipfile
+import zlib
+from datetime import date, datetime, time, timedelta
+
+from ._model import Job, MeterFileError, Row, Table, listed, quoted
+from ._stamps import parse_stamp, split_range
+from ._words import LOAD, TIME
+
+MAX_BYTES = 64 * 2**20
+_MAX_WORKBOOK_BYTES = 4 * MAX_BYTES  # a cell takes about four times the room in a sheet's XML
+_MAX_CELLS = 20_000_000
+_DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u202a-\u202e\u2060\x1a]")
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+
+
+def unpack(data: bytes) -> bytes:
+    """The content of a gzip file, or of a zip file with one member. Anything else is returned as it is."""
+    try:
+        if len(data) <= MAX_BYTES and data.startswith(b"\x1f\x8b"):
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
+        if len(data) <= MAX_BYTES and data.startswith(b"PK\x03\x04"):
+            archive = zipfile.ZipFile(io.BytesIO(data))
+            names = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/", name)]
+            if "[Content_Types].xml" in names or "mimetype" in names:
+                _check_workbook(archive)
+            elif len(names) == 1:
+                data = archive.open(names[0]).read(MAX_BYTES + 1)
+            else:
+                raise MeterFileError(f"this archive holds {listed(names)}: unpack it and name one file")
+    except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
+        raise MeterFileError(f"the archive is damaged, cut short or encrypted ({error})") from None
+    if len(data) > MAX_BYTES:
+        raise MeterFileError(f"the file is over the limit of {MAX_BYTES >> 20} MiB, unpacked: split it")
+    return data
+
+
+def _check_workbook(archive: zipfile.ZipFile) -> None:
+    if sum(member.file_size for member in archive.infolist()) > _MAX_WORKBOOK_BYTES:
+        raise MeterFileError(f"the workbook is over the limit of {_MAX_WORKBOOK_BYTES >> 20} MiB, unpacked")
+    for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
+        # A sheet is loaded as one rectangle, so a single stray cell far away would exhaust memory.
+        width = height = 0
+        for cell in re.finditer(rb' r="([A-Z]{1,3})(\d{1,7})"[^>/]*>', archive.read(name)):
+            letters = cell[1].rjust(3, b"@")
+            width = max(width, (letters[0] - 64) * 676 + (letters[1] - 64) * 26 + letters[2] - 64)
+            height = max(height, int(cell[2]))
+        if width * height > _MAX_CELLS:
+            raise MeterFileError(
+                f"a sheet spans {height:,} rows by {width:,} columns: delete the stray cells"
+            )
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith((b"PK\x03\x04", _OLD_EXCEL))
+
+
+def decode(data: bytes, job: Job) -> tuple[str, str]:
+    """The text, and the name of its encoding."""
+    encoding = job.encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
+        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8"), (encoding or "utf-8").upper()
+    except LookupError:
+        raise MeterFileError(f"no text encoding is called {encoding!r}", option="encoding") from None
+    except UnicodeError as error:
+        if encoding:
+            raise MeterFileError(
+                f"this is not {encoding} text ({error}): see --encoding", option="encoding"
+            ) from None
+    text = data.decode("utf-8", "replace")
+    if data.startswith(codecs.BOM_UTF8) or len(re.findall("[^\0-\x7f\ufffd]", text)) > text.count("\ufffd"):
+        return text, "UTF-8 with damaged bytes"
+    # Digits are the same in every code page, so this choice can only affect names.
+    encoding = max(("cp1252", "cp949", "cp932", "gb18030", "cp1251", "cp1250"), key=lambda e: _sense(data, e))
+    return data.decode(encoding, "replace"), f"{encoding.upper()} (not marked; --encoding overrides)"
+
+
+def _sense(data: bytes, encoding: str) -> float:
+    """How much the non-ASCII words look like a meter file's in this encoding."""
+    words = set(re.findall(r"\w*[^\0-\x7f]\w*", data[:20000].decode(encoding, "replace"))[:200])
+    korean = [
+        word
+        for word in words
+        if re.fullmatch("[가-힣\\d_]+", word) and len(word.encode("euc_kr")) < 3 * len(word)
+    ]
+    return sum(word in LOAD or word in TIME for word in words) + (0.5 if len(korean) > len(words) / 2 else 0)
+
+
+def _tidy(text: str) -> str:
+    return (
+        text
+        if text.isascii() and "\x1a" not in text
+        else _INVISIBLE.sub("", unicodedata.normalize("NFKC", text))
+    )
+
+
+def text_table(text: str, encoding: str) -> Table:
+    text = _tidy(text)
+    if not text.strip():
+        raise MeterFileError("the file is empty")
+    if text.lstrip()[0] in "{[" and re.match(r'\s*[\[{][\s\[{]*"', text):
+        raise MeterFileError("this is JSON: save the readings as CSV, xlsx or Green Button XML")
+    head = io.StringIO(text[:100_000], newline=None).readlines()[:300]
+    delimiter = max(_DELIMITERS, key=lambda candidate: _fit(head, candidate))
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    rows, line = [], 1
+    try:
+        for cells in reader:
+            if reader.line_num > line and re.search(r"\n.*\d[-/.:]\d\d.*\n|\n\d+[-/.]\d", "".join(cells)):
+                raise csv.Error
+            cells = [cell[2:-1] if cell.startswith('="') else cell.strip() for cell in cells]
+            if any(cells):
+                rows.append(Row(line, cells))
+            line = reader.line_num + 1
+    except csv.Error:
+        raise MeterFileError("a quotation mark is never closed, or this is not text", line=line) from None
+    return Table(rows, f"text in {encoding}, separated by {_DELIMITERS[delimiter]}", delimiter)
+
+
+def _fit(lines: list[str], delimiter: str) -> float:
+    """How many of these lines the delimiter turns into a stamp and something more."""
+    rows = [
+        [cell.strip().lstrip("=").strip("\"'") for cell in next(csv.reader([line], delimiter=delimiter), [])]
+        for line in lines
+    ]
+    dated = sum(len(cells) > 1 and any(map(_is_stamp, cells[:12])) for cells in rows)
+    if delimiter == " ":  # a last resort, since a space also parts the date from the time
+        return 0.5 * bool(dated)
+    return dated + 0.1 * any(len(cells) > 1 for cells in rows)
+
+
+def _is_stamp(cell: str) -> bool:
+    return parse_stamp((split_range(cell) or (cell,))[0], numbers=True) is not None
+
+
+def workbook_tables(data: bytes, job: Job) -> list[Table]:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        names = workbook.sheet_names
+        if job.sheet is not None and job.sheet not in names:
+            raise MeterFileError(
+                f"no sheet is called {quoted(job.sheet)}: --sheet takes {listed(names)}", option="sheet"
+            )
+        tables = []
+        for name in names if job.sheet is None else [job.sheet]:
+            sheet = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            rows = (Row(line, [_cell_text(cell) for cell in cells]) for line, cells in enumerate(sheet, 1))
+            tables.append(Table([row for row in rows if any(row.cells)], name))
+    except CalamineError as error:
+        raise MeterFileError(f"this is not a readable workbook ({error})") from None
+    return tables
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, float):
+        text = f"{cell:.15g}"
+        return f"{text}0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 could be a thousand
+    if isinstance(cell, date) and cell.year <= 1900:  # a time of 24:00 or more
+        cell = datetime.combine(cell, cell.time() if isinstance(cell, datetime) else time())
+        cell = timedelta(days=1, hours=cell.hour, minutes=cell.minute)
+    if isinstance(cell, timedelta):
+        minutes = round(cell.total_seconds() / 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}"
+    return _tidy(str(cell)).strip()
