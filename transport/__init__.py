@@ -12,6 +12,8 @@ from ._peer import Handler, Peer
 from ._trace import Trace
 from ._urls import service_url
 from ._wire import Wire
+from ._xmpp import XmppLink
+from ._xmpp_account import XmppAccount
 
 __all__ = [
     "AddressPolicy",
@@ -29,5 +31,7 @@ __all__ = [
     "TransportError",
     "TrustedProxy",
     "Wire",
+    "XmppAccount",
+    "XmppLink",
     "service_url",
 ]

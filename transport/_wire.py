@@ -10,7 +10,16 @@ from cryptography import x509
 from lxml import etree
 
 from .. import schemas
-from ..certs import CertificateError, Credentials, SignatureError, Signer, Verifier, common_name, fingerprint
+from ..certs import (
+    CertificateError,
+    Credentials,
+    SignatureError,
+    Signer,
+    Verifier,
+    common_name,
+    fingerprint,
+    names_host,
+)
 from ..schemas import DecodeError, LimitError, Message, Profile, Quirk, XmlLimits
 from ._errors import Refusal
 from ._limits import Limits
@@ -132,7 +141,7 @@ class Wire:
         if signer != peer.certificate:
             self._check_trust(verified.chain, self._credentials)
             if peer.certificate is None:
-                if peer.jid is not None and common_name(signer).lower() != _xmpp_name(peer.jid):  # rule 515
+                if peer.jid is not None and not _owns_jid(signer, peer.jid):  # rule 515
                     raise SignatureError(f"it is by {common_name(signer)!r}, but the sender is {peer.jid}")
                 peer = dataclasses.replace(peer, fingerprint=fingerprint(signer), certificate=signer)
             elif not _are_a_pair(signer, peer.certificate):
@@ -161,9 +170,9 @@ def _ven_id(*messages: Message | None) -> str | None:
     return next(filter(None, (getattr(message, "ven_id", None) for message in messages)), None)
 
 
-def _xmpp_name(jid: str) -> str:
-    """The user name, or the domain of a service that has none."""
-    return jid.partition("@")[0].lower()
+def _owns_jid(certificate: x509.Certificate, jid: str) -> bool:
+    user, _, domain = jid.rpartition("@")
+    return common_name(certificate).lower() == user if user else names_host(certificate, domain)
 
 
 def _are_a_pair(one: x509.Certificate, other: x509.Certificate) -> bool:
