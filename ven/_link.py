@@ -1,0 +1,113 @@
+"""The way to the VTN: HTTP pull, HTTP push or XMPP."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import timedelta
+from urllib.parse import urlsplit
+
+from ..certs import Credentials, normalize_fingerprint
+from ..schemas import CreatePartyRegistration, Message, Profile, Service, TransportName
+from ..transport import Handler, HttpClient, HttpEndpoint, Peer, Refusal, Wire, XmppAccount, XmppLink
+from ._types import Push
+
+_GRACE_S = 2
+
+
+class Link:
+    """`serve` answers what the VTN pushes, and `on_connect` is told of each XMPP login."""
+
+    def __init__(
+        self,
+        url: str | None,
+        wire: Wire,
+        *,
+        profile: Profile,
+        insecure_http: bool,
+        timeout: timedelta,
+        push: Push | None,
+        xmpp: XmppAccount | None,
+        serve: Handler,
+        on_connect: Callable[[], object],
+    ) -> None:
+        if xmpp and (url or push):
+            raise ValueError("a VEN on XMPP finds its VTN by discovery; give it neither a URL nor push")
+        self._url = url or ""
+        self._wire = wire
+        self._profile = profile
+        self._push = push
+        self._serve = serve
+        self._fingerprints = (
+            {normalize_fingerprint(each) for each in push.vtn_fingerprints} if push else set()
+        )
+        self._client = HttpClient(wire, wire.credentials, insecure_http=insecure_http, timeout=timeout)
+        self._xmpp = xmpp and XmppLink(xmpp, serve, wire, wire.credentials, on_connect=on_connect)
+        self._endpoint = None
+        if not xmpp:
+            if not url:
+                raise ValueError("give the VTN's URL, or an XMPP account")
+            self._client.check_url(url)
+        if push:
+            if push.address is None and push.host in ("", "0.0.0.0", "::"):
+                raise ValueError(
+                    f"the VTN cannot call {push.host!r}; give the push address that reaches this VEN"
+                )
+            if push.address:
+                self._client.check_url(push.address)
+            self._endpoint = HttpEndpoint(
+                self._from_vtn,
+                wire,
+                wire.credentials,
+                insecure_http=urlsplit(push.address or self._url).scheme == "http",
+                prefix=urlsplit(push.address or "").path.partition("/OpenADR2/")[0],
+                services=(Service.EVENT, Service.REPORT, Service.REGISTRATION),
+            )
+
+    @property
+    def vtn(self) -> str:
+        """What identifies the other end, so that a stored registration is not taken to another VTN."""
+        return self._url.partition("/OpenADR2/")[0].rstrip("/")
+
+    @property
+    def address(self) -> str | None:
+        if self._xmpp:
+            return self._xmpp.jid
+        return (self._push.address or self._endpoint.url) if self._push and self._endpoint else None
+
+    def complete(self, application: CreatePartyRegistration) -> CreatePartyRegistration:
+        """Rule 402."""
+        if self._xmpp:
+            return replace(application, transport=TransportName.XMPP, transport_address=self.address)
+        return replace(application, http_pull=self._push is None, transport_address=self.address)
+
+    def use(self, credentials: Credentials) -> None:
+        for part in (self._wire, self._client, self._endpoint, self._xmpp):
+            if part is not None:
+                part.credentials = credentials
+
+    async def open(self) -> None:
+        if self._xmpp:
+            await self._xmpp.start()
+        elif self._push and self._endpoint:
+            await self._endpoint.start(self._push.host, self._push.port)
+
+    async def close(self) -> None:
+        if self._xmpp:
+            await self._xmpp.stop(grace=_GRACE_S)
+        if self._endpoint:
+            await self._endpoint.stop(grace=_GRACE_S)
+        await self._client.close()
+
+    async def send(self, message: Message) -> Message | None:
+        if self._xmpp:
+            return await self._xmpp.send_to_service(message)
+        return await self._client.send(self._url, message, profile=self._profile)
+
+    async def _from_vtn(self, message: Message, peer: Peer) -> Message | None:
+        # Every other VEN holds a certificate from the same CA, so a trusted one is not enough.
+        host = urlsplit(self._url).hostname or ""
+        if self._fingerprints:
+            if peer.fingerprint not in self._fingerprints:
+                raise Refusal(403, "this VEN hears only from its VTN, and that is not its certificate")
+        elif peer.certificate is not None and not peer.is_host(host):
+            raise Refusal(403, f"this VEN hears only from its VTN, and the certificate is not for {host}")
+        return await self._serve(message, peer)

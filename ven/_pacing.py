@@ -1,0 +1,53 @@
+"""When the next request may go. Times are monotonic seconds, which the caller passes in."""
+
+import math
+import random
+from datetime import timedelta
+
+from ..transport import Backoff
+from ._exchange import Lane
+
+_LONGEST_DRAIN = 100  # polls in a row, since a faulty VTN may never say that its queue is empty
+
+
+class Pacing:
+    def __init__(self, rng: random.Random, *, jitter: float, longest_backoff: timedelta) -> None:
+        self._rng = rng
+        self._jitter = jitter
+        # The key None stands for the link as a whole.
+        self._backoffs = {lane: Backoff(cap=longest_backoff, rng=rng) for lane in (None, *Lane)}
+        self._not_before: dict[Lane | None, float] = {}
+        self._drained = 0
+
+    def allows(self, lane: Lane | None, tick: float) -> bool:
+        return tick >= self._not_before.get(lane, -math.inf)
+
+    def hold(self, lane: Lane | None, until: float) -> None:
+        self._not_before[lane] = until
+
+    def back_off(self, lane: Lane | None, tick: float, at_least: timedelta | None = None) -> float:
+        wait = self._backoffs[lane].next(at_least).total_seconds()
+        self.hold(lane, tick + wait)
+        return wait
+
+    def recover(self, lane: Lane | None) -> None:
+        self._backoffs[lane].reset()
+        self._not_before.pop(lane, None)
+
+    def rest(self, lane: Lane, tick: float, interval: timedelta) -> None:
+        """Jitter only lengthens the interval, as rule 500 asks."""
+        self.recover(lane)
+        self.hold(lane, tick + interval.total_seconds() * self._rng.uniform(1, 1 + self._jitter))
+
+    def polled(self, tick: float, interval: timedelta, *, more: bool) -> None:
+        self._drained = self._drained + 1 if more and self._drained < _LONGEST_DRAIN else 0
+        if self._drained:
+            self.recover(Lane.POLL)
+        else:
+            self.rest(Lane.POLL, tick, interval)
+
+    def next_opening(self, tick: float) -> float:
+        """Seconds until some lane opens."""
+        if not self.allows(None, tick):
+            return self._not_before[None] - tick
+        return min((moment - tick for moment in self._not_before.values() if moment > tick), default=math.inf)

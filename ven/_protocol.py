@@ -1,0 +1,446 @@
+"""The VEN's side of OpenADR: given a message or the time, what to send and keep. No I/O and no clock."""
+
+import math
+import random
+from collections import deque
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from ..schemas import (
+    CanceledPartyRegistration,
+    CanceledReport,
+    CancelPartyRegistration,
+    CancelReport,
+    Code,
+    CreatedEvent,
+    CreatedReport,
+    CreatePartyRegistration,
+    CreateReport,
+    DistributeEvent,
+    Message,
+    Outcome,
+    Poll,
+    Profile,
+    RegisteredReport,
+    RegisterReport,
+    RequestEvent,
+    RequestReregistration,
+    Response,
+    SignalType,
+    UpdatedReport,
+    UpdateReport,
+)
+from ..transport import TransportError
+from ._events import EventBook
+from ._exchange import Exchange, Lane, describe, log, new_id, outcome_of, plain
+from ._opts import OptBook
+from ._pacing import Pacing
+from ._points import Catalog
+from ._records import ReadingLog, Records, to_micros
+from ._registrar import Registrar, State
+from ._reporter import Reporter
+from ._requester import Requester
+from ._scope import Scope
+from ._types import Registration
+
+_DEFAULT_POLL = timedelta(seconds=10)
+_SHORTEST_POLL = timedelta(seconds=1)  # that a VTN can ask for
+_RESYNC = timedelta(hours=1)  # a VEN that is pushed to has no other way to learn that it was forgotten
+_GATHER_S = 1.0  # answers wait this long for each other, to travel together (rule 12)
+_SETTLED_S = 300.0  # a registration that lasts this long was not part of a loop
+_REPLY_TRIES = 3
+
+_VTN_REQUESTS = (
+    DistributeEvent,
+    RegisterReport,
+    CreateReport,
+    CancelReport,
+    UpdateReport,
+    CancelPartyRegistration,
+    RequestReregistration,
+)
+_ONLY_ID_IS_OURS = (Poll, RequestEvent, RegisterReport)  # so 452 in answer means that the venID is unknown
+
+
+class Now(NamedTuple):
+    time: datetime
+    tick: float
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Settings:
+    vtn_id: str | None
+    poll_interval: timedelta | None
+    poll_jitter: float
+    longest_backoff: timedelta
+    register_again_after: timedelta | None
+    act_on_test_events: bool
+    values_per_message: int
+
+
+class Protocol:
+    """Call `next` for a request, send it, and pass what came of it to `answered` or `failed`.
+
+    Commit `records` before anything is sent.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        records: Records,
+        scope: Scope,
+        catalog: Catalog,
+        readings: ReadingLog,
+        rng: random.Random,
+    ) -> None:
+        self._settings = settings
+        self.records = records
+        self.registrar = Registrar(records, vtn_id=settings.vtn_id, on_change=self._registration_changed)
+        self.events = EventBook(records, scope, rng, act_on_tests=settings.act_on_test_events)
+        self.opts = OptBook(records, self.events)
+        self.reporter = Reporter(records, catalog, readings, settings.values_per_message)
+        self.requester = Requester(records)
+        self.registrations: list[Registration | None] = []
+        """Changes that the application has yet to hear of."""
+        self._pacing = Pacing(rng, jitter=settings.poll_jitter, longest_backoff=settings.longest_backoff)
+        self._application = CreatePartyRegistration()
+        self._now = Now(datetime.min, 0)  # noqa: DTZ901 (replaced before any use)
+        self._lane = Lane.POLL
+        self._replies: deque[Message] = deque(maxlen=100)
+        self._reply_tries = 0
+        self._deliveries = self._repeats = self._successes = 0
+        self._crossed = self._first_poll = self._wants_events = False
+        self._gather_until = self._resync_at = self._registered_at = -math.inf
+        self._not_found: dict[Lane, int] = {}
+
+    def begin(self, url: str, application: CreatePartyRegistration, now: Now) -> None:
+        self._now, self._application = now, application
+        self.registrar.begin(url, application)
+        if self.registrar.state is State.REGISTERED and not self.registrations:
+            self.registrations.append(self.registrar.current)
+        self.resynchronize()
+
+    def resynchronize(self) -> None:
+        """Ask for the events, since a delivery may have been lost."""
+        self._wants_events = not self._application.report_only
+
+    def reconnected(self) -> None:
+        self._pacing.recover(None)
+        self.resynchronize()
+
+    def register(self) -> None:
+        self._pacing.recover(Lane.REGISTRATION)
+        self.registrar.renew()
+
+    def leave(self, now: Now) -> None:
+        self._now = now
+        self._pacing.recover(Lane.REGISTRATION)
+        self.registrar.leave()
+
+    @property
+    def _is_2a(self) -> bool:
+        return self._application.profile is Profile.A
+
+    @property
+    def _pulls(self) -> bool:
+        return bool(self._application.http_pull)
+
+    @property
+    def is_flushed(self) -> bool:
+        if self.registrar.state is not State.REGISTERED or self._replies or self._wants_events:
+            return False
+        if self.events.undecided() or self.events.owes_answers or self.opts.has_unsent:
+            return False
+        return self._is_2a or not (self.reporter.owes_metadata or self.reporter.is_behind)
+
+    # What to send
+
+    def next(self, now: Now) -> Exchange | None:
+        self._now = now
+        if not self._pacing.allows(None, now.tick):
+            return None
+        if not self._pulls and now.tick >= self._resync_at:
+            self._resync_at = now.tick + _RESYNC.total_seconds()
+            self.resynchronize()
+        for lane in Lane:
+            if self._pacing.allows(lane, now.tick) and (exchange := self._next_in(lane)):
+                self._lane = lane
+                return exchange
+        return None
+
+    def idle_for(self, now: Now) -> timedelta:
+        """How long `next` has nothing to give, unless something happens. A minute at most, as clocks jump."""
+        waits = [60, self._pacing.next_opening(now.tick)]
+        if self._gather_until > now.tick and self.events.undecided():
+            waits.append(self._gather_until - now.tick)
+        if due := self.reporter.next_due(micros := to_micros(now.time)):
+            waits.append((due - micros) / 1e6)
+        return timedelta(microseconds=math.ceil(round(min(waits) * 1e6, 1)) or 1)
+
+    def _next_in(self, lane: Lane) -> Exchange | None:
+        if lane is Lane.REPLY:
+            return Exchange(self._replies[0], self._replied) if self._replies else None
+        if lane is Lane.REGISTRATION:
+            return self.registrar.next()
+        held = self.registrar.current
+        if held is None or self.registrar.state is not State.REGISTERED:
+            return None
+        ven_id, micros = held.ven_id, to_micros(self._now.time)
+        gathering = self._now.tick < self._gather_until and bool(self.events.undecided())
+        if lane is Lane.EVENTS:
+            return self._request_events(ven_id) if self._wants_events else None
+        if lane is Lane.POLL:
+            if not self._pulls or (gathering and not self._first_poll):
+                return None
+            if self._is_2a:  # rule 64
+                return None if self.events.undecided() else self._request_events(ven_id)
+            return Exchange(Poll(ven_id=ven_id), self._polled)
+        if lane is Lane.METADATA:
+            return None if self._is_2a else self.reporter.metadata(ven_id, micros, self._offered)
+        if self._first_poll:  # rule 309: the VTN's metadata comes before all else
+            return None
+        if lane is Lane.ANSWERS:
+            return None if gathering else self.events.answers(ven_id)
+        if self._is_2a:
+            return None
+        if lane is Lane.OPTS:
+            return self.opts.next(ven_id, self._now.time)
+        return self.requester.next(ven_id) if lane is Lane.REQUESTS else self.reporter.update(ven_id, micros)
+
+    def _request_events(self, ven_id: str) -> Exchange:
+        deliveries = self._deliveries
+
+        def settle(reply: Message | None) -> bool:
+            outcome = outcome_of(reply)
+            # A list that was pushed meanwhile may be newer than this one, which would then cancel by omission.
+            self._crossed = self._deliveries != deliveries and not self._crossed
+            self._wants_events = self._crossed
+            if not outcome.ok:
+                log.warning("the VTN would not list our events: %s", describe(outcome))
+            elif isinstance(reply, DistributeEvent) and not self._crossed:
+                self._serve(reply)
+            elif isinstance(reply, Response) and not self._crossed:  # some VTNs say "no events" so
+                self.events.cancel_all(self._now.time)
+            if self._is_2a:
+                self._pacing.rest(Lane.POLL, self._now.tick, self._poll_interval)
+            return True
+
+        return Exchange(RequestEvent(request_id=new_id(), ven_id=ven_id), settle)
+
+    @property
+    def _poll_interval(self) -> timedelta:
+        asked = self.registrar.current and self.registrar.current.poll_interval
+        return self._settings.poll_interval or (
+            _DEFAULT_POLL if asked is None else max(asked, _SHORTEST_POLL)
+        )
+
+    # What came of it
+
+    def answered(self, exchange: Exchange, reply: Message | None, now: Now) -> None:
+        self._now = now
+        lane, outcome = self._lane, outcome_of(reply)
+        self._successes += 1
+        self._pacing.recover(None)
+        if lane is Lane.POLL:
+            self._first_poll = False
+        forgotten = outcome.code == Code.NOT_REGISTERED or (
+            outcome.code == Code.INVALID_ID and isinstance(exchange.message, _ONLY_ID_IS_OURS)
+        )
+        as_registered = lane not in (Lane.REPLY, Lane.REGISTRATION)
+        if as_registered and (forgotten or isinstance(reply, RequestReregistration)):
+            if forgotten:
+                log.warning("the VTN does not know this VEN (%s); registering again", describe(outcome))
+            elif reply:
+                self._serve(reply)
+            self._doubt_registration()
+            if self._is_2a or self.registrar.state is State.REGISTERED:
+                self._pacing.back_off(lane, now.tick)
+        elif outcome.code >= 500 and lane is not Lane.REPLY and self.registrar.state is not State.QUERYING:
+            wait = self._pacing.back_off(lane, now.tick)
+            log.warning(
+                "the VTN failed on %s (%s); next try in %.0f s", _name(exchange), describe(outcome), wait
+            )
+        elif not exchange.settle(reply):
+            self._pacing.back_off(lane, now.tick)
+        elif lane not in (Lane.POLL, Lane.REGISTRATION):
+            self._pacing.recover(lane)
+            self._not_found.pop(lane, None)
+
+    def failed(self, exchange: Exchange, error: TransportError, now: Now) -> None:
+        self._now = now
+        lane, status = self._lane, error.status
+        if error.reply is not None and not outcome_of(error.reply).ok and status != 503:
+            self.answered(exchange, error.reply, now)  # an OpenADR error under an HTTP error
+            return
+        if self._is_final(lane, status):
+            outcome = Outcome(code=Code.COMPLIANCE_ERROR, description=str(error))
+            self.answered(exchange, Response(outcome=outcome), now)
+            return
+        if lane is Lane.POLL or not self._pulls:
+            self._first_poll = False
+            self.resynchronize()
+        whole_link = status in (None, 401, 403, 429, 502, 503, 504)
+        wait = self._pacing.back_off(None if whole_link else lane, now.tick, error.retry_after)
+        log.warning("could not send %s: %s; next try in %.0f s", _name(exchange), error, wait)
+
+    def _is_final(self, lane: Lane, status: int | None) -> bool:
+        """Whether the fault lies in the request, so that sending it again cannot help."""
+        if status is None or status in (401, 403, 429, 503) or lane is Lane.POLL:
+            return False
+        if lane is Lane.REGISTRATION:
+            return self.registrar.state is State.QUERYING  # the query is optional
+        if lane is Lane.REPLY:
+            self._reply_tries += 1
+            return self._reply_tries >= _REPLY_TRIES or 400 <= status < 500
+        if status in (404, 501) and lane is not Lane.REPORTS:
+            # A proxy says 404 too while the VTN is down, so believe it only if other requests get through.
+            return self._not_found.setdefault(lane, self._successes) < self._successes
+        return status in (400, 406, 413)
+
+    def _replied(self, reply: Message | None) -> bool:
+        sent = self._replies.popleft()
+        self._reply_tries = 0
+        if not (outcome := outcome_of(reply)).ok:
+            log.info("the VTN answered oadr%s with %s", type(sent).__name__, describe(outcome))
+        return True
+
+    def _polled(self, reply: Message | None) -> bool:
+        outcome, revision = outcome_of(reply), self.events.revision
+        more = outcome.ok and isinstance(reply, (*_VTN_REQUESTS, CreatedReport, CanceledReport))
+        if not outcome.ok:
+            log.warning("the VTN answered a poll with %s", describe(outcome))
+        elif isinstance(reply, _VTN_REQUESTS):
+            self._serve(reply)
+        repeat = isinstance(reply, DistributeEvent) and revision == self.events.revision
+        self._repeats = self._repeats + 1 if repeat else 0  # some VTNs send the same list at every poll
+        self._pacing.polled(self._now.tick, self._poll_interval, more=more and self._repeats < 2)  # rule 500
+        return True
+
+    def _offered(self, reply: Message | None) -> None:
+        held = self.registrar.current
+        if held and isinstance(reply, RegisteredReport) and reply.requests:  # rule 344
+            outcome = self.reporter.create(
+                reply.requests, reply.outcome.request_id, to_micros(self._now.time)
+            )
+            self._replies.append(
+                CreatedReport(outcome=outcome, pending=self.reporter.pending, ven_id=held.ven_id)
+            )
+
+    def _serve(self, request: Message) -> None:
+        if answer := self.receive(request, self._now):
+            self._replies.append(answer)  # rule 500
+
+    def _doubt_registration(self) -> None:
+        self.registrar.renew()
+        if self._now.tick - self._registered_at > _SETTLED_S:
+            self._pacing.recover(Lane.REGISTRATION)
+
+    def _registration_changed(self, registration: Registration | None, from_scratch: bool) -> None:
+        self.registrations.append(registration)
+        if from_scratch:  # rules 406, 407
+            self.reporter.start_over()
+            self.requester.forget_vtn()
+            self.opts.send_again()
+        if registration is None:
+            if from_scratch:
+                self.events.cancel_all(self._now.time)
+            return
+        log.info("registered as %r with %r", registration.ven_id, registration.vtn_id)
+        self.reporter.offer_again()  # rules 301, 405
+        self.resynchronize()
+        self._first_poll = self._pulls and not self._is_2a
+        self._pacing.recover(Lane.POLL)
+        # A VTN that registers us and then denies it must not be asked again at once, for ever.
+        self._registered_at = self._now.tick
+        self._pacing.back_off(Lane.REGISTRATION, self._now.tick)
+
+    # What the VTN asks
+
+    def receive(self, request: Message, now: Now) -> Message | None:
+        """The logical response to a request of the VTN's, whether that was pushed or polled."""
+        self._now = now
+        held = self.registrar.current
+        request_id = getattr(request, "request_id", "")
+        if held is None:  # rule 405
+            return Response(outcome=Outcome(code=Code.NOT_REGISTERED, request_id=request_id))
+        ven_id = held.ven_id  # rule 508
+        outcome = _mismatch(request, held) or Outcome()
+        outcome = replace(outcome, request_id=request_id)  # rule 303
+        if not outcome.ok:
+            log.warning("refused oadr%s: %s", type(request).__name__, describe(outcome))
+        match request:
+            case DistributeEvent() if not outcome.ok:
+                self._replies.append(CreatedEvent(outcome=outcome, ven_id=ven_id))  # rule 35
+            case DistributeEvent():
+                if outcome_of(request).ok and not self._application.report_only:
+                    self._deliveries += 1
+                    self._gather_until = now.tick + _GATHER_S
+                    self.events.deliver(_as_2b(request) if self._is_2a else request, ven_id, now.time)
+            case RegisterReport():
+                if outcome.ok:
+                    self.requester.take_metadata(request)
+                return RegisteredReport(outcome=outcome, ven_id=ven_id)
+            case UpdateReport():
+                return UpdatedReport(
+                    outcome=self.requester.take_update(request) if outcome.ok else outcome, ven_id=ven_id
+                )
+            case CreateReport():
+                if outcome.ok:
+                    outcome = self.reporter.create(request.requests, request_id, to_micros(now.time))
+                return CreatedReport(outcome=outcome, pending=self.reporter.pending, ven_id=ven_id)
+            case CancelReport():
+                outcome = self.reporter.cancel(request) if outcome.ok else outcome
+                return CanceledReport(outcome=outcome, pending=self.reporter.pending, ven_id=ven_id)
+            case CancelPartyRegistration():
+                if outcome.ok:
+                    self._cancelled_by_vtn()
+                return CanceledPartyRegistration(
+                    outcome=outcome, registration_id=request.registration_id, ven_id=ven_id
+                )
+            case RequestReregistration():
+                if outcome.ok:
+                    self._doubt_registration()
+                return Response(outcome=outcome, ven_id=ven_id)
+            case CreatedReport() | CanceledReport() | Response():
+                return Response(
+                    outcome=replace(outcome, request_id=request.outcome.request_id), ven_id=ven_id
+                )
+            case _:  # rule 33
+                reason = f"a VEN does not take oadr{type(request).__name__}"
+                return Response(
+                    outcome=replace(outcome, code=Code.COMPLIANCE_ERROR, description=reason), ven_id=ven_id
+                )
+        return None
+
+    def _cancelled_by_vtn(self) -> None:
+        log.warning("the VTN cancelled our registration")
+        leaving = self.registrar.state is State.LEAVING
+        self.registrar.wipe()
+        if (after := self._settings.register_again_after) is not None and not leaving:  # rule 401
+            self.registrar.renew()
+            self._pacing.rest(Lane.REGISTRATION, self._now.tick, after)
+
+
+def _mismatch(request: Message, held: Registration) -> Outcome | None:
+    """Rule 21."""
+    for field, name in (("ven_id", "venID"), ("vtn_id", "vtnID"), ("registration_id", "registrationID")):
+        given, expected = getattr(request, field, None), getattr(held, field)
+        if given and expected and given != expected:  # rule 512
+            return Outcome(
+                code=Code.INVALID_ID, description=plain(f"the {name} is {expected!r}, not {given!r}")
+            )
+    return None
+
+
+def _as_2b(delivery: DistributeEvent) -> DistributeEvent:
+    """In 2.0a the type of SIMPLE is only a hint (rule 69)."""
+    events = tuple(
+        replace(event, signals=tuple(replace(each, type=SignalType.LEVEL) for each in event.signals))
+        for event in delivery.events
+    )
+    return replace(delivery, events=events)
+
+
+def _name(exchange: Exchange) -> str:
+    return f"oadr{type(exchange.message).__name__}"
