@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from typing import Literal
 
 import numpy as np
@@ -96,7 +96,7 @@ def baseline(
     "low-and-high" is its form for industrial customers. The event's own readings need not exist yet.
     """
     method = as_method(method)
-    edges = _period_edges(series, start, end, period)
+    edges = period_edges(series.tz, start, end, period)
     day = edges[0].date()
     midnight = datetime.combine(day, time())
     unix = np.array([int(edge.timestamp()) for edge in edges])
@@ -157,18 +157,18 @@ def baseline(
     )
 
 
-def _period_edges(series: MeterSeries, start: datetime, end: datetime, period: timedelta) -> list[datetime]:
+def period_edges(tz: tzinfo, start: datetime, end: datetime, period: timedelta) -> list[datetime]:
     """The event, cut wherever the site's clock shows a whole period."""
-    first, last = (m.replace(tzinfo=m.tzinfo or series.tz).astimezone(UTC) for m in (start, end))
+    first, last = (m.replace(tzinfo=m.tzinfo or tz).astimezone(UTC) for m in (start, end))
     if not timedelta(0) < last - first <= 25 * HOUR:
         raise ValueError(f"an event must end after it starts, and within a day: got {start} to {end}")
     if period < timedelta(minutes=1) or HOUR % period:
         raise ValueError(f"the period must be a minute or more and divide an hour, which {period} does not")
-    edges = [first.astimezone(series.tz)]
+    edges = [first.astimezone(tz)]
     while first < last:
         past = timedelta(minutes=edges[-1].minute, seconds=edges[-1].second) % period
         first = min(first - past + period, last)
-        edges.append(first.astimezone(series.tz))
+        edges.append(first.astimezone(tz))
     return edges
 
 

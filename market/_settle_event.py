@@ -180,7 +180,7 @@ def _voluntary_penalty(resource: Resource, delivery: Delivery, reduction_kwh: De
         label="Penalty for a voluntary bid not met",
         start=delivery.start,
         amount=-missed * delivery.price * terms.penalty_factor,
-        formula="-(ordered_kwh - max(reduction_kwh, 0)) × price × penalty_factor",
+        formula="0 - (ordered_kwh - max(reduction_kwh, 0)) × price × penalty_factor",
         inputs={
             "ordered_kwh": delivery.ordered_kwh,
             "reduction_kwh": reduction_kwh,

@@ -155,11 +155,12 @@ def _penalty(
     inputs = {"shortfall_kwh": shortfall, "penalty_factor": terms.penalty_factor, **inputs}
     inputs |= {"hours_a_year": terms.hours_a_year, "basic_payment": cap}
     inputs |= {"carried": brought} if brought else {}
+    formula = f"shortfall_kwh × penalty_factor × {rate}{' + carried' if brought else ''}"
     line = Line(
         kind="penalty",
         label=f"Penalty for falling short of {terms.shortfall_below:.0%}",
         amount=-min(owed, cap),
-        formula=f"-min(shortfall_kwh × penalty_factor × {rate}{' + carried' if brought else ''}, basic_payment)",
+        formula=f"0 - min({formula}, basic_payment)",
         inputs=inputs,
     )
     return line, owed

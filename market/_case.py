@@ -1,0 +1,236 @@
+"""A settlement case: customers with their meter files, and events. `negawatt settle` reads it from TOML."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime, timedelta, tzinfo
+from decimal import Decimal
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, Literal
+
+from ._baseline import Baseline, SameDayAdjustment, baseline, period_edges
+from ._calendar import Calendar
+from ._methods import XOfY, load_method
+from ._money import ONE, ZERO
+from ._presets import Strict, build, read_toml
+from ._reader import MeterFileError, inspect_meter
+from ._rules import Rules, load_rules
+from ._series import MeterSeries
+from ._settle_event import settle_event
+from ._settle_month import settle_month
+from ._statement import Contract, Delivery, DeliveryKind, Statement
+from ._zones import zone
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Customer(Strict):
+    name: str
+    capacity_kw: Decimal
+    share: Decimal = ONE
+    meter: str | None = None
+    read: Mapping[str, str | bool | int] = field(default_factory=dict)
+    method: str | None = None
+    adjustment: Literal["additive", "ratio"] | None = None
+    abnormal_days: Literal["low", "low-and-high"] | None = None
+    exclude: tuple[date, ...] = ()
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Event(Strict):
+    start: datetime
+    end: datetime
+    price: Decimal | tuple[Decimal, ...]
+    ordered_kw: Decimal | tuple[Decimal, ...] | None = None
+    kind: DeliveryKind = "mandatory"
+    offered_kw: Decimal = ZERO
+    bid_price: Decimal = ZERO
+    hour_ahead: bool = False
+    uncapped: bool = False
+    reductions_kwh: Mapping[str, tuple[Decimal, ...]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Case(Strict):
+    rules: str
+    customers: tuple[Customer, ...]
+    events: tuple[Event, ...] = ()
+    changes: Mapping[str, Any] = field(default_factory=dict)
+    month: str | None = None
+    first_day: date | None = None
+    last_day: date | None = None
+    days_out: tuple[date, ...] = ()
+    extra_holidays: tuple[date, ...] = ()
+    exclude: tuple[date, ...] = ()
+    carried_penalty: Decimal = ZERO
+    low_days: int = 0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Settled:
+    statement: Statement
+    deliveries: list[Delivery]
+    baselines: list[tuple[str, MeterSeries, Baseline]]
+    notes: list[str]
+
+
+def load_case(path: Path) -> Case:
+    return build(Case, read_toml(path), path)
+
+
+def settle_case(case: Case, folder: Path, meter_options: Mapping[str, Any]) -> Settled:
+    """Paths in the case start from `folder`. A customer's `read` table overrides `meter_options`."""
+    rules = load_rules(_beside(folder, case.rules), **case.changes)
+    calendar, tz = Calendar(rules.holidays, extra=case.extra_holidays), zone(rules.timezone)
+    contracts = [Contract(customer=c.name, capacity_kw=c.capacity_kw, share=c.share) for c in case.customers]
+    period = timedelta(minutes=rules.period_minutes)
+    events = sorted(
+        ((period_edges(tz, event.start, event.end, period), event) for event in case.events),
+        key=lambda pair: (pair[1].kind == "voluntary", pair[0][0]),
+    )
+    _refuse_overlaps(events)
+    event_days = {edges[0].date() for edges, event in events if event.ordered_kw != 0} | set(case.exclude)
+    notes: list[str] = []
+    baselines: list[tuple[str, MeterSeries, Baseline]] = []
+    metered: dict[tuple[str, datetime], float | None] = {}
+    for customer in (customer for customer in case.customers if customer.meter and events):
+        series = _series(customer, folder, meter_options, tz, notes)
+        method = load_method(_beside(folder, customer.method or rules.baseline))
+        exclude = event_days | set(customer.exclude)
+        for result in _baselines(customer, series, method, events, calendar, exclude, period):
+            baselines.append((customer.name, series, result))
+            notes += [f"{customer.name}, {result.periods[0].start.date()}: {note}" for note in result.notes]
+            for each in result.periods:
+                reduction = None if each.actual_kwh is None else each.reduction_kwh
+                metered.setdefault((customer.name, each.start.astimezone(UTC)), reduction)
+    if metered and all(reduction is None for reduction in metered.values()):
+        raise ValueError("no meter file has a reading in any event: check the dates")
+    deliveries = [each for edges, event in events for each in _deliveries(case, event, edges, metered)]
+    deliveries.sort(key=lambda delivery: delivery.start.timestamp())
+    statement = _statement(case, rules, deliveries, contracts, calendar)
+    return Settled(statement=statement, deliveries=deliveries, baselines=baselines, notes=notes)
+
+
+def _beside(folder: Path, name: str) -> str:
+    return str(folder / name) if (folder / name).is_file() else name
+
+
+def _refuse_overlaps(events: list[tuple[list[datetime], Event]]) -> None:
+    for (first, one), (second, other) in pairwise(events):
+        if (one.kind == "voluntary") == (other.kind == "voluntary") and second[0] < first[-1]:
+            raise ValueError(f"two events overlap at {second[0]:%Y-%m-%d %H:%M}, and would be paid twice")
+
+
+def _series(
+    customer: Customer, folder: Path, shared: Mapping[str, Any], tz: tzinfo, notes: list[str]
+) -> MeterSeries:
+    path, options = folder / str(customer.meter), {**shared, **customer.read}
+    if isinstance(options.get("interval"), int):
+        options["interval"] = timedelta(minutes=options["interval"])
+    try:
+        file = inspect_meter(path, **options)
+        if "tz" not in options and (not file.zone_known or "tz" in file.assumptions):
+            file = inspect_meter(path, **options, tz=tz)
+    except (MeterFileError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from None
+    for option, assumption in file.assumptions.items():
+        if option != "duplicates":  # that one leaves a gap, for which the rules provide
+            raise ValueError(f"{path}: {assumption}. Money is not settled on an assumption")
+        notes.append(f"{customer.name}: {assumption}")
+    notes += [f"{customer.name}: line {line} skipped: {why}" for line, why in file.bad_rows.items()]
+    return file.series
+
+
+def _baselines(
+    customer: Customer,
+    series: MeterSeries,
+    method: XOfY,
+    events: list[tuple[list[datetime], Event]],
+    calendar: Calendar,
+    exclude: set[date],
+    period: timedelta,
+) -> list[Baseline]:
+    results: list[Baseline] = []
+    first_of_day: dict[date, Baseline] = {}
+    for edges, event in events:
+        if customer.name in event.reductions_kwh:
+            continue
+        # KPX defines the same-day adjustment for mandatory events only.
+        adjusted = customer.adjustment if event.kind != "voluntary" else None
+        try:
+            result = baseline(
+                series,
+                edges[0],
+                edges[-1],
+                method=method,
+                calendar=calendar,
+                exclude=exclude,
+                adjustment=SameDayAdjustment(kind=adjusted) if adjusted else None,
+                first_event=first_of_day.get(edges[0].date()) if adjusted else None,
+                abnormal_days=customer.abnormal_days,
+                period=period,
+            )
+        except ValueError as error:
+            raise ValueError(f"{customer.name!r}: {error}") from None
+        first_of_day.setdefault(edges[0].date(), result)
+        results.append(result)
+    return results
+
+
+def _deliveries(
+    case: Case, event: Event, edges: list[datetime], metered: Mapping[tuple[str, datetime], float | None]
+) -> list[Delivery]:
+    count, which = len(edges) - 1, f"the event at {edges[0]:%Y-%m-%d %H:%M}"
+
+    def each_period(values: Decimal | tuple[Decimal, ...], name: str) -> tuple[Decimal, ...]:
+        if isinstance(values, tuple) and len(values) != count:
+            raise ValueError(f"{which} has {count} periods, but {len(values)} values for {name}")
+        return values if isinstance(values, tuple) else (values,) * count
+
+    capacity_kw = sum((customer.capacity_kw for customer in case.customers), ZERO)
+    ordered_kw = each_period(capacity_kw if event.ordered_kw is None else event.ordered_kw, "ordered_kw")
+    prices = each_period(event.price, "price")
+    given = {name: each_period(values, repr(name)) for name, values in event.reductions_kwh.items()}
+    for customer in case.customers:
+        if not customer.meter and customer.name not in given and any(ordered_kw):
+            raise ValueError(f"{customer.name!r} has no meter file, and no reductions_kwh in {which}")
+    deliveries = []
+    for index, start in enumerate(edges[:-1]):
+        seconds = int(edges[index + 1].timestamp() - start.timestamp())
+        reductions: dict[str, Decimal | float | None] = {
+            c.name: metered.get((c.name, start.astimezone(UTC))) for c in case.customers if c.meter
+        }
+        deliveries.append(
+            Delivery(
+                start=start,
+                ordered_kwh=ordered_kw[index] * seconds / 3600,
+                reductions_kwh=reductions | {name: values[index] for name, values in given.items()},
+                price=prices[index],
+                kind=event.kind,
+                offered_kwh=event.offered_kw * seconds / 3600,
+                bid_price=event.bid_price,
+                hour_ahead=event.hour_ahead,
+                uncapped=event.uncapped,
+            )
+        )
+    return deliveries
+
+
+def _statement(
+    case: Case, rules: Rules, deliveries: list[Delivery], contracts: list[Contract], calendar: Calendar
+) -> Statement:
+    if case.month is None:
+        if not deliveries:
+            raise ValueError("the case has neither a month nor an event, so there is nothing to settle")
+        return settle_event(rules, deliveries, contracts=contracts)
+    return settle_month(
+        rules,
+        case.month,
+        deliveries,
+        contracts=contracts,
+        first_day=case.first_day,
+        last_day=case.last_day,
+        days_out=case.days_out,
+        calendar=calendar,
+        carried_penalty=case.carried_penalty,
+        low_days=case.low_days,
+    )
