@@ -12,6 +12,7 @@ from typing import Self
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from ._certificate import CertificateError, KeyKind, StrPath, read_certificates
 from ._credentials import Credentials, PrivateKey, read_private_key
@@ -23,7 +24,7 @@ _BACKDATING = timedelta(days=1)  # devices' clocks run behind
 
 
 class Authority:
-    """The CA in `directory` (`ca.pem`, `ca.key`). Certified products use the OpenADR Alliance's CAs instead."""
+    """The CA in `directory` (`ca.pem`, `ca.key`). Certified products use the OpenADR Alliance's CAs."""
 
     def __init__(self, directory: StrPath) -> None:
         self.directory = Path(directory)
@@ -91,7 +92,7 @@ class Authority:
         password: str | None,
     ) -> None:
         key = _new_key(kind)
-        purposes = [x509.ExtendedKeyUsageOID.SERVER_AUTH, x509.ExtendedKeyUsageOID.CLIENT_AUTH]
+        purposes = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
         certificate = (
             _builder(_subject(name), key, min(expires, self._certificate.not_valid_after_utc), is_ca=False)
             .issuer_name(self._certificate.subject)
@@ -159,7 +160,7 @@ def _host_name(host: str) -> x509.GeneralName:
         name = ""
     if not re.fullmatch(r"(\*\.)?[\w-]+(\.[\w-]+)*", name):
         raise CertificateError(
-            f"{host!r} is not a host name or an IP address; give one like vtn.example.com, with no scheme or port"
+            f"{host!r} is not a host name or an IP address, such as vtn.example.com (no scheme or port)"
         )
     return x509.DNSName(name)
 

@@ -63,7 +63,7 @@ def normalize_fingerprint(text: str) -> str:
     digits = re.sub(r"[\s:-]", "", text)
     if not re.fullmatch(r"[0-9A-Fa-f]{20}|[0-9A-Fa-f]{64}", digits):
         raise CertificateError(
-            f"{text!r} is not a fingerprint: expected 10 bytes in hex, such as 0A:1B:2C:3D:4E:5F:60:71:82:93, "
+            f"{text!r} is not a fingerprint: expected 10 bytes in hex, like 0A:1B:2C:3D:4E:5F:60:71:82:93, "
             "or a whole SHA-256; `negawatt certs fingerprint FILE` prints it"
         )
     return bytes.fromhex(digits[-20:]).hex(":").upper()

@@ -94,7 +94,7 @@ class Credentials:
         password: str | bytes | None = None,
         certification: bool = False,
     ) -> Self:
-        """`NAME.pem`, `NAME.key` and `ca.pem`; and `NAME-ec.pem`, if it names the same party, as the alternate."""
+        """`NAME.pem`, `NAME.key` and `ca.pem`. `NAME-ec.pem`, if for the same party, is the alternate."""
         folder = Path(directory)
         cert, second = folder / f"{name}.pem", folder / f"{name}-ec.pem"
         alternate = None
@@ -125,14 +125,14 @@ class Credentials:
         if self._server_context is None:
             if self.ca is None:
                 raise CertificateError(
-                    f"serving with {self.cert} needs `ca`: the file of the CAs that issue clients' certificates"
+                    f"serving with {self.cert} needs `ca`: the CAs that issue clients' certificates"
                 )
             own = [self] if self.alternate is None else [self.alternate, self]
             self._server_context = self._context(ssl.PROTOCOL_TLS_SERVER, own)
         return self._server_context
 
     def check_expiry(self) -> None:
-        """Raise CertificateError once the certificate is out of date. In its last 30 days, warn once a day."""
+        """Raise CertificateError once the certificate is out of date. In its last 30 days, warn daily."""
         now = time.time()
         if now < self._next_notice:
             return

@@ -42,7 +42,7 @@ _BY_REASON = {
         "the peer does not trust the CA that issued our certificate; "
         "have it add that CA, and put any intermediates after our certificate in its file"
     ),
-    "ALERT_CERTIFICATE_EXPIRED": "the peer says that our certificate has expired; replace it, or check the clocks",
+    "ALERT_CERTIFICATE_EXPIRED": "the peer says our certificate has expired; replace it, or check clocks",
     "ALERT_CERTIFICATE_REVOKED": "the peer says that our certificate is revoked",
     "ALERT_BAD_CERTIFICATE": _REJECTED,
     "ALERT_UNSUPPORTED_CERTIFICATE": _REJECTED,

@@ -1,4 +1,4 @@
-"""XML signatures as OpenADR profiles them: one `ds:Signature` beside `oadrSignedObject`, with ReplayProtect."""
+"""XML signatures as OpenADR has them: one `ds:Signature` beside `oadrSignedObject`, with ReplayProtect."""
 
 import base64
 import copy
@@ -57,7 +57,7 @@ class SignatureError(ValueError):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Verified:
-    """What a good signature vouches for. Whether to trust `chain`, and whether `nonce` is new, is left to ask."""
+    """What a good signature vouches for. The caller checks that `chain` is trusted and `nonce` is new."""
 
     payload: _Element
     """An `oadrPayload` rebuilt from the very bytes that were digested, and nothing else."""
@@ -79,7 +79,8 @@ class Signer:
             for each in credentials._chain
         )
         references = "".join(
-            f'<ds:Reference URI="#{target}"><ds:Transforms><ds:Transform Algorithm="{_C14N}"/></ds:Transforms>'
+            f'<ds:Reference URI="#{target}">'
+            f'<ds:Transforms><ds:Transform Algorithm="{_C14N}"/></ds:Transforms>'
             f'<ds:DigestMethod Algorithm="{_SHA256}"/><ds:DigestValue/></ds:Reference>'
             for target in ("oadrSignedObject", "prop")
         )
@@ -143,7 +144,8 @@ class Verifier:
         references = info.findall(f"{{{_DS}}}Reference")
         if len(references) > _MOST_REFERENCES:
             raise SignatureError(f"the signature has over {_MOST_REFERENCES} references")
-        payload, stamps = None, []
+        payload = None
+        stamps: list[_Element] = []
         for reference in references:
             target, digested = self._follow(reference, root)
             if target is root:
@@ -207,9 +209,7 @@ class Verifier:
         else:
             found = _with_id(root, id=uri[1:]) if uri.startswith("#") else []
             if len(found) != 1:
-                raise SignatureError(
-                    f"the reference {uri[:100]!r} must name exactly one element of the message"
-                )
+                raise SignatureError(f"the reference {uri[:100]!r} must name one element of the message")
             target = content = found[0]
         digested = _canonical(content, forms[0] if forms else None)
         method = _one(reference, "DigestMethod").get("Algorithm", "")
@@ -249,7 +249,7 @@ def _canonical(element: _Element, form: _Element | None = None, *, comments: boo
     algorithm = _C14N if form is None else form.get("Algorithm", "")
     if algorithm not in _CANONICAL_FORMS:
         raise SignatureError(f"the transform {algorithm[:100]!r} is not supported; use C14N 1.0")
-    # lxml's C14N of an inner element goes wrong under a default namespace, so the element is made a root first.
+    # lxml's C14N of an inner element goes wrong under a default namespace, so it is made a root first.
     alone = etree.fromstring(etree.tostring(element, with_tail=False), _parser)
     exclusive, prefixes = algorithm.startswith(_EXCLUSIVE), None
     if not exclusive:

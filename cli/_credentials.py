@@ -48,7 +48,7 @@ def load_credentials(
             raise BadInput("--key, --ca and --certification need --cert")
         if not insecure_http:
             raise BadInput(
-                "give --cert, --key and --ca for mutual TLS (`negawatt certs` makes test ones), or --insecure-http"
+                "give --cert, --key and --ca (`negawatt certs` makes test ones), or --insecure-http"
             )
         return None
     try:

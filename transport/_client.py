@@ -238,15 +238,14 @@ def _retry_after(text: str) -> timedelta | None:
 def _explained(error: Exception, target: str, call: "Call") -> TransportError:
     import aiohttp
 
-    from ._connector import AddressDenied
-
     causes: list[BaseException] = [error]
     while (deeper := causes[-1].__cause__) is not None and deeper not in causes:
         causes.append(deeper)
     root = causes[-1]
     secure = target.startswith("https:")
-    if isinstance(root, AddressDenied) or "the address policy" in str(root):
-        return TransportError(f"nothing was sent to {target}: {root}", retryable=False)
+    if call.denied and not call.dialled:
+        cause = f"the address policy does not allow {call.denied}; the operator can add its network"
+        return TransportError(f"nothing was sent to {target}: {cause}", retryable=False)
     if isinstance(root, ssl.SSLError) and not isinstance(root, ssl.SSLEOFError):
         return TransportError(f"TLS with {target} failed: {explain_handshake(root)}", retryable=False)
     hung_up = isinstance(root, ConnectionResetError | BrokenPipeError | aiohttp.ServerDisconnectedError)

@@ -21,11 +21,9 @@ class Call:
 
     peer: Peer
     pinned: str | None
-    reused: bool = True
-
-
-class AddressDenied(OSError):
-    pass
+    dialled: bool = False
+    reused: bool = False
+    denied: str | None = None
 
 
 current_call: ContextVar[Call] = ContextVar("current_call")
@@ -43,18 +41,19 @@ class Connector(aiohttp.TCPConnector):
 
     def _open_socket(self, target: Any) -> socket.socket:
         family, kind, protocol, _, (address, *_) = target
+        call = current_call.get()
         # This is the very address to be dialled, so no second DNS answer can get round the verdict.
         if self._policy is not None and not self._policy.allows(address):
-            raise AddressDenied(
-                f"the address policy does not allow {address}; the operator can add its network"
-            )
-        current_call.get().reused = False
+            call.denied = address
+            raise PermissionError(address)
+        call.dialled = True
         return socket.socket(family, kind, protocol)
 
     async def connect(self, req: aiohttp.ClientRequest, *args: Any, **kwargs: Any) -> Connection:
         call = current_call.get()
         while True:
             connection = await super().connect(req, *args, **kwargs)
+            call.reused = not call.dialled
             tls = connection.transport and connection.transport.get_extra_info("ssl_object")
             if not tls:
                 return connection
@@ -69,5 +68,6 @@ class Connector(aiohttp.TCPConnector):
                 call.peer = peer
                 return connection
             connection.close()
-            if not call.reused:  # else the peer may have a new certificate by now
+            call.reused = False
+            if call.dialled:  # else the peer may have a new certificate by now
                 raise TransportError(f"nothing was sent to {peer.address}: {fault}", retryable=False)

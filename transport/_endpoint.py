@@ -1,6 +1,7 @@
 """The serving side of Simple HTTP, for a VTN or a push VEN."""
 
 import asyncio
+import functools
 import math
 import socket
 import time
@@ -105,7 +106,7 @@ class HttpEndpoint:
         reuse_port: bool = False,
         sock: socket.socket | None = None,
     ) -> None:
-        """Listen. Port 0 takes a free one; `reuse_port` or a shared `sock` lets several processes serve one."""
+        """Listen. Port 0 takes a free one. With `reuse_port` or one `sock`, processes share a port."""
         from ._server import Server
 
         if self._server is not None:
@@ -255,6 +256,7 @@ class HttpEndpoint:
         return self._server
 
 
+@functools.lru_cache(maxsize=1024)
 def identify(address: str, der: bytes | None) -> Peer:
     if der is None:
         return Peer(address=address)

@@ -16,7 +16,7 @@ class Peer:
     address: str = ""
     """Its IP address when it calls us over HTTP, its host when we call it, or its full JID."""
     fingerprint: str | None = None
-    """Of the certificate that it showed to us or to a trusted proxy, or else of the one that it signed with."""
+    """Of the certificate that it showed to us or to a trusted proxy, or else that it signed with."""
     jid: str | None = None
     """Its bare JID (`ven@domain`), which the XMPP server vouches for."""
     profile: Profile = Profile.B
@@ -24,7 +24,7 @@ class Peer:
     certificate: x509.Certificate | None = field(default=None, repr=False, compare=False)
 
     def is_host(self, host: str) -> bool:
-        """Whether its certificate is for `host`. So a push VEN tells its VTN from others under the same CA."""
+        """Whether its certificate is for `host`: how a push VEN tells its VTN from others of one CA."""
         return self.certificate is not None and names_host(self.certificate, host)
 
     def __str__(self) -> str:

@@ -80,11 +80,16 @@ class Server:
         self._timer.cancel()
         for connection in list(self.connections):
             connection.close_if_idle()
+        deadline = time.monotonic() + grace
         if tasks := self.tasks - {asyncio.current_task()}:
             _, late = await asyncio.wait(tasks, timeout=grace)
             for task in late:
                 task.cancel()
             await asyncio.gather(*late, return_exceptions=True)
+        while time.monotonic() < deadline and any(
+            each.transport.get_write_buffer_size() for each in self.connections
+        ):
+            await asyncio.sleep(0.05)
         for connection in list(self.connections):
             connection.transport.abort()
         await asyncio.sleep(0)

@@ -37,8 +37,8 @@ _SECONDS_TRUSTED = 60
 class Wire:
     """Decodes, encodes, signs, verifies and traces.
 
-    `strict` refuses peers' quirks; otherwise each is logged once per peer. `sign` and `verify` are independent
-    of each other and of TLS, and need `credentials`. `nonces` is where nodes share what they have seen.
+    `strict` refuses peers' quirks; otherwise each is logged once per peer. `sign` and `verify` need
+    `credentials`, and are independent of each other and of TLS. Nodes share what they have seen in `nonces`.
     """
 
     def __init__(
@@ -69,7 +69,7 @@ class Wire:
             max_bytes=self.limits.body_bytes, max_depth=self.limits.depth, max_elements=self.limits.items
         )
         self._quirks_logged: set[int] = set()
-        self._trusted_until: dict[tuple[Credentials, x509.Certificate], float] = {}
+        self._trusted_until: dict[tuple[Credentials, tuple[x509.Certificate, ...]], float] = {}
         self.credentials = credentials
 
     @property
@@ -96,7 +96,7 @@ class Wire:
         return xml
 
     async def read(self, xml: bytes, peer: Peer, *, answering: Message | None = None) -> tuple[Message, Peer]:
-        """The message, and `peer` with what the message proves of it. Raises Refusal with 403, 406 or 413."""
+        """The message, and `peer` with what the message proves of it. Raises Refusal (403, 406, 413)."""
         try:
             quirks: list[Quirk] = []
             try:
@@ -123,7 +123,7 @@ class Wire:
         return message, peer
 
     def _check_trust(self, chain: tuple[x509.Certificate, ...], credentials: Credentials) -> None:
-        key, now = (credentials, chain[0]), time.time()
+        key, now = (credentials, chain), time.time()
         if self._trusted_until.get(key, 0) < now:
             credentials.check_trust(chain)
             if len(self._trusted_until) > _MOST_REMEMBERED // 10:

@@ -32,7 +32,7 @@ _ERRORS = {
     403: ("auth", "forbidden"),  # rule 517
     404: ("cancel", "feature-not-implemented"),
     406: ("modify", "bad-request"),
-    413: ("modify", "policy-violation"),
+    413: ("modify", "not-acceptable"),  # policy-violation is too new for some libraries
     501: ("cancel", "service-unavailable"),
     503: ("wait", "resource-constraint"),
 }
@@ -126,7 +126,7 @@ class XmppLink:
         self._attempted.set()
 
     async def wait_connected(self) -> None:
-        """Wait for the outcome of a login in progress. Raises TransportError, with the cause, if it is down."""
+        """Wait out a login in progress. Raises TransportError, with the cause, if the link is down."""
         await self._live_session()
 
     async def discover(self) -> dict[Service, str]:
@@ -227,7 +227,7 @@ class XmppLink:
     async def _discover(self, session: "Session") -> dict[Service, str]:
         directory = self.account.discover_at or session.domain
         info = await session.ask(directory, "get", f"<query xmlns='{_INFO}'/>")
-        services = {}
+        services: dict[Service, str] = {}
         if any(each.get("var", "").lower() == _FEATURE for each in info.iter(f"{{{_INFO}}}feature")):
             items = await session.ask(directory, "get", f"<query xmlns='{_ITEMS}' node='{_SERVICES_NODE}'/>")
             jids = {each.get("node", "").lower(): each.get("jid") for each in items.iter(f"{{{_ITEMS}}}item")}

@@ -22,7 +22,7 @@ class XmppAccount:
     port: int = 5222
     password: str | None = field(default=None, repr=False)
     component_secret: str | None = field(default=None, repr=False)
-    """Makes a VTN a service subdomain (XEP-0114), with that domain as `jid`. The server must be on loopback."""
+    """Makes a VTN the service subdomain `jid` (XEP-0114). The server must be on loopback."""
     discover_at: str | None = None
     """Whom a VEN asks for the VTN's services, where the server cannot say: the VTN's full JID."""
     timeout: timedelta = timedelta(seconds=30)
@@ -36,7 +36,7 @@ class XmppAccount:
             raise ValueError(f"the JID {self.jid!r} has no user; write it as user@domain/resource")
         if self.component_secret is not None and (user or "/" in self.jid or not _is_loopback(self.host)):
             raise ValueError(
-                "a component's JID is a bare domain, and its host must be loopback, as that link is not encrypted"
+                "a component's JID must be a bare domain, and its host loopback: that link has no TLS"
             )
         if not 0 < self.port < 65536 or min(self.timeout, self.ping_interval) <= timedelta(0):
             raise ValueError("port must be 1 to 65535, and timeout and ping_interval above zero")

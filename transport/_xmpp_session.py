@@ -49,7 +49,7 @@ class Session:
         user, self.domain, resource = split_jid(account.jid)
         self._stream: Any
         if account.component_secret is not None:
-            self._stream = slixmpp.ComponentXMPP(self.domain, account.component_secret)
+            self._stream = slixmpp.ComponentXMPP(self.domain, account.component_secret)  # type: ignore[no-untyped-call]
             self.domain = self.domain.partition(".")[2]
         else:
             assert credentials is not None
@@ -115,7 +115,8 @@ class Session:
     async def ask(self, to: str, kind: str, content: str) -> Element:
         """Send an IQ and return its result, which only `to` can give."""
         key = (secrets.token_hex(12), bare_jid(to))
-        waiter = self._waiting[key] = asyncio.get_running_loop().create_future()
+        waiter: asyncio.Future[Element | None] = asyncio.get_running_loop().create_future()
+        self._waiting[key] = waiter
         timeout = self._account.timeout.total_seconds()
         try:
             self.send("iq", content, type=kind, id=key[0], to=to)

@@ -17,7 +17,7 @@ from negawatt.transport import XmppAccount
 
 
 class Prosody:
-    """`with Prosody() as server`; `stop` and `start` keep the port. With `component`, the VTN is a subdomain."""
+    """`with Prosody() as server`; `stop` and `start` keep the port. `component`: the VTN is a subdomain."""
 
     def __init__(self, *, component=False):
         self._program = system_program("prosody")

@@ -1,6 +1,5 @@
 """XMPP against a real Prosody, run with the configuration in examples/."""
 
-import asyncio
 import contextlib
 import signal
 import ssl
@@ -10,27 +9,15 @@ import pki
 import prosody
 import pytest
 import slixmpp
+from exchanges import REPLY, Recorder, until
 from lxml import etree
 
 from negawatt.certs import Credentials
-from negawatt.schemas import Outcome, Poll, QueryRegistration, RequestEvent, Response, Service, decode, encode
+from negawatt.schemas import Poll, QueryRegistration, RequestEvent, Service, decode, encode
 from negawatt.transport import Limits, Refusal, TransportError, Wire, XmppAccount, XmppLink
 
 REQUEST = RequestEvent(request_id="r <1> & 한", ven_id="ven-1")
-REPLY = Response(outcome=Outcome(code=200, request_id="r"), ven_id="ven-1")
 PAYLOAD = etree.tostring(etree.fromstring(encode(REQUEST))).decode()
-
-
-class Recorder:
-    def __init__(self, reply=REPLY):
-        self.reply = reply
-        self.calls = []
-
-    async def __call__(self, message, peer):
-        self.calls.append((message, peer))
-        if isinstance(self.reply, Exception):
-            raise self.reply
-        return self.reply
 
 
 @pytest.fixture
@@ -72,12 +59,6 @@ def iq_with(client, to, xml):
     iq = client.make_iq_set(ito=to)
     iq.xml.append(slixmpp.ET.fromstring(xml))
     return iq
-
-
-async def until(condition):
-    async with asyncio.timeout(30):
-        while not condition():
-            await asyncio.sleep(0.01)
 
 
 async def test_requests_go_both_ways_and_carry_the_jid(server, link):
@@ -193,7 +174,7 @@ async def test_another_client_can_ping_discover_and_send(server, link, stranger)
         (PAYLOAD.replace("venID", "venId"), "bad-request"),
         (encode(Poll(ven_id="1")), "feature-not-implemented"),
         ("<query xmlns='jabber:iq:version'/>", "service-unavailable"),
-        ("<a xmlns='http://openadr.org/x'>" + "<a>" * 50 + "</a>" * 51, "policy-violation"),
+        ("<a xmlns='http://openadr.org/x'>" + "<a>" * 50 + "</a>" * 51, "not-acceptable"),
     ],
     ids=["invalid", "poll", "not OpenADR", "deep"],
 )
@@ -265,7 +246,7 @@ async def test_failed_logins_say_why(server, link):
         await link(server.vtn_account(), own)
 
 
-async def test_a_certificate_named_like_the_vtn_does_not_become_it(server, link, tmp_path):
+async def test_a_certificate_named_like_the_vtn_does_not_become_it(server, link):
     with pytest.raises(TransportError, match="refused the certificate"):
         await link(server.vtn_account(), pki.ven("VTN"), serves=Service)
 
