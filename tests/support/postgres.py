@@ -1,0 +1,129 @@
+"""A real PostgreSQL on loopback. `new_database()` gives the URL of an empty database on a shared server."""
+
+import asyncio
+import atexit
+import functools
+import itertools
+import os
+import pwd
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+
+def _programs():
+    found = shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
+    if found is None:
+        pytest.skip("needs initdb, from the system package postgresql")
+    return Path(found).resolve().parent
+
+
+class Postgres:
+    """A server of its own, for tests that stop or restart it. Use it as a context manager."""
+
+    def __init__(self, *, fsync=False):
+        self._programs = _programs()
+        self._fsync = "on" if fsync else "off"
+        self._folder = Path(tempfile.mkdtemp(prefix="negawatt-pg-"))
+        self._names = itertools.count()
+        self._process = None
+        self._account = {}
+        if os.geteuid() == 0:  # PostgreSQL refuses to run as root
+            user = pwd.getpwnam("nobody")
+            os.chown(self._folder, user.pw_uid, user.pw_gid)
+            self._account = {"user": user.pw_uid, "group": user.pw_gid, "extra_groups": []}
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            self.port = probe.getsockname()[1]
+        options = ["--username=postgres", "--auth=trust", "--encoding=UTF8", "--no-locale", "--no-sync"]
+        subprocess.run(
+            [self._programs / "initdb", *options, "data"],
+            check=True,
+            capture_output=True,
+            cwd=self._folder,
+            **self._account,
+        )
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.close()
+
+    def url(self, database="postgres"):
+        return f"postgresql://postgres@127.0.0.1:{self.port}/{database}"
+
+    def start(self):
+        settings = ["listen_addresses=127.0.0.1", "unix_socket_directories=", f"fsync={self._fsync}"]
+        log = self._folder / "log"
+        with log.open("ab") as output:
+            self._process = subprocess.Popen(
+                [self._programs / "postgres", "-D", "data", "-p", str(self.port)]
+                + [f"--{setting}" for setting in settings],
+                stdout=output,
+                stderr=output,
+                cwd=self._folder,
+                **self._account,
+            )
+        ready = [
+            self._programs / "pg_isready",
+            "-q",
+            "-h",
+            "127.0.0.1",
+            "-p",
+            str(self.port),
+            "-U",
+            "postgres",
+        ]
+        deadline = time.monotonic() + 60
+        while subprocess.run(ready, check=False).returncode:
+            assert self._process.poll() is None and time.monotonic() < deadline, log.read_text()
+            time.sleep(0.05)
+
+    def stop(self):
+        """Stop as in a crash: connections drop, and the next start recovers from the log."""
+        if self._process is not None:
+            self._process.send_signal(signal.SIGQUIT)
+            self._process.wait(60)
+            self._process = None
+
+    def close(self):
+        self.stop()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def execute(self, statement):
+        import asyncpg
+
+        async def execute():
+            connection = await asyncpg.connect(self.url())
+            try:
+                await connection.execute(statement)
+            finally:
+                await connection.close()
+
+        with ThreadPoolExecutor(1) as thread:  # the caller may be inside an event loop
+            thread.submit(asyncio.run, execute()).result()
+
+    def new_database(self):
+        name = f"test_{next(self._names)}"
+        self.execute(f"CREATE DATABASE {name}")
+        return self.url(name)
+
+
+@functools.cache
+def shared_server():
+    server = Postgres()
+    atexit.register(server.close)
+    server.start()
+    return server
+
+
+def new_database():
+    return shared_server().new_database()

@@ -1,0 +1,1 @@
+"""The methods of `Vtn` with which its user manages VENs, events and reports."""

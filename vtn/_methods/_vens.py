@@ -1,0 +1,243 @@
+"""Enrolment, certificates and registrations."""
+
+import heapq
+from collections.abc import Iterable
+from dataclasses import replace
+from datetime import datetime
+from functools import partial
+from typing import TypedDict, Unpack
+
+import sqlalchemy as sa
+
+from ...certs import normalize_fingerprint
+from ...schemas import CancelPartyRegistration, Profile, RequestReregistration
+from .._errors import Conflict
+from .._node import Node
+from .._protocol._fleet import KnownVen, Standing, StoredVen
+from .._protocol._registration import check_push_url
+from .._protocol._text import check_name, check_names, new_id
+from .._records import Delivery, Page, TracedMessage, VenRecord
+from .._services._registration import begin_session
+from .._services._subscriptions import own_metadata
+from .._store import _outbox, _vens
+from .._tracing import recent
+from ._paging import check_limit, page, position
+
+
+class VenChanges(TypedDict, total=False):
+    name: str
+    fingerprint: str
+    jid: str
+    groups: Iterable[str]
+    resources: Iterable[str]
+    trace: bool
+
+
+class VenMethods:
+    _node: Node
+
+    async def enroll(
+        self,
+        name: str,
+        *,
+        ven_id: str | None = None,
+        fingerprint: str | None = None,
+        jid: str | None = None,
+        groups: Iterable[str] = (),
+        resources: Iterable[str] = (),
+        registered_as: Profile | None = None,
+        push_url: str | None = None,
+    ) -> VenRecord:
+        """Allow a VEN to register. It is known by `fingerprint` or `jid`; over plain HTTP, by ID or name.
+
+        `registered_as` registers it out of band, as a 2.0a VEN with a `push_url` needs. Raises Conflict if
+        the ID, fingerprint or JID is taken.
+        """
+        node, now = self._node, self._node.clock.now()
+        ven = StoredVen(
+            ven_id=f"ven-{new_id()}" if ven_id is None else check_name("ven_id", ven_id), name=name
+        )
+        changes: VenChanges = {"name": name, "groups": groups, "resources": resources}
+        if fingerprint is not None:
+            changes["fingerprint"] = fingerprint
+        if jid is not None:
+            changes["jid"] = jid
+        ven = replace(ven, **_cleaned(changes))  # type: ignore[arg-type]
+        if push_url is not None:
+            if registered_as is None:
+                raise ValueError("push_url needs registered_as; a VEN that registers gives its own address")
+            check_push_url(push_url, node.settings)
+        if registered_as is not None:  # rule 405
+            ven.state, ven.registration_id, ven.registered_at = Standing.REGISTERED, new_id(), now
+            ven.profile, ven.address = Profile(registered_as), push_url
+            ven.delivery = Delivery.PUSH if push_url else Delivery.PULL
+        metadata = own_metadata(node, now)(ven.ven_id)
+
+        def work(connection: sa.Connection) -> None:
+            if _vens.find(connection, "ven_id", ven.ven_id):
+                raise Conflict(f"a VEN is already enrolled with the ID {ven.ven_id!r}")
+            _claim_credentials(connection, ven, [ven.fingerprint, ven.jid])
+            _vens.save(connection, ven)
+            if registered_as is not None:
+                begin_session(connection, ven, metadata, now, known_before=False)
+
+        await node.change(work)
+        return ven.record()
+
+    async def update_ven(self, ven_id: str, **changes: Unpack[VenChanges]) -> VenRecord:
+        """Change its `name`, `groups`, `resources`, `trace` switch, `fingerprint` or `jid`, with no restart.
+
+        A new fingerprint or JID revokes the old one and lifts a revocation; the registration stays.
+        """
+        node, now, values = self._node, self._node.clock.now(), _cleaned(changes)
+        await node.catch_up()
+        known = node.fleet.by_id.get(ven_id)
+        events = list(node.catalog.concerning(known, now)) if known else []
+
+        def work(connection: sa.Connection) -> KnownVen:
+            before = _vens.get(connection, ven_id)
+            ven = replace(before, **values)  # type: ignore[arg-type]
+            for name in {"fingerprint", "jid"} & values.keys():
+                if (old := getattr(before, name)) not in (None, values[name]):
+                    _vens.revoke(connection, old, now)
+                _claim_credentials(connection, ven, [getattr(ven, name)])
+                ven.revoked = False
+            _vens.save(connection, ven)
+            moved = (ven.groups, ven.resources) != (before.groups, before.resources)
+            if moved and events and ven.state is Standing.REGISTERED:  # rule 61: it may have lost some
+                _outbox.put_event_list(connection, ven.id)
+            return ven
+
+        return self._record(await node.change(work))
+
+    async def revoke(self, ven_id: str) -> VenRecord:
+        """Refuse this VEN on every node, open connections included, until it is given a new credential."""
+        now = self._node.clock.now()
+
+        def work(connection: sa.Connection) -> KnownVen:
+            ven = _vens.get(connection, ven_id)
+            _revoke_credentials(connection, ven, now)
+            ven.revoked = True
+            _vens.save(connection, ven)
+            return ven
+
+        return self._record(await self._node.change(work))
+
+    async def remove_ven(self, ven_id: str) -> None:
+        """Delete the VEN with its readings and answers, for good, and revoke its certificate."""
+        now = self._node.clock.now()
+
+        def work(connection: sa.Connection) -> None:
+            ven = _vens.get(connection, ven_id)
+            _revoke_credentials(connection, ven, now)
+            _vens.remove(connection, ven.id)
+
+        await self._node.change(work)
+
+    async def get_ven(self, ven_id: str) -> VenRecord:
+        await self._node.current_ven(ven_id)
+        return self._record(await self._node.database.read(partial(_vens.get, ven_id=ven_id)))
+
+    async def list_vens(
+        self, *, group: str | None = None, limit: int = 1000, cursor: str | None = None
+    ) -> Page[VenRecord]:
+        """In order of enrolment."""
+        (after,) = position(cursor, limit) or (0,)
+        await self._node.catch_up()
+        fleet = self._node.fleet
+        members = fleet.by_key if group is None else (ven.id for ven in fleet.by_group.get(group, ()))
+        keys = heapq.nsmallest(limit + 1, (key for key in members if key > after))
+        stored = await self._node.database.read(partial(_vens.load, keys=keys))
+        return page([((key,), self._record(stored[key])) for key in keys if key in stored], limit)
+
+    async def request_reregistration(self, ven_id: str) -> None:
+        """Ask the VEN to register again, as it must to learn of a new poll interval."""
+
+        def work(connection: sa.Connection) -> None:
+            ven = speaking_2b(connection, ven_id)
+            if not any(mail.is_a(RequestReregistration) for mail in _outbox.of_ven(connection, ven.id)):
+                _outbox.put(connection, ven.id, RequestReregistration(ven_id=ven_id))
+
+        await self._node.change(work)
+
+    async def cancel_registration(self, ven_id: str) -> None:
+        """End the registration, and tell the VEN. It stays enrolled and may register anew; `revoke` bars it."""
+
+        def work(connection: sa.Connection) -> KnownVen | None:
+            ven = _vens.get(connection, ven_id)
+            if ven.state is not Standing.REGISTERED or ven.registration_id is None:
+                return None
+            if ven.profile is Profile.A or ven.revoked:  # it cannot be told
+                _vens.unregister(connection, ven)
+                return ven
+            ven.state = Standing.LEAVING
+            _vens.save(connection, ven)
+            _outbox.remove(connection, _outbox.of_ven(connection, ven.id))
+            request_id = _outbox.new_request_id()
+            notice = CancelPartyRegistration(
+                request_id=request_id, registration_id=ven.registration_id, ven_id=ven_id
+            )
+            _outbox.put(connection, ven.id, notice)
+            return ven
+
+        if ven := await self._node.change(work):
+            self._node.handlers.notify(self._node.handlers.unregistration, self._record(ven), ven_id)
+
+    async def messages(self, ven_id: str, *, limit: int = 100) -> list[TracedMessage]:
+        """The latest messages, oldest first, from while `update_ven(ven_id, trace=True)` was in force."""
+        check_limit(limit)
+        ven = await self._node.current_ven(ven_id)
+        await self._node.database._writes.drain()
+        return await self._node.database.read(partial(recent, ven=ven.id, limit=limit))
+
+    def _record(self, ven: StoredVen) -> VenRecord:
+        """Other nodes' sightings are in the database, and this node's latest in its memory."""
+        if known := self._node.fleet.by_key.get(ven.id):
+            ven.last_seen = max(filter(None, (ven.last_seen, known.last_seen)), default=None)
+        return ven.record()
+
+
+def speaking_2b(connection: sa.Connection, ven_id: str) -> KnownVen:
+    ven = _vens.get(connection, ven_id)
+    if ven.state is not Standing.REGISTERED:
+        raise Conflict(f"VEN {ven_id!r} is not registered")
+    if ven.profile is Profile.A:
+        raise Conflict(f"VEN {ven_id!r} speaks 2.0a, which has events only")
+    return ven
+
+
+def _cleaned(changes: VenChanges) -> dict[str, object]:
+    if unknown := changes.keys() - VenChanges.__annotations__.keys():
+        raise TypeError(
+            f"a VEN has no setting {min(unknown)!r}; it has {', '.join(VenChanges.__annotations__)}"
+        )
+    values: dict[str, object] = {}
+    if "name" in changes:
+        values["name"] = check_name("name", changes["name"])
+    if "fingerprint" in changes:
+        values["fingerprint"] = normalize_fingerprint(check_name("fingerprint", changes["fingerprint"]))
+    if "jid" in changes:
+        user, _, domain = check_name("jid", changes["jid"]).partition("/")[0].partition("@")
+        if not user or not domain or " " in user + domain:
+            raise ValueError(f"{changes['jid']!r} is not a JID such as ven@xmpp.example.com")
+        values["jid"] = f"{user}@{domain}".lower()
+    if "groups" in changes:
+        values["groups"] = check_names("groups", changes["groups"])
+    if "resources" in changes:
+        values["resources"] = check_names("resources", changes["resources"])
+    if "trace" in changes:
+        values["trace"] = bool(changes["trace"])
+    return values
+
+
+def _claim_credentials(connection: sa.Connection, ven: StoredVen, credentials: list[str | None]) -> None:
+    for credential in filter(None, credentials):
+        holder = _vens.find(connection, "jid" if "@" in credential else "fingerprint", credential)
+        if holder is not None and holder.id != ven.id:
+            raise Conflict(f"{credential} is already enrolled, for VEN {holder.ven_id!r}")
+        _vens.reinstate(connection, credential)
+
+
+def _revoke_credentials(connection: sa.Connection, ven: StoredVen, now: datetime) -> None:
+    for credential in filter(None, (ven.fingerprint, ven.jid)):
+        _vens.revoke(connection, credential, now)

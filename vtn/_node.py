@@ -1,0 +1,164 @@
+"""One process of the VTN. The database is the truth, and the node's memory follows it through the change log."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from functools import partial
+from typing import TypeVar
+
+import sqlalchemy as sa
+
+from ..transport import Clock
+from ._errors import DatabaseUnavailable, NotFound
+from ._handlers import Handler, Handlers, log
+from ._protocol._catalog import Catalog, StoredEvent
+from ._protocol._fleet import Fleet, KnownVen
+from ._protocol._offering import Offer
+from ._protocol._settings import Settings
+from ._store import _changes, _events, _vens
+from ._store._changes import Changed
+from ._store._database import Database
+
+_T = TypeVar("_T")
+
+_FOLLOW_SECONDS = 0.2
+_HOUSEKEEPING_SECONDS = 5
+_SIGHTING_SECONDS = 60  # a VEN's last_seen is stored at most this often
+_EVENT_MARGIN = timedelta(hours=1)  # ended events stay in memory this long, in case the clock is set back
+
+
+@dataclass(slots=True, kw_only=True)
+class News:
+    sequence: int
+    ven_keys: Collection[int] | None
+    """None when everything was loaded afresh."""
+    vens: dict[int, KnownVen]
+    events: list[StoredEvent]
+    subscriptions: bool
+
+
+class Node:
+    def __init__(self, settings: Settings, database: Database, clock: Clock) -> None:
+        self.settings = settings
+        self.database = database
+        self.clock = clock
+        self.handlers = Handlers(clock)
+        self.offers: dict[str, tuple[Offer, Handler]] = {}
+        self.fleet = Fleet()
+        self.catalog = Catalog()
+        self.sequence: int | None = None
+        self.on_news: Callable[[News], None] | None = None
+        self._sighted: set[KnownVen] = set()
+        self._following = asyncio.Lock()
+        self._rounds_begun = self._rounds_done = 0
+        self._fault: DatabaseUnavailable | None = None
+
+    async def change(self, work: Callable[[sa.Connection], _T]) -> _T:
+        """Write, and let this node's memory show it before returning."""
+        result = await self.database.write(work)
+        with contextlib.suppress(DatabaseUnavailable):  # it is stored, and the follower will bring it
+            await self.catch_up()
+        return result
+
+    async def catch_up(self) -> None:
+        """Take in all that any node had committed before this call. Callers share rounds."""
+        arrived = self._rounds_begun
+        async with self._following:
+            if self._rounds_done <= arrived:
+                self._rounds_begun += 1
+                try:
+                    cutoff = self.clock.now() - _EVENT_MARGIN
+                    self._apply(
+                        await self.database.read(partial(_read_news, after=self.sequence, cutoff=cutoff))
+                    )
+                    self._fault = None
+                except DatabaseUnavailable as fault:
+                    self._fault = fault
+                self._rounds_done = self._rounds_begun
+            if self._fault is not None:
+                raise DatabaseUnavailable(str(self._fault))
+
+    async def current_ven(self, ven_id: str) -> KnownVen:
+        await self.catch_up()
+        if ven_id not in self.fleet.by_id:
+            raise NotFound(f"no VEN is enrolled with the ID {ven_id!r}")
+        return self.fleet.by_id[ven_id]
+
+    def saw(self, ven: KnownVen, monotonic: float) -> None:
+        ven.last_seen = self.clock.now()
+        if monotonic >= ven.store_sighting_at:
+            ven.store_sighting_at = monotonic + _SIGHTING_SECONDS
+            self._sighted.add(ven)
+
+    async def follow(self) -> None:
+        """Runs on real time, since other nodes do."""
+        lost = False
+        while True:
+            await asyncio.sleep(_FOLLOW_SECONDS)
+            try:
+                await self.catch_up()
+            except DatabaseUnavailable as fault:
+                if not lost:
+                    log.error("%s; answering what needs no database, and trying again", fault)
+                lost = True
+            except Exception:
+                log.exception("cannot follow the database")
+                await asyncio.sleep(_HOUSEKEEPING_SECONDS)
+            else:
+                if lost:
+                    log.warning("the database is back")
+                lost = False
+
+    async def keep_house(self) -> None:
+        while True:
+            await asyncio.sleep(_HOUSEKEEPING_SECONDS)
+            self.catalog.forget_before(self.clock.now() - _EVENT_MARGIN)
+            await self.store_sightings()
+
+    async def store_sightings(self, *, all_of_them: bool = False) -> None:
+        vens, self._sighted = self._sighted, set()
+        if all_of_them:
+            vens = {ven for ven in self.fleet.by_key.values() if ven.store_sighting_at > float("-inf")}
+        try:
+            for chunk in _vens.chunks(((ven.id, ven.last_seen) for ven in vens), 2000):
+                await self.database.write(partial(_vens.store_sightings, sightings=chunk))
+        except DatabaseUnavailable:
+            self._sighted |= vens
+
+    def _apply(self, news: News) -> None:
+        if news.sequence == self.sequence and news.ven_keys is not None:
+            return
+        self.sequence = news.sequence
+        keys = news.ven_keys
+        if keys is None:
+            keys = self.fleet.by_key.keys() | news.vens.keys()
+            for gone in self.catalog.by_id.keys() - {stored.event.event_id for stored in news.events}:
+                self.catalog.remove(self.catalog.by_id[gone])
+        self.fleet.update(keys, news.vens)
+        for stored in news.events:
+            self.catalog.put(stored)
+        if self.on_news is not None:
+            self.on_news(news)
+
+
+def _read_news(connection: sa.Connection, after: int | None, cutoff: datetime) -> News:
+    logged = None if after is None else _changes.since(connection, after)
+    if logged is None:
+        return News(
+            sequence=_changes.latest(connection),
+            ven_keys=None,
+            vens=_vens.load_all(connection),
+            events=_events.load_live(connection, cutoff),
+            subscriptions=True,
+        )
+    sequence, subjects = logged
+    ven_keys = subjects.get(Changed.VEN, set())
+    return News(
+        sequence=sequence,
+        ven_keys=ven_keys,
+        vens=_vens.load(connection, ven_keys),
+        events=_events.load(connection, subjects.get(Changed.EVENT, ())),
+        subscriptions=Changed.SUBSCRIPTION in subjects,
+    )

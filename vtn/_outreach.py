@@ -1,0 +1,122 @@
+"""All that the VTN does of its own accord. Among several nodes, the one that holds the lease does it."""
+
+import asyncio
+
+from ..certs import Credentials
+from ..schemas import Message, Profile, Service
+from ..transport import Handler, HttpClient, TransportError, Wire, XmppAccount, XmppLink
+from ._handlers import Tasks
+from ._leases import Leases
+from ._node import News, Node
+from ._protocol._fleet import KnownVen
+from ._pusher import Pusher
+from ._records import Delivery
+from ._reporter import Reporter
+from ._tracing import pushing_to
+
+_LEASE = "vtn.outreach"
+
+
+class Outreach:
+    def __init__(
+        self,
+        node: Node,
+        leases: Leases,
+        handler: Handler,
+        wire: Wire,
+        credentials: Credentials | None,
+        xmpp: XmppAccount | None,
+    ) -> None:
+        self._node = node
+        self._leases = leases
+        self._tasks = Tasks(node.clock)
+        self._pusher = Pusher(node, self._send, self._is_leader, self._tasks)
+        self._reporter = Reporter(node, self._is_leader)
+        self._lease_moved = asyncio.Event()
+        settings = node.settings
+        self.client = HttpClient(
+            wire, credentials, insecure_http=settings.insecure_http, policy=settings.push_to
+        )
+        self.link = xmpp and XmppLink(
+            xmpp,
+            handler,
+            wire,
+            credentials,
+            serves=tuple(Service),
+            on_presence=self._presence,
+            on_connect=lambda: self._pusher.consider(node.fleet.pushed_to, revived=True),
+        )
+
+    async def start(self) -> None:
+        self._node.on_news = self._news
+        leads = await self._leases.hold(_LEASE)
+        self._tasks.spawn(self._reporter.run(), "reports")
+        if self.link is not None:
+            if leads:
+                await self.link.start()
+                await self._first_login(self.link)
+            self._tasks.adopt(asyncio.create_task(self._link_follows_lease(self.link), name="xmpp lease"))
+        self.lease_moved()
+
+    async def stop(self) -> None:
+        self._node.on_news = None
+        await self._tasks.stop()
+        if self.link is not None:
+            await self.link.stop()
+        await self.client.close()
+
+    def lease_moved(self) -> None:
+        self._lease_moved.set()
+        self._reporter.news.set()
+        self._pusher.consider(self._node.fleet.pushed_to)
+
+    def _is_leader(self) -> bool:
+        return self._node.on_news is not None and self._leases.held(_LEASE)
+
+    async def _first_login(self, link: XmppLink) -> None:
+        try:
+            await link.wait_connected()
+        except TransportError:
+            return  # the link has logged why, and keeps trying; HTTP is served meanwhile
+
+    async def _link_follows_lease(self, link: XmppLink) -> None:
+        """Two logins with one JID would evict each other."""
+        while True:
+            await self._lease_moved.wait()
+            self._lease_moved.clear()
+            await (link.start() if self._is_leader() else link.stop())
+
+    def _news(self, news: News) -> None:
+        fleet = self._node.fleet
+        if news.subscriptions:
+            self._reporter.news.set()
+        if not fleet.pushed_to:
+            return
+        self._pusher.consider((fleet.by_key[key] for key in news.vens), revived=True)
+        for stored in news.events:
+            for targets in filter(None, (stored.targets, stored.former_targets)):
+                self._pusher.consider(fleet.audience(targets) & fleet.pushed_to)
+
+    def _presence(self, jid: str, available: bool) -> None:
+        if available and (ven := self._node.fleet.by_jid.get(jid.partition("/")[0].lower())):
+            self._pusher.consider([ven], revived=True)
+
+    async def _send(self, ven: KnownVen, message: Message) -> Message | None:
+        assert ven.address is not None
+        pushing_to.set(ven)
+        if ven.delivery is Delivery.PUSH:
+            secure = ven.address.lower().startswith("https:")
+            reply = await self.client.send(
+                ven.address,
+                message,
+                profile=ven.profile or Profile.B,
+                fingerprint=ven.fingerprint if secure else None,
+            )
+        elif self.link is not None:
+            reply = await self.link.send(ven.address, message)
+        else:
+            raise TransportError(
+                "it registered over XMPP, and this VTN now has no XMPP account", retryable=True
+            )
+        self._node.saw(ven, self._node.clock.monotonic())
+        return reply

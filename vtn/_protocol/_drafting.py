@@ -1,0 +1,163 @@
+"""Creating, modifying and cancelling events, with every check made at that call."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from ...schemas import Event, EventStatus, Profile, Signal, check_event
+from .._errors import Conflict
+from .._records import Targets
+from ._catalog import StoredEvent, union
+from ._distribution import fits_2a
+from ._fleet import Fleet
+from ._text import check_moments
+
+_ZERO = timedelta(0)
+_SECOND = timedelta(seconds=1)
+_JUST_NOW = timedelta(minutes=1)  # a caller's "now" is a little older than ours
+_OPEN_END_MEMORY = timedelta(days=30)  # how long absent VENs are told that an open-ended event has an end
+
+Steps = list[tuple[timedelta, float]]
+
+
+def checked(event: Event) -> Event:
+    """The event with the duration of its signals. Raises ValueError if it breaks a rule."""
+    check_moments(start=event.start, baseline=event.baseline.start if event.baseline else None)
+    if not all(isinstance(signal, Signal) for signal in event.signals):
+        raise ValueError("each signal must be a Signal; Signal.simple() and Signal.of() make one")
+    if event.target.ven_ids:
+        raise ValueError("name VENs with ven_ids=; `within` is shown to each of them")  # rule 63
+    event = replace(event, duration=event.signals[0].duration if event.signals else _ZERO)
+    if faults := check_event(event):
+        raise ValueError("; ".join(map(str, faults)))
+    return replace(event, start=event.start.astimezone(UTC))
+
+
+def check_targets(fleet: Fleet, targets: Targets, event: Event, known: Targets | None = None) -> None:
+    """`known` were checked before, and need not exist any more."""
+    if not (targets.everyone or targets.ven_ids or targets.groups or targets.resources):
+        raise ValueError("the event is for no one: give ven_ids, groups or resources, or everyone=True")
+    known = known or Targets()
+    for problem, missing in (
+        ("no VEN is enrolled with the ID", set(targets.ven_ids).difference(fleet.by_id, known.ven_ids)),
+        ("no VEN is in the group", set(targets.groups).difference(fleet.by_group, known.groups)),
+        ("no VEN has the resource", set(targets.resources).difference(fleet.by_resource, known.resources)),
+    ):
+        if missing:
+            raise ValueError(f"{problem} {_some(missing)}")
+    named = [fleet.by_id[ven_id] for ven_id in targets.ven_ids if ven_id in fleet.by_id]
+    if deaf := {ven.ven_id for ven in named if ven.report_only}.difference(known.ven_ids):
+        raise ValueError(f"a report-only VEN takes no events: {_some(deaf)}")
+    if not fits_2a(event) and (old := [ven.ven_id for ven in named if ven.profile is Profile.A]):
+        raise ValueError(f"a 2.0a VEN needs a SIMPLE signal, and takes no 2.0b kind of target: {_some(old)}")
+
+
+def created(event: Event, targets: Targets, now: datetime) -> StoredEvent:
+    if event.end is not None and event.end <= now:  # rule 33
+        raise ValueError(f"the event would have ended at {event.end:%Y-%m-%d %H:%M:%S} UTC, which is past")
+    return StoredEvent(event=event, targets=targets, live_until=_latest_end(event))
+
+
+def notice(start: datetime, now: datetime) -> timedelta:
+    check_moments(start=start)
+    return max(start - now, _ZERO) // _SECOND * _SECOND  # rule 105
+
+
+def revised(old: Event, changes: dict[str, Any], now: datetime) -> Event:
+    """`old` with the changes, which apply from now on (rule 20)."""
+    status = old.status_at(now)
+    if status in (EventStatus.CANCELLED, EventStatus.COMPLETED):
+        raise Conflict(f"event {old.event_id!r} is {status}, and can no longer change")
+    new = checked(replace(old, **changes))
+    if new.start != old.start:
+        if status is EventStatus.ACTIVE:
+            raise Conflict(f"event {old.event_id!r} has begun, so its start cannot move")
+        if new.start < now - _JUST_NOW:
+            raise ValueError(f"the new start, {new.start:%Y-%m-%d %H:%M:%S} UTC, is past")
+    elapsed = (now - new.start) // _SECOND * _SECOND
+    if new.duration and new.duration < elapsed:
+        raise Conflict(f"event {old.event_id!r} would end in the past; cancel it instead")
+    if status is EventStatus.ACTIVE and elapsed:
+        new = replace(new, signals=_keeping_the_past(old.signals, new.signals, elapsed))
+    return new
+
+
+def next_version(
+    old: StoredEvent, event: Event, targets: Targets, reason: str | None, now: datetime
+) -> StoredEvent:
+    event = replace(
+        event,
+        modification_number=old.event.modification_number + 1,  # rules 5, 10
+        modified_at=now,
+        modification_reason=reason,
+    )
+    former = old.former_targets
+    if targets != old.targets:
+        former = union(former or Targets(), old.targets)
+    # A VEN that missed this version may be running any earlier one.
+    live_until = old.live_until or now + _OPEN_END_MEMORY
+    end = now if event.status is EventStatus.CANCELLED else _latest_end(event)
+    return StoredEvent(
+        id=old.id,
+        event=event,
+        targets=targets,
+        former_targets=former,
+        live_until=end and max(end, live_until),
+    )
+
+
+def cancelled(old: StoredEvent, reason: str | None, now: datetime) -> StoredEvent:
+    end = _latest_end(old.event)
+    if end is not None and end <= now:
+        raise Conflict(f"event {old.event.event_id!r} is over, and can no longer be cancelled")
+    return next_version(old, replace(old.event, status=EventStatus.CANCELLED), old.targets, reason, now)
+
+
+def _latest_end(event: Event) -> datetime | None:
+    return event.end and event.end + (event.start_after or _ZERO)  # rule 66
+
+
+def _keeping_the_past(old: Sequence[Signal], new: Sequence[Signal], elapsed: timedelta) -> tuple[Signal, ...]:
+    signals = list(new)
+    for before in old:
+        alike = [each for each in new if each.canonical_name == before.canonical_name]
+        after = next(
+            (each for each in alike if each.signal_id == before.signal_id), alike[0] if alike else None
+        )
+        if after is None or (after.type, after.unit) != (before.type, before.unit):
+            raise Conflict(f"signal {before.name} has begun: its values can change, but it must stay")
+        past, _ = _split(before, elapsed)
+        claimed, future = _split(after, elapsed)
+        if after.duration and _merged(claimed) != _merged(past):  # an open end leaves no room for history
+            intervals = Signal.of(after.name, after.type, past + future).intervals
+            signals[new.index(after)] = replace(after, intervals=intervals)
+    return tuple(signals)
+
+
+def _split(signal: Signal, elapsed: timedelta) -> tuple[Steps, Steps]:
+    if not signal.duration:
+        return [(elapsed, signal.intervals[-1].value)], []
+    past, future = [], []
+    for interval in signal.intervals:
+        whole = interval.duration or _ZERO
+        gone = min(whole, elapsed)
+        elapsed -= gone
+        past.append((gone, interval.value))
+        future.append((whole - gone, interval.value))
+    return [step for step in past if step[0]], [step for step in future if step[0]]
+
+
+def _merged(steps: Steps) -> Steps:
+    merged: Steps = []
+    for duration, value in steps:
+        if merged and merged[-1][1] == value:
+            duration += merged.pop()[0]
+        merged.append((duration, value))
+    return merged
+
+
+def _some(names: Iterable[str]) -> str:
+    ordered = sorted(names, key=str)
+    more = f" and {len(ordered) - 5} more" if len(ordered) > 5 else ""
+    return ", ".join(map(repr, ordered[:5])) + more

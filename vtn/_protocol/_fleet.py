@@ -1,0 +1,141 @@
+"""A node's memory of the enrolled VENs."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from datetime import datetime
+from enum import StrEnum
+
+from ...schemas import Profile
+from .._records import Delivery, Targets, VenRecord
+
+
+class Standing(StrEnum):
+    ENROLLED = "enrolled"
+    REGISTERED = "registered"
+    LEAVING = "leaving"  # the VTN has cancelled the registration, and the VEN has yet to confirm
+
+
+@dataclass(slots=True, kw_only=True, eq=False)
+class StoredVen:
+    id: int = 0
+    ven_id: str
+    name: str
+    fingerprint: str | None = None
+    jid: str | None = None
+    revoked: bool = False
+    groups: tuple[str, ...] = ()
+    resources: tuple[str, ...] = ()
+    trace: bool = False
+    state: Standing = Standing.ENROLLED
+    registration_id: str | None = None
+    registered_at: datetime | None = None
+    profile: Profile | None = None
+    delivery: Delivery | None = None
+    address: str | None = None
+    report_only: bool = False
+    last_seen: datetime | None = None
+
+    @property
+    def is_pushed_to(self) -> bool:
+        return self.delivery not in (None, Delivery.PULL) and not self.revoked
+
+    def record(self) -> VenRecord:
+        registered = self.state is Standing.REGISTERED
+        return VenRecord(
+            ven_id=self.ven_id,
+            name=self.name,
+            fingerprint=self.fingerprint,
+            jid=self.jid,
+            revoked=self.revoked,
+            groups=self.groups,
+            resources=self.resources,
+            trace=self.trace,
+            registered=registered,
+            registration_id=self.registration_id if registered else None,
+            registered_at=self.registered_at if registered else None,
+            profile=self.profile if registered else None,
+            delivery=self.delivery if registered else None,
+            address=self.address if registered else None,
+            report_only=self.report_only,
+            last_seen=self.last_seen,
+        )
+
+
+STORED_FIELDS = tuple(field.name for field in fields(StoredVen))
+
+
+@dataclass(slots=True, kw_only=True, eq=False)
+class KnownVen(StoredVen):
+    """With what this node alone knows, so that it can answer an empty poll by itself. Times are monotonic."""
+
+    served: int = 0
+    """The catalogue's revision when this node last brought the VEN's events up to date."""
+    unanswered: tuple[int, ...] = ()
+    resend_at: float = math.inf
+    mail_at: float = math.inf
+    """When the outbox may next hold something due."""
+    store_sighting_at: float = -math.inf
+
+
+class Fleet:
+    def __init__(self) -> None:
+        self.by_key: dict[int, KnownVen] = {}
+        self.by_id: dict[str, KnownVen] = {}
+        self.by_fingerprint: dict[str, KnownVen] = {}
+        self.by_jid: dict[str, KnownVen] = {}
+        self.by_group: dict[str, set[KnownVen]] = {}
+        self.by_resource: dict[str, set[KnownVen]] = {}
+        self.pushed_to: set[KnownVen] = set()
+
+    def update(self, keys: Iterable[int], stored: dict[int, KnownVen]) -> None:
+        """Take in the stored state of the VENs with these keys. Those that have none were removed."""
+        keys = list(keys)
+        for key in keys:  # all of them first: a fingerprint may have moved from one to another
+            if old := self.by_key.get(key):
+                self._unindex(old)
+        for key in keys:
+            old, new = self.by_key.pop(key, None), stored.get(key)
+            if new is not None:
+                self._index(new if old is None else _refreshed(old, new))
+
+    def audience(self, targets: Targets) -> set[KnownVen]:
+        if targets.everyone:
+            return set(self.by_key.values())
+        found = {self.by_id[ven_id] for ven_id in targets.ven_ids if ven_id in self.by_id}
+        found.update(*(self.by_group.get(group, ()) for group in targets.groups))
+        found.update(*(self.by_resource.get(resource, ()) for resource in targets.resources))
+        return found
+
+    def _index(self, ven: KnownVen) -> None:
+        self.by_key[ven.id] = self.by_id[ven.ven_id] = ven
+        if ven.fingerprint:
+            self.by_fingerprint[ven.fingerprint] = ven
+        if ven.jid:
+            self.by_jid[ven.jid] = ven
+        if ven.is_pushed_to:
+            self.pushed_to.add(ven)
+        for index, names in ((self.by_group, ven.groups), (self.by_resource, ven.resources)):
+            for name in names:
+                index.setdefault(name, set()).add(ven)
+
+    def _unindex(self, ven: KnownVen) -> None:
+        del self.by_id[ven.ven_id]
+        self.by_fingerprint.pop(ven.fingerprint or "", None)
+        self.by_jid.pop(ven.jid or "", None)
+        self.pushed_to.discard(ven)
+        for index, names in ((self.by_group, ven.groups), (self.by_resource, ven.resources)):
+            for name in names:
+                index[name].discard(ven)
+                if not index[name]:
+                    del index[name]
+
+
+def _refreshed(ven: KnownVen, new: KnownVen) -> KnownVen:
+    """The same object, since requests in flight hold it."""
+    if (ven.registration_id, ven.groups, ven.resources) != (new.registration_id, new.groups, new.resources):
+        ven.served = 0
+    new.last_seen = max(filter(None, (ven.last_seen, new.last_seen)), default=None)
+    for name in (*STORED_FIELDS, "mail_at"):
+        setattr(ven, name, getattr(new, name))
+    return ven

@@ -1,0 +1,140 @@
+"""EiEvent."""
+
+import math
+from datetime import datetime
+
+import sqlalchemy as sa
+
+from ...schemas import (
+    CreatedEvent,
+    DistributeEvent,
+    EventResponse,
+    Message,
+    Outcome,
+    Profile,
+    RequestEvent,
+    Response,
+)
+from .._handlers import log
+from .._node import Node
+from .._protocol import _distribution as rules
+from .._protocol._catalog import StoredEvent
+from .._protocol._distribution import NO_ANSWER, Answer
+from .._protocol._fleet import KnownVen
+from .._protocol._rejection import success
+from .._records import EventAnswer
+from .._store import _events, _outbox
+from .._store._events import Pair
+
+_Submission = tuple[KnownVen, list[tuple[StoredEvent, EventResponse]], datetime]
+
+
+async def request_event(node: Node, ven: KnownVen, request: RequestEvent, profile: Profile) -> Message:
+    profile = Profile.A if Profile.A in (profile, ven.profile) else Profile.B
+    message = await distribution(node, ven, success(request), profile, always=True, limit=request.reply_limit)
+    assert message is not None
+    return message
+
+
+def has_news(node: Node, ven: KnownVen) -> bool:
+    """Whether the VEN may need its list of events. It asks only this node's memory."""
+    if node.clock.monotonic() >= ven.resend_at:
+        return True
+    if ven.served != node.catalog.revision:
+        events = rules.events_of(node.catalog, ven, ven.profile, node.clock.now())
+        if any(stored.revision > ven.served for stored in events):
+            return True
+        ven.served = node.catalog.revision
+    return False
+
+
+async def distribution(
+    node: Node,
+    ven: KnownVen,
+    outcome: Outcome | None,
+    profile: Profile | None,
+    *,
+    always: bool = False,
+    limit: int | None = None,
+) -> DistributeEvent | None:
+    """The VEN's complete list, or None if it has nothing new (rule 502) and no answer is overdue."""
+    now, revision = node.clock.now(), node.catalog.revision
+    events = rules.events_of(node.catalog, ven, profile, now)
+    pairs = [(stored.id, ven.id) for stored in events]
+    answers = await node.database._read_each(_load_answers, pairs) if pairs else {}
+    events = rules.listed(events, ven, answers, now)
+    unheard = [
+        each for each in events if not rules.is_acknowledged(each, ven, answers.get(each.id, NO_ANSWER))
+    ]
+    unanswered = tuple(each.id for each in unheard if each.event.response_required)
+    is_due = always or any(each.revision > ven.served for each in unheard)
+    is_due = is_due or (bool(unanswered) and node.clock.monotonic() >= ven.resend_at)  # rule 52
+    if limit is None or limit >= len(events):
+        ven.served, ven.unanswered = revision, unanswered
+        if not unanswered:
+            ven.resend_at = math.inf
+        elif is_due or ven.resend_at == math.inf:
+            ven.resend_at = node.clock.monotonic() + node.settings.redeliver_after.total_seconds()
+    if not is_due:
+        return None
+    return DistributeEvent(
+        outcome=outcome,  # rule 40
+        request_id=_outbox.new_request_id(),  # rule 41
+        vtn_id=node.settings.vtn_id,
+        events=tuple(rules.as_sent(stored, ven, profile, now) for stored in events[:limit]),  # rule 27
+    )
+
+
+def _load_answers(connection: sa.Connection, wanted: list[list[Pair]]) -> list[dict[int, Answer]]:
+    found = _events.load_answers(connection, {pair for pairs in wanted for pair in pairs})
+    return [{pair[0]: found[pair] for pair in pairs if pair in found} for pairs in wanted]
+
+
+async def find_event(node: Node, event_id: str) -> StoredEvent | None:
+    """One that ended a while ago is no longer in memory, and a late answer to it still counts."""
+    return node.catalog.by_id.get(event_id) or await node.database.read(lambda c: _events.find(c, event_id))
+
+
+async def created_event(node: Node, ven: KnownVen, message: CreatedEvent) -> Message:
+    responses = []
+    if not message.outcome.ok:  # rule 25
+        outcome = message.outcome
+        log.warning(
+            "VEN %r refused its events with %d: %.300r", ven.ven_id, outcome.code, outcome.description
+        )
+    else:
+        for response in message.responses:
+            stored = await find_event(node, response.event_id)
+            responses.append(
+                (rules.check_version(stored, ven, response.event_id, response.modification_number), response)
+            )
+    if responses:
+        waiting, revision = ven.unanswered, ven.served
+        for answer in await node.database._write_each(_store_answers, (ven, responses, node.clock.now())):
+            node.handlers.notify(node.handlers.opt, answer, ven.ven_id)
+        if ven.unanswered is waiting and ven.served == revision:  # no newer list went out meanwhile
+            done = {stored.id for stored, _ in responses}
+            ven.unanswered = tuple(key for key in waiting if key not in done)
+            if not ven.unanswered:
+                ven.resend_at = math.inf
+    return Response(outcome=success(message), ven_id=ven.ven_id)
+
+
+def _store_answers(connection: sa.Connection, submissions: list[_Submission]) -> list[list[EventAnswer]]:
+    pairs = {(stored.id, ven.id) for ven, responses, _ in submissions for stored, _ in responses}
+    answers = _events.load_answers(connection, pairs)
+    changed: dict[Pair, Answer] = {}
+    results = []
+    for ven, responses, now in submissions:
+        news = []
+        for stored, response in responses:
+            pair, event_id = (stored.id, ven.id), stored.event.event_id
+            before = answers.get(pair, NO_ANSWER)
+            after = rules.answered(before, stored, ven, response, now)
+            if after != before:
+                answers[pair] = changed[pair] = after
+                if not rules.says_the_same(before, after):
+                    news.append(after.record(event_id, ven.ven_id))
+        results.append(news)
+    _events.save_answers(connection, changed)
+    return results

@@ -1,0 +1,54 @@
+"""EiOpt."""
+
+import sqlalchemy as sa
+
+from ...schemas import CanceledOpt, CancelOpt, Code, CreatedOpt, CreateOpt, Message
+from .._node import Node
+from .._protocol._distribution import NO_ANSWER, Answer, check_version
+from .._protocol._fleet import KnownVen
+from .._protocol._opts import check_opt, opted
+from .._protocol._rejection import Rejected, success
+from .._records import OptSchedule
+from .._store import _events, _opts
+from ._events import find_event
+
+
+async def create_opt(node: Node, ven: KnownVen, request: CreateOpt) -> Message:
+    check_opt(request, ven)
+    now, handlers = node.clock.now(), node.handlers
+    if request.event is None:
+        if await node.database.write(lambda connection: _opts.add(connection, ven.id, request, None, now)):
+            handlers.notify(handlers.opt_schedule, _opts.schedule_of(request, now), ven.ven_id)
+        return CreatedOpt(outcome=success(request), opt_id=request.opt_id)
+
+    event_id = request.event.event_id
+    stored = check_version(await find_event(node, event_id), ven, event_id, request.event.modification_number)
+
+    def work(connection: sa.Connection) -> Answer | None:
+        pair = (stored.id, ven.id)
+        before = _events.load_answers(connection, [pair]).get(pair, NO_ANSWER)
+        after = opted(before, stored, ven, request, now)
+        if not _opts.add(connection, ven.id, request, stored.id, now) or after == before:
+            return None
+        _events.save_answers(connection, {pair: after})
+        return after
+
+    if answer := await node.database.write(work):
+        handlers.notify(handlers.opt, answer.record(event_id, ven.ven_id), ven.ven_id)
+    return CreatedOpt(outcome=success(request), opt_id=request.opt_id)
+
+
+async def cancel_opt(node: Node, ven: KnownVen, request: CancelOpt) -> Message:
+    now = node.clock.now()
+
+    def work(connection: sa.Connection) -> list[OptSchedule]:
+        binding = _opts.with_id(connection, ven.id, request.opt_id, now)
+        if not binding:
+            raise Rejected(Code.INVALID_ID, f"this VEN has sent no opt {request.opt_id!r}")  # rule 208
+        if all(binding):  # rule 211
+            raise Rejected(Code.NOT_ALLOWED, "an opt for a pending or active event is changed by another opt")
+        return _opts.cancel(connection, ven.id, request.opt_id, now)
+
+    for schedule in await node.database.write(work):
+        node.handlers.notify(node.handlers.opt_schedule, schedule, ven.ven_id)
+    return CanceledOpt(outcome=success(request), opt_id=request.opt_id)

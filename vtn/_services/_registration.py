@@ -1,0 +1,135 @@
+"""EiRegisterParty."""
+
+from datetime import datetime
+
+import sqlalchemy as sa
+
+from ... import schemas
+from ...schemas import Code, CreatedPartyRegistration, CreatePartyRegistration, Message, Profile
+from ...transport import Peer
+from .._node import Node
+from .._protocol import _registration as rules
+from .._protocol._fleet import KnownVen, Standing, StoredVen
+from .._protocol._rejection import Rejected, success, supported_profiles
+from .._protocol._settings import Settings
+from .._records import Delivery
+from .._store import _outbox, _vens
+from ._subscriptions import own_metadata
+
+
+def query(node: Node, request: schemas.QueryRegistration, peer: Peer) -> Message:
+    """Anyone who passes the transport may ask."""
+    try:
+        ven = rules.identify(node.fleet, peer, None, node.settings)
+    except Rejected:
+        return _created(request, None, node.settings)
+    return _created(request, ven if ven.state is Standing.REGISTERED else None, node.settings)  # rule 404
+
+
+async def register(
+    node: Node, request: CreatePartyRegistration, peer: Peer, *, unless_registered: bool = False
+) -> Message:
+    now, settings = node.clock.now(), node.settings
+    metadata = own_metadata(node, now)
+
+    def work(connection: sa.Connection) -> tuple[StoredVen, bool]:
+        before = _find_or_admit(connection, request, peer, settings)
+        ven = rules.registered(before, request, peer, now, settings)
+        if unless_registered and before.state is not Standing.ENROLLED:
+            return before, False
+        _vens.save(connection, ven)
+        if request.registration_id:
+            mails = _outbox.of_ven(connection, ven.id)
+            _outbox.remove(connection, [mail for mail in mails if mail.is_a(schemas.RequestReregistration)])
+            return ven, False
+        begin_session(connection, ven, metadata(ven.ven_id), now, known_before=bool(before.registration_id))
+        return ven, True
+
+    ven, is_new = await node.change(work)
+    if known := node.fleet.by_key.get(ven.id):
+        node.saw(known, node.clock.monotonic())
+    if is_new:
+        node.handlers.notify(node.handlers.registration, (known or ven).record(), ven.ven_id)
+    return _created(request, ven, settings)
+
+
+def begin_session(
+    connection: sa.Connection, ven: StoredVen, metadata: Message, now: datetime, *, known_before: bool
+) -> None:
+    if known_before:
+        _vens.wipe_session(connection, ven.id)  # rule 406
+    if ven.profile is Profile.B:  # rules 301, 309
+        # A push must not overtake our reply, so it waits for the VEN's own metadata.
+        _outbox.put(connection, ven.id, metadata, held_since=None if ven.delivery is Delivery.PULL else now)
+
+
+def _find_or_admit(
+    connection: sa.Connection, request: CreatePartyRegistration, peer: Peer, settings: Settings
+) -> StoredVen:
+    ven: StoredVen | None
+    if credential := peer.jid or peer.fingerprint:
+        ven = _vens.find(connection, "jid" if peer.jid else "fingerprint", credential)
+        if ven is None and _vens.is_revoked(connection, credential):
+            raise Rejected(Code.NOT_REGISTERED, f"{credential} is revoked")
+        if ven is None and peer.jid and _vens.find(connection, "fingerprint", peer.fingerprint):
+            raise Rejected(Code.NOT_REGISTERED, "that certificate is enrolled, but not with this JID")
+    elif request.ven_id:
+        ven = _vens.find(connection, "ven_id", request.ven_id)
+    else:
+        namesakes = _vens.find_all(connection, "name", request.ven_name or None)
+        ven = next((each for each in namesakes if not each.fingerprint and not each.jid), None)
+    return ven or rules.newcomer(
+        request, peer, _vens.find(connection, "ven_id", request.ven_id or None), settings
+    )
+
+
+def _created(request: Message, ven: StoredVen | None, settings: Settings) -> Message:
+    return CreatedPartyRegistration(  # rule 403
+        outcome=success(request),
+        registration_id=ven and ven.registration_id,
+        ven_id=ven and ven.ven_id,
+        vtn_id=settings.vtn_id,
+        profiles=supported_profiles(settings),
+        poll_interval=settings.poll_interval if ven is None or ven.delivery is Delivery.PULL else None,
+    )
+
+
+async def cancel_registration(node: Node, ven: KnownVen, request: schemas.CancelPartyRegistration) -> Message:
+    if request.registration_id != ven.registration_id:
+        rules.check_registered(ven)
+    rules.check_registration_id(ven, request.registration_id)
+    await unregister(node, ven, request.registration_id)
+    return schemas.CanceledPartyRegistration(
+        outcome=success(request), registration_id=request.registration_id, ven_id=ven.ven_id
+    )
+
+
+async def canceled_registration(
+    node: Node, ven: KnownVen, answer: schemas.CanceledPartyRegistration
+) -> Message:
+    if ven.state is Standing.REGISTERED:
+        raise Rejected(Code.OUT_OF_SEQUENCE, "the VTN has not cancelled this registration")
+    if ven.registration_id is None:
+        rules.check_registered(ven)
+    await unregister(node, ven, ven.registration_id)
+    return schemas.Response(outcome=success(answer), ven_id=ven.ven_id)
+
+
+async def unregister(node: Node, known: KnownVen, registration_id: str | None) -> None:
+    def work(connection: sa.Connection) -> StoredVen | None:
+        ven = _vens.find(connection, "id", known.id)
+        if ven is None or ven.state is Standing.ENROLLED or ven.registration_id != registration_id:
+            return None
+        is_news = ven.state is Standing.REGISTERED
+        _vens.unregister(connection, ven)  # rule 407
+        return ven if is_news else None
+
+    if ven := await node.change(work):
+        node.handlers.notify(node.handlers.unregistration, ven.record(), ven.ven_id)
+
+
+async def response(node: Node, ven: KnownVen, answer: schemas.Response) -> Message:
+    await node.change(
+        lambda connection: _outbox.answered(connection, ven.id, schemas.RequestReregistration, "")
+    )
+    return schemas.Response(outcome=success(answer), ven_id=ven.ven_id)

@@ -1,0 +1,63 @@
+"""The change log. Writes are serial, so its numbers have no gaps and appear in order."""
+
+from collections.abc import Collection
+from enum import StrEnum
+
+import sqlalchemy as sa
+
+from ._tables import changes, counters
+
+_KEPT = 200_000  # a node that falls further behind reloads everything
+
+
+class Changed(StrEnum):
+    VEN = "ven"
+    EVENT = "event"
+    SUBSCRIPTION = "subscription"
+
+
+_ADVANCE = (
+    counters.update()
+    .where(counters.c.name == sa.bindparam("counter"))
+    .values(value=counters.c.value + sa.bindparam("count"))
+    .returning(counters.c.value)
+)
+_SINCE = sa.select(changes).where(changes.c.sequence > sa.bindparam("after")).order_by(changes.c.sequence)
+
+
+def take_numbers(connection: sa.Connection, counter: str, count: int) -> range:
+    last = connection.execute(_ADVANCE, {"counter": counter, "count": count}).scalar_one()
+    return range(last - count + 1, last + 1)
+
+
+def note(connection: sa.Connection, kind: Changed, subjects: Collection[int]) -> None:
+    if not subjects:
+        return
+    numbers = take_numbers(connection, "changes", len(subjects))
+    rows = [
+        {"sequence": number, "kind": kind.value, "subject": subject}
+        for number, subject in zip(numbers, subjects, strict=True)
+    ]
+    connection.execute(changes.insert(), rows)
+    if (numbers.start - 1) // 1000 != numbers[-1] // 1000:
+        connection.execute(changes.delete().where(changes.c.sequence <= numbers[-1] - _KEPT))
+
+
+def latest(connection: sa.Connection) -> int:
+    value: int = connection.execute(sa.select(counters.c.value).filter_by(name="changes")).scalar_one()
+    return value
+
+
+def since(connection: sa.Connection, after: int) -> tuple[int, dict[str, set[int]]] | None:
+    """The newest number and what has changed, or None if the log does not carry on from `after`."""
+    rows = connection.execute(_SINCE, {"after": after - 1}).all()
+    if after == 0 and (not rows or rows[0].sequence == 1):
+        news = rows
+    elif rows and rows[0].sequence == after:
+        news = rows[1:]
+    else:
+        return None
+    subjects: dict[str, set[int]] = {}
+    for row in news:
+        subjects.setdefault(row.kind, set()).add(row.subject)
+    return after + len(news), subjects

@@ -1,0 +1,100 @@
+"""What waits to go to each VEN, apart from events. A message stays until it is answered."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any
+
+import sqlalchemy as sa
+
+from ...schemas import DistributeEvent, Message, encode
+from .._protocol._text import new_id
+from ._changes import Changed, note
+from ._tables import outbox
+from ._xml import load_message
+
+_OUR_MARK = "vtn-"
+_OF_VEN = outbox.select().where(outbox.c.ven == sa.bindparam("ven")).order_by(outbox.c.id)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Mail:
+    id: int
+    ven: int
+    kind: str
+    request_id: str
+    xml: bytes | None
+    """None stands for the VEN's list of events, which is built when it is sent."""
+    attempts: int
+    handed_at: datetime | None
+
+    def is_a(self, *kinds: type[Message]) -> bool:
+        return any(self.kind == kind.__name__ for kind in kinds)
+
+    def message(self) -> Message | None:
+        return None if self.xml is None else load_message(self.xml, Message)
+
+    def wait(self, now: datetime, patience: timedelta) -> timedelta:
+        """How long until it is due. A clock that was set back must not hold it up."""
+        if self.handed_at is None or self.handed_at > now + patience:
+            return timedelta(0)
+        return max(self.handed_at + patience - now, timedelta(0))
+
+
+def new_request_id(topic: object = "") -> str:
+    return f"{topic_prefix(topic)}{new_id()}"
+
+
+def topic_prefix(topic: object) -> str:
+    return f"{_OUR_MARK}{topic}-" if topic else _OUR_MARK
+
+
+def is_our_request_id(text: str) -> bool:
+    return text.startswith(_OUR_MARK)
+
+
+def of_ven(connection: sa.Connection, ven: int) -> list[Mail]:
+    return [Mail(**row) for row in connection.execute(_OF_VEN, {"ven": ven}).mappings()]
+
+
+def put(connection: sa.Connection, ven: int, message: Message, *, held_since: datetime | None = None) -> None:
+    request_id = getattr(message, "request_id", "")
+    _insert(connection, ven, type(message), request_id=request_id, xml=encode(message), handed_at=held_since)
+
+
+def put_event_list(connection: sa.Connection, ven: int) -> None:
+    _insert(connection, ven, DistributeEvent, request_id="")
+
+
+def _insert(connection: sa.Connection, ven: int, kind: type[Message], **values: Any) -> None:
+    connection.execute(outbox.insert(), {"ven": ven, "kind": kind.__name__, "attempts": 0, **values})
+    note(connection, Changed.VEN, [ven])
+
+
+def mark_handed(connection: sa.Connection, mail: Mail, now: datetime) -> None:
+    connection.execute(
+        outbox.update().filter_by(id=mail.id), {"attempts": mail.attempts + 1, "handed_at": now}
+    )
+
+
+def release(connection: sa.Connection, ven: int) -> None:
+    """Make due what was held back."""
+    held = outbox.update().filter_by(ven=ven, attempts=0).where(outbox.c.handed_at.is_not(None))
+    if connection.execute(held, {"handed_at": None}).rowcount:
+        note(connection, Changed.VEN, [ven])
+
+
+def remove(connection: sa.Connection, mails: list[Mail]) -> None:
+    if mails:
+        connection.execute(outbox.delete().where(outbox.c.id.in_([mail.id for mail in mails])))
+        note(connection, Changed.VEN, {mail.ven for mail in mails})
+
+
+def answered(connection: sa.Connection, ven: int, kind: type[Message], request_id: str) -> Mail | None:
+    """Remove the message that an answer refers to. Many VENs echo the requestID wrongly, or not at all."""
+    mails = [mail for mail in of_ven(connection, ven) if mail.is_a(kind)]
+    if is_our_request_id(request_id):
+        mails = [mail for mail in mails if mail.request_id == request_id]
+    else:
+        mails = [mail for mail in mails if mail.attempts]
+    remove(connection, mails[:1])
+    return mails[0] if mails else None

@@ -1,0 +1,1 @@
+"""Alembic revisions of the VTN's own tables. A released revision never changes."""

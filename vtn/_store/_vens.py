@@ -1,0 +1,124 @@
+"""Enrolled VENs, their registrations and revoked certificates."""
+
+import itertools
+import math
+import sys
+from collections.abc import Collection, Iterable, Iterator
+from datetime import datetime
+from typing import Any, TypeVar
+
+import sqlalchemy as sa
+
+from ...schemas import Profile
+from .._errors import NotFound
+from .._protocol._fleet import STORED_FIELDS, KnownVen, Standing, StoredVen
+from .._records import Delivery
+from . import _tables as tables
+from ._changes import Changed, note
+from ._engines import upsert
+from ._tables import outbox, revocations, vens
+
+_T = TypeVar("_T")
+
+_WRITTEN = [name for name in STORED_FIELDS if name not in ("id", "last_seen")]
+_SELECT = sa.select(
+    *(vens.c[name] for name in STORED_FIELDS), sa.exists().where(outbox.c.ven == vens.c.id).label("has_mail")
+)
+_BY_KEYS = _SELECT.where(vens.c.id.in_(sa.bindparam("keys", expanding=True)))
+_BY = {
+    name: _SELECT.where(vens.c[name] == sa.bindparam("value")).order_by(vens.c.id)
+    for name in ("id", "ven_id", "name", "fingerprint", "jid")
+}
+_UPDATE = vens.update().where(vens.c.id == sa.bindparam("key"))
+_SIGHTING = _UPDATE.values(last_seen=sa.bindparam("at"))
+
+
+def chunks(items: Iterable[_T], size: int = 5000) -> Iterator[list[_T]]:
+    """Few enough to be the parameters of one statement."""
+    rest = iter(items)
+    while chunk := list(itertools.islice(rest, size)):
+        yield chunk
+
+
+def _ven(row: sa.Row[Any]) -> KnownVen:
+    values = dict(zip(STORED_FIELDS, row, strict=False))
+    values["groups"] = tuple(map(sys.intern, values["groups"]))
+    values["resources"] = tuple(values["resources"])
+    values["state"] = Standing(values["state"])
+    values["profile"] = values["profile"] and Profile(values["profile"])
+    values["delivery"] = values["delivery"] and Delivery(values["delivery"])
+    return KnownVen(**values, mail_at=-math.inf if row[-1] else math.inf)
+
+
+def load_all(connection: sa.Connection) -> dict[int, KnownVen]:
+    return {ven.id: ven for ven in map(_ven, connection.execute(_SELECT.order_by(vens.c.id)))}
+
+
+def load(connection: sa.Connection, keys: Collection[int]) -> dict[int, KnownVen]:
+    rows = (row for chunk in chunks(keys) for row in connection.execute(_BY_KEYS, {"keys": chunk}))
+    return {ven.id: ven for ven in map(_ven, rows)}
+
+
+def find_all(connection: sa.Connection, column: str, value: object) -> list[KnownVen]:
+    return [] if value is None else [_ven(row) for row in connection.execute(_BY[column], {"value": value})]
+
+
+def find(connection: sa.Connection, column: str, value: object) -> KnownVen | None:
+    return next(iter(find_all(connection, column, value)), None)
+
+
+def get(connection: sa.Connection, ven_id: str) -> KnownVen:
+    ven = find(connection, "ven_id", ven_id)
+    if ven is None:
+        raise NotFound(f"no VEN is enrolled with the ID {ven_id!r}")
+    return ven
+
+
+def save(connection: sa.Connection, ven: StoredVen) -> None:
+    values = {name: getattr(ven, name) for name in _WRITTEN}
+    if ven.id:
+        connection.execute(_UPDATE, {"key": ven.id, **values})
+    else:
+        ven.id = connection.execute(vens.insert().returning(vens.c.id), values).scalar_one()
+    note(connection, Changed.VEN, [ven.id])
+
+
+def wipe_session(connection: sa.Connection, key: int) -> None:
+    """Forget what belongs to a registration (rules 406, 407). Readings and answers stay: money rests on them."""
+    for table in (outbox, tables.offers, tables.report_requests, tables.subscriptions):
+        connection.execute(table.delete().where(table.c.ven == key))
+
+
+def unregister(connection: sa.Connection, ven: StoredVen) -> None:
+    wipe_session(connection, ven.id)
+    connection.execute(tables.opts.delete().where(tables.opts.c.ven == ven.id))
+    ven.state, ven.delivery, ven.address = Standing.ENROLLED, None, None
+    save(connection, ven)
+
+
+def remove(connection: sa.Connection, key: int) -> None:
+    wipe_session(connection, key)
+    points = sa.select(tables.points.c.id).where(tables.points.c.ven == key)
+    connection.execute(tables.readings.delete().where(tables.readings.c.point.in_(points)))
+    for table in (tables.points, tables.opts, tables.answers, tables.traces):
+        connection.execute(table.delete().where(table.c.ven == key))
+    connection.execute(vens.delete().where(vens.c.id == key))
+    note(connection, Changed.VEN, [key])
+
+
+def revoke(connection: sa.Connection, credential: str, now: datetime) -> None:
+    """Bar a fingerprint or JID from open enrolment."""
+    statement = upsert(connection, revocations).values(credential=credential, revoked_at=now)
+    connection.execute(statement.on_conflict_do_nothing())
+
+
+def reinstate(connection: sa.Connection, credential: str) -> None:
+    connection.execute(revocations.delete().where(revocations.c.credential == credential))
+
+
+def is_revoked(connection: sa.Connection, credential: str) -> bool:
+    return connection.execute(revocations.select().filter_by(credential=credential)).first() is not None
+
+
+def store_sightings(connection: sa.Connection, sightings: list[tuple[int, datetime | None]]) -> None:
+    connection.execute(_SIGHTING, [{"key": key, "at": at} for key, at in sightings])

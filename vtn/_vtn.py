@@ -1,0 +1,251 @@
+"""The VTN: its settings, and the order in which its parts start and stop."""
+
+import asyncio
+import contextlib
+import os
+import socket
+from collections.abc import AsyncIterator, Coroutine
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
+
+from ..certs import Credentials
+from ..transport import (
+    AddressPolicy,
+    Clock,
+    HttpEndpoint,
+    Limits,
+    SimulatedClock,
+    Trace,
+    TrustedProxy,
+    Wire,
+    XmppAccount,
+)
+from ._handlers import Tasks
+from ._leases import Leases
+from ._methods._events import EventMethods
+from ._methods._hooks import Hooks
+from ._methods._reports import ReportMethods
+from ._methods._vens import VenMethods
+from ._node import Node
+from ._nonces import SharedNonces
+from ._outreach import Outreach
+from ._protocol._settings import Settings
+from ._protocol._text import check_name
+from ._services._router import Router
+from ._store._database import Database
+from ._tracing import DatabaseTrace
+
+if TYPE_CHECKING:
+    from aiohttp import web
+
+_T = TypeVar("_T")
+
+
+class _Bundle(Protocol):
+    def attach(self, vtn: "Vtn", /) -> object: ...
+
+
+class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
+    """An OpenADR 2.0b and 2.0a server on `db`: a SQLite file's path, or a `postgresql://` URL.
+
+    Any number of them may share one database. The methods work between `start` and `stop`, and what they
+    change is durable when they return.
+
+    Args:
+        credentials: For mutual TLS. Without them, give `insecure_http` or a `proxy` that ends TLS.
+        port: 0 takes a free one, which `url` names. None serves no VENs: for a script that only manages.
+        reuse_port, sock: Two ways for several processes to serve one port.
+        open_enrollment: Let any VEN that passes TLS register, not only those that were enrolled.
+        sign, verify: XML signatures on what is sent, and required on what is received.
+        strict: Refuse the quirks of other stacks that are otherwise tolerated.
+        push_to: Where push VENs may be called. By default, public addresses only.
+        request_telemetry: Ask each VEN for every telemetry point that it offers.
+        telemetry_interval: How often, within what the VEN offers. By default, as often as it can.
+        redeliver_after: How long to wait for a VEN's answer before sending a message again.
+        trace: A file for the messages of chosen peers, even of those that are not enrolled.
+    """
+
+    def __init__(
+        self,
+        db: str | os.PathLike[str],
+        *,
+        vtn_id: str = "NegawattVTN",
+        credentials: Credentials | None = None,
+        insecure_http: bool = False,
+        host: str = "127.0.0.1",
+        port: int | None = 0,
+        prefix: str = "",
+        reuse_port: bool = False,
+        sock: socket.socket | None = None,
+        proxy: TrustedProxy | None = None,
+        xmpp: XmppAccount | None = None,
+        poll_interval: timedelta = timedelta(seconds=10),
+        open_enrollment: bool = False,
+        sign: bool = False,
+        verify: bool = False,
+        strict: bool = False,
+        limits: Limits | None = None,
+        push_to: AddressPolicy | None = None,
+        request_telemetry: bool = True,
+        telemetry_interval: timedelta | None = None,
+        redeliver_after: timedelta = timedelta(seconds=30),
+        trace: Trace | None = None,
+        clock: Clock | None = None,
+    ) -> None:
+        if port is not None and credentials is None and proxy is None and not insecure_http:
+            raise ValueError("a VTN needs credentials for mutual TLS, a trusted proxy, or insecure_http=True")
+        settings = Settings(
+            vtn_id=vtn_id,
+            poll_interval=poll_interval,
+            redeliver_after=redeliver_after,
+            open_enrollment=open_enrollment,
+            insecure_http=insecure_http,
+            xmpp=xmpp is not None,
+            push_to=push_to or AddressPolicy(),
+            request_telemetry=request_telemetry,
+            telemetry_interval=telemetry_interval,
+        )
+        self._node = node = Node(settings, Database(db), clock or Clock())
+        if limits is None:  # the rate limit runs on real time, which a simulated day outruns
+            limits = Limits(rate=0) if isinstance(clock, SimulatedClock) else Limits()
+        self._wire = wire = Wire(
+            credentials,
+            strict=strict,
+            sign=sign,
+            verify=verify,
+            limits=limits,
+            trace=DatabaseTrace(node, trace),
+            nonces=SharedNonces(node.database),
+        )
+        handle = Router(node).handle
+        self._endpoint = HttpEndpoint(
+            handle, wire, credentials, insecure_http=insecure_http, prefix=prefix, proxy=proxy
+        )
+        self._leases = Leases(node.database, on_change=lambda: self._outreach.lease_moved())
+        self._outreach: Outreach = Outreach(node, self._leases, handle, wire, credentials, xmpp)
+        self._host, self._port, self._reuse_port, self._sock = host, port, reuse_port, sock
+        self._reaches_out = port is not None or xmpp is not None
+        self._work = Tasks(node.clock)
+        self._shutdown: contextlib.AsyncExitStack | None = None
+        self._stopped = asyncio.Event()
+
+    async def __aenter__(self) -> Self:
+        await self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.stop()
+
+    @property
+    def vtn_id(self) -> str:
+        return self._node.settings.vtn_id
+
+    @property
+    def poll_interval(self) -> timedelta:
+        return self._node.settings.poll_interval
+
+    @property
+    def clock(self) -> Clock:
+        return self._node.clock
+
+    @property
+    def database(self) -> Database:
+        return self._node.database
+
+    @property
+    def url(self) -> str:
+        """What to give VENs, once started."""
+        return self._endpoint.url
+
+    @property
+    def credentials(self) -> Credentials | None:
+        """Assign new ones to renew the VTN's certificate with no restart."""
+        return self._endpoint.credentials
+
+    @credentials.setter
+    def credentials(self, credentials: Credentials) -> None:
+        self._wire.credentials = self._endpoint.credentials = self._outreach.client.credentials = credentials
+        if self._outreach.link is not None:
+            self._outreach.link.credentials = credentials
+
+    def attach(self, bundle: _Bundle) -> None:
+        """Let `bundle.attach(vtn)` add its handlers, hooks and migrations."""
+        bundle.attach(self)
+
+    def mount(self, app: "web.Application") -> None:
+        """Serve the OpenADR paths in `app` and not on a port of its own, and start and stop with `app`.
+
+        Run `app` with `credentials.server_context()`, or behind the trusted proxy.
+        """
+
+        async def lifetime(_: "web.Application") -> AsyncIterator[None]:
+            async with self if self._shutdown is None else contextlib.nullcontext():
+                yield
+
+        self._port, self._reaches_out = None, True
+        self._endpoint.mount(app)
+        app.cleanup_ctx.append(lifetime)
+
+    def spawn(self, work: Coroutine[Any, Any, _T], name: str | None = None) -> asyncio.Task[_T]:
+        """Run `work` in the background until it ends or the VTN stops. It should wait only on `clock`."""
+        return self._work.spawn(work, name or work.__qualname__)
+
+    async def hold_lease(self, name: str) -> bool:
+        """Whether this node, and no other, is the one to do the work called `name`. Ask before each piece.
+
+        It keeps the lease until it stops. If it dies, another node that has asked takes over within 8 seconds.
+        """
+        return await self._leases.hold(check_name("name", name))
+
+    async def start(self) -> None:
+        """Open and migrate the database, run the start hooks, and begin serving."""
+        if self._shutdown is not None:
+            raise RuntimeError("the VTN is already running")
+        node, chores = self._node, Tasks(self.clock)
+        self._shutdown = shutdown = contextlib.AsyncExitStack()
+        self._stopped.clear()
+        try:
+            await node.database._open()
+            shutdown.push_async_callback(node.database._close)
+            shutdown.callback(node.handlers.close)
+            shutdown.push_async_callback(self._leases.release)
+            shutdown.push_async_callback(node.store_sightings, all_of_them=True)
+            shutdown.push_async_callback(chores.stop)
+            node.sequence = None
+            await node.catch_up()
+            for chore in (node.follow, node.keep_house, self._leases.keep):
+                chores.adopt(asyncio.create_task(chore(), name=f"vtn {chore.__name__}"))
+            shutdown.push_async_callback(self._work.stop)
+            for hook in node.handlers.start:
+                await hook.call()
+            shutdown.push_async_callback(node.handlers.run_stop_hooks)
+            shutdown.push_async_callback(node.handlers.finish)
+            if self._reaches_out:
+                shutdown.push_async_callback(self._outreach.stop)
+                await self._outreach.start()
+            if self._port is not None:
+                await self._endpoint.start(
+                    self._host, self._port, reuse_port=self._reuse_port, sock=self._sock
+                )
+                shutdown.push_async_callback(self._endpoint.stop)
+        except BaseException:
+            await self.stop()
+            raise
+
+    async def stop(self) -> None:
+        """Answer the requests in hand, run the stop hooks, and close the database."""
+        shutdown, self._shutdown = self._shutdown, None
+        if shutdown is not None:
+            try:
+                await shutdown.aclose()
+            finally:
+                self._stopped.set()
+
+    async def run(self) -> None:
+        """Start if need be, and serve until `stop` is called or this task is cancelled."""
+        if self._shutdown is None:
+            await self.start()
+        try:
+            await self._stopped.wait()
+        finally:
+            await self.stop()
