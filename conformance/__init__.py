@@ -1,1 +1,24 @@
-"""The conformance package."""
+"""A black-box test suite for any OpenADR 2.0b VTN or VEN. See docs/conformance.md."""
+
+from ._catalogue import CaseInfo, RuleInfo, list_cases, list_rules
+from ._driver import Driver, EventPlan, PromptDriver, SignalPlan
+from ._results import CaseResult, Finding, Results
+from ._runner import judge_ven, judge_vtn
+from ._settings import Settings
+
+__all__ = [
+    "CaseInfo",
+    "CaseResult",
+    "Driver",
+    "EventPlan",
+    "Finding",
+    "PromptDriver",
+    "Results",
+    "RuleInfo",
+    "Settings",
+    "SignalPlan",
+    "judge_ven",
+    "judge_vtn",
+    "list_cases",
+    "list_rules",
+]

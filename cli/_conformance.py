@@ -1,0 +1,324 @@
+"""`negawatt conformance`: judge any VTN or VEN."""
+
+import asyncio
+import functools
+import importlib
+import os
+import runpy
+import sys
+from collections.abc import Callable, Coroutine
+from dataclasses import asdict
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ._console import BadInput, console, json_option, print_json
+from ._credentials import PASSWORD_VARIABLE, credentials_options, load_credentials, load_server_credentials
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+    from ..conformance import CaseResult, Driver, Results, Settings
+
+_FILE = click.Path(dir_okay=False, writable=True, path_type=Path)
+_FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
+_SECONDS = click.FloatRange(0, 86400, min_open=True)
+_STYLES = {"pass": "green", "warn": "yellow", "fail": "bold red", "skip": "dim"}
+
+
+@click.group("conformance")
+def command() -> None:
+    """Test any VTN or VEN as a black box, rule by rule."""
+
+
+def _run_options(run: Callable[..., None]) -> Callable[..., None]:
+    options = [
+        click.option("--host", default="127.0.0.1", show_default=True, help="Where the suite listens."),
+        click.option("--address", metavar="URL", help="The URL at which the peer reaches the suite."),
+        click.option("--jid", help="Use XMPP, and log in with this JID and the certificate."),
+        click.option("--xmpp-host", help="The XMPP server.  [default: from DNS]"),
+        click.option("--xmpp-port", type=click.IntRange(1, 65535), default=5222, show_default=True),
+        click.option(
+            "--sign", is_flag=True, help="The peer is set to high security: sign, and demand signatures."
+        ),
+        click.option(
+            "--ca-key",
+            type=click.Path(exists=True, dir_okay=False, path_type=Path),
+            help="The test CA's key, to issue an expired certificate with.",
+        ),
+        click.option(
+            "--driver",
+            metavar="NAME",
+            help="What makes the peer act: prompt, negawatt, or a Driver as MODULE:CLASS or FILE.py:CLASS.",
+        ),
+        click.option("--rule", "rules", type=int, multiple=True, help="Run only what checks this rule."),
+        click.option(
+            "--service",
+            "services",
+            multiple=True,
+            metavar="NAME",
+            help="Run only this service: general, transport, security, registration, poll, event, opt or report.",
+        ),
+        click.option(
+            "--case", "cases", multiple=True, metavar="ID", help="Run only this case; * is a wildcard."
+        ),
+        click.option("--strict", is_flag=True, help='Fail on a broken "should" too.'),
+        click.option(
+            "--schema", type=_FOLDER, help="A folder with the official XSDs, to use in place of ours."
+        ),
+        click.option(
+            "--timeout",
+            type=_SECONDS,
+            default=10,
+            show_default=True,
+            metavar="SECONDS",
+            help="How long one answer may take.",
+        ),
+        click.option(
+            "--skew",
+            type=_SECONDS,
+            default=2,
+            show_default=True,
+            metavar="SECONDS",
+            help="How far the peer's clock may be from ours.",
+        ),
+        click.option("--junit", type=_FILE, help="Write JUnit XML to this file."),
+        click.option("--html", type=_FILE, help="Write the HTML report to this file."),
+        json_option,
+    ]
+    for option in reversed(options):
+        run = option(run)
+    return run
+
+
+@command.command()
+@click.argument("url")
+@credentials_options
+@click.option(
+    "--name", default="negawatt-conformance", show_default=True, help="The VEN name to register with."
+)
+@click.option("--ven-id", help="The venID to register with, if the VTN has issued one.")
+@click.option("--push", is_flag=True, help="Register for HTTP push, and listen for the VTN.")
+@click.option(
+    "--port", type=click.IntRange(0, 65535), default=0, help="The port to listen on.  [default: any]"
+)
+@click.option(
+    "--api", metavar="URL", help="For --driver negawatt: the operator API. Its token is NEGAWATT_API_TOKEN."
+)
+@_run_options
+def vtn(
+    url: str,
+    cert: Path | None,
+    key: Path | None,
+    ca: Path | None,
+    insecure_http: bool,
+    certification: bool,
+    driver: str | None,
+    api: str | None,
+    **options: Any,
+) -> None:
+    """Play a VEN, and judge the VTN at URL. With --jid, URL is the VTN's XMPP domain or JID."""
+    from ..conformance import judge_vtn
+
+    credentials = load_credentials(cert, key, ca, insecure_http, certification)
+
+    def built_in(settings: "Settings") -> "Driver":
+        from ._conformance_vtn import OperatorApiDriver
+
+        token = os.environ.get("NEGAWATT_API_TOKEN")
+        if not api or not token:
+            raise BadInput("--driver negawatt needs --api URL, and the API's token in NEGAWATT_API_TOKEN")
+        return OperatorApiDriver(api, token)
+
+    judge = functools.partial(judge_vtn, url.removeprefix("xmpp:"))
+    _judge(judge, driver, built_in, credentials=credentials, insecure_http=insecure_http, **options)
+
+
+@command.command()
+@click.option(
+    "--port", type=click.IntRange(0, 65535), default=8443, show_default=True, help="The port to listen on."
+)
+@click.option("--certs", type=_FOLDER, help="A folder with ca.pem, vtn.pem and vtn.key.")
+@click.option("--insecure-http", is_flag=True, help="Serve http://, with no encryption or identity.")
+@click.option("--vtn-id", default="NegawattConformance", show_default=True, help="The suite's vtnID.")
+@click.option("--ven-id", help="The venID to give a VEN that brings none.")
+@click.option(
+    "--market-context", metavar="URI", help="The only market context that the VEN is set to accept."
+)
+@click.option(
+    "--wait",
+    type=_SECONDS,
+    default=60,
+    show_default=True,
+    metavar="SECONDS",
+    help="How long the VEN may take to register, and to poll.",
+)
+@click.option("--push", is_flag=True, help="For --driver negawatt: have that VEN register for HTTP push.")
+@_run_options
+def ven(
+    certs: Path | None, insecure_http: bool, driver: str | None, wait: float, push: bool, **options: Any
+) -> None:
+    """Play a VTN, wait for a VEN, and judge it over the transport that it registers for."""
+    from ..conformance import judge_ven
+
+    credentials = load_server_credentials(certs, insecure_http)
+    if certs and not options["ca_key"] and (certs / "ca.key").exists():
+        options["ca_key"] = certs / "ca.key"
+
+    def built_in(settings: "Settings") -> "Driver":
+        from ._conformance_ven import ReferenceVenDriver
+
+        return ReferenceVenDriver.for_run(settings, certs, push=push)
+
+    def announce(address: str) -> None:
+        console(stderr=options["as_json"]).print(f"Waiting up to {wait:g} s for a VEN at {address}")
+
+    judge = functools.partial(judge_ven, on_listening=announce)
+    _judge(
+        judge,
+        driver,
+        built_in,
+        credentials=credentials,
+        insecure_http=insecure_http,
+        wait=timedelta(seconds=wait),
+        **options,
+    )
+
+
+def _judge(
+    judge: Callable[..., Coroutine[Any, Any, "Results"]],
+    driver: str | None,
+    built_in: Callable[["Settings"], "Driver"],
+    *,
+    jid: str | None,
+    xmpp_host: str | None,
+    xmpp_port: int,
+    timeout: float,
+    skew: float,
+    junit: Path | None,
+    html: Path | None,
+    as_json: bool,
+    **fields: Any,
+) -> None:
+    from ..conformance import Settings
+    from ..transport import XmppAccount
+
+    for path in filter(None, (junit, html)):
+        if not os.access(path.parent, os.W_OK):
+            raise BadInput(f"cannot write {path}: its folder is missing or read-only")
+    screen = console(stderr=as_json)
+    try:
+        password = os.environ.get("NEGAWATT_XMPP_PASSWORD")
+        settings = Settings(
+            xmpp=XmppAccount(jid, host=xmpp_host, port=xmpp_port, password=password) if jid else None,
+            key_password=os.environ.get(PASSWORD_VARIABLE),
+            timeout=timedelta(seconds=timeout),
+            skew=timedelta(seconds=skew),
+            **fields,
+        )
+        chosen = built_in(settings) if driver == "negawatt" else _load_driver(driver)
+        results = asyncio.run(judge(settings, driver=chosen, on_result=functools.partial(_show, screen)))
+    except ValueError as error:
+        raise BadInput(str(error)) from None
+    if junit:
+        junit.write_text(results.to_junit(), encoding="utf-8")
+    if html:
+        html.write_text(results.to_html(), encoding="utf-8")
+    _summarise(screen, results)
+    if as_json:
+        print_json(results.to_json())
+    sys.exit(0 if results.passed else 1)
+
+
+def _load_driver(name: str | None) -> "Driver | None":
+    from ..conformance import Driver, PromptDriver
+
+    if name is None or name == "prompt":
+        return PromptDriver() if name else None
+    source, _, class_name = name.rpartition(":")
+    if not source:
+        raise BadInput(f"--driver takes prompt, negawatt, MODULE:CLASS or FILE.py:CLASS, not {name!r}")
+    try:
+        names = runpy.run_path(source) if source.endswith(".py") else vars(importlib.import_module(source))
+        kind = names.get(class_name)
+        if isinstance(kind, type) and issubclass(kind, Driver):
+            return kind()
+    except Exception as error:
+        raise BadInput(f"cannot load the driver {name}: {type(error).__name__}: {error}") from None
+    raise BadInput(f"{source} has no class {class_name} derived from negawatt.conformance.Driver")
+
+
+def _show(screen: "Console", case: "CaseResult") -> None:
+    from rich.text import Text
+
+    if case.id.startswith("message.") and case.status == "pass":
+        return  # some ninety lines that the summary says in one
+    rules = ", ".join(map(str, case.rules))
+    line = Text.assemble(
+        (f"{case.status.upper():<5}", _STYLES[case.status]), f"{case.id:<44} ", (rules, "cyan")
+    )
+    screen.print(line, soft_wrap=True)
+    if case.status != "pass":
+        screen.print(Text(f"     {case.detail}", "dim" if case.outcome == "skip" else ""), soft_wrap=True)
+
+
+def _summarise(screen: "Console", results: "Results") -> None:
+    counts = (
+        f"{results.count('pass')} passed, {results.count('fail')} failed, {results.count('skip')} skipped"
+    )
+    screen.print(
+        f"\n{results.role} over {results.transport}: {counts} in {results.seconds:.0f} s", style="bold"
+    )
+    for outcome, label in (
+        ("fail", "Rules broken"),
+        ("warn", 'Rules with a "should" broken'),
+        ("skip", "Rules not tested"),
+    ):
+        numbers = [str(rule) for rule, found in results.rules.items() if found == outcome]
+        if numbers:
+            listed = ", ".join(numbers) if len(numbers) <= 40 else f"{len(numbers)} of {len(results.rules)}"
+            screen.print(f"{label}: {listed}", style=_STYLES[outcome])
+
+
+@command.command()
+@json_option
+def rules(as_json: bool) -> None:
+    """Print each rule, and how many checks it has for a VTN and for a VEN."""
+    from rich.table import Table
+
+    from ..conformance import list_rules
+
+    listed = list_rules()
+    checked = sum(each.reason is None for each in listed)
+    if as_json:
+        print_json({"checked": checked, "rules": [asdict(each) for each in listed]})
+        return
+    table = Table("Rule", "Service", "VTN", "VEN", "Summary", box=None, pad_edge=False)
+    for each in listed:
+        summary = each.summary + (f". Not checked: {each.reason}" if each.reason else "")
+        table.add_row(
+            str(each.number), each.service, str(len(each.vtn) or "-"), str(len(each.ven) or "-"), summary
+        )
+    screen = console()
+    screen.print(table)
+    screen.print(f"\n{checked} of the {len(listed)} rules that show on the wire are checked.")
+
+
+@command.command()
+@json_option
+def cases(as_json: bool) -> None:
+    """Print each scenario and each check on messages, with its rules."""
+    from rich.table import Table
+
+    from ..conformance import list_cases
+
+    if as_json:
+        print_json({"cases": [asdict(each) for each in list_cases()]})
+        return
+    table = Table("Case", "Rules", "What it shows", box=None, pad_edge=False)
+    table.columns[0].no_wrap = True
+    for each in list_cases():
+        table.add_row(each.id, ", ".join(map(str, each.rules)), each.title)
+    console().print(table)

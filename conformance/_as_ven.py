@@ -1,0 +1,186 @@
+"""The suite as a VEN, in front of the VTN that it judges."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from datetime import timedelta
+
+from ..transport import Clock
+from . import _payloads as xml
+from ._driver import Driver, EventPlan
+from ._link import Link, Packet, PeerLostError
+from ._message import VEN, Message
+from ._session import Session, Signing, SkipError
+from ._settings import Settings
+from ._views import Event
+from ._xml import Element, make
+
+_POLL_PAUSE = timedelta(seconds=0.5)
+_LONGEST_QUEUE = 25
+
+
+class AsVen(Session):
+    role = VEN
+
+    def __init__(
+        self, address: str, settings: Settings, link: Link, driver: Driver | None, clock: Clock
+    ) -> None:
+        super().__init__(settings, link, driver, clock)
+        self.peer_address = address
+        self.past.transport = "xmpp" if settings.xmpp else "push" if settings.push else "pull"
+        self.registered = False
+        self.answers_events = True
+        self.specifiers: tuple[str, ...] = (xml.USAGE, xml.STATUS)
+        self._created: list[str] = []
+        self._registering = asyncio.Lock()
+        self._queue_is_empty = False
+
+    async def ready(self) -> None:
+        if not self.registered:
+            answer = await self.register()
+            if not self.registered:
+                raise PeerLostError(
+                    f"the VTN did not register {self.settings.name!r}: got {answer.describe()}"
+                    f"{', but no IDs' if answer.accepted else ''} (message {answer.number}). "
+                    "Enrol it, or give a name and a venID that the VTN knows"
+                )
+            await self.start_up()
+
+    async def tidy(self) -> None:
+        self.answers_events = True
+        created, self._created = self._created, []
+        for event_id in created:
+            event = self.past.deliveries(event_id)[-1][1]
+            if self.driver and event.status != "cancelled" and event.status_at(self.now) != "completed":
+                with contextlib.suppress(Exception):
+                    await self.driver.cancel_event(event_id)
+        if created and self.registered:
+            await self.fetch()
+            await self.settle()
+
+    def registration(self, *, again: bool = False, registration_id: str | None = None) -> Element:
+        return xml.create_registration(
+            self.settings.name,
+            ven_id=self.ven_id if again else self.settings.ven_id,
+            registration_id=self.past.registration_id
+            if again and registration_id is None
+            else registration_id,
+            transport=self.past.transport,
+            address=self.link.address or None,
+            signs=self.settings.sign,
+        )
+
+    async def register(self, payload: Element | None = None) -> Message:
+        async with self._registering:
+            answer = await self.post(self.registration() if payload is None else payload)
+            self.registered = answer.accepted and answer.body.has("registrationID") and bool(answer.ven_id)
+            if self.registered:
+                self.past.ven_id, self.past.vtn_id = answer.ven_id, answer.body.text("vtnID")
+                self.past.registration_id = answer.body.text("registrationID")
+        return answer
+
+    async def start_up(self) -> None:
+        await self.offer(xml.USAGE, xml.STATUS)
+        await self.fetch()
+        await self.settle()
+
+    async def offer(self, *specifiers: str, report_id: str | None = None) -> Message:
+        self.specifiers = specifiers
+        reports = [xml.metadata(each, self.now, report_id=report_id) for each in specifiers]
+        return await self.ask(xml.register_report(self.ven_id, reports))
+
+    async def ask(self, payload: Element, *, provoking: bool = False, signing: Signing = "valid") -> Message:
+        reply = await self.post(payload, provoking=provoking, signing=signing)
+        if not reply.provoked and (reply.name == "oadrDistributeEvent" or reply.requests):
+            self._follow_up(reply)
+        return reply
+
+    async def fetch(self, *, limit: int | None = None) -> Message:
+        """Ask for the events, and answer them."""
+        reply = await self.ask(xml.request_event(self.ven_id, limit=limit))
+        await self.until(lambda: True)
+        return reply
+
+    async def poll(self) -> Message:
+        reply = await self.post(xml.poll(self.ven_id))
+        self._queue_is_empty = not reply.initiated
+        if reply.initiated:
+            self._follow_up(reply)
+        return reply
+
+    async def settle(self) -> Message | None:
+        """Take all that the VTN has waiting, and return the last reply to a poll."""
+        reply = None
+        if self.past.transport != "pull":
+            await self.pause(_POLL_PAUSE)
+        for _ in range(_LONGEST_QUEUE if self.past.transport == "pull" else 0):
+            await self.until(lambda: True)
+            reply = await self.poll()
+            if not reply.initiated or not self.registered:
+                break
+        await self.until(lambda: True)
+        return reply
+
+    async def _idle(self, longest: timedelta) -> None:
+        if self.past.transport != "pull" or not self.registered:
+            await super()._idle(longest)
+            return
+        if self._queue_is_empty:
+            await self.clock.sleep(min(longest, _POLL_PAUSE))
+        await self.poll()
+
+    async def create_event(self, plan: EventPlan) -> tuple[Message, Event | None]:
+        """Have the VTN create an event, and wait for it to arrive by poll or push."""
+        known = {event.id for each in self.past.messages for event in each.events}
+
+        def news(message: Message) -> list[Event]:
+            return [each for each in message.events if each.id not in known]
+
+        await self.drive("create an event", lambda driver: driver.create_event(self.ven_id, plan))
+        self._queue_is_empty = False
+        delivery = await self.expect("oadrDistributeEvent", news)
+        self._created += [each.id for each in news(delivery)]
+        return delivery, next(iter(news(delivery)), None)
+
+    async def new_event(self, plan: EventPlan | None = None) -> Event:
+        delivery, event = await self.create_event(plan or EventPlan(start=self.tomorrow))
+        return self.given(event, f"the new event did not arrive: got {delivery.describe()}")
+
+    async def any_event(self, where: Callable[[Event], object] = lambda event: True) -> Event:
+        """A pending or active event that asks for a response: a new one if possible, else one that is there."""
+        with contextlib.suppress(SkipError):
+            return await self.new_event()
+        events = (await self.fetch()).events
+        live = (each for each in events if each.needs_answer and (each.pending or each.status == "active"))
+        return self.given(
+            next(filter(where, live), None), "needs an event for this VEN, or a driver to create one"
+        )
+
+    async def _place(self, message: Message, packet: Packet) -> None:
+        # A push can overtake the answer to the registration, which has the IDs that it is judged by.
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(2), self._registering:
+                pass
+
+    def _follow_up(self, message: Message) -> None:
+        """Answer, in a request of our own, what came as the reply to another."""
+        if (reply := self._respond(message)) is not None:
+            self._chores.appendleft(lambda: self.post(reply, answering=message))
+
+    def _respond(self, message: Message) -> Element | None:
+        if message.name == "oadrDistributeEvent":
+            events = [(each.id, each.version) for each in message.events if each.needs_answer]
+            if events and self.answers_events:
+                self.later(xml.created_event(self.ven_id, message.request_id, events))
+            return None
+        if message.name == "oadrRequestReregistration":
+            self._chores.append(lambda: self.register(self.registration(again=True)))
+            return xml.reply("oadrResponse", "", xml.ven(self.ven_id))
+        if message.name == "oadrCancelPartyRegistration":
+            self.registered = False
+            ids = (make("ei:registrationID", self.past.registration_id), xml.ven(self.ven_id))
+            return xml.reply("oadrCanceledPartyRegistration", message.request_id, ids)
+        reply = self._respond_to_reports(message, [xml.metadata(each, self.now) for each in self.specifiers])
+        if reply is None and message.reply_to is None:
+            return xml.reply("oadrResponse", message.request_id, xml.ven(self.ven_id), code=459)
+        return reply

@@ -1,0 +1,300 @@
+"""The suite as a VTN, waiting for the VEN that it judges."""
+
+from collections import deque
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+from ..transport import Clock
+from . import _payloads as xml
+from ._driver import Driver
+from ._http import HttpLink
+from ._link import Link, Packet, PeerLostError
+from ._message import ANSWER, VTN, Message
+from ._session import Seen, Session, Signing
+from ._settings import Settings
+from ._xml import Element, Node, make
+
+POLL_INTERVAL = timedelta(seconds=1)
+_LOGICAL_ANSWERS = set(ANSWER.values()) - {"oadrDistributeEvent"}
+
+
+@dataclass
+class _Parcel:
+    """A payload that waits for a poll."""
+
+    payload: Element
+    provoking: bool = False
+    signing: Signing = "valid"
+    sent: Message | None = None
+
+
+@dataclass(frozen=True)
+class Verdict(Seen):
+    """What the VEN said about one event. `code` is None if it said nothing."""
+
+    code: int | None = None
+    version: int | None = None
+
+    @property
+    def accepted(self) -> bool:
+        return self.code is not None and 200 <= self.code < 300
+
+    @property
+    def refused(self) -> bool:
+        return self.code is not None and 400 <= self.code < 500
+
+
+def _event_id(event: Element) -> str:
+    return Node(event).text("eiEvent/eventDescriptor/eventID")
+
+
+class AsVtn(Session):
+    role = VTN
+
+    def __init__(self, settings: Settings, link: Link, driver: Driver | None, clock: Clock) -> None:
+        super().__init__(settings, link, driver, clock)
+        self.past.vtn_id = settings.vtn_id
+        self.registered = False
+        self.piggyback: Element | None = None  # goes out in the next oadrRegisteredReport
+        self.embed_cancellation_of: str | None = None  # goes out in the next oadrUpdatedReport for it
+        self._events: list[Element] = []
+        self._outbox: deque[_Parcel] = deque()
+        self._unanswered: list[Message] = []
+        self._started_at = -1
+
+    @property
+    def report_only(self) -> bool:
+        return any(
+            each.body.flag("oadrReportOnly")
+            for each in self.received("oadrCreatePartyRegistration", after=0)[-1:]
+        )
+
+    async def ready(self) -> None:
+        if not await self.until(lambda: self.registered, self.settings.wait):
+            raise PeerLostError(self._why_no_one_came())
+        if self._started_at != self.past.epoch:
+            self._started_at = epoch = self.past.epoch
+            wanted = [
+                "oadrRegisterReport",
+                "oadrRegisteredReport",
+                *([] if self.report_only else ["oadrRequestEvent"]),
+            ]
+            await self.until(lambda: not epoch or all(self.received(name, after=epoch) for name in wanted))
+
+    def _why_no_one_came(self) -> str:
+        text = f"no VEN registered at {self.link.address} within {self.settings.wait.total_seconds():g} s"
+        heard = [each for each in self.past.messages if each.sender is self.peer]
+        tls = self.link.tls if isinstance(self.link, HttpLink) else None
+        if heard and heard[-1].profile == "2.0a":
+            return f"{text}: the one that came speaks 2.0a, and only 2.0b VENs are judged"
+        if heard:
+            return f"{text}; the last to come was {heard[-1].unreadable or heard[-1].describe()}"
+        if tls and tls.hellos:
+            return f"{text}: {tls.hellos} TLS handshakes failed. Check that each side trusts the other's CA, and that the VEN offers TLS 1.2"
+        return f"{text}, and no request came. Point the VEN at that address"
+
+    async def tidy(self) -> None:
+        self.piggyback = self.embed_cancellation_of = None
+        if self.registered and (running := self.past.running(self.role)):
+            await self.ask(xml.cancel_report(self.ven_id, *(each.id for each in running)))
+
+    async def withdraw_events(self) -> None:
+        if self._events and self.registered:
+            await self.deliver()
+
+    # Sending
+
+    async def tell(self, payload: Element, *, provoking: bool = False, signing: Signing = "valid") -> Message:
+        """Get a payload to the VEN, by push or by its next poll, and return it as it was sent."""
+        if self.past.transport != "pull":
+            reply = await self.post(payload, provoking=provoking, signing=signing)
+            assert reply.reply_to is not None
+            reply.reply_to.answer = reply
+            return reply.reply_to
+        parcel = _Parcel(payload, provoking or signing != "valid", signing)
+        self._outbox.append(parcel)
+        if sent := await self.until(lambda: parcel.sent, self.settings.wait):
+            return sent
+        self._outbox.remove(parcel)
+        last = next(each for each in reversed(self.past.messages) if each.sender is self.peer)
+        raise PeerLostError(
+            f"the VEN did not poll for {self.settings.wait.total_seconds():g} s; "
+            f"its last message was {last.describe()} (message {last.number})"
+        )
+
+    async def ask(self, payload: Element, *, provoking: bool = False, signing: Signing = "valid") -> Message:
+        sent = await self.tell(payload, provoking=provoking, signing=signing)
+        return await self.until(lambda: sent.answer) or self.silence(sent)
+
+    def _send_soon(self, payload: Element) -> None:
+        if self.past.transport == "pull":
+            self._outbox.append(_Parcel(payload))
+        else:
+            self._chores.append(lambda: self._push_when_listening(payload))
+
+    async def _push_when_listening(self, payload: Element) -> None:
+        """Give the VEN time to read the reply that has just gone out, which may be what registers it."""
+        await self.clock.sleep(POLL_INTERVAL / 2)
+        await self.post(payload)
+
+    def event(self, event_id: str | None = None, **parts: Any) -> Element:
+        """A sound event for tomorrow, but for the parts given."""
+        usual = {"start": self.tomorrow, "target": xml.ven(self.ven_id)}
+        context = {"market_context": self.settings.market_context or xml.MARKET_CONTEXT}
+        return xml.event(event_id or xml.new_id("event"), **(usual | context | parts))
+
+    async def send_events(
+        self,
+        *events: Element,
+        vtn_id: str | None = None,
+        request_id: str | None = None,
+        provoking: bool = False,
+        signing: Signing = "valid",
+    ) -> Message:
+        self.given(not self.report_only, "a report-only VEN takes no events")
+        self._events = [] if provoking or vtn_id or signing != "valid" else list(events)
+        now = self.clock.now().replace(microsecond=123000)  # rule 1 allows a fraction
+        answering = "" if self.past.transport == "pull" else None  # rule 40
+        payload = xml.distribute_event(
+            vtn_id or self.past.vtn_id, events, now, request_id=request_id, answering=answering
+        )
+        return await self.tell(payload, provoking=provoking or bool(vtn_id), signing=signing)
+
+    async def deliver(
+        self,
+        *events: Element,
+        vtn_id: str | None = None,
+        request_id: str | None = None,
+        provoking: bool = False,
+    ) -> list[Verdict]:
+        """Send these as the whole list of events, and return the VEN's verdict on each."""
+        sent = await self.send_events(*events, vtn_id=vtn_id, request_id=request_id, provoking=provoking)
+        due = [each.id for each in sent.events if each.needs_answer]
+        await self.until(lambda: all(self.verdict(sent, each).code for each in due))
+        return [self.verdict(sent, _event_id(each)) for each in events]
+
+    def verdict(self, sent: Message, event_id: str) -> Verdict:
+        replies = self.received("oadrCreatedEvent", after=sent.number)
+        for message in replies:
+            for response in message.responses:
+                if response.text("qualifiedEventID/eventID") == event_id:
+                    code, version = (
+                        response.integer("responseCode"),
+                        response.integer("qualifiedEventID/modificationNumber"),
+                    )
+                    text = f"code {code} and {response.text('optType')} for modification {version}"
+                    return Verdict(text, message, response, code, version)
+        for message in (*replies, *self.received("oadrResponse", after=sent.number)):
+            if message.code and not message.accepted:
+                return Verdict(
+                    f"{message.describe()} for the whole list",
+                    message,
+                    message.fields.one("eiResponse"),
+                    message.code,
+                )
+        refusal = sent.answer.failure if sent.answer else ""
+        return Verdict(refusal or f"no response within {self.settings.timeout.total_seconds():g} s", sent)
+
+    # Receiving
+
+    async def _place(self, message: Message, packet: Packet) -> None:
+        if packet.source:
+            self.peer_address = packet.source
+        if message.name == "oadrCreatedEvent":
+            lists = [
+                each
+                for each in self.past.messages
+                if each.name == "oadrDistributeEvent" and each.sender is VTN
+            ]
+            message.reply_to = lists[-1] if lists else None
+        if message.name not in _LOGICAL_ANSWERS:
+            return
+        quoted = message.fields.text("eiResponse/requestID")
+
+        def fits(sent: Message) -> bool:
+            generic_error = message.name == "oadrResponse" and not message.accepted
+            return ANSWER.get(sent.name, "oadrCreatedReport") == message.name or generic_error
+
+        by_id = [
+            each for each in self.past.messages if quoted and each.sender is VTN and _asked_as(each) == quoted
+        ]
+        candidates = [each for each in by_id if each.initiated or each.requests] or list(
+            filter(fits, self._unanswered)
+        )
+        if candidates:
+            message.answers = candidates[-1]
+            self._unanswered = [each for each in self._unanswered if each is not message.answers]
+
+    def _reply(self, request: Message, payload: Element) -> bytes:
+        parcel = _Parcel(payload)
+        if request.name == "oadrPoll" and self._outbox and self.past.transport == "pull":
+            parcel = self._outbox.popleft()
+        sent = parcel.sent = self.own(
+            self.seal(parcel.payload, parcel.signing), provoking=parcel.provoking, reply_to=request
+        )
+        if (sent.initiated and sent.name in ANSWER) or sent.requests:
+            self._unanswered.append(sent)
+        return sent.raw
+
+    def _respond(self, message: Message) -> Element | None:
+        name, request_id, ven = message.name, message.request_id, xml.ven(self.ven_id)
+        if not name or message.profile != "2.0b":
+            return xml.reply("oadrResponse", "", code=459)
+        if name == "oadrQueryRegistration":
+            return xml.created_registration(request_id, self.past.vtn_id, POLL_INTERVAL)
+        if name == "oadrCreatePartyRegistration":
+            return self._register(message)
+        if not self.ven_id and message.ven_id:  # registered out of band, or in an earlier run (rule 405)
+            self.past.ven_id, self.registered = message.ven_id, True
+            self.past.transport = "xmpp" if self.settings.xmpp else "pull"
+        if name == "oadrResponse":
+            return None
+        if name == "oadrRequestEvent":
+            return xml.distribute_event(self.past.vtn_id, self._events, self.now, answering=request_id)
+        if name in ("oadrCreateOpt", "oadrCancelOpt"):
+            return xml.reply(ANSWER[name], request_id, make("ei:optID", message.body.text("optID")))
+        if name == "oadrCancelPartyRegistration":
+            self.registered = False
+            return xml.reply(
+                ANSWER[name], request_id, make("ei:registrationID", message.body.text("registrationID")), ven
+            )
+        if name == "oadrRegisterReport" and self.piggyback is not None:
+            wanted, self.piggyback = self.piggyback, None
+            return xml.reply(ANSWER[name], request_id, wanted, ven)
+        if name == "oadrUpdateReport" and self.embed_cancellation_of in [
+            each.request_id for each in message.reports
+        ]:
+            cancellation = xml.cancel_report(self.ven_id, self.embed_cancellation_of or "")
+            self.embed_cancellation_of = None
+            return xml.reply(ANSWER[name], request_id, cancellation, ven)
+        reply = self._respond_to_reports(message, []) if name in ANSWER else None
+        return xml.reply("oadrResponse", request_id, xml.ven(self.ven_id)) if reply is None else reply
+
+    def _register(self, message: Message) -> Element:
+        body, past = message.body, self.past
+        if body.text("oadrTransportName") == "xmpp":
+            past.transport = "xmpp"
+        elif body.text("oadrHttpPullModel") in ("false", "0") and body.text(
+            "oadrTransportAddress"
+        ).startswith("http"):
+            past.transport, self.peer_address = "push", body.text("oadrTransportAddress")
+        else:
+            past.transport = "pull"
+        past.ven_id = message.ven_id or past.ven_id or self.settings.ven_id or "Conformance-VEN"
+        past.registration_id = body.text("registrationID") or xml.new_id("registration")
+        if not body.has("registrationID"):
+            self._outbox = deque(
+                each for each in self._outbox if Node(each.payload).name != "oadrRegisterReport"
+            )
+            self._send_soon(xml.register_report(self.ven_id))  # rule 301
+            self._outbox.rotate(1)  # rule 309: it goes first
+        self.registered = True
+        return xml.created_registration(
+            message.request_id, past.vtn_id, POLL_INTERVAL, past.ven_id, past.registration_id
+        )
+
+
+def _asked_as(sent: Message) -> str:
+    """The requestID that an answer quotes. A piggybacked request has only the one in its eiResponse."""
+    return sent.request_id or (sent.fields.text("eiResponse/requestID") if sent.requests else "")

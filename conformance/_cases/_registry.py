@@ -1,0 +1,49 @@
+"""How a scenario is declared."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from .._message import Role
+
+_Run = TypeVar("_Run", bound=Callable[[Any], Awaitable[None]])
+
+HTTP = ("pull", "push")
+ANY_TRANSPORT = (*HTTP, "xmpp")
+
+
+@dataclass(frozen=True, slots=True)
+class Case:
+    id: str
+    title: str
+    role: Role  # that is judged
+    service: str
+    rules: tuple[int, ...]
+    transports: tuple[str, ...]
+    last: bool  # it may leave the VEN unregistered
+    run: Callable[[Any], Awaitable[None]]
+
+
+CASES: dict[str, Case] = {}
+
+
+def case(
+    roles: Role | tuple[Role, ...],
+    service: str,
+    *rules: int,
+    over: tuple[str, ...] = ANY_TRANSPORT,
+    last: bool = False,
+) -> Callable[[_Run], _Run]:
+    """Register a case. The function's name ends its ID, and the docstring's first line is its title.
+
+    It judges each of its rules in one place, so that a rule and a case together name one check.
+    """
+
+    def register(run: _Run) -> _Run:
+        for role in (roles,) if isinstance(roles, Role) else roles:
+            case_id = f"{role.lower()}.{service}.{run.__name__.replace('_', '-')}"
+            title = (run.__doc__ or "").partition("\n")[0].rstrip(".")
+            CASES[case_id] = Case(case_id, title, role, service, rules, over, last, run)
+        return run
+
+    return register

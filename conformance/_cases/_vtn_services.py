@@ -1,0 +1,140 @@
+"""A VTN's opt service, and its side of the report service."""
+
+from .. import _payloads as xml
+from .._as_ven import AsVen
+from .._driver import EventPlan
+from .._message import VTN, Message
+from .._session import Seen
+from .._views import Request
+from ._registry import case
+
+
+async def _schedule(s: AsVen) -> str:
+    opt_id = xml.new_id("opt")
+    answer = await s.ask(xml.create_opt(s.ven_id, opt_id, s.now))
+    s.given(
+        answer.accepted and answer.name == "oadrCreatedOpt",
+        f"the VTN took no opt schedule: got {answer.describe()}",
+    )
+    return opt_id
+
+
+@case(VTN, "opt", 207)
+async def empty_request_id(s: AsVen) -> None:
+    """An opt's requestID may be empty."""
+    await s.ask(xml.cancel_opt(s.ven_id, await _schedule(s)))
+    opt_id = xml.new_id("opt")
+    answer = await s.ask(xml.create_opt(s.ven_id, opt_id, s.now, request_id=""))
+    s.require(207, answer.accepted, answer, "code 200")
+    await s.ask(xml.cancel_opt(s.ven_id, opt_id))
+
+
+@case(VTN, "opt", 211)
+async def cancel_superseded(s: AsVen) -> None:
+    """A schedule can be cancelled after a newer one has replaced it."""
+    older, newer = await _schedule(s), await _schedule(s)
+    answer = await s.ask(xml.cancel_opt(s.ven_id, older))
+    s.must(211, answer.accepted, answer, "code 200")
+    await s.ask(xml.cancel_opt(s.ven_id, newer))
+
+
+@case(VTN, "opt", 208)
+async def cancel_unknown(s: AsVen) -> None:
+    """Cancelling an unknown optID gets 452."""
+    answer = await s.ask(xml.cancel_opt(s.ven_id, xml.new_id("unknown")), provoking=True)
+    s.should(208, answer.code == 452, answer, "code 452")
+
+
+@case(VTN, "opt", 510, 206)
+async def event_resources(s: AsVen) -> None:
+    """An event can target a resource, and an opt for a resource outside it is refused."""
+    event = await s.new_event(EventPlan(start=s.tomorrow, resource_id=xml.RESOURCE))
+    seen = Seen("a target without it", s.past.deliveries(event.id)[-1][0], event.one("eiEvent/eiTarget"))
+    s.require(
+        510,
+        xml.RESOURCE in event.texts("eiEvent/eiTarget/resourceID"),
+        seen,
+        f"the resourceID {xml.RESOURCE!r}",
+    )
+    await s.settle()
+
+    opt = xml.create_opt(
+        s.ven_id, xml.new_id("opt"), s.now, event=(event.id, event.version), resource="other-resource"
+    )
+    answer = await s.ask(opt, provoking=True)
+    s.must(206, answer.refused, answer, "a 4xx code")
+
+
+async def _running_request(s: AsVen) -> Request:
+    """A request for the suite's power readings: the VTN's own, or else one that the driver asks for."""
+    await s.offer(xml.USAGE, xml.STATUS)
+    await s.settle()
+
+    def requests() -> list[Request]:
+        return [each for _, each in s.past.requested(VTN, after=s.mark) if each.specifier == xml.USAGE]
+
+    if not requests():
+        await s.drive(
+            "request a report", lambda driver: driver.request_report(s.ven_id, xml.USAGE, xml.POWER_POINT)
+        )
+    request = s.given(await s.until(requests), "the VTN did not request the report")[-1]
+    await s.settle()
+    return request
+
+
+async def _update(s: AsVen, request: Request) -> Message:
+    return await s.ask(xml.update_report(s.ven_id, request.id, request.specifier, s.now))
+
+
+@case(VTN, "report", 510, 339)
+async def take_metadata(s: AsVen) -> None:
+    """The VTN takes the VEN's metadata, with or without an eiReportID."""
+    answer = await s.offer(xml.USAGE, xml.STATUS)
+    s.require(510, answer.accepted, answer, "code 200")
+    await s.settle()
+    answer = await s.offer(xml.USAGE, xml.STATUS, report_id=xml.new_id("ignored"))
+    s.should(339, answer.accepted, answer, "code 200")
+    await s.settle()
+
+
+@case(VTN, "report", 300)
+async def take_readings(s: AsVen) -> None:
+    """The VTN takes the readings that it asked for."""
+    answer = await _update(s, await _running_request(s))
+    s.must(300, answer.accepted, answer, "code 200")
+
+
+@case(VTN, "report", 304)
+async def unrequested_readings(s: AsVen) -> None:
+    """Readings for an unknown reportRequestID get 452."""
+    answer = await s.ask(xml.update_report(s.ven_id, xml.new_id("unknown"), xml.USAGE, s.now), provoking=True)
+    s.should(304, answer.code == 452, answer, "code 452")
+
+
+@case(VTN, "report", 306)
+async def replace_metadata(s: AsVen) -> None:
+    """After metadata without it, a report's old request is no longer running."""
+    request = await _running_request(s)
+    await s.offer(xml.STATUS)
+    await s.settle()
+    answer = await s.ask(xml.update_report(s.ven_id, request.id, request.specifier, s.now), provoking=True)
+    # Only by refusing can a VTN show that it has let the request go, and no rule forces it to refuse.
+    s.should(
+        306, answer.refused or answer.cancelled_requests, answer, "readings for the old request to be refused"
+    )
+    await s.offer(xml.USAGE, xml.STATUS)
+    await s.settle()
+
+
+@case(VTN, "report", 335)
+async def cancel_request(s: AsVen) -> None:
+    """A cancellation that the VEN overlooks in an acknowledgement comes again on its own."""
+    request = await _running_request(s)
+    await s.drive("cancel a report request", lambda driver: driver.cancel_report(s.ven_id, request.id))
+    for _ in range(3):  # one more report can be what reportToFollow asks for
+        if not s.received("oadrCancelReport"):
+            await _update(s, request)
+            await s.settle()
+    alone = await s.expect("oadrCancelReport", lambda message: request.id in message.cancelled_requests)
+    s.must(335, alone.name, alone, "oadrCancelReport")
+    await s.settle()

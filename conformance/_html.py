@@ -1,0 +1,134 @@
+"""Results as one HTML file that needs nothing else, and runs no script."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+from lxml import etree
+
+from ._message import Message
+from ._results import CaseResult, Finding, Results, name_rules
+from ._rules import RULES, SERVICES, UNCHECKED
+from ._xml import Element
+
+_CONTEXT_LINES = 5
+_MOST_LINES = 400
+_MOST_EXHIBITS = 2  # messages shown for one case
+
+
+@dataclass(frozen=True)
+class _Line:
+    text: str
+    marked: bool = False
+
+
+@dataclass(frozen=True)
+class _Exhibit:
+    message: Message
+    findings: list[Finding]
+    excerpt: list[_Line]
+    whole: list[_Line]
+    request: list[_Line]
+
+
+def _lines(element: Element, marked: list[Element], depth: int = 0, inside: bool = False) -> Iterator[_Line]:
+    """The element, indented afresh, with the peer's own prefixes and without namespace declarations."""
+    name = f"{element.prefix + ':' if element.prefix else ''}{etree.QName(element).localname}"
+    attributes = "".join(
+        f' {etree.QName(key).localname}="{value!s}"' for key, value in element.attrib.items()
+    )
+    children = list(element.iterchildren("*"))
+    own = any(each is element for each in marked)
+    indent, text = "  " * depth, (element.text or "").strip()
+    if not children:
+        text = text if len(text) < 200 else text[:200] + "…"
+        yield _Line(f"{indent}<{name}{attributes}" + (f">{text}</{name}>" if text else "/>"), own or inside)
+        return
+    yield _Line(f"{indent}<{name}{attributes}>", own or inside)
+    small = own and sum(1 for _ in element.iter()) <= 2 * _CONTEXT_LINES  # a large one is marked by its tags
+    for child in children:
+        yield from _lines(child, marked, depth + 1, inside or small)
+    yield _Line(f"{indent}</{name}>", own or inside)
+
+
+def _listing(message: Message | None, marked: list[Element]) -> list[_Line]:
+    if message is None:
+        return []
+    if message.root is None:
+        return [_Line(each) for each in message.raw[:4000].decode(errors="replace").splitlines()]
+    return list(_lines(message.root, marked))
+
+
+def _excerpt(lines: list[_Line]) -> list[_Line]:
+    marks = [number for number, line in enumerate(lines) if line.marked] or [_CONTEXT_LINES]
+    near = {
+        number for mark in marks[:20] for number in range(mark - _CONTEXT_LINES, mark + _CONTEXT_LINES + 1)
+    }
+    excerpt: list[_Line] = []
+    for number, line in enumerate(lines):
+        if number in near or len(lines) <= 4 * _CONTEXT_LINES:
+            excerpt.append(line)
+        elif not excerpt or excerpt[-1].text != "⋯":
+            excerpt.append(_Line("⋯"))
+    return excerpt
+
+
+def _exhibits(case: CaseResult, results: Results) -> Iterator[_Exhibit]:
+    numbers = list(dict.fromkeys(each.message for each in case.findings if each.message))
+    for number in numbers[:_MOST_EXHIBITS]:
+        message = results._messages[number - 1]
+        findings = [each for each in case.findings if each.message == number]
+        lines = _listing(message, [each._node.element for each in findings if each._node])
+        excerpt = _excerpt(lines)
+        whole = [] if excerpt == lines else lines[:_MOST_LINES]
+        request = _listing(message.answers or message.reply_to, [])[:_MOST_LINES]
+        yield _Exhibit(
+            message,
+            list({(each.text, each.path): each for each in findings}.values()),
+            excerpt,
+            whole,
+            request,
+        )
+
+
+def render(results: Results) -> str:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    template = environment.from_string((Path(__file__).parent / "report.html").read_text(encoding="utf-8"))
+    problems = sorted(
+        (each for each in results.cases if each.status in ("fail", "warn")), key=lambda each: each.status
+    )
+    anchors = {rule: case.id for case in reversed(results.cases) for rule in case.covers}
+    anchors |= {
+        rule: f"found-{case.id}"
+        for case in reversed(problems)
+        for each in case.findings
+        for rule in each.rules
+    }
+    outcomes = (
+        results.rules | dict.fromkeys(UNCHECKED, "unchecked") if results.role == "VEN" else results.rules
+    )
+    return template.render(
+        results=results,
+        problems=[(case, list(_exhibits(case, results))) for case in problems],
+        matrix={
+            service: [
+                (rule, outcomes[number])
+                for number, rule in RULES.items()
+                if rule.service == service and number in outcomes
+            ]
+            for service in SERVICES
+        },
+        anchors=anchors,
+        rules=RULES,
+        unchecked=UNCHECKED,
+        name_rules=name_rules,
+        words={
+            "pass": "pass",
+            "fail": "fail",
+            "warn": "advice",
+            "skip": "not tested",
+            "unchecked": "no check",
+        },
+        signs={"pass": "✓", "fail": "✕", "warn": "!", "skip": "–", "unchecked": "·"},
+    )

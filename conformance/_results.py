@@ -1,0 +1,147 @@
+"""What a run found."""
+
+from collections import Counter
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Literal
+
+from ._message import Message
+from ._rules import RULES, UNCHECKED
+from ._xml import Node
+
+Outcome = Literal["pass", "fail", "skip"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """One broken requirement. `level` is "must" or "should"; `message` is a number in the transcript."""
+
+    rules: tuple[int, ...]
+    level: str
+    text: str
+    message: int | None = None
+    payload: str = ""
+    path: str = ""
+    _node: Node | None = None
+
+    def __str__(self) -> str:
+        where = (
+            f" [message {self.message}{', ' + self.payload if self.payload else ''}]" if self.message else ""
+        )
+        return self.text + where
+
+
+def finding(
+    rules: tuple[int, ...], level: str, text: str, message: Message | None, node: Node | None
+) -> Finding:
+    if message is not None and not message.number:  # nothing came, so point at what went unanswered
+        message, node = message.answers, None
+    return Finding(
+        rules=rules,
+        level=level,
+        text="".join(each if each.isprintable() else ascii(each)[1:-1] for each in text),
+        message=message.number if message else None,
+        payload=message.name if message else "",
+        path=node.location if node else "",
+        _node=node,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class CaseResult:
+    """A scenario, or a check on every message (its ID starts with `message.`).
+
+    `covers` are the rules that it tests. `rules` are those that its outcome is about: on a failure, only the
+    broken ones. A broken "should" leaves a pass a pass, and is among the findings.
+    """
+
+    id: str
+    title: str
+    outcome: Outcome
+    detail: str
+    rules: tuple[int, ...]
+    covers: tuple[int, ...]
+    findings: tuple[Finding, ...] = ()
+    seconds: float = 0.0
+
+    @property
+    def status(self) -> str:
+        """The outcome, with "warn" for a pass that has findings."""
+        return "warn" if self.outcome == "pass" and self.findings else self.outcome
+
+
+@dataclass(frozen=True, kw_only=True)
+class Results:
+    """A whole run. `rules` maps each rule that it could test to pass, warn, fail or skip."""
+
+    role: str
+    peer: str
+    transport: str
+    started: datetime
+    seconds: float
+    cases: tuple[CaseResult, ...]
+    rules: dict[int, str]
+    _messages: tuple[Message, ...] = ()
+
+    @property
+    def passed(self) -> bool:
+        """Whether nothing failed and something passed."""
+        return not self.count("fail") and bool(self.count("pass"))
+
+    def count(self, outcome: Outcome) -> int:
+        return sum(each.outcome == outcome for each in self.cases)
+
+    def to_json(self) -> dict[str, Any]:
+        cited = {each.message for case in self.cases for each in case.findings}
+        return {
+            "format": 1,
+            "role": self.role,
+            "peer": self.peer,
+            "transport": self.transport,
+            "started": self.started.isoformat(timespec="seconds"),
+            "seconds": round(self.seconds, 1),
+            "passed": self.passed,
+            "summary": {"pass": 0, "fail": 0, "skip": 0} | Counter(str(each.outcome) for each in self.cases),
+            "cases": [_case_json(each) for each in self.cases],
+            "rules": [
+                {"rule": number, "summary": RULES[number].summary, "outcome": outcome}
+                for number, outcome in self.rules.items()
+            ],
+            "unchecked": [{"rule": number, "reason": reason} for number, reason in UNCHECKED.items()],
+            "messages": [
+                {"number": each.number, "sender": each.sender, "body": each.raw.decode(errors="replace")}
+                for each in self._messages
+                if each.number in cited
+            ],
+        }
+
+    def to_junit(self) -> str:
+        from ._junit import render
+
+        return render(self)
+
+    def to_html(self) -> str:
+        from ._html import render
+
+        return render(self)
+
+
+def _case_json(case: CaseResult) -> dict[str, Any]:
+    return {
+        "id": case.id,
+        "title": case.title,
+        "rules": list(case.rules),
+        "covers": list(case.covers),
+        "outcome": case.outcome,
+        "detail": case.detail,
+        "seconds": round(case.seconds, 2),
+        "findings": [
+            {name: getattr(each, name) for name in ("level", "text", "message", "payload", "path")}
+            | {"rules": list(each.rules)}
+            for each in case.findings
+        ],
+    }
+
+
+def name_rules(rules: tuple[int, ...]) -> str:
+    return f"rule{'s' * (len(rules) > 1)} {', '.join(map(str, rules))}" if rules else ""

@@ -1,0 +1,312 @@
+"""What a case works with, in either role: sending, waiting and judging."""
+
+import asyncio
+import copy
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Literal, TypeVar
+
+from lxml import etree
+
+from ..transport import Clock
+from . import _payloads as xml
+from ._driver import Driver
+from ._inspector import Inspector
+from ._link import Link, Packet, PeerLostError
+from ._message import SERVICE, Message, Role
+from ._results import Finding, finding
+from ._settings import Settings
+from ._signature import sign
+from ._tls import read_key
+from ._transcript import Transcript
+from ._xml import ZERO, Element, Node, qualified
+
+_T = TypeVar("_T")
+Signing = Literal["valid", "absent", "broken", "stale", "unprotected"]
+Rules = int | tuple[int, ...]
+
+
+class SkipError(Exception):
+    """The case cannot go on, through no proven fault of the peer's. The text says why."""
+
+
+class StopError(Exception):
+    """The case has found a fault that leaves nothing further to test."""
+
+
+@dataclass(frozen=True)
+class Seen:
+    """Evidence that is less, or other, than a whole message."""
+
+    description: str
+    message: Message | None = None
+    node: Node | None = None
+
+    def describe(self) -> str:
+        return self.description
+
+
+class Session(ABC):
+    role: Role  # the suite's
+
+    def __init__(self, settings: Settings, link: Link, driver: Driver | None, clock: Clock) -> None:
+        self.settings = settings
+        self.link = link
+        self.driver = driver
+        self.clock = clock
+        self.peer = self.role.other
+        self.peer_address = ""
+        self.past = Transcript(skew=settings.skew, signed=settings.sign)
+        self.inspector = Inspector(settings.schema)
+        self.findings: list[Finding] = []
+        self.judged: set[int] = set()
+        self.mark = 0  # the transcript's length when the case began
+        self._news = asyncio.Event()
+        self._chores: deque[Callable[[], Awaitable[object]]] = (
+            deque()
+        )  # what the protocol obliges us to send next
+        credentials = settings.credentials
+        self._key = (
+            read_key(credentials.key, settings.key_password) if settings.sign and credentials else None
+        )
+
+    @property
+    def ven_id(self) -> str:
+        return self.past.ven_id
+
+    @property
+    def now(self) -> datetime:
+        return self.clock.now().replace(microsecond=0)
+
+    @property
+    def tomorrow(self) -> datetime:
+        """A start far enough off that no real load is shed before the suite withdraws the event."""
+        return self.now.replace(minute=0, second=0) + timedelta(days=1)
+
+    @abstractmethod
+    async def ready(self) -> None:
+        """Be registered, with the start-up exchanges done. Raises PeerLostError if that cannot be."""
+
+    @abstractmethod
+    async def tidy(self) -> None:
+        """Withdraw what the last case left running."""
+
+    @abstractmethod
+    def _respond(self, message: Message) -> Element | None:
+        """The reply to the peer's request; None is an empty one."""
+
+    # Judging
+
+    def must(
+        self, rules: Rules, right: object, seen: Message | Seen, expected: str, *, level: str = "must"
+    ) -> bool:
+        rules = (rules,) if isinstance(rules, int) else rules
+        self.judged.update(rules)
+        if not right:
+            if isinstance(seen, Message):
+                seen = Seen(seen.describe(), seen, seen.fields.one("eiResponse/responseCode"))
+            self.findings.append(
+                finding(rules, level, f"expected {expected}, got {seen.description}", seen.message, seen.node)
+            )
+        return bool(right)
+
+    def should(self, rules: Rules, right: object, seen: Message | Seen, expected: str) -> bool:
+        return self.must(rules, right, seen, expected, level="should")
+
+    def require(self, rules: Rules, right: object, seen: Message | Seen, expected: str) -> None:
+        """As `must`, but the case ends here if it does not hold."""
+        if not self.must(rules, right, seen, expected):
+            raise StopError
+
+    def given(self, value: _T | None, otherwise: str) -> _T:
+        if not value:
+            raise SkipError(otherwise)
+        return value
+
+    async def drive(self, what: str, action: Callable[[Driver], Awaitable[None]]) -> None:
+        if self.driver is None:
+            raise SkipError(f"needs a driver, to {what}")
+        try:
+            await action(self.driver)
+        except NotImplementedError:
+            raise SkipError(f"the driver did not {what}") from None
+        except Exception as error:
+            raise RuntimeError(f"the driver failed to {what}: {error or type(error).__name__}") from error
+
+    # Sending
+
+    def seal(self, payload: Element, signing: Signing = "valid") -> bytes:
+        root = xml.wrap(payload)
+        if self._key and self.settings.credentials and signing != "absent" and root.prefix == "oadr":
+            age = timedelta(days=2) if signing == "stale" else ZERO
+            sent = None if signing == "unprotected" else self.clock.now() - age
+            sign(root, self.settings.credentials.certificate, self._key, sent)
+            if signing == "broken":  # a change that means nothing, but is not what was signed
+                root[-1].text = " "
+        return etree.tostring(root, xml_declaration=True, encoding="UTF-8")
+
+    def note(self, message: Message) -> Message:
+        message.number = len(self.past.messages) + 1
+        if message.sender is self.peer:
+            self.inspector.inspect(message, self.past)
+        self.past.append(message)
+        if message.answers:
+            message.answers.answer = message
+        self._news.set()
+        return message
+
+    def own(self, raw: bytes, *, provoking: bool = False, reply_to: Message | None = None) -> Message:
+        answers = reply_to if reply_to and reply_to.name != "oadrPoll" else None
+        time = self.clock.now()
+        return self.note(
+            Message(
+                raw=raw, sender=self.role, time=time, provoking=provoking, reply_to=reply_to, answers=answers
+            )
+        )
+
+    async def post(
+        self,
+        payload: Element,
+        *,
+        provoking: bool = False,
+        signing: Signing = "valid",
+        answering: Message | None = None,
+        via: Callable[[bytes], Awaitable[Packet]] | None = None,
+    ) -> Message:
+        """Send a request over the transport, and return the reply to it."""
+        sent = self.own(self.seal(payload, signing), provoking=provoking or signing != "valid")
+        if answering:
+            sent.answers, answering.answer = answering, sent
+        service = SERVICE.get(sent.name, "EiRegisterParty")
+        packet = await (
+            via(sent.raw) if via else self.link.send(self.peer_address, service, sent.profile, sent.raw)
+        )
+        reply = Message(
+            raw=packet.raw,
+            sender=self.peer,
+            time=self.clock.now(),
+            reply_to=sent,
+            answers=None if sent.name == "oadrPoll" and packet.raw else sent,
+            headers=packet.headers,
+            failure=packet.failure,
+        )
+        if not packet.failure.startswith("no "):
+            return self.note(reply)
+        if sent.provoking or via:
+            return reply
+        raise PeerLostError(
+            f"{sent.name} (message {sent.number}) to {self.peer_address} got {packet.failure}"
+        )
+
+    async def ask(self, payload: Element, *, provoking: bool = False, signing: Signing = "valid") -> Message:
+        """Send a request and return its logical answer, which has no name if none came."""
+        return await self.post(payload, provoking=provoking, signing=signing)
+
+    def later(self, payload: Element, *, answering: Message | None = None) -> None:
+        self._chores.append(lambda: self.post(copy.deepcopy(payload), answering=answering))
+
+    # Receiving
+
+    async def receive(self, packet: Packet) -> bytes:
+        message = Message(
+            raw=packet.raw, sender=self.peer, time=self.clock.now(), path=packet.path, headers=packet.headers
+        )
+        await self._place(message, packet)
+        self.note(message)
+        reply = self._respond(message)
+        return b"" if reply is None else self._reply(message, reply)
+
+    @abstractmethod
+    async def _place(self, message: Message, packet: Packet) -> None:
+        """Work out, before it is judged, what an incoming request answers."""
+
+    def _reply(self, request: Message, payload: Element) -> bytes:
+        return self.own(self.seal(payload), reply_to=request).raw
+
+    def received(
+        self, name: str, where: Callable[[Message], object] | None = None, *, after: int | None = None
+    ) -> list[Message]:
+        """The peer's messages of this name since `after`; by default since the case began."""
+        found = self.past.sent(self.peer, name, after=self.mark if after is None else after)
+        return [each for each in found if where is None or where(each)]
+
+    def silence(
+        self, request: Message | None = None, what: str = "answer", within: timedelta | None = None
+    ) -> Message:
+        seconds = (within or self.settings.timeout).total_seconds()
+        return Message(
+            raw=b"",
+            sender=self.peer,
+            time=self.clock.now(),
+            answers=request,
+            failure=f"no {what} within {seconds:g} s",
+        )
+
+    async def expect(
+        self,
+        name: str,
+        where: Callable[[Message], object] | None = None,
+        *,
+        after: Message | None = None,
+        within: timedelta | None = None,
+    ) -> Message:
+        """The first such message from the peer, or one with no name if none comes in time."""
+        since = after and (after if after.number else after.answers)
+        found = await self.until(
+            lambda: self.received(name, where, after=since.number if since else None), within
+        )
+        return found[0] if found else self.silence(since, "such " + name if where else name, within)
+
+    async def until(self, condition: Callable[[], _T], within: timedelta | None = None) -> _T:
+        """Keep up the suite's side of the protocol until the condition holds or the time is up."""
+        deadline = (
+            self.clock.monotonic() + (self.settings.timeout if within is None else within).total_seconds()
+        )
+        while True:
+            while self._chores and self.clock.monotonic() < deadline + self.settings.timeout.total_seconds():
+                await self._chores.popleft()()
+            self._news.clear()
+            left = timedelta(seconds=deadline - self.clock.monotonic())
+            if (result := condition()) or left <= ZERO:
+                return result
+            await self._idle(left)
+
+    async def pause(self, length: timedelta) -> None:
+        await self.until(lambda: False, length)
+
+    async def _idle(self, longest: timedelta) -> None:
+        await self.clock.wait(self._news, longest)
+
+    # The report service, which is the same in both roles
+
+    def _respond_to_reports(self, message: Message, offer: list[Element]) -> Element | None:
+        ven, request_id = xml.ven(self.ven_id), message.request_id
+        if message.name == "oadrRegisterReport":
+            return xml.reply("oadrRegisteredReport", request_id, ven)
+        if message.name == "oadrUpdateReport":
+            return xml.reply("oadrUpdatedReport", request_id, ven)
+        if message.name not in ("oadrCreateReport", "oadrCancelReport", "oadrRegisteredReport"):
+            return None
+        known = {each.findtext(qualified("ei:reportSpecifierID")) for each in offer}
+        ended = self.past.cancelled(self.peer)
+        metadata = self.past.sent(self.role, "oadrRegisterReport")[-1:]
+        requests = [
+            each for _, each in self.past.requested(self.peer, after=metadata[0].number if metadata else None)
+        ]
+        pending = xml.pending(
+            dict.fromkeys(each.id for each in requests if each.specifier in known and each.id not in ended)
+        )
+        if message.name == "oadrCancelReport":
+            return xml.reply("oadrCanceledReport", request_id, pending, ven)
+        for request in message.requests:
+            if request.for_metadata:
+                self._send_soon(xml.register_report(self.ven_id, offer, asked_as=request.id))
+        sound = all(each.for_metadata or each.specifier in known for each in message.requests)
+        request_id = request_id or message.body.text("eiResponse/requestID")
+        return xml.reply("oadrCreatedReport", request_id, pending, ven, code=200 if sound else 452)
+
+    def _send_soon(self, payload: Element) -> None:
+        self._chores.append(lambda: self.ask(payload))
