@@ -1,0 +1,177 @@
+"""Battery control on a steel plant's year beside the perfect-foresight optimum, and the one-minute models.
+
+    python benchmarks/battery.py [FOLDER]
+
+FOLDER holds the data files that docs/battery.md names; the default is ../shared/data.
+"""
+
+import sys
+import tempfile
+import time
+import warnings
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from negawatt.devices import BatteryLimits, compare_battery_controls
+from negawatt.market import read_meter
+from negawatt.market.minutes import HybridModel, MarkovModel, NeuralModel, similarity, variability
+from negawatt.market.tariffs import compute_bill, load_tariff
+
+DATA = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).resolve().parents[2] / "shared" / "data"
+PRESET = "kepco-industrial-b-hv-a-2013"
+QUARTER, WEEK = timedelta(minutes=15), timedelta(days=7)
+
+
+def paper_battery(load):
+    size = load.peak_kw / 10
+    return BatteryLimits(capacity_kwh=size, max_charge_kw=size, max_discharge_kw=size)
+
+
+def optimum(quarters, limits, tariff):
+    """The demand at the least bill, with all load known. No run in minutes can do better: its means are feasible.
+
+    The variables are charge, discharge and stored energy in each quarter hour, and each month's billing demand.
+    """
+    count, kw = len(quarters), quarters.kw
+    rates = tariff.rates(quarters.start, count)
+    price = np.array([float(rate.price) for rate in rates]) / 4
+    month_of = [quarters.time_at(index).date().replace(day=1) for index in range(count)]
+    months = sorted(set(month_of))
+    sets = {
+        own: [at for at, month in enumerate(months) if tariff.billing_demand_kw(month, {own: 1.0})]
+        for own in months
+    }
+    # A quarter hour below its month's peak less the battery's power, even while charging, never binds.
+    peak = {month: 0.0 for month in months}
+    for index in range(count):
+        peak[month_of[index]] = max(peak[month_of[index]], kw[index] * rates[index].demand_billed)
+    reach = limits.max_charge_kw + limits.max_discharge_kw
+    pairs = [
+        (index, at)
+        for index in range(count)
+        if rates[index].demand_billed and kw[index] + reach >= peak[month_of[index]]
+        for at in sets[month_of[index]]
+    ]
+    quarter_rows, month_rows = np.array(pairs).T
+    one = sparse.identity(count, format="csr")
+    picked = one[quarter_rows]
+    demand = sparse.hstack(
+        [picked, -picked, 0 * picked, -sparse.identity(len(months), format="csr")[month_rows]]
+    )
+    balance = sparse.hstack(
+        [
+            -one * limits.charge_efficiency / 4,
+            one / limits.discharge_efficiency / 4,
+            one - sparse.eye(count, k=-1),
+            sparse.csr_matrix((count, len(months))),
+        ]
+    )
+    highest = np.concatenate(
+        [
+            np.full(count, limits.max_charge_kw),
+            np.clip(kw, 0, limits.max_discharge_kw),
+            np.full(count, limits.usable_kwh),
+            np.full(len(months), np.inf),
+        ]
+    )
+    solved = linprog(
+        np.concatenate([price, -price, np.zeros(count), np.full(len(months), float(tariff.demand_rate))]),
+        A_ub=demand,
+        b_ub=-kw[quarter_rows],
+        A_eq=balance,
+        b_eq=np.zeros(count),
+        bounds=np.column_stack([np.zeros(len(highest)), highest]),
+    )
+    assert solved.success, solved.message
+    return kw + solved.x[:count] - solved.x[count : 2 * count]
+
+
+def compare(title, load, tariff, history=None):
+    limits = paper_battery(load)
+    began, cpu = time.perf_counter(), time.process_time()
+    comparison = compare_battery_controls(load, limits, tariff, history=history)
+    took, cpu = time.perf_counter() - began, time.process_time() - cpu
+    print(
+        f"\n{title}: {limits.capacity_kwh:.1f} kWh; tuned and simulated in {took:.1f} s ({cpu:.1f} s of CPU)"
+    )
+    quarters = comparison.runs["none"].grid
+    bills = {name: run.bill for name, run in comparison.runs.items()}
+    bills["optimum"] = compute_bill(tariff, quarters.start, optimum(quarters, limits, tariff))
+    best = bills["none"].total - bills["optimum"].total
+    print(
+        f"{'':16}{'reference kW':>13}{'billed peak kW':>16}{'bill':>15}{'benefit/kWh':>13}{'of optimum':>12}"
+    )
+    for name, bill in bills.items():
+        saving, policy = bills["none"].total - bill.total, comparison.policies.get(name)
+        print(
+            f"{name:16}{f'{policy.target_kw:.1f}' if policy else '':>13}"
+            f"{max(month.peak_kw for month in bill.months):16.1f}{bill.total:15,}"
+            f"{float(saving) / limits.capacity_kwh:13,.0f}{saving / best:12.0%}"
+        )
+
+
+def score_models(tariff):
+    household = read_meter(
+        DATA / "uci_household_2006-12_1min.csv.gz",
+        tz="Asia/Seoul",
+        column="Global_active_power",
+        unit="kW",
+        stamp="start",
+    )
+    first = datetime(2006, 12, 17, tzinfo=tariff.tz)
+    training, third = (
+        household.between(first, first + 2 * WEEK),
+        household.between(first + 2 * WEEK, first + 3 * WEEK),
+    )
+    quarters, measured = third.resample(QUARTER), variability(third)
+    print(
+        f"\nOne household, not a factory: trained on two weeks, scored on the third (deviation {np.nanstd(measured):.4f})"
+    )
+    print("Means over five seeds, in %. The last two columns keep each quarter hour's mean.")
+    print(
+        f"{'':8}{'deviation':>10}{'KSI':>8}{'OVER':>8}{'load KSI':>10}{'OVER':>8}{'load KSI':>10}{'OVER':>8}"
+    )
+    for name, fit in {
+        "Markov": lambda seed: MarkovModel.fit(training),
+        "neural": lambda seed: NeuralModel.fit(training, tariff, seed=seed),
+        "hybrid": lambda seed: HybridModel.fit(training, tariff, seed=seed),
+    }.items():
+        rows = []
+        for seed in range(5):
+            model = fit(seed)
+            raw = model.generate(quarters, seed=seed, keep_means=False).kw
+            swings = (raw.reshape(-1, 15) - quarters.kw[:, None]) / quarters.peak_kw
+            kept = model.generate(quarters, seed=seed).kw
+            scores = (similarity(measured, swings), similarity(third.kw, raw), similarity(third.kw, kept))
+            rows.append([np.nanstd(swings), *(x for s in scores for x in (s.ksi_percent, s.over_percent))])
+        print(("{:8}{:10.4f}{:8.1f}{:8.1f}" + "{:10.1f}{:8.1f}" * 2).format(name, *np.mean(rows, axis=0)))
+
+
+def main():
+    if not DATA.is_dir():
+        sys.exit(f"needs the data files in {DATA}")
+    warnings.simplefilter("ignore")
+    tariff = load_tariff(PRESET)
+    steel = read_meter(DATA / "steel_gwangyang_2018_15min.csv.gz", tz="Asia/Seoul")
+    compare("Steel plant, 2018, tuned on the same year", steel, tariff)
+
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "tariff.toml")
+        file.write_text(f'extends = "{PRESET}"\ntimezone = "America/Los_Angeles"\nholidays = "US"\n')
+        moved = load_tariff(file)
+    library = read_meter(
+        DATA / "ucsd_geisel_library_15min.csv.gz", tz="America/Los_Angeles", column="RealPower", unit="kW"
+    )
+    years = [datetime(year, 1, 1, tzinfo=moved.tz) for year in (2018, 2019, 2020)]
+    before, year = library.between(*years[:2]), library.between(*years[1:])
+    compare("Library, 2019, tuned on the same year", year, moved)
+    compare("Library, 2019, tuned on 2018", year, moved, before)
+    score_models(tariff)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,120 @@
+"""A meter file's bill with no battery, with conventional control, and with maximum demand control."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from decimal import Decimal
+
+import numpy as np
+
+from ..market import MeterSeries
+from ..market.minutes import MarkovModel, MinuteModel
+from ..market.tariffs import Tariff, compute_bill
+from ._battery_control import BatteryPolicy
+from ._interfaces import BatteryLimits, require
+from ._study import MINUTE, QUARTER, BatteryRun, simulate_battery
+from ._tuning import tune_battery
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class BatteryComparison:
+    load: MeterSeries
+    """The one-minute load that was simulated."""
+    runs: Mapping[str, BatteryRun]
+    """Under "none", "conventional" and "demand-control"."""
+    policies: Mapping[str, BatteryPolicy]
+    notes: tuple[str, ...]
+    """What was assumed, filled in or tuned: to be shown with the figures."""
+
+
+def compare_battery_controls(
+    load: MeterSeries,
+    limits: BatteryLimits,
+    tariff: Tariff,
+    *,
+    history: MeterSeries | None = None,
+    model: MinuteModel | None = None,
+    target_kw: float | None = None,
+    contract_kw: float = 0.0,
+    seed: int = 0,
+    on_progress: Callable[[float], None] | None = None,
+) -> BatteryComparison:
+    """Tune each control on `history`, or else on the load itself, and simulate it.
+
+    Readings longer than a minute get their minutes from `model`. Tuning uses another draw of them.
+    """
+    notes: list[str] = []
+    minutes = _minutes(load, tariff, model, seed, notes)
+    if load.time_at(0).utcoffset() != load.start.astimezone(tariff.tz).utcoffset():
+        notes.append(f"The load's clock is {load.tz}, but the tariff's hours are those of {tariff.tz}.")
+    past = _minutes(load if history is None else history, tariff, model, seed + 1, [])
+    tuned = "The reserves were" if target_kw else "The peak reference and the reserves were"
+    if history is None:
+        notes.append(
+            f"{tuned} tuned on the very load simulated, which flatters the result: a site has no hindsight."
+        )
+    else:
+        notes.append(
+            f"{tuned} tuned on the load from {past.time_at(0):%Y-%m-%d} to {past.time_at(len(past) - 1):%Y-%m-%d}."
+        )
+    if (days := len(minutes) / 1440) < 360 or days > 370:
+        notes.append(
+            f"The figures are for {days:.0f} days, not a year. A part of a month pays its whole demand charge."
+        )
+
+    def part(index: int) -> Callable[[float], None] | None:
+        return on_progress and (lambda done: on_progress((index + done) / 4))
+
+    quarters, idle = minutes.resample(QUARTER), np.zeros(len(minutes))
+    bill = compute_bill(tariff, quarters.start, quarters.kw, contract_kw=contract_kw)
+    runs = {
+        "none": BatteryRun(battery_kw=idle, soc=idle, grid=quarters, bill=bill, benefit_per_kwh=Decimal(0))
+    }
+    policies = {}
+    for index, name in enumerate(("conventional", "demand-control")):
+        policy = BatteryPolicy(tariff=tariff, target_kw=target_kw, demand_control=name == "demand-control")
+        policy = tune_battery(past, limits, policy, contract_kw=contract_kw, on_progress=part(2 * index))
+        runs[name] = simulate_battery(
+            minutes, limits, policy, contract_kw=contract_kw, on_progress=part(2 * index + 1)
+        )
+        policies[name] = policy
+    return BatteryComparison(load=minutes, runs=runs, policies=policies, notes=tuple(notes))
+
+
+def _minutes(
+    load: MeterSeries, tariff: Tariff, model: MinuteModel | None, seed: int, notes: list[str]
+) -> MeterSeries:
+    """Whole quarter hours of one-minute load, with no gaps, on the tariff's clock."""
+    load = load.resample(MINUTE) if load.interval < MINUTE else load
+    count, rest = divmod(load.interval, MINUTE)
+    require(
+        not rest and load.start.timestamp() % 60 == 0,
+        f"readings of {load.interval} do not fall on whole minutes",
+    )
+    known = np.flatnonzero(~np.isnan(load.kwh))
+    require(len(known) * count >= 1440, "there must be at least a day of readings")
+    span = np.arange(known[0], known[-1] + 1)
+    if missing := len(span) - len(known):
+        notes.append(
+            f"{missing:,} of {len(span):,} readings were missing, and were filled in by straight lines."
+        )
+    kwh = np.repeat(np.interp(span, known, load.kwh[known]) / count, count)
+    start = (load.start + int(known[0]) * load.interval).timestamp()
+    lead = int(-start % 900 // 60)
+    kwh = kwh[lead : lead + (len(kwh) - lead) // 15 * 15]
+    minutes = replace(
+        load, start=datetime.fromtimestamp(start + lead * 60, UTC), interval=MINUTE, kwh=kwh, tz=tariff.tz
+    )
+    if count == 1:
+        return minutes
+    if count > 15:
+        notes.append(
+            f"Readings of {count} minutes hide the 15-minute peaks, so demand charges come out too low."
+        )
+    if model is None:
+        notes.append(
+            "The minutes within each quarter hour are generated, with an assumed deviation of 1.34% of the peak."
+        )
+    else:
+        notes.append("The minutes within each quarter hour are generated by the model given.")
+    return (model or MarkovModel.assumed()).generate(minutes.resample(QUARTER), seed=seed)

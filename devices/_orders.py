@@ -1,0 +1,154 @@
+"""What OpenADR signals ask of a site, in the site's own terms."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from enum import Enum, auto
+from itertools import pairwise
+
+from ..market.tariffs import Tariff
+from ..schemas import Scale, Signal, SignalName, SignalType, Unit
+from ._interfaces import require
+
+HOUR = timedelta(hours=1)
+PRICES = (SignalName.ELECTRICITY_PRICE, SignalName.ENERGY_PRICE)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class EventPolicy:
+    """How a site answers signals."""
+
+    price_levels: Sequence[float] = ()
+    """The prices of a kWh from which it acts as at SIMPLE level 1, 2 and 3."""
+    charge_below_price: float | None = None
+    normal_price: float | None = None
+    """What relative prices and multipliers apply to. By default, the battery's tariff says."""
+    battery_from_level: int = 1
+    positive_delta_reduces: bool = False
+    """For a program that sends a LOAD_DISPATCH delta of +50 to mean 50 kW less."""
+    min_delivery: float = 1.0
+    """The share of a dispatch that the site must be able to deliver in order to opt in."""
+    stagger: timedelta = timedelta(minutes=1)
+    """The time from one step of recovery to the next. The first is taken at once."""
+    recover_by_stage: bool = False
+    """A step of recovery is one stage of one load, instead of one whole load."""
+
+    def __post_init__(self) -> None:
+        require(
+            len(self.price_levels) <= 3 and all(low < high for low, high in pairwise(self.price_levels)),
+            "price_levels must be up to three prices, rising",
+        )
+        if self.charge_below_price is not None and self.price_levels:
+            require(
+                self.charge_below_price <= self.price_levels[0],
+                "charge_below_price must not be above price_levels",
+            )
+        require(1 <= self.battery_from_level <= 3, "battery_from_level must be 1, 2 or 3")
+        require(0 <= self.min_delivery <= 1, "min_delivery must be from 0 to 1")
+        require(self.stagger >= timedelta(0), "stagger must not be negative")
+
+
+class Kind(Enum):
+    LEVEL = auto()  # 0 to 3
+    CHEAP = auto()  # a price at which to charge
+    REDUCE_KW = auto()  # negative for more load
+    LOAD_KW = auto()
+    LOAD_FACTOR = auto()  # of the load at the event's start
+    CHARGE_KWH = auto()
+    CHARGE_CHANGE_KWH = auto()  # from the charge at the interval's start
+    CHARGE_SHARE = auto()
+
+
+CHARGE_KINDS = (Kind.CHARGE_KWH, Kind.CHARGE_CHANGE_KWH, Kind.CHARGE_SHARE)
+METERED_KINDS = (Kind.LOAD_KW, Kind.LOAD_FACTOR)
+
+
+@dataclass(frozen=True, slots=True)
+class Order:
+    """One interval of one signal."""
+
+    kind: Kind
+    value: float
+    start: datetime
+    end: datetime
+
+    @property
+    def reduces(self) -> bool:
+        if self.kind is Kind.LOAD_FACTOR:
+            return self.value < 1
+        return self.kind is Kind.LOAD_KW or (self.kind in (Kind.LEVEL, Kind.REDUCE_KW) and self.value > 0)
+
+    def hours_after(self, moment: datetime) -> float:
+        return max(0.0, (self.end - max(self.start, moment)) / HOUR)
+
+    def target_soc(self, soc_at_start: float, capacity_kwh: float) -> float:
+        if self.kind is Kind.CHARGE_SHARE:
+            return self.value
+        return self.value / capacity_kwh + (soc_at_start if self.kind is Kind.CHARGE_CHANGE_KWH else 0.0)
+
+
+def orders(
+    signal: Signal,
+    start: datetime,
+    end: datetime | None,
+    now: datetime,
+    policy: EventPolicy,
+    tariff: Tariff | None,
+) -> list[Order]:
+    """A signal's intervals that have not ended, as this VEN runs them. No end is taken as an hour from now.
+
+    Raises ValueError for a unit that is not real power or energy.
+    """
+    found = []
+    for position, interval in enumerate(signal.intervals, 1):
+        until = start + (interval.duration or timedelta(0))
+        if end is None and position == len(signal.intervals):
+            until = max(until, max(start, now) + HOUR)
+        until = min(until, end or until)
+        if until > max(now, start):
+            normal_price = policy.normal_price
+            if normal_price is None and tariff is not None and signal.canonical_name in PRICES:
+                normal_price = float(tariff.rate_at(max(start, now)).price)
+            found.append(Order(*_meaning(signal, interval.value, policy, normal_price), start, until))
+        start = until
+    return found
+
+
+def _meaning(
+    signal: Signal, value: float, policy: EventPolicy, normal_price: float | None
+) -> tuple[Kind, float]:
+    def expressed_in(unit: Unit) -> float:
+        if signal.unit is None:  # a guess between W and kW could be wrong a thousandfold
+            raise ValueError(f"{signal.name} has no unit")
+        return signal.unit.convert(value, unit)
+
+    match signal.canonical_name, signal.type:
+        case SignalName.SIMPLE, _:
+            return Kind.LEVEL, value
+        case SignalName.LOAD_DISPATCH, SignalType.SETPOINT:
+            return Kind.LOAD_KW, expressed_in(Unit.KW)
+        case SignalName.LOAD_DISPATCH, SignalType.DELTA:
+            return Kind.REDUCE_KW, expressed_in(Unit.KW) * (1 if policy.positive_delta_reduces else -1)
+        case SignalName.LOAD_DISPATCH, SignalType.MULTIPLIER:
+            return (Kind.LEVEL, 0) if value == 1 else (Kind.LOAD_FACTOR, value)
+        case SignalName.LOAD_DISPATCH, _:
+            return Kind.LEVEL, math.ceil(max(0.0, -value) * 3 / 10)
+        case SignalName.CHARGE_STATE, SignalType.MULTIPLIER:
+            return Kind.CHARGE_SHARE, value
+        case SignalName.CHARGE_STATE, kind:
+            return Kind.CHARGE_KWH if kind is SignalType.SETPOINT else Kind.CHARGE_CHANGE_KWH, expressed_in(
+                Unit.KWH
+            )
+
+    if (unit := signal.unit) is not None:
+        value = expressed_in(Unit(kind=unit.kind, symbol=unit.symbol, scale=Scale.NONE))
+    if signal.type is not SignalType.PRICE:
+        if normal_price is None:
+            if policy.price_levels or policy.charge_below_price is not None:
+                raise ValueError(f"a {signal.type} needs normal_price or a tariff")
+            return Kind.LEVEL, 0
+        value = normal_price + value if signal.type is SignalType.PRICE_RELATIVE else normal_price * value
+    if policy.charge_below_price is not None and value < policy.charge_below_price:
+        return Kind.CHEAP, value
+    return Kind.LEVEL, sum(value >= threshold for threshold in policy.price_levels)
