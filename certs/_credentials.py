@@ -132,23 +132,24 @@ class Credentials:
         return self._server_context
 
     def check_expiry(self) -> None:
-        """Raise CertificateError once the certificate is out of date. In its last 30 days, warn daily."""
+        """Raise CertificateError once a certificate is out of date. In its last 30 days, warn daily."""
         now = time.time()
         if now < self._next_notice:
             return
-        try:
-            check_dates(self.certificate)  # rule 516
-        except CertificateError as error:
-            raise CertificateError(f"{self.cert}: {error}") from None
-        for own in (self, self.alternate):
-            for each in own._chain if own else ():
+        both = [self] if self.alternate is None else [self, self.alternate]
+        for own in both:
+            try:
+                check_dates(own.certificate)  # rule 516
+            except CertificateError as error:
+                raise CertificateError(f"{own.cert}: {error}") from None
+            for each in own._chain:
                 if each.not_valid_after_utc - datetime.now(UTC) < _EXPIRY_NOTICE:
                     _log.warning(
                         "the certificate of %r expires on %s UTC; replace it before then",
                         common_name(each),
                         f"{each.not_valid_after_utc:%Y-%m-%d %H:%M}",
                     )
-        self._next_notice = min(now + _SECONDS_BETWEEN_NOTICES, self.expires.timestamp())
+        self._next_notice = min(now + _SECONDS_BETWEEN_NOTICES, *(own.expires.timestamp() for own in both))
 
     def check_trust(self, chain: Sequence[x509.Certificate]) -> None:
         """Raise CertificateError unless `chain[0]` is in date and leads to one of the CAs in `ca`."""

@@ -209,7 +209,7 @@ class Verifier:
         else:
             found = _with_id(root, id=uri[1:]) if uri.startswith("#") else []
             if len(found) != 1:
-                raise SignatureError(f"the reference {uri[:100]!r} must name one element of the message")
+                raise SignatureError(f"the reference {uri[:100]!r} must name one element")
             target = content = found[0]
         digested = _canonical(content, forms[0] if forms else None)
         method = _one(reference, "DigestMethod").get("Algorithm", "")

@@ -35,6 +35,7 @@ class Trace:
         self._append(b"")  # a path that cannot be written fails here, not at the first message
 
     def follow(self, peer: str) -> None:
+        """Add a peer while running."""
         self._peers |= _spellings(peer)
 
     def unfollow(self, peer: str) -> None:
@@ -43,6 +44,7 @@ class Trace:
     def record(
         self, direction: str, xml: bytes, peer: Peer, ven_id: str | None, error: str | None = None
     ) -> None:
+        """Called for every message, `sent` or `received`. Override it to keep them elsewhere."""
         if self._peers.isdisjoint(("*", ven_id, peer.fingerprint, peer.jid, peer.address)):
             return
         entry = {

@@ -85,7 +85,7 @@ class Wire:
         self._signer = Signer(credentials) if credentials and self._sign else None
 
     def write(self, message: Message, peer: Peer, *, answering: Message | None = None) -> bytes:
-        """The bytes to send to `peer`, in its profile. Call it again for each retry, for a fresh signature."""
+        """The bytes to send to `peer`, in its profile. Call it for each retry, for a fresh signature."""
         xml = schemas.encode(message, profile=peer.profile)
         if self._signer is not None and peer.profile is Profile.B:
             if peer.jid is not None:

@@ -22,7 +22,7 @@ class Prosody:
     def __init__(self, *, component=False):
         self._program = system_program("prosody")
         self._secret = "a test's secret" if component else None
-        self._folder = Path(tempfile.mkdtemp(prefix="negawatt-prosody-"))
+        self.folder = Path(tempfile.mkdtemp(prefix="negawatt-prosody-"))
         self._process = None
         self.port, self._component_port = _free_ports(2)
         own = pki.ven("xmpp")
@@ -34,10 +34,10 @@ class Prosody:
             own.key,
             own.ca,
         ):
-            shutil.copy(file, self._folder)
+            shutil.copy(file, self.folder)
         self._user = "nobody" if os.geteuid() == 0 else None  # Prosody will not run as root
         if self._user:
-            for path in (self._folder, *self._folder.iterdir()):
+            for path in (self.folder, *self.folder.iterdir()):
                 shutil.chown(path, self._user)
 
     def __enter__(self):
@@ -46,7 +46,7 @@ class Prosody:
 
     def __exit__(self, *_):
         self.stop()
-        shutil.rmtree(self._folder, ignore_errors=True)
+        shutil.rmtree(self.folder, ignore_errors=True)
 
     def account(self, name="ven", **settings):
         """For the holder of `pki.ven(name)`."""
@@ -61,20 +61,20 @@ class Prosody:
 
     @property
     def log(self):
-        return (self._folder / "log").read_text()
+        return (self.folder / "log").read_text()
 
     def start(self):
-        settings = {"PATH": os.environ["PATH"], "OPENADR_CERTS": self._folder, "OPENADR_PORT": self.port}
+        settings = {"PATH": os.environ["PATH"], "OPENADR_CERTS": self.folder, "OPENADR_PORT": self.port}
         if self._secret:
             settings |= {
                 "OPENADR_COMPONENT_SECRET": self._secret,
                 "OPENADR_COMPONENT_PORT": self._component_port,
             }
-        with (self._folder / "log").open("w") as log:
+        with (self.folder / "log").open("w") as log:
             self._process = subprocess.Popen(
-                [self._program, "-F", "--config", self._folder / "prosody.cfg.lua"],
+                [self._program, "-F", "--config", self.folder / "prosody.cfg.lua"],
                 env={name: str(value) for name, value in settings.items()},
-                cwd=self._folder,
+                cwd=self.folder,
                 user=self._user,
                 stdin=subprocess.DEVNULL,
                 stdout=log,

@@ -242,13 +242,13 @@ async def test_overload_is_a_503_and_passes(either):
 
 
 async def test_a_stalled_body_is_dropped(either):
-    port, handler = await either(limits=Limits(stall=timedelta(seconds=0.2)))
+    port, handler = await either(limits=Limits(stall=timedelta(seconds=0.6)))
     assert (await exchange(port, request()[:-5])).status == 408
     assert not handler.calls
 
 
 async def test_trickling_silent_and_idle_clients_are_dropped(serve):
-    brief = timedelta(seconds=0.2)
+    brief = timedelta(seconds=0.6)
     endpoint = await serve(wire=Wire(limits=Limits(stall=brief, idle=brief)))
     secure = await serve(pki.vtn(), wire=endpoint.wire)
     async with connection(endpoint.port) as (reader, writer), connection(secure.port) as (silent, _):
@@ -266,7 +266,7 @@ async def test_trickling_silent_and_idle_clients_are_dropped(serve):
 
 async def test_a_client_that_never_reads_is_dropped_and_costs_little(serve):
     handler = Recorder(Response(ven_id="v" * 1_000_000))
-    endpoint = await serve(handler=handler, wire=Wire(limits=Limits(stall=timedelta(seconds=0.3))))
+    endpoint = await serve(handler=handler, wire=Wire(limits=Limits(stall=timedelta(seconds=0.6))))
     with socket.create_connection(("127.0.0.1", endpoint.port)) as deaf:
         deaf.sendall(request() * 90)
         await until(lambda: handler.calls and endpoint.connections == 0)

@@ -1,13 +1,15 @@
 """Signatures on the wire: who may sign, replays, and openleadr."""
 
+import socket
+
 import pki
 import pytest
 from exchanges import POLL, REPLY, exchange, request
 from lxml import etree
-from openleadr import messaging
+from openleadr import OpenADRClient, OpenADRServer, messaging
 
 from negawatt.certs import Signer
-from negawatt.schemas import encode
+from negawatt.schemas import Response, encode
 from negawatt.transport import Peer, TransportError, Wire
 
 
@@ -105,3 +107,49 @@ async def test_field_fault_28_openleadr_and_we_verify_each_other(kind):
     )
     message, peer = await signing(pki.vtn()).read(theirs.encode(), Peer())
     assert (message, peer.fingerprint) == (POLL, own.fingerprint)
+
+
+async def test_openleadrs_client_polls_us_signed_over_tls(serve):
+    endpoint, own = await serve(pki.vtn(), wire=signing(pki.vtn())), pki.ven()
+    theirs = OpenADRClient(
+        "ven",
+        f"{endpoint.url}/OpenADR2/Simple/2.0b",
+        cert=str(own.cert),
+        key=str(own.key),
+        ca_file=str(own.ca),
+        vtn_fingerprint=pki.vtn().fingerprint,
+        ven_id="ven-1",
+        show_fingerprint=False,
+    )
+    try:
+        kind, reply = await theirs.poll()
+    finally:
+        await theirs.client_session.close()
+    assert (kind, reply["response"]["response_code"]) == ("oadrResponse", 200)
+    assert [(message, peer.fingerprint) for message, peer in endpoint.handler.calls] == [
+        (POLL, own.fingerprint)
+    ]
+
+
+async def test_we_poll_openleadrs_server_signed_over_tls(client):
+    vtn, own = pki.vtn(), pki.ven()
+    with socket.create_server(("127.0.0.1", 0)) as reserved:
+        port = reserved.getsockname()[1]
+    theirs = OpenADRServer(
+        "VTN",
+        cert=str(vtn.cert),
+        key=str(vtn.key),
+        http_cert=str(vtn.cert),
+        http_key=str(vtn.key),
+        http_ca_file=str(vtn.ca),
+        http_host="127.0.0.1",
+        http_port=port,
+        show_fingerprint=False,
+        ven_lookup=lambda ven_id: {"ven_id": ven_id, "fingerprint": own.fingerprint, "registration_id": "r"},
+    )
+    await theirs.run()
+    try:
+        reply = await client(own, wire=signing(own)).send(f"https://127.0.0.1:{port}", POLL)
+    finally:
+        await theirs.stop()
+    assert (type(reply), reply.outcome.code) == (Response, 200)

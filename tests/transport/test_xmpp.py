@@ -236,6 +236,23 @@ async def test_the_certification_setting_logs_in(server, link):
     ).connected
 
 
+async def test_a_server_that_knows_only_passwords(link):
+    with prosody.Prosody() as server:
+        server.stop()
+        settings = server.folder / "prosody.cfg.lua"
+        text = settings.read_text().replace('"openadr"', '"internal_plain"')
+        settings.write_text(text.replace('storage = "memory"', f'data_path = "{server.folder}"'))
+        (server.folder / "localhost/accounts").mkdir(parents=True)
+        (server.folder / "localhost/accounts/vtn.dat").write_text('return { password = "right" };')
+        for path in (server.folder / "localhost", *server.folder.glob("localhost/**/*")):
+            path.chmod(0o755)
+        server.start()
+        assert (await link(server.vtn_account(password="right"), pki.vtn(), serves=Service)).connected
+        for password, words in [("wrong", "refused the user name or password"), (None, "no SASL EXTERNAL")]:
+            with pytest.raises(TransportError, match=words):
+                await link(server.vtn_account(password=password), pki.vtn(), serves=Service)
+
+
 async def test_failed_logins_say_why(server, link):
     with pytest.raises(TransportError, match="CA"):
         await link(server.account("stranger"), pki.foreign())
