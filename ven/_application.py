@@ -39,7 +39,7 @@ def signal_name(name: str) -> str:
 
 
 class Application:
-    """There may be several handlers of each kind. An async one runs on the loop, and any other in a thread."""
+    """Each kind may have several handlers. An async one runs on the loop, and any other in a thread."""
 
     def __init__(self, scope: Scope, catalog: Catalog) -> None:
         self._scope = scope
@@ -68,10 +68,10 @@ class Application:
         unit: Unit | None = None,
         resource: str | None = None,
     ) -> Callable[[_OnSignal], _OnSignal]:
-        """Be given the value in force whenever it changes, and None on release. A call that raises is retried.
+        """Be given the value in force whenever it changes, and None on release. A failed call is retried.
 
         `types` limits the signal types, `unit` has values rescaled to it, and `resource` follows only what
-        concerns that resource. Once there is any such handler, an event with a signal that none takes gets 460.
+        concerns that resource. Given any such handler, an event with a signal that none takes gets 460.
         """
         interest = Interest(
             name=signal_name(name),
@@ -91,12 +91,12 @@ class Application:
         return register
 
     def on_any_signal(self, handler: _OnAnySignal) -> _OnAnySignal:
-        """Be given `(name, value)` at every change of any signal. It has no say in which events are accepted."""
+        """Be given `(name, value)` at every change of any signal. It has no say in what is accepted."""
         self._handlers.any_signal.append(handler)
         return handler
 
     def on_event_change(self, handler: _OnChange) -> _OnChange:
-        """Be given `(event, change)` when an event is new, modified or cancelled, ramps up, starts or ends."""
+        """Be given `(event, change)` for each `EventChange`: new, modified, cancelled, started..."""
         self._handlers.event_change.append(handler)
         return handler
 

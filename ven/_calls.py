@@ -50,7 +50,7 @@ async def call_logged(handler: Handler, about: str, *arguments: object) -> bool:
 
 
 def _in_thread(handler: Handler, arguments: tuple[object, ...]) -> asyncio.Future[Any]:
-    # Not the loop's executor: hung handlers would use it up, DNS look-ups included, and keep Python from exiting.
+    # Not the loop's executor: hung handlers would starve DNS look-ups, and keep Python from exiting.
     loop = asyncio.get_running_loop()
     outcome: asyncio.Future[Any] = loop.create_future()
 
@@ -82,7 +82,7 @@ class Tasks:
         self._running: set[asyncio.Task[Any]] = set()
 
     def spawn(self, work: Coroutine[Any, Any, _T]) -> asyncio.Task[_T]:
-        task = self._clock.spawn(work, f"ven.{work.__name__}")
+        task = self._clock.spawn(work, "negawatt.ven")
         self._running.add(task)
         task.add_done_callback(self._running.discard)
         return task

@@ -40,7 +40,7 @@ class Link:
             {normalize_fingerprint(each) for each in push.vtn_fingerprints} if push else set()
         )
         self._client = HttpClient(wire, wire.credentials, insecure_http=insecure_http, timeout=timeout)
-        self._xmpp = xmpp and XmppLink(xmpp, serve, wire, wire.credentials, on_connect=on_connect)
+        self._xmpp = XmppLink(xmpp, serve, wire, wire.credentials, on_connect=on_connect) if xmpp else None
         self._endpoint = None
         if not xmpp:
             if not url:

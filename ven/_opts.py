@@ -75,7 +75,7 @@ class OptBook:
     def next(self, ven_id: str, now: datetime) -> Exchange | None:
         for key, record in self._records.all("opt"):
             opt, state = self._opts[key], record["state"]
-            entry = opt.event and self._events.entry(opt.event.event_id)
+            entry = self._events.entry(opt.event.event_id) if opt.event else None
             if opt.event:
                 spent = entry is None or (state == _UNSENT and not entry.event.response_required)  # rule 206
             else:

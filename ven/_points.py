@@ -70,12 +70,9 @@ class Point:
         """The value and quality to log. Raises ValueError or TypeError for what cannot be reported."""
         quality = None
         if isinstance(value, Reading):
-            value, quality = value.value, value.quality
-            if quality is not None and quality not in _QUALITIES:
-                if not (quality.startswith("x-") and quality[2:3].strip() and quality.isprintable()):
-                    raise ValueError(
-                        f"the quality {quality!r} is neither a Quality nor a name starting with x-"
-                    )
+            quality, value = value.quality, value.value
+            if not (quality is None or quality in _QUALITIES or _is_private(quality)):
+                raise ValueError(f"the quality {quality!r} is neither a Quality nor a name starting with x-")
         if self.is_status:
             if value is not None and not isinstance(value, ResourceStatus):
                 raise TypeError(f"{self.r_id} takes a ResourceStatus, not {value!r}")
@@ -158,8 +155,8 @@ class Catalog:
         is_status = (name, report_type) == (ReportName.TELEMETRY_STATUS, ReportType.RESOURCE_STATUS)
         if not (is_status or name.startswith("x-") or (standard and name == ReportName.TELEMETRY_USAGE)):
             raise ValueError(
-                f"the data point {r_id!r} cannot be in a report named {name}: TELEMETRY_USAGE takes directly read "
-                "real power, real energy or pulses, and other names start with x-"
+                f"the data point {r_id!r} cannot be in a report named {name}: TELEMETRY_USAGE takes "
+                "directly read real power, real energy or pulses, and other names start with x-"
             )
         is_interval = amount and report_type not in _LEVELS
         if cumulative and not is_interval:
@@ -213,6 +210,10 @@ class Catalog:
 
     def metadata(self, now: datetime = _SOME_TIME) -> tuple[Report, ...]:
         return tuple(offer.metadata(now) for offer in self.offers.values())
+
+
+def _is_private(name: str) -> bool:
+    return name.startswith("x-") and bool(name[2:3].strip()) and name.isprintable()
 
 
 def is_bad(quality: str | None) -> bool:

@@ -213,7 +213,7 @@ class Protocol:
 
         def settle(reply: Message | None) -> bool:
             outcome = outcome_of(reply)
-            # A list that was pushed meanwhile may be newer than this one, which would then cancel by omission.
+            # A list pushed meanwhile may be newer than this one, which would then cancel by omission.
             self._crossed = self._deliveries != deliveries and not self._crossed
             self._wants_events = self._crossed
             if not outcome.ok:
@@ -230,7 +230,7 @@ class Protocol:
 
     @property
     def _poll_interval(self) -> timedelta:
-        asked = self.registrar.current and self.registrar.current.poll_interval
+        asked = self.registrar.current.poll_interval if self.registrar.current else None
         return self._settings.poll_interval or (
             _DEFAULT_POLL if asked is None else max(asked, _SHORTEST_POLL)
         )

@@ -37,7 +37,7 @@ class State(Enum):
 
 
 class Registrar:
-    """`on_change` is told of each registration and of its loss, and whether the VTN has started from scratch."""
+    """`on_change` hears of each registration and its loss, and whether the VTN starts from scratch."""
 
     def __init__(
         self, records: Records, *, vtn_id: str | None, on_change: Callable[[Registration | None, bool], None]

@@ -131,7 +131,7 @@ class Reporter:
             request_id=new_id(),
             ven_id=ven_id,
             reports=self._catalog.metadata(from_micros(now)),  # rule 301: even if there are none
-            report_request_id=request and request.request_id,  # rule 311
+            report_request_id=request.request_id if request else None,  # rule 311
         )
         return Exchange(message, settle)
 

@@ -48,11 +48,11 @@ class Interest:
 
 @dataclass(slots=True, kw_only=True)
 class Scope:
-    """A kind of target that the VEN was told nothing about is left to the VTN, which chose to send the event."""
+    """A kind of target that the VEN knows nothing about is left to the VTN, which chose to send it."""
 
     resources: dict[str, Resource] = field(default_factory=dict)
     reported: set[str] = field(default_factory=set)
-    """Resources that the VTN knows from our reports. To target one that is not in `resources` is to target all."""
+    """Resources named in our reports. To target one that is not in `resources` is to target all."""
     properties: Target = field(default_factory=Target)
     market_contexts: Sequence[str] = ()
     other_signals: frozenset[str] = frozenset()

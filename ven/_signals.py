@@ -138,9 +138,8 @@ class Conductor:
             self._notices.tell(handlers.report, f"report {report.specifier_id!r}", report)
         for heard in (protocol.registrations, events.notices, protocol.requester.received):
             heard.clear()
-        running = {each.interest.resource: [] for each in self._followers} | {None: list[InForce]()}
-        for resource in running:
-            running[resource] += events.in_force(now, resource)
+        resources = {None, *(each.interest.resource for each in self._followers)}
+        running = {resource: list(events.in_force(now, resource)) for resource in resources}
         for follower in self._followers:
             follower.follow(running[follower.interest.resource])
         self._announce(running[None])

@@ -14,7 +14,9 @@ _APPLICATION_ID = 0x4E57564E  # "NWVN"
 # Entry N takes a file from format N to N + 1. Append only: files in the field have run the earlier ones.
 _MIGRATIONS: tuple[tuple[str, ...], ...] = (
     (
-        "CREATE TABLE records (kind TEXT NOT NULL, key TEXT NOT NULL, json TEXT NOT NULL, UNIQUE (kind, key))",
+        """CREATE TABLE records (
+            kind TEXT NOT NULL, key TEXT NOT NULL, json TEXT NOT NULL, UNIQUE (kind, key)
+        )""",
         """CREATE TABLE readings (
             seq INTEGER PRIMARY KEY AUTOINCREMENT,  -- order of arrival, never reused
             point TEXT NOT NULL,

@@ -172,7 +172,6 @@ def report_of(delivery: Delivery, request: Subscription, offer: Offer, now: int)
     )
     return Report(
         start=intervals[0].start,
-        duration=None,  # optional, and a correction or an off-grid reading could make it fractional (rule 315)
         intervals=intervals,
         report_request_id=request.request_id,
         specifier_id=request.specifier,

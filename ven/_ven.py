@@ -262,7 +262,7 @@ class Ven(Application):
         core.changed()
 
     async def cancel_registration(self) -> None:
-        """Leave the VTN, which ends all events. The VEN then stays away until `reregister` or its next start."""
+        """Leave the VTN, which ends all events. The VEN stays away until `reregister` or its next start."""
         core = self._running_core()
         core.protocol.leave(core.now())
         core.changed()
@@ -283,7 +283,7 @@ class Ven(Application):
         return next((each for each in running if each.signal.canonical_name == name), None)
 
     def opt_out(self, event_id: str, *, resources: Iterable[str] = (), reason: str | None = None) -> None:
-        """Leave an event, wholly or for some resources. It takes effect at once, and outlasts modifications."""
+        """Leave an event, wholly or for some resources. It acts at once, and outlasts modifications."""
         self._opt(event_id, Opt.OUT, _several(resources), reason)
 
     def opt_in(self, event_id: str, *, resources: Iterable[str] = (), reason: str | None = None) -> None:
