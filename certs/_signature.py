@@ -218,7 +218,7 @@ class Verifier:
         self._check_strength(_DIGESTS[method])
         if hashlib.new(_DIGESTS[method], digested).digest() != _base64(_one(reference, "DigestValue")):
             raise SignatureError(
-                f"the digest of {etree.QName(target).localname} does not match: it was changed after signing, "
+                f"{etree.QName(target).localname} does not match its digest: it was changed after signing, "
                 "or was digested outside the final document"
             )
         return target, digested
