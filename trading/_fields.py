@@ -1,0 +1,69 @@
+"""The base of every record and request, and the kinds of field that they share."""
+
+import re
+from datetime import UTC, date, datetime
+from decimal import Decimal
+from typing import Annotated
+
+from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, StringConstraints
+
+from ._slots import SLOT_SECONDS
+
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
+    )
+
+
+def is_printable(text: str) -> bool:
+    return not _CONTROL.search(text)
+
+
+def _printable(text: str) -> str:
+    if not is_printable(text):
+        raise ValueError("must be one line with no control characters")
+    return text
+
+
+def _identifier(text: str) -> str:
+    if not re.fullmatch(r"\w[\w.-]{0,63}", text):
+        raise ValueError("must be 1 to 64 letters, digits, dots, hyphens or underscores")
+    return text
+
+
+def _email(text: str) -> str:
+    if not re.fullmatch(r"[\w.!#$%&'*+/=?^`{|}~-]+@[A-Za-z0-9-]+(\.[A-Za-z0-9-]+)*", text, re.ASCII):
+        raise ValueError("must be one e-mail address, such as ops@example.com")
+    return text
+
+
+def _day(day: date) -> date:
+    if not 1990 <= day.year <= 2200:
+        raise ValueError("must be between the years 1990 and 2200")
+    return day
+
+
+def _utc(moment: datetime) -> datetime:
+    _day(moment)
+    return moment.astimezone(UTC)
+
+
+def _on_mark(moment: datetime) -> datetime:
+    if moment.timestamp() % SLOT_SECONDS:
+        raise ValueError("must be on a 5-minute mark")
+    return moment
+
+
+Id = Annotated[str, AfterValidator(_identifier)]
+Text = Annotated[
+    str, StringConstraints(strip_whitespace=True, min_length=1, max_length=255), AfterValidator(_printable)
+]
+Email = Annotated[str, StringConstraints(max_length=254), AfterValidator(_email)]
+Day = Annotated[date, AfterValidator(_day)]
+Moment = Annotated[AwareDatetime, AfterValidator(_utc)]
+Mark = Annotated[Moment, AfterValidator(_on_mark)]
+Kw = Annotated[float, Field(ge=0.001, le=1e8), AfterValidator(lambda kw: round(kw, 3))]
+Price = Annotated[Decimal, Field(ge=0, le=10**9, decimal_places=6)]

@@ -1,0 +1,1 @@
+"""Alembic revisions of the trading tables. A released revision never changes."""

@@ -1,0 +1,22 @@
+"""Trading in the operator API. Routes only translate: the services decide who may do what."""
+
+from typing import TYPE_CHECKING
+
+from ...vtn import OperatorApi, Problem
+from .._access import Forbidden, Invalid
+from . import _accounts, _markets, _portfolio
+
+if TYPE_CHECKING:
+    from .._trading import Trading
+
+
+def add_routes(api: OperatorApi, trading: "Trading") -> None:
+    api.add_authenticator(trading.accounts.authenticate, is_operator=lambda caller: caller.is_operator)
+    api.explain(Invalid, lambda error: Problem(422, str(error), fields=error.errors))
+    api.explain(Forbidden, lambda error: Problem(403, str(error)))
+    _portfolio.add_portfolio(api, trading)
+    _portfolio.add_metering(api, trading)
+    _markets.add_markets(api, trading)
+    _markets.add_orders(api, trading)
+    _accounts.add_statements(api, trading)
+    _accounts.add_accounts(api, trading)

@@ -1,0 +1,140 @@
+"""Routes for statements, users, the audit log and notifications."""
+
+from typing import TYPE_CHECKING, Literal
+
+from aiohttp import web
+
+from ...vtn import Call, OperatorApi
+from .._fields import Model, Text
+from .._records import AuditEntry, NewUser, Notification, Token, User, UserChange
+from .._trades import Balance, Statement
+from ._common import Limit, Listing, Verbs, listing, who
+
+if TYPE_CHECKING:
+    from .._trading import Trading
+
+
+class NewPayment(Model):
+    reference: Text
+    """The bank's or the ledger's reference for the transfer."""
+
+
+class NewToken(Model):
+    label: Text
+
+
+def add_statements(api: OperatorApi, trading: "Trading") -> None:
+    on, statements = Verbs(api), trading.statements
+
+    @on.get("/statements")
+    async def search(
+        call: Call,
+        subject: str | None = None,
+        month: str | None = None,
+        resource_id: str | None = None,
+        customer_id: str | None = None,
+        limit: Limit = 100,
+        cursor: str | None = None,
+    ) -> Listing[Statement]:
+        """List statements and adjustments, newest first."""
+        page = await statements.search(
+            who(call),
+            subject=subject,
+            month=month,
+            resource_id=resource_id,
+            customer_id=customer_id,
+            limit=limit,
+            cursor=cursor,
+        )
+        return listing(page)
+
+    @on.get("/statements/{id}")
+    async def statement(call: Call, id: str) -> Statement:
+        """Get a statement."""
+        return await statements.get(who(call), id)
+
+    @on.get("/statements/{id}/csv", produces=["text/csv"])
+    async def as_csv(call: Call, id: str) -> web.Response:
+        """Get a statement as CSV."""
+        body = await statements.csv(who(call), id)
+        headers = {"Content-Disposition": f'attachment; filename="{id}.csv"'}
+        return web.Response(body=body, content_type="text/csv", charset="utf-8", headers=headers)
+
+    @on.create("/statements/{id}/payment")
+    async def record_payment(call: Call, id: str, body: NewPayment) -> Statement:
+        """Record that a statement was paid. It can be paid only once."""
+        return await statements.record_payment(who(call), id, body.reference, key=call.idempotency_key)
+
+    @on.get("/balances/{month}", tag="statements")
+    async def balances(call: Call, month: str) -> Listing[Balance]:
+        """Get each party's total, paid and unpaid amounts for a month, such as 2027-01."""
+        return listing(await statements.balances(who(call), month))
+
+    @on.post("/resources/{id}/months/{month}/close", tag="statements")
+    async def close_month(call: Call, id: str, month: str) -> Listing[Statement]:
+        """Settle a month's capacity without waiting. Lists the statements that this issued."""
+        return listing(await statements.close_month(who(call), id, month))
+
+
+def add_accounts(api: OperatorApi, trading: "Trading") -> None:
+    on, accounts = Verbs(api), trading.accounts
+
+    @on.create("/users")
+    async def add_user(call: Call, body: NewUser) -> User:
+        """Add an operator, or a participant for one customer."""
+        return await accounts.add_user(who(call), body, key=call.idempotency_key)
+
+    @on.get("/users")
+    async def users(call: Call, limit: Limit = 100, cursor: str | None = None) -> Listing[User]:
+        """List users."""
+        return listing(await accounts.users(who(call), limit=limit, cursor=cursor))
+
+    @on.patch("/users/{name}")
+    async def change_user(call: Call, name: str, body: UserChange) -> User:
+        """Set a password, or disable or enable a user."""
+        return await accounts.change_user(who(call), name, body)
+
+    @on.create("/users/{name}/tokens")
+    async def add_token(call: Call, name: str, body: NewToken) -> Token:
+        """Make an API token with a user's rights. Its secret is shown only this once."""
+        return await accounts.add_token(who(call), name, body.label, key=call.idempotency_key)
+
+    @on.get("/users/{name}/tokens")
+    async def tokens(call: Call, name: str) -> Listing[Token]:
+        """List a user's API tokens."""
+        return listing(await accounts.tokens(who(call), name))
+
+    @on.delete("/users/{name}/tokens/{id}")
+    async def revoke_token(call: Call, name: str, id: str) -> None:
+        """Revoke an API token."""
+        await accounts.revoke_token(who(call), name, id)
+
+    @on.get("/audit")
+    async def audit(
+        call: Call,
+        actor: str | None = None,
+        subject: str | None = None,
+        limit: Limit = 100,
+        cursor: str | None = None,
+    ) -> Listing[AuditEntry]:
+        """List who did what, newest first."""
+        return listing(
+            await accounts.audit_log(who(call), actor=actor, subject=subject, limit=limit, cursor=cursor)
+        )
+
+    @on.get("/notifications")
+    async def notifications(
+        call: Call,
+        status: Literal["pending", "delivered", "failed"] | None = None,
+        limit: Limit = 100,
+        cursor: str | None = None,
+    ) -> Listing[Notification]:
+        """List webhook calls and e-mails, newest first."""
+        return listing(
+            await trading.outbox.notifications(who(call), status=status, limit=limit, cursor=cursor)
+        )
+
+    @on.post("/notifications/{id}/retry")
+    async def retry(call: Call, id: str) -> Notification:
+        """Try a failed notification again."""
+        return await trading.outbox.retry(who(call), id)

@@ -1,0 +1,239 @@
+"""Routes for the portfolio and its meters."""
+
+import asyncio
+from datetime import timedelta
+from typing import TYPE_CHECKING, Literal
+
+from aiohttp import web
+
+from ...market import MeterFileError, inspect_meter
+from ...vtn import Call, OperatorApi
+from .._access import Invalid
+from .._fields import Day, Mark, Model
+from .._metering import BaselineQuery, MeterData, MeterImport, MeterQuery, SiteBaseline
+from .._portfolio import SiteImport
+from .._records import Contract, Customer, EntryTest, NewContract, NewResource, Registration, Resource, Site
+from .._trades import OrderKind
+from ._common import XML, Limit, Listing, Verbs, listing, who
+
+if TYPE_CHECKING:
+    from .._trading import Trading
+
+_LARGEST_METER_FILE = 64 * 2**20
+
+
+class End(Model):
+    end: Day
+    """The first day that is no longer covered."""
+
+
+class MeterFileImport(MeterImport):
+    assumptions: tuple[str, ...]
+    """What the file left open, and how it was read."""
+    skipped_lines: dict[int, str]
+
+
+def _same(id: str, body: Customer | Site) -> None:
+    if id != body.id:
+        raise Invalid({"id": "must be the ID in the path; an ID cannot change"})
+
+
+def add_portfolio(api: OperatorApi, trading: "Trading") -> None:
+    on, portfolio = Verbs(api), trading.portfolio
+
+    @on.create("/customers")
+    async def add_customer(call: Call, body: Customer) -> Customer:
+        """Add a customer."""
+        return await portfolio.add_customer(who(call), body, key=call.idempotency_key)
+
+    @on.get("/customers")
+    async def customers(call: Call, limit: Limit = 100, cursor: str | None = None) -> Listing[Customer]:
+        """List customers."""
+        return listing(await portfolio.customers(who(call), limit=limit, cursor=cursor))
+
+    @on.get("/customers/{id}")
+    async def customer(call: Call, id: str) -> Customer:
+        """Get a customer."""
+        return await portfolio.customer(who(call), id)
+
+    @on.put("/customers/{id}")
+    async def change_customer(call: Call, id: str, body: Customer) -> Customer:
+        """Replace a customer's details."""
+        _same(id, body)
+        return await portfolio.change_customer(who(call), body)
+
+    @on.create("/sites")
+    async def add_site(call: Call, body: Site) -> Site:
+        """Add a site. Its VEN must be enrolled."""
+        return await portfolio.add_site(who(call), body, key=call.idempotency_key)
+
+    @on.create("/site-imports", tag="sites", consumes=["text/csv"])
+    async def import_sites(call: Call, body: bytes) -> SiteImport:
+        """Add sites, and their customers, from a CSV file: all of them or none."""
+        return await portfolio.import_sites(who(call), body, key=call.idempotency_key)
+
+    @on.get("/sites")
+    async def sites(
+        call: Call,
+        customer_id: str | None = None,
+        ven_id: str | None = None,
+        limit: Limit = 100,
+        cursor: str | None = None,
+    ) -> Listing[Site]:
+        """List sites."""
+        return listing(
+            await portfolio.sites(
+                who(call), customer_id=customer_id, ven_id=ven_id, limit=limit, cursor=cursor
+            )
+        )
+
+    @on.get("/sites/{id}")
+    async def site(call: Call, id: str) -> Site:
+        """Get a site."""
+        return await portfolio.site(who(call), id)
+
+    @on.put("/sites/{id}")
+    async def change_site(call: Call, id: str, body: Site) -> Site:
+        """Replace a site's details."""
+        _same(id, body)
+        return await portfolio.change_site(who(call), body)
+
+    @on.get("/sites/{id}/entry-test")
+    async def entry_test(call: Call, id: str, method: str | None = None) -> EntryTest:
+        """Run the RRMSE test as of today."""
+        return await portfolio.entry_test(who(call), id, method=method)
+
+    @on.create("/contracts")
+    async def add_contract(call: Call, body: NewContract) -> Contract:
+        """Enrol a site in a resource, if it passes the RRMSE test."""
+        return await portfolio.add_contract(who(call), body, key=call.idempotency_key)
+
+    @on.get("/contracts")
+    async def contracts(
+        call: Call,
+        site_id: str | None = None,
+        resource_id: str | None = None,
+        limit: Limit = 100,
+        cursor: str | None = None,
+    ) -> Listing[Contract]:
+        """List contracts."""
+        return listing(
+            await portfolio.contracts(
+                who(call), site_id=site_id, resource_id=resource_id, limit=limit, cursor=cursor
+            )
+        )
+
+    @on.post("/contracts/{id}/end")
+    async def end_contract(call: Call, id: str, body: End) -> Contract:
+        """Bring a contract's end forward."""
+        return await portfolio.end_contract(who(call), id, body.end)
+
+    @on.create("/resources")
+    async def add_resource(call: Call, body: NewResource) -> Resource:
+        """Add a resource: a group of sites."""
+        return await portfolio.add_resource(who(call), body, key=call.idempotency_key)
+
+    @on.get("/resources")
+    async def resources(call: Call, limit: Limit = 100, cursor: str | None = None) -> Listing[Resource]:
+        """List resources."""
+        return listing(await portfolio.resources(who(call), limit=limit, cursor=cursor))
+
+    @on.get("/resources/{id}")
+    async def resource(call: Call, id: str) -> Resource:
+        """Get a resource."""
+        return await portfolio.resource(who(call), id)
+
+    @on.create("/resources/{id}/registrations")
+    async def register(call: Call, id: str, body: Registration) -> Resource:
+        """Commit a resource to the capacity program, if it meets the size rules."""
+        return await portfolio.register_resource(who(call), id, body, key=call.idempotency_key)
+
+    @on.post("/resources/{id}/registrations/end")
+    async def end_registration(call: Call, id: str, body: End) -> Resource:
+        """End a registration early."""
+        return await portfolio.end_registration(who(call), id, body.end)
+
+
+def add_metering(api: OperatorApi, trading: "Trading") -> None:
+    on, metering = Verbs(api), trading.metering
+
+    # Operators only, so that no participant's upload is even read.
+    @api.route("POST", "/sites/{id}/meter", max_body_bytes=_LARGEST_METER_FILE)
+    async def import_meter(
+        call: Call,
+        id: str,
+        body: bytes,
+        tz: str | None = None,
+        unit: str | None = None,
+        stamp: Literal["start", "end"] | None = None,
+        column: str | None = None,
+        date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+        interval: timedelta | None = None,
+        decimal: Literal[".", ","] | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+        select: str | None = None,
+        duplicates: Literal["missing", "first", "last"] | None = None,
+        is_register: bool | None = None,
+        skip_bad_rows: bool | None = None,
+    ) -> MeterFileImport:
+        """Import a meter file, in any form that `negawatt meter` reads, with the same options.
+
+        Times without a zone are taken to be in the time zone of the trading settings.
+        """
+        await trading.portfolio.site(who(call), id)
+        try:
+            file = await asyncio.to_thread(
+                inspect_meter,
+                body,
+                tz=tz or trading.settings.timezone,
+                unit=unit,
+                stamp=stamp,
+                column=column,
+                date_order=date_order,
+                interval=interval,
+                decimal=decimal,
+                encoding=encoding,
+                sheet=sheet,
+                select=select,
+                duplicates=duplicates,
+                register=is_register,
+                skip_bad_rows=skip_bad_rows,
+            )
+        except MeterFileError as error:
+            option = "is_register" if error.option == "register" else error.option
+            raise Invalid({option or "file": str(error)}) from None
+        except ModuleNotFoundError:
+            raise Invalid({"file": "to read spreadsheets, the server needs negawatt[analysis]"}) from None
+        result = await metering.import_history(who(call), id, file.series)
+        assumptions = tuple(file.assumptions.values())
+        return MeterFileImport(**dict(result), assumptions=assumptions, skipped_lines=dict(file.bad_rows))
+
+    @on.get("/sites/{id}/meter")
+    async def meter(call: Call, id: str, start: Mark, end: Mark, minutes: int = 15) -> MeterData:
+        """Get a site's energy in intervals of 5, 15, 30 or 60 minutes."""
+        return await metering.data(who(call), id, _meter_query(start, end, minutes))
+
+    @on.get("/sites/{id}/meter/cim", produces=[XML])
+    async def meter_as_cim(call: Call, id: str, start: Mark, end: Mark, minutes: int = 15) -> web.Response:
+        """Get a site's energy as IEC 61968-9 MeterReadings."""
+        document = await trading.cim.meter_readings(who(call), id, _meter_query(start, end, minutes))
+        return web.Response(body=document, content_type=XML)
+
+    @on.get("/sites/{id}/baseline")
+    async def baseline(
+        call: Call,
+        id: str,
+        start: Mark,
+        end: Mark,
+        kind: OrderKind = "reliability",
+        method: str | None = None,
+    ) -> SiteBaseline:
+        """Get a site's baseline, with the days used and dropped."""
+        return await metering.baseline(
+            who(call), id, BaselineQuery(start=start, end=end, kind=kind, method=method)
+        )
+
+
+def _meter_query(start: Mark, end: Mark, minutes: int) -> MeterQuery:
+    return MeterQuery.model_validate({"start": start, "end": end, "minutes": minutes})

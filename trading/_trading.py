@@ -1,0 +1,118 @@
+"""The trading system, as a bundle of VTN handlers."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from pydantic import ValidationError
+
+from ..vtn import EventAnswer, Vtn
+from . import _dispatch, _monitor
+from ._access import Invalid
+from ._accounts import Accounts
+from ._cim import Cim
+from ._core import Core
+from ._forward import ForwardMarket
+from ._metering import Metering
+from ._orders import Orders
+from ._outbox import Outbox
+from ._portfolio import Portfolio
+from ._settings import Settings
+from ._spot import SpotMarket
+from ._statements import Statements
+from ._upstream import Upstream, UpstreamVen
+from ._worker import keep_running, run_due_jobs
+
+if TYPE_CHECKING:
+    from ..vtn import OperatorApi
+
+# These run apart from the rest, so that no backlog of readings or statements delays a dispatch.
+_URGENT_JOBS = ["clear", "close-program", "dispatch"]
+_OTHER_JOBS = ["backfill", "monitor", "settle", "month"]
+
+
+class Trading:
+    """Takes demand response from the bid to the payment.
+
+        trading = Trading({"resource": {"min_sites": 1}})
+        vtn.attach(trading)
+        trading.add_routes(api)
+
+    The services (`portfolio`, `metering`, `spot`, `forward`, `orders`, `statements`, `cim`, `accounts` and
+    `outbox`) work while the VTN runs. Their methods take a `Caller` first and enforce its rights. They raise
+    `Invalid`, `Forbidden`, and the VTN's `NotFound` and `Conflict`. `key` is an idempotency key.
+    """
+
+    def __init__(self, settings: Settings | Mapping[str, Any] | None = None) -> None:
+        try:
+            self.settings = Settings.model_validate(settings or {})
+        except ValidationError as error:
+            raise Invalid.from_validation(error) from None
+        self._core = core = Core(self.settings)
+        self.portfolio = Portfolio(core)
+        self.metering = Metering(core)
+        self.spot = SpotMarket(core)
+        self.forward = ForwardMarket(core)
+        self.orders = Orders(core)
+        self.statements = Statements(core)
+        self.cim = Cim(core, self.orders, self.metering)
+        self.accounts = Accounts(core)
+        self.outbox = Outbox(core)
+        self._upstreams: list[Upstream] = []
+        self._started = False
+        self._urgent_work_waiting, self._work_waiting = asyncio.Event(), asyncio.Event()
+        core.job_wakers += [self._urgent_work_waiting, self._work_waiting]
+        core.handlers["dispatch"] = partial(_dispatch.send_events, core)
+        core.handlers["monitor"] = partial(_monitor.check, core)
+
+    def attach(self, vtn: Vtn) -> None:
+        """Called by `vtn.attach(trading)`, before the VTN starts."""
+        if self._core.attached is not None:
+            raise RuntimeError("this Trading already has a VTN; make another for each")
+        self._core.attached = vtn
+        vtn.database.add_migrations("trading", Path(__file__).parent / "_revisions")
+        vtn.on_start(self._start)
+        vtn.on_opt(self._note_answer)
+        vtn.on_readings(self._note_readings)
+
+    def add_routes(self, api: "OperatorApi") -> None:
+        """Add trading's routes to the operator API, and let it accept users' tokens."""
+        from ._routes import add_routes
+
+        add_routes(api, self)
+
+    def follow(
+        self, ven: UpstreamVen, *, resource_id: str, kind: Literal["reliability", "emergency"] = "reliability"
+    ) -> None:
+        """Take a resource's orders from the events that `ven` receives, and report its totals through it.
+
+        Call this before either starts. Start the VEN after the VTN, on one node only, and stop it first.
+        """
+        if self._started:
+            raise RuntimeError("call follow() before the VTN starts")
+        self._upstreams.append(Upstream(self._core, self.orders, ven, resource_id, kind))
+
+    async def _start(self) -> None:
+        core, self._started = self._core, True
+        loops: list[tuple[asyncio.Event, Callable[[], Awaitable[datetime | None]]]] = [
+            (self._urgent_work_waiting, partial(run_due_jobs, core, _URGENT_JOBS)),
+            (self._work_waiting, self._work),
+            (core.mail_waiting, self.outbox.deliver_due),
+            *((asyncio.Event(), upstream.report) for upstream in self._upstreams),
+        ]
+        for wake, step in loops:
+            core.vtn.spawn(keep_running(core, wake, step))
+
+    async def _work(self) -> datetime | None:
+        more = await self.metering.take_in()
+        due_at = await run_due_jobs(self._core, _OTHER_JOBS)
+        return self._core.now() if more else due_at
+
+    async def _note_answer(self, response: EventAnswer) -> None:
+        await _monitor.note_answer(self._core, response)
+
+    async def _note_readings(self, _: object) -> None:
+        self._work_waiting.set()
