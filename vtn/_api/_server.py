@@ -10,7 +10,7 @@ from aiohttp import web
 from pydantic import ValidationError
 
 from .._errors import Conflict, DatabaseUnavailable, NotFound
-from . import _openapi
+from . import _events, _openapi, _reports, _vens
 from ._problems import Problem, invalid_input, respond
 from ._routing import Call, Handler, Route
 
@@ -61,6 +61,8 @@ class OperatorApi:
         }
         self.app.router.add_get("/healthz", self._health)
         self.app.router.add_get(f"{PREFIX}/openapi.json", self._describe)
+        for routes in (_vens, _events, _reports):
+            routes.add_routes(self)
 
     @property
     def url(self) -> str:

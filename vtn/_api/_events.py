@@ -1,0 +1,80 @@
+"""Routes for events and the answers to them."""
+
+from datetime import datetime
+from typing import TYPE_CHECKING
+
+from pydantic import AwareDatetime
+
+from ...schemas import EventStatus, Opt
+from ._event_forms import Cancellation, Event, EventChange, NewEvent, event_form
+from ._fields import Items, Limit, Output, id_from_key, items
+from ._routing import Call
+
+if TYPE_CHECKING:
+    from ._server import OperatorApi
+
+
+class EventAnswer(Output):
+    ven_id: str
+    opt: Opt | None
+    resource_opts: dict[str, Opt]
+    modification_number: int | None
+    code: int | None
+    reason: str | None
+    cancellation_accepted: bool | None
+    answered_at: datetime | None
+
+
+def add_routes(api: "OperatorApi") -> None:
+    vtn = api.vtn
+
+    @api.route("POST", "/events", status=201, idempotent=True)
+    async def create_event(body: NewEvent, call: Call) -> Event:
+        """Publish an event."""
+        event_id = id_from_key("event", call.idempotency_key) if body.event_id is None else body.event_id
+        return event_form(await vtn.create_event(**body.arguments() | {"event_id": event_id}))
+
+    @api.route("GET", "/events")
+    async def list_events(
+        ven_id: str | None = None,
+        status: EventStatus | None = None,
+        start: AwareDatetime | None = None,
+        end: AwareDatetime | None = None,
+        newest_first: bool = False,
+        limit: Limit = 100,
+        cursor: str | None = None,
+    ) -> Items[Event]:
+        """List the events that overlap a period, in order of creation."""
+        page = await vtn.list_events(
+            ven_id=ven_id,
+            status=status,
+            start=start,
+            end=end,
+            newest_first=newest_first,
+            limit=limit,
+            cursor=cursor,
+        )
+        return items(page, event_form)
+
+    @api.route("GET", "/events/{event_id}")
+    async def get_event(event_id: str) -> Event:
+        """Get an event."""
+        return event_form(await vtn.get_event(event_id))
+
+    @api.route("PATCH", "/events/{event_id}")
+    async def modify_event(event_id: str, body: EventChange) -> Event:
+        """Modify an event, before or while it runs."""
+        return event_form(await vtn.modify_event(event_id, **body.arguments()))
+
+    @api.route("POST", "/events/{event_id}/cancel")
+    async def cancel_event(event_id: str, body: Cancellation | None = None) -> Event:
+        """Cancel an event, before or while it runs."""
+        return event_form(await vtn.cancel_event(event_id, reason=body.reason if body else None))
+
+    @api.route("GET", "/events/{event_id}/responses")
+    async def event_responses(
+        event_id: str, ven_id: str | None = None, limit: Limit = 100, cursor: str | None = None
+    ) -> Items[EventAnswer]:
+        """List where each VEN stands on an event. `opt` is null until it answers."""
+        page = await vtn.event_responses(event_id, ven_id=ven_id, limit=limit, cursor=cursor)
+        return items(page, EventAnswer.model_validate)
