@@ -47,7 +47,7 @@ class Cim:
             raise Conflict(f"{order_id} was cancelled, so it has no result")
         measured = await self._orders.performance(caller, order_id)
         names, currency = self._core.settings.cim, self._core.rulebook.rules[order.kind].currency
-        root = etree.Element(f"{{{_RESULT}}}ReserveAllocationResult_MarketDocument", nsmap={None: _RESULT})  # type: ignore[dict-item]
+        root = etree.Element(f"{{{_RESULT}}}ReserveAllocationResult_MarketDocument", nsmap={None: _RESULT})
         _add(root, "mRID", str(uuid.uuid4()))
         _add(root, "revisionNumber", "1")
         _add(root, "type", "A38")
@@ -87,7 +87,7 @@ class Cim:
         if query.minutes not in _MEASURING_PERIODS:
             raise Invalid({"minutes": "must be 5 or 15"})
         data = await self._metering.data(caller, site_id, query)
-        root = etree.Element(f"{{{_METER_READINGS}}}MeterReadings", nsmap={None: _METER_READINGS})  # type: ignore[dict-item]
+        root = etree.Element(f"{{{_METER_READINGS}}}MeterReadings", nsmap={None: _METER_READINGS})
         reading = _add(root, "MeterReading")
         block = _add(reading, "IntervalBlocks")
         for value in data.values:

@@ -1,5 +1,6 @@
 """Turns the VTN's readings, and meter files, into each site's series."""
 
+import itertools
 import logging
 import math
 from collections import defaultdict
@@ -237,17 +238,21 @@ class Metering:
         start, end = news[0].start - gap, news[-1].start + 2 * gap
         first, last = slot_of(start), slot_from(end)
         around = await self._readings(site, start - 2 * gap, end + gap)
-        # A reading corrected to "bad" blanks its own time. Other slots keep their value even where the
-        # VTN no longer holds the readings behind it.
+        # Where the VTN has readings and they give no value, the slot is blanked. Elsewhere it keeps what it
+        # has, as the readings behind it may have passed the VTN's retention time.
         erase = np.zeros(last - first, dtype=bool)
-        for reading in news:
-            own_end = reading.start + min(reading.duration or SLOT, gap)
-            erase[slot_of(reading.start) - first : slot_from(own_end) - first] = True
+        around.sort(key=lambda reading: reading.start)
+        for reading, following in itertools.zip_longest(around, around[1:]):
+            until = reading.start + min(reading.duration or SLOT, gap)
+            if following and following.start - reading.start <= gap:
+                until = max(until, following.start)
+            erase[max(slot_of(reading.start) - first, 0) : max(slot_from(until) - first, 0)] = True
         return first, from_energy(self._spans(site, around), first, last), erase
 
     def _spans(self, site: Site, readings: Iterable[Reading]) -> list[tuple[float, float, float]]:
         gap = self._core.settings.max_reading_gap.total_seconds()
-        spans, registers, powers, energies = [], [], [], []
+        spans, registers = [], []
+        samples: dict[str, list[tuple[float, float]]] = {"kW": [], "kWh": []}
         latest = {(each.start, each.duration): each for each in sorted(readings, key=lambda r: r.sequence)}
         for reading in latest.values():
             if reading.value is None or _is_bad(reading.quality):
@@ -261,15 +266,14 @@ class Metering:
             elif seconds:
                 spans.append((time, time + seconds, value if measure == "kWh" else value * seconds / 3600))
             else:
-                (energies if measure == "kWh" else powers).append((time, value))
+                samples[measure].append((time, value))
         # Energy stamped with an instant is what was used since the reading before it.
-        energies.sort()
         spans += [
             (before, time, kwh)
-            for (before, _), (time, kwh) in zip(energies, energies[1:], strict=False)  # noqa: RUF007
+            for (before, _), (time, kwh) in itertools.pairwise(sorted(samples["kWh"]))
             if time - before <= gap
         ]
-        return spans + register_spans(registers, gap) + power_spans(powers, gap)
+        return spans + register_spans(registers, gap) + power_spans(samples["kW"], gap)
 
     async def _readings(
         self, site: Site, start: datetime | None = None, end: datetime | None = None

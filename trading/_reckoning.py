@@ -31,7 +31,7 @@ class Reckoning:
         """Put a line on the resource's statement, and each contract's part of it on its customer's."""
         alone = next(iter(contracts.values())) if tag else None
         whole = StatementLine(
-            key="/".join(filter(None, [line.kind, line.start and line.start.isoformat(), tag])),
+            key="/".join(filter(None, [line.kind, line.start.isoformat() if line.start else None, tag])),
             label=line.label,
             formula=line.formula,
             inputs={name: _plain(value) for name, value in line.inputs.items()},

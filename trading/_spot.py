@@ -52,7 +52,12 @@ class SpotMarket:
                 )
             if faults:
                 raise Invalid(faults)
-            auction = Auction(**dict(new) | {"gate_closure": gate, "curve": curve}, id=tx.new_id("auction"))
+            auction = Auction(
+                **new.model_dump(exclude={"gate_closure", "curve"}),
+                gate_closure=gate,
+                curve=curve,
+                id=tx.new_id("auction"),
+            )
             tx.audit("auction.opened", auction.id, auction)
             tx.schedule("clear", auction.id, gate)
             return db.auctions.add(tx.connection, auction)
