@@ -1,4 +1,4 @@
-"""One process of the VTN. The database is the truth, and the node's memory follows it through the change log."""
+"""One process of the VTN. The database is the truth, and memory follows it through the change log."""
 
 import asyncio
 import contextlib

@@ -37,15 +37,17 @@ class Outreach:
         self.client = HttpClient(
             wire, credentials, insecure_http=settings.insecure_http, policy=settings.push_to
         )
-        self.link = xmpp and XmppLink(
-            xmpp,
-            handler,
-            wire,
-            credentials,
-            serves=tuple(Service),
-            on_presence=self._presence,
-            on_connect=lambda: self._pusher.consider(node.fleet.pushed_to, revived=True),
-        )
+        self.link: XmppLink | None = None
+        if xmpp is not None:
+            self.link = XmppLink(
+                xmpp,
+                handler,
+                wire,
+                credentials,
+                serves=tuple(Service),
+                on_presence=self._presence,
+                on_connect=lambda: self._pusher.consider(node.fleet.pushed_to, revived=True),
+            )
 
     async def start(self) -> None:
         self._node.on_news = self._news

@@ -1,10 +1,11 @@
-"""Delivers to VENs that do not poll: in order for each, with retries, and so that a dead one delays no other."""
+"""Delivers to VENs that do not poll: in order, with retries, and so that a dead one delays no other."""
 
 import asyncio
 import math
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from typing import Any
 
 from .. import schemas
 from ..schemas import Code, Message
@@ -160,10 +161,9 @@ class Pusher:
             raise TransportError("it says that it is not registered", retryable=True)
         if expected := _ANSWERS.get(type(message)):
             # A reply belongs to its HTTP request, whatever it echoes; and some VENs send a bare oadrResponse.
-            paired = {"outcome": replace(outcome, request_id=mail.request_id)}
-            await self._take_answer(
-                ven, replace(reply, **paired) if isinstance(reply, expected) else expected(**paired)
-            )  # type: ignore[arg-type]
+            answer: Any = reply if isinstance(reply, expected) else expected()
+            paired = replace(answer, outcome=replace(outcome, request_id=mail.request_id))
+            await self._take_answer(ven, paired)
 
     async def _take_answer(self, ven: KnownVen, answer: Message) -> None:
         try:

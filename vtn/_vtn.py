@@ -188,12 +188,12 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
 
     def spawn(self, work: Coroutine[Any, Any, _T], name: str | None = None) -> asyncio.Task[_T]:
         """Run `work` in the background until it ends or the VTN stops. It should wait only on `clock`."""
-        return self._work.spawn(work, name or work.__qualname__)
+        return self._work.spawn(work, name or getattr(work, "__qualname__", None))
 
     async def hold_lease(self, name: str) -> bool:
         """Whether this node, and no other, is the one to do the work called `name`. Ask before each piece.
 
-        It keeps the lease until it stops. If it dies, another node that has asked takes over within 8 seconds.
+        It keeps the lease until it stops. If it dies, a node that has asked takes over within 8 seconds.
         """
         return await self._leases.hold(check_name("name", name))
 

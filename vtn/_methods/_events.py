@@ -79,8 +79,8 @@ class EventMethods:
 
         It goes to each VEN that is named, is in one of the groups or has one of the resources. `within` is
         sent as its eiTarget, to narrow it inside those VENs. A broken rule or an unknown target raises
-        ValueError. Repeating a call with the same `event_id` returns the event as it now stands; using that ID
-        for a different event raises Conflict.
+        ValueError. Repeating a call with the same `event_id` returns the event as it now stands; using that
+        ID for a different event raises Conflict.
         """
         node, now = self._node, self._node.clock.now()
         targets = _targets(ven_ids=ven_ids, groups=groups, resources=resources, everyone=everyone)

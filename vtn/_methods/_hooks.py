@@ -59,7 +59,7 @@ class Hooks:
         return handler
 
     def on_start(self, hook: _Hook) -> _Hook:
-        """Call `hook()` once the database is ready, before any VEN is served. If it raises, so does `start`."""
+        """Call `hook()` once the database is ready, before any VEN is served. It can make `start` raise."""
         self._node.handlers.start.append(Handler(hook))
         return hook
 
@@ -96,7 +96,7 @@ class Hooks:
     def report_history(
         self, r_id: str, *, unit: Unit, every: timedelta, holds: timedelta = timedelta(days=365)
     ) -> Callable[[_Historian], _Historian]:
-        """Offer VENs a usage history. `reader(ven_id, start, end)` gives (start, value) pairs, `every` apart."""
+        """Offer VENs a usage history. `reader(ven_id, start, end)` gives its (start, value) pairs."""
         offer = self._offer(ReportName.HISTORY_USAGE, r_id, unit, every, holds, ReportType.USAGE)
 
         def add(reader: _Historian) -> _Historian:

@@ -104,7 +104,7 @@ class ReportMethods:
         limit: int = 10_000,
         cursor: str | None = None,
     ) -> Page[Reading]:
-        """Those that start from `start` to before `end`: one data point after another, each in order of time."""
+        """Those from `start` to before `end`: one data point after another, each in order of time."""
         at = position(cursor, limit, numbers=2)
         check_moments(start=start, end=end)
         ven = None if ven_id is None else (await self._node.current_ven(ven_id)).id

@@ -161,7 +161,7 @@ class VenMethods:
         await self._node.change(work)
 
     async def cancel_registration(self, ven_id: str) -> None:
-        """End the registration, and tell the VEN. It stays enrolled and may register anew; `revoke` bars it."""
+        """End the registration, and tell the VEN. It may register anew, unless `revoke` bars it."""
 
         def work(connection: sa.Connection) -> KnownVen | None:
             ven = _vens.get(connection, ven_id)

@@ -1,4 +1,4 @@
-"""A node's memory of the events that VENs may still need to hear of. Each is held once, however many get it."""
+"""A node's memory of the events that VENs may still need to hear of. Each is held once, for all of them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field

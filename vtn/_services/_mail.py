@@ -17,7 +17,7 @@ from ._events import distribution, has_news
 
 _ATTEMPTS = 5
 _OK = Outcome(description="OK")
-# These go ahead of events (rule 309). The rest must not: a VEN that takes one message a poll would fall behind.
+# These go ahead of events (rule 309). The rest must not, as some VENs take only one message a round.
 URGENT = (schemas.RegisterReport, schemas.CancelPartyRegistration, schemas.RequestReregistration)
 
 

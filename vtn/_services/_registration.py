@@ -86,8 +86,8 @@ def _find_or_admit(
 def _created(request: Message, ven: StoredVen | None, settings: Settings) -> Message:
     return CreatedPartyRegistration(  # rule 403
         outcome=success(request),
-        registration_id=ven and ven.registration_id,
-        ven_id=ven and ven.ven_id,
+        registration_id=ven.registration_id if ven else None,
+        ven_id=ven.ven_id if ven else None,
         vtn_id=settings.vtn_id,
         profiles=supported_profiles(settings),
         poll_interval=settings.poll_interval if ven is None or ven.delivery is Delivery.PULL else None,

@@ -15,7 +15,7 @@ from .._protocol._distribution import Answer
 from .._records import Targets
 from ._changes import Changed, note
 from ._engines import upsert
-from ._tables import answers, events
+from ._tables import Row, answers, events
 from ._vens import chunks
 from ._xml import dump_event, load_event
 
@@ -28,14 +28,15 @@ _ANSWERS = answers.select().where(
 
 
 def _targets(stored: dict[str, Any]) -> Targets:
-    return Targets(**stored | {"ven_ids": tuple(map(sys.intern, stored["ven_ids"]))})
+    stored["ven_ids"] = tuple(map(sys.intern, stored["ven_ids"]))
+    return Targets(**stored)
 
 
 def _plain(targets: Targets) -> dict[str, Any]:
     return {field.name: getattr(targets, field.name) for field in fields(targets)}
 
 
-def _event(row: sa.Row[Any]) -> StoredEvent:
+def _event(row: Row) -> StoredEvent:
     return StoredEvent(
         id=row.id,
         event=load_event(row.xml),

@@ -2,14 +2,13 @@
 
 from collections.abc import Collection
 from datetime import datetime
-from typing import Any
 
 import sqlalchemy as sa
 
 from ...schemas import CreateOpt, encode
 from .._protocol._opts import parts_of
 from .._records import OptSchedule
-from ._tables import events, opts
+from ._tables import Row, events, opts
 from ._vens import chunks
 from ._xml import load_message
 
@@ -32,7 +31,7 @@ def schedule_of(
     )
 
 
-def _schedule(row: sa.Row[Any]) -> OptSchedule:
+def _schedule(row: Row) -> OptSchedule:
     return schedule_of(load_message(row.xml, CreateOpt), row.received_at, row.cancelled_at)
 
 

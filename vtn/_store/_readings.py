@@ -12,7 +12,7 @@ from ...schemas import ControlState, DataPoint, LoadControlState, RegisterReport
 from .._protocol._reports import Sample
 from .._records import Reading
 from ._changes import take_numbers
-from ._tables import from_micros, points, quantities, readings, to_micros, vens
+from ._tables import Row, from_micros, points, quantities, readings, to_micros, vens
 from ._vens import chunks
 from ._xml import load_message
 
@@ -51,7 +51,7 @@ def rows_of(samples: Iterable[Sample], keys: dict[str, list[int]]) -> dict[Posit
             micros,
             value,
             quality,
-            details and json.dumps(details) or None,
+            json.dumps(details) if details else None,
         )
     return rows
 
@@ -90,7 +90,7 @@ def select(
         query = query.where(readings.c.start < to_micros(period[1]))
     first = 0 if after is None else after[0]
     wanted = sa.select(points.c.id).filter_by(**filters).where(points.c.id >= first).order_by(points.c.id)
-    rows: list[sa.Row[Any]] = []
+    rows: list[Row] = []
     while keys := connection.scalars(wanted.where(points.c.id >= first).limit(200)).all():
         for key in keys:  # one range of the primary key at a time, which no planner can get wrong
             part = query.where(readings.c.point == key)
@@ -112,7 +112,7 @@ def latest(connection: sa.Connection, ven: int) -> list[Reading]:
     return _readings(connection, rows)
 
 
-def _readings(connection: sa.Connection, rows: Sequence[sa.Row[Any]]) -> list[Reading]:
+def _readings(connection: sa.Connection, rows: Sequence[Row]) -> list[Reading]:
     meanings = {
         row.id: _meaning(row.xml)
         for chunk in chunks({row.quantity for row in rows})

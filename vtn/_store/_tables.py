@@ -1,9 +1,11 @@
 """The tables. Times are microseconds since 1970 UTC; OpenADR objects are kept as their 2.0b XML."""
 
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from typing import Any, TypeAlias
 
 import sqlalchemy as sa
+
+Row: TypeAlias = "sa.Row[*tuple[Any, ...]]"
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)

@@ -5,7 +5,7 @@ import math
 import sys
 from collections.abc import Collection, Iterable, Iterator
 from datetime import datetime
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import sqlalchemy as sa
 
@@ -16,7 +16,7 @@ from .._records import Delivery
 from . import _tables as tables
 from ._changes import Changed, note
 from ._engines import upsert
-from ._tables import outbox, revocations, vens
+from ._tables import Row, outbox, revocations, vens
 
 _T = TypeVar("_T")
 
@@ -40,7 +40,7 @@ def chunks(items: Iterable[_T], size: int = 5000) -> Iterator[list[_T]]:
         yield chunk
 
 
-def _ven(row: sa.Row[Any]) -> KnownVen:
+def _ven(row: Row) -> KnownVen:
     values = dict(zip(STORED_FIELDS, row, strict=False))
     values["groups"] = tuple(map(sys.intern, values["groups"]))
     values["resources"] = tuple(values["resources"])
@@ -84,7 +84,7 @@ def save(connection: sa.Connection, ven: StoredVen) -> None:
 
 
 def wipe_session(connection: sa.Connection, key: int) -> None:
-    """Forget what belongs to a registration (rules 406, 407). Readings and answers stay: money rests on them."""
+    """Forget what belongs to a registration (rules 406, 407). Readings and answers stay, for settlement."""
     for table in (outbox, tables.offers, tables.report_requests, tables.subscriptions):
         connection.execute(table.delete().where(table.c.ven == key))
 
