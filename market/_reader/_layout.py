@@ -41,7 +41,10 @@ class Layout:
     def sample(self) -> list[Row]:
         """Rows of data from all over the file. The stride is odd, so as to meet every time of day."""
         spread = self.body[:50] + self.body[50 :: len(self.body) // _SAMPLE | 1]
-        return [row for row in spread if self._is_dated(row.cells[self.date])]
+        return [row for row in spread if self._is_dated(row.cells[self.date]) or self._continues_a_day(row)]
+
+    def _continues_a_day(self, row: Row) -> bool:
+        return not row.cells[self.date] and any(map(parse_time, row.cells[self.date + 1 : self.date + 3]))
 
     def _is_dated(self, text: str) -> bool:
         return starts_with_date(text) or (self.numeric_stamps and bool(parse_stamp(text, numbers=True)))

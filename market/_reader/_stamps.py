@@ -174,7 +174,8 @@ def _date_order(dates: list[Written], job: Job, example: str) -> str:
         return sum(b - a == 1 for a, b in pairwise(sorted(day for day in days[order] if day is not None)))
 
     best, second = sorted(possible, key=consecutive, reverse=True)[:2]
-    if consecutive(best) >= max(2, len(dates) / 2, 2 * consecutive(second)):
+    day_or_month = {"dmy", "mdy"} <= set(possible)
+    if consecutive(best) >= max(1 + day_or_month, len(dates) / 2, 2 * consecutive(second)):
         why = "only then do the days follow each other"
     elif possible == ["dmy", "mdy"] and re.search(r"\d\. ?\d\d?\. ?\d", example):
         best, why = "dmy", "that is the custom with dots"
@@ -185,7 +186,7 @@ def _date_order(dates: list[Written], job: Job, example: str) -> str:
             option="date_order",
         )
     job.read_as["dates"] = f"{_ORDERS[best]}, since {why} (--date-order overrides)"
-    if {"dmy", "mdy"} <= set(possible):
+    if day_or_month:
         job.assumptions["date_order"] = (
             f"no date settles day or month first; read as {_ORDERS[best]}, since {why}. --date-order settles it"
         )

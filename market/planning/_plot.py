@@ -65,7 +65,7 @@ def _draw_sweep(axes: "Axes", variants: Sequence[Variant]) -> None:
     heights = [variant.plan.contribution * 100 for variant in variants]
     labels = [str(variant.value).replace(":00", "") for variant in variants]
     axes.bar_label(
-        axes.bar(range(len(labels)), heights, color=_AFTER, tick_label=labels), fmt="%.2f", fontsize=7
+        axes.bar(range(len(labels)), heights, color=_AFTER, tick_label=labels), fmt="%.2f", fontsize=6
     )
     axes.tick_params(axis="x", labelsize=7)
     axes.set(title=variants[0].limit.capitalize())

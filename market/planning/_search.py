@@ -15,8 +15,8 @@ from ._network import Schedule, Year, best_path, build_network, schedule_of
 from ._resources import Resource
 
 _MOST_ROUNDS = 12
-_SMALL_PROGRAM = 1500  # arcs: beyond this, proving the fewest hours of unlike resources takes too long
-_NODES_FOR_HOURS = 1000
+_SMALL_PROGRAM = 5000  # arcs: beyond this, proving the fewest hours of unlike resources takes too long
+_NODES_FOR_HOURS = 200
 
 
 @dataclass(slots=True)

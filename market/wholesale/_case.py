@@ -48,11 +48,11 @@ class RealTimeConditions(Part):
     interval_minutes: int = Field(default=5, gt=0)
     demand: tuple[Amount, ...] | None = Field(default=None, min_length=1)
     regulation: Amounts = 0.0
-    renewable_maximum: dict[str, Amounts] = {}
+    renewable_maximum: dict[str, Amounts] = Field(default_factory=dict)
     rebids: tuple[Rebid, ...] = ()
     inflexible: tuple[Inflexible, ...] = ()
     outages: tuple[Change, ...] = ()
-    metered: dict[str, tuple[Price | None, ...]] = {}
+    metered: dict[str, tuple[Price | None, ...]] = Field(default_factory=dict)
 
 
 class Scaling(Part):
@@ -75,9 +75,9 @@ class Case(Part):
     period_minutes: int = Field(default=60, gt=0, le=1440)
     demand: Amounts
     reserves: Amounts = 0.0
-    thermal_generators: dict[str, ThermalGenerator] = {}
-    renewable_generators: dict[str, RenewableGenerator] = {}
-    demand_side_bids: dict[str, Bid] = {}
+    thermal_generators: dict[str, ThermalGenerator] = Field(default_factory=dict)
+    renewable_generators: dict[str, RenewableGenerator] = Field(default_factory=dict)
+    demand_side_bids: dict[str, Bid] = Field(default_factory=dict)
     price_cap: Price = Field(default=10_000.0, gt=0)
     price_floor: Price | None = Field(default=None, le=0)
     reserve_price_cap: Price | None = Field(default=None, gt=0)

@@ -39,6 +39,7 @@ from ._pricing import Balance
 _BRANCHES_BY_ROUND = (5, 15, 40)
 _RELAXATIONS_COMPARED = 6
 _NODES_IN_A_SMALL_MODEL = 200
+_FEW_DECISIONS = 300
 _SIMILAR_SIZE = 0.9
 _COUNT_PREFERENCE = 4.0
 _WHOLE = 1e-6
@@ -99,11 +100,16 @@ class Search:
         if not self._decisions.units:
             return self._model.solve(fixed=self._fixed, time_limit=self._time_left)
         with suppress(SolveError):  # out of time, or numerical trouble that the whole model may not have
-            self._branch_and_improve()
+            if self._decisions.variables.size <= _FEW_DECISIONS:
+                self._solve_whole(
+                    gap=0.0, node_limit=_NODES_IN_A_SMALL_MODEL
+                )  # the optimum is cheap: take it
+            if not self._done:
+                self._branch_and_improve()
         if self._bound == math.inf:
             raise InfeasibleError("the limits contradict each other")
         if not self._done and self._time_left > 0:
-            self._solve_whole()
+            self._solve_whole(gap=gap, good_enough=self._good_enough)
         if self._best is None:
             raise SolveError(OUT_OF_TIME)
         return replace(self._best, bound=self._bound)
@@ -114,7 +120,7 @@ class Search:
 
     @property
     def _done(self) -> bool:
-        return self._best is not None and relative_gap(self._best.objective, self._bound) <= self._gap + 1e-12
+        return self._best is not None and relative_gap(self._best.objective, self._bound) <= self._gap + 1e-9
 
     @property
     def _good_enough(self) -> float | None:
@@ -162,7 +168,7 @@ class Search:
             node = _Node(relaxed.objective, next(self._numbers), lower, upper, values, int(stakes.argmax()))
             heapq.heappush(self._open, node)
         best = self._best.objective if self._best else math.inf
-        self._bound = min(self._open[0].bound, best) if self._open else best
+        self._bound = max(self._bound, min(self._open[0].bound, best) if self._open else best)
         self._tell()
 
     def _solve_disagreements(self) -> None:
@@ -187,14 +193,17 @@ class Search:
             self._keep(found)
         self._tell()
 
-    def _solve_whole(self) -> None:
+    def _solve_whole(
+        self, *, gap: float, node_limit: int | None = None, good_enough: float | None = None
+    ) -> None:
         try:
             found = self._model.solve(
-                gap=self._gap,
+                gap=gap,
+                node_limit=node_limit,
                 time_limit=self._time_left,
                 fixed=self._fixed,
                 start=self._best.values if self._best else None,
-                good_enough=self._good_enough,
+                good_enough=good_enough,
                 progress=lambda state: self._tell(state.best, state.bound),
             )
         except SolveError:
