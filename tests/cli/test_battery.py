@@ -1,0 +1,80 @@
+import json
+from datetime import datetime, timedelta
+
+import pytest
+from click.testing import CliRunner
+
+from negawatt.cli import main
+
+TARIFF = ["--tariff", "kepco-industrial-b-hv-a-2013"]
+
+
+@pytest.fixture
+def write(tmp_path):
+    def meter_file(name="load.csv", *, step=15, days=2, peak_kw=600, missing=()):
+        lines = ["interval start,kW"]
+        for index in range(days * 1440 // step):
+            at = datetime(2018, 7, 3) + timedelta(minutes=index * step)
+            if index not in missing:
+                lines.append(f"{at:%Y-%m-%d %H:%M},{peak_kw if at.hour == 14 else 300 + index % 7}")
+        (tmp_path / name).write_text("\n".join(lines))
+        return str(tmp_path / name)
+
+    return meter_file
+
+
+def simulate(*arguments):
+    return CliRunner().invoke(main, ["battery", "simulate", *arguments])
+
+
+def test_it_compares_three_strategies_says_what_was_tuned_and_draws(write, tmp_path):
+    result = simulate(write(missing=(5, 6)), *TARIFF, "--json", "--plot", str(tmp_path / "plot.png"))
+    assert result.exit_code == 0, result.output
+    document = json.loads(result.stdout)
+    assert list(document["strategies"]) == ["none", "conventional", "demand-control"]
+    none, conventional, controlled = document["strategies"].values()
+    assert (document["capacity_kwh"], none["peak_kw"], none["benefit_per_kwh"]) == (60, 600, 0)
+    assert 540 <= controlled["peak_kw"] < 555
+    assert conventional["bill"] < none["bill"]
+    assert controlled["benefit_per_kwh"] == pytest.approx((none["bill"] - controlled["bill"]) / 60, abs=0.01)
+    assert document["tuned_on_simulated_load"]
+    assert "2 of 192 readings were missing" in result.stderr
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_it_tunes_on_another_file_and_trains_on_minutes(write):
+    more = ["--tune-on", write("before.csv", peak_kw=660), "--minutes-from", write("minutes.csv", step=1)]
+    document = json.loads(simulate(write(), *TARIFF, *more, "--capacity-kwh", "50", "--json").stdout)
+    assert not document["tuned_on_simulated_load"]
+    assert document["strategies"]["demand-control"]["target_kw"] > 600
+
+
+@pytest.mark.parametrize(
+    ("step", "generated", "coarse"), [(1, False, False), (5, True, False), (60, True, True)]
+)
+def test_other_intervals_are_simulated_and_noted(write, step, generated, coarse):
+    result = simulate(write(step=step), *TARIFF, "--target-kw", "570")
+    assert "570.0" in result.stdout
+    assert ("are generated" in result.stdout, "hide the 15-minute peaks" in result.stdout) == (
+        generated,
+        coarse,
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--tariff", "kepco"], "nor a preset: kepco-general"),
+        ([*TARIFF, "--capacity-kwh", "0"], "--capacity-kwh"),
+        ([*TARIFF, "--capacity-kwh", "nan"], "capacity_kwh must be above 0"),
+        ([*TARIFF, "--plot", "plot.doc"], "must end in .png"),
+        ([*TARIFF, "--plot", "nowhere/plot.png"], "there is no folder"),
+    ],
+)
+def test_bad_input_exits_with_2(write, arguments, message):
+    result = simulate(write(), *arguments)
+    assert (result.exit_code, message in result.stderr) == (2, True)
+
+
+def test_help_lists_the_presets():
+    assert "kepco-industrial-b-hv-b-2024" in simulate("--help").stdout
