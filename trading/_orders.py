@@ -20,7 +20,6 @@ from ._slots import SLOTS_PER_HOUR, slot_from, slot_of, start_of
 from ._trades import Assignment, Block, NewOrder, Order, Performance
 
 _LONGEST = timedelta(hours=24)
-_IN_TRANSIT = timedelta(minutes=5)  # the most of its notice that an order may have spent on its way here
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -252,7 +251,7 @@ class Orders:
             columns.start >= opens,
             columns.start < closes,
         )
-        issued_at = min(max(instruction.issued_at or tx.now, tx.now - _IN_TRANSIT), tx.now)
+        issued_at = min(instruction.issued_at or tx.now, tx.now)
         faults = rulebook.broken_limits(order.start, order.end, issued_at if notice else None, others)
         if (
             not instruction.in_full

@@ -1,0 +1,65 @@
+"""`negawatt demo`"""
+
+from datetime import date
+from pathlib import Path
+
+import click
+
+from .._console import BadInput, json_option
+from .._market_options import DAY, FILE
+from .._meter_options import MeterFlags, meter_options
+
+_DEFAULT_DAY = date(2026, 7, 15)
+
+
+@click.command("demo")
+@click.option("--meter", "path", type=FILE, help="Let the factory replay this meter file. Needs --day.")
+@click.option("--day", type=DAY, help=f"The day to play.  [default: {_DEFAULT_DAY}]")
+@click.option("--holidays", metavar="REGION", default="KR", help="As KR, US-CA or none.  [default: KR]")
+@click.option("--seed", type=click.IntRange(0), default=1, help="For the generated loads.  [default: 1]")
+@click.option("--serve", is_flag=True, help="Afterwards, keep the console open until Ctrl-C.")
+@click.option(
+    "--api-port", type=click.IntRange(0, 65535), default=0, help="The console's port.  [default: a free one]"
+)
+@meter_options
+@json_option
+def command(
+    path: Path | None,
+    day: date | None,
+    holidays: str,
+    seed: int,
+    serve: bool,
+    api_port: int,
+    meter: MeterFlags,
+    as_json: bool,
+) -> None:
+    """Run a day of demand response on a fast clock, from bids to payment.
+
+    A VTN and six VENs talk OpenADR over mutual TLS on loopback. Sites bid for 10:00-11:00, and the system
+    operator orders a reduction for 14:00-17:00. One site opts out, and a reserve site covers for it.
+    """
+    from ...market import Calendar
+    from .._event_loop import run
+    from ._cast import Scenario, cast
+    from ._day import play
+    from ._replay import replay
+
+    if path and not day:
+        raise BadInput("--meter needs --day, the day of the file on which the event is to run")
+    region = None if holidays.lower() == "none" else holidays
+    try:
+        calendar = Calendar(region)
+    except ValueError as error:
+        raise BadInput(f"--holidays: {error}") from None
+    day = day or _DEFAULT_DAY
+    if not 1991 <= day.year < 2100:
+        raise BadInput(f"--day {day} is out of range: choose a day from 1991 to 2099")
+    replayed = replay(path, meter.inspect(path), day, calendar) if path else None
+    scenario = Scenario(
+        day=day, holidays=region, seed=seed, replay=replayed, members=cast(day, seed, replayed)
+    )
+    try:
+        run(play(scenario, as_json=as_json, api_port=api_port if serve else None))
+    except KeyboardInterrupt:
+        if not serve:
+            raise

@@ -1,0 +1,110 @@
+"""Sets the demo's aggregator up: certificates, the VTN with its trading system, and the sites' VENs."""
+
+import secrets
+from contextlib import AsyncExitStack
+from datetime import timedelta
+from decimal import Decimal
+from pathlib import Path
+
+from ...certs import Authority, Credentials
+from ...trading import Caller, Customer, NewContract, NewResource, NewUser, Registration, Site, Trading
+from ...ven import Ven
+from ...vtn import OperatorApi, SimulatedClock, Vtn
+from ._cast import FEATURED, Member, Scenario
+from ._replay import DAY, at
+from ._sites import equip
+
+OPERATOR = Caller(name="operator")
+RESOURCE = "pool"
+ORDER_PRICE = Decimal(120)
+_CUSTOMERS_SHARE = Decimal("0.9")
+_OPENING_HOUR = 8
+
+
+class Aggregator:
+    def __init__(self, scenario: Scenario, folder: Path, api_port: int | None) -> None:
+        self._scenario, self._folder = scenario, folder
+        self._authority = Authority.create(folder)
+        self.clock = SimulatedClock(at(scenario.day, _OPENING_HOUR), patience=timedelta(minutes=1))
+        self.vtn = Vtn(
+            folder / "vtn.db",
+            credentials=Credentials.from_directory(folder, "vtn"),
+            port=0,
+            poll_interval=timedelta(minutes=5),
+            clock=self.clock,
+        )
+        self.trading = Trading(
+            {
+                "timezone": "Asia/Seoul",
+                "holidays": scenario.holidays,
+                "sweep": "PT1H",
+                "resource": {"min_sites": 1, "min_capacity_kw": 0},
+                "entry_test": {"days": 15},
+                "reliability": {"price": ORDER_PRICE, "workdays_only": False},
+            }
+        )
+        self.vtn.attach(self.trading)
+        self.token = secrets.token_urlsafe(24)
+        self.api = None if api_port is None else OperatorApi(self.vtn, token=self.token, port=api_port)
+        if self.api:
+            self.trading.add_routes(self.api)
+
+    async def open(self, running: AsyncExitStack) -> None:
+        """Start everything, and let the VENs register and report their history."""
+        await running.enter_async_context(self.vtn)
+        if self.api:
+            await running.enter_async_context(self.api)
+        await self.trading.portfolio.add_resource(OPERATOR, NewResource(id=RESOURCE, name="Demo pool"))
+        for member in self._scenario.members:
+            await running.enter_async_context(await self._add_site(member))
+        await self.clock.advance(timedelta(minutes=30))
+
+    async def sign_contracts(self) -> float:
+        """Returns the capacity that is registered with the system operator."""
+        scenario, portfolio = self._scenario, self.trading.portfolio
+        start, end = scenario.day, scenario.day + 365 * DAY
+        for member in scenario.members:
+            replayed = scenario.replay and member.id == FEATURED
+            contract = NewContract(
+                site_id=member.id,
+                resource_id=RESOURCE,
+                start=start,
+                end=end,
+                capacity_kw=member.capacity_kw,
+                share=_CUSTOMERS_SHARE,
+                role=member.role,
+                entry_test_waiver="replayed from a file" if replayed else None,
+            )
+            await portfolio.add_contract(OPERATOR, contract)
+        capacity_kw = sum(member.capacity_kw for member in scenario.members if member.role == "primary")
+        registration = Registration(capacity_kw=capacity_kw, start=start, end=end)
+        await portfolio.register_resource(OPERATOR, RESOURCE, registration)
+        return capacity_kw
+
+    async def add_users(self) -> dict[str, str]:
+        """An operator and a participant for the console, with their passwords."""
+        passwords = {"operator": secrets.token_urlsafe(9), "mill": secrets.token_urlsafe(9)}
+        for name, terms in (("operator", {"role": "operator"}), ("mill", {"customer_id": "mill"})):
+            user = NewUser.model_validate({"name": name, "password": passwords[name], **terms})
+            await self.trading.accounts.add_user(OPERATOR, user)
+        return passwords
+
+    async def _add_site(self, member: Member) -> Ven:
+        credentials = self._authority.issue(member.id, key="ec")
+        await self.vtn.enroll(member.id, ven_id=member.id, fingerprint=credentials.fingerprint)
+        ven = Ven(self.vtn.url, name=member.id, credentials=credentials, clock=self.clock)
+        metering, portfolio = equip(ven, member), self.trading.portfolio
+        await portfolio.add_customer(OPERATOR, Customer(id=member.id, name=member.name))
+        site = Site(
+            id=member.id,
+            customer_id=member.id,
+            name=member.name,
+            ven_id=member.id,
+            meter_point=metering.point,
+            capacity_kw=member.capacity_kw,
+            signals=("LOAD_DISPATCH",),
+        )
+        await portfolio.add_site(OPERATOR, site)
+        if metering.history_file is not None:
+            await self.trading.metering.import_history(OPERATOR, member.id, metering.history_file)
+        return ven

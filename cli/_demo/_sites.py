@@ -1,0 +1,81 @@
+"""What runs at each site: a VEN's handlers, and the simulated equipment behind them."""
+
+import math
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+
+from ...devices import SimulatedBattery, SimulatedBuilding, SimulatedMeter, Site
+from ...market import MeterSeries
+from ...schemas import Event, Opt, Unit
+from ...ven import Ven
+from ._cast import Member
+from ._replay import HOUR
+
+_SLOT = timedelta(minutes=5)
+_BATTERY_HOURS = 5
+_COOLING_PER_SHED_KW = 7.5  # which makes the building's second stage its whole capacity
+
+
+@dataclass(frozen=True, slots=True)
+class Metering:
+    point: str
+    """The rID of the site's load."""
+    history_file: MeterSeries | None = None
+    """History that the aggregator imports, as the VEN has none to report."""
+
+
+def equip(ven: Ven, member: Member) -> Metering:
+    load = member.load
+
+    def base_kw(moment: datetime) -> float:
+        return float(
+            load.kwh[min((moment - load.start) // load.interval, len(load) - 1)] * (HOUR / load.interval)
+        )
+
+    if member.behaviour == "battery":
+        battery = SimulatedBattery(capacity_kwh=member.capacity_kw * _BATTERY_HOURS, c_rate=0.5, soc=1)
+        ven.attach(Site(meter=SimulatedMeter(base_kw, battery), battery=battery, every=_SLOT))
+        return Metering("energy", _past(load, ven))
+    if member.behaviour == "building":
+        building = SimulatedBuilding(
+            hvac_kw=member.capacity_kw * _COOLING_PER_SHED_KW, time_constant=2 * HOUR
+        )
+        ven.attach(Site(meter=SimulatedMeter(base_kw, building), loads={"cooling": building}, every=_SLOT))
+        cooled = replace(load, kwh=load.kwh + building.power_kw * (load.interval / HOUR))
+        return Metering("energy", _past(cooled, ven))
+    _add_handlers(ven, member)
+    return Metering("meter")
+
+
+def _past(load: MeterSeries, ven: Ven) -> MeterSeries:
+    return load.between(load.start, ven.clock.now())
+
+
+def _add_handlers(ven: Ven, member: Member) -> None:
+    """A plant that sheds what it is told to, and whose meter has weeks of readings still to send."""
+    load, clock = member.load, ven.clock
+    orders: list[tuple[datetime, float]] = []
+    ven.offer("meter", unit=Unit.KWH, every=load.interval)
+
+    @ven.on_event
+    async def decide(event: Event) -> Opt:
+        return Opt.OUT if member.behaviour == "declines" else Opt.IN
+
+    @ven.on_signal("LOAD_DISPATCH")
+    async def shed(change_kw: float | None) -> None:
+        orders.append((clock.now(), -(change_kw or 0)))
+
+    def metered(index: int) -> tuple[datetime, float]:
+        start, usual_kwh = load.time_at(index), float(load.kwh[index])
+        middles = (start + (n + 0.5) * _SLOT for n in range(load.interval // _SLOT))
+        shed_kw = sum(next((kw for when, kw in reversed(orders) if when < each), 0) for each in middles)
+        return start, round(max(usual_kwh - shed_kw * (_SLOT / HOUR), min(usual_kwh, 0)), 9)
+
+    @ven.background
+    async def read_meter() -> None:
+        sent = 0
+        while sent < len(load):
+            ended = min(max((clock.now() - load.start) // load.interval, 0), len(load))
+            ven.record("meter", [metered(n) for n in range(sent, ended) if not math.isnan(load.kwh[n])])
+            sent = ended
+            await clock.sleep(load.time_at(ended + 1) - clock.now())
