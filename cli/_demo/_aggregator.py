@@ -18,7 +18,7 @@ OPERATOR = Caller(name="operator")
 RESOURCE = "pool"
 ORDER_PRICE = Decimal(120)
 _CUSTOMERS_SHARE = Decimal("0.9")
-_OPENING_HOUR = 8
+_OPENING_HOUR = 8.5
 
 
 class Aggregator:
@@ -30,7 +30,7 @@ class Aggregator:
             folder / "vtn.db",
             credentials=Credentials.from_directory(folder, "vtn"),
             port=0,
-            poll_interval=timedelta(minutes=5),
+            poll_interval=timedelta(minutes=10),
             clock=self.clock,
         )
         self.trading = Trading(
@@ -38,8 +38,10 @@ class Aggregator:
                 "timezone": "Asia/Seoul",
                 "holidays": scenario.holidays,
                 "sweep": "PT1H",
+                "settle_after": "PT20M",
+                "monitoring": {"answer_within": "PT20M"},
                 "resource": {"min_sites": 1, "min_capacity_kw": 0},
-                "entry_test": {"days": 15},
+                "entry_test": {"days": 5},
                 "reliability": {"price": ORDER_PRICE, "workdays_only": False},
             }
         )
@@ -57,7 +59,7 @@ class Aggregator:
         await self.trading.portfolio.add_resource(OPERATOR, NewResource(id=RESOURCE, name="Demo pool"))
         for member in self._scenario.members:
             await running.enter_async_context(await self._add_site(member))
-        await self.clock.advance(timedelta(minutes=30))
+        await self.clock.advance(timedelta(minutes=20))
 
     async def sign_contracts(self) -> float:
         """Returns the capacity that is registered with the system operator."""

@@ -7,10 +7,11 @@ from typing import Literal
 import numpy as np
 
 from ...market import MeterSeries
-from ._replay import DAY, HISTORY, HOUR, MARKET_ZONE, QUARTER, Replay, at
+from ._replay import DAY, HOUR, MARKET_ZONE, QUARTER, Replay, at
 
 FEATURED = "factory"
 _FACTORY_SHED_KW = 300
+_GENERATED_DAYS = 24
 _REPLAYED_SHED = 0.4  # of the baseline
 
 Behaviour = Literal["sheds", "declines", "building", "battery"]
@@ -101,7 +102,7 @@ def cast(day: date, seed: int, replay: Replay | None) -> tuple[Member, ...]:
 
 def _generated(day: date, night_kw: float, day_kw: float, random: np.random.Generator) -> MeterSeries:
     """Working hours on weekdays, a dip at lunch, and some noise by the day and by the reading."""
-    first, days = day - HISTORY, HISTORY // DAY + 1
+    first, days = day - _GENERATED_DAYS * DAY, _GENERATED_DAYS + 1
     hour = np.arange(DAY // QUARTER) * (QUARTER / HOUR)
     working = np.interp(hour, (6, 8.5, 11.75, 12, 12.75, 13, 17.5, 20), (0, 1, 1, 0.8, 0.8, 1, 1, 0))
     weekdays = np.array([(first + n * DAY).weekday() < 5 for n in range(days)])

@@ -19,7 +19,7 @@ from ._results import collect, print_results
 
 _AUCTION_HOURS = (10, 11)
 _AUCTION_SHARE = 0.6  # of what is on offer, so that the dearest bids lose
-_CLOSING_HOUR = 19.5
+_CLOSING_HOUR = 17.75
 
 
 async def play(scenario: Scenario, *, as_json: bool, api_port: int | None) -> None:
@@ -87,9 +87,10 @@ class _Day:
         await clock.advance_to(start - timedelta(minutes=65))
         order = await orders.place(OPERATOR, NewOrder(resource_id=RESOURCE, start=start, end=end))
         self._tell(
-            f"The system operator orders {order.periods[0].kw:,g} kW for 14:00-17:00 at {ORDER_PRICE} KRW/kWh."
+            f"The system operator orders {order.periods[0].kw:,g} kW for 14:00-17:00, "
+            f"at {ORDER_PRICE} KRW/kWh."
         )
-        await clock.advance(timedelta(minutes=15))
+        await clock.advance(timedelta(minutes=20))
         for part in sorted(await orders.assignments(OPERATOR, order_id=order.id), key=lambda each: each.role):
             if part.status == "opted-out":
                 self._tell(f"{part.site_id} has opted out of its {part.blocks[0].kw:,g} kW.")

@@ -11,7 +11,7 @@ from .._console import BadInput
 
 # The market keeps Korea's time. A file's 14:00 is played as the market's 14:00, wherever the site is.
 MARKET_ZONE = timezone(timedelta(hours=9))
-HISTORY = timedelta(weeks=6)
+_HISTORY = timedelta(weeks=6)
 QUARTER, HOUR, DAY = timedelta(minutes=15), timedelta(hours=1), timedelta(days=1)
 ORDER_HOURS = (14, 17)
 
@@ -61,7 +61,7 @@ def replay(path: Path, file: MeterFile, day: date, calendar: Calendar) -> Replay
 
 
 def _on_market_clock(series: MeterSeries, day: date) -> MeterSeries:
-    first, last = np.datetime64(day - HISTORY), np.datetime64(day + DAY)
+    first, last = np.datetime64(day - _HISTORY), np.datetime64(day + DAY)
     starts = series.local_starts()
     wanted = (starts >= first) & (starts < last)
     readings = zip(starts[wanted].tolist(), series.kwh[wanted].tolist(), strict=True)

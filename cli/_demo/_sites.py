@@ -11,7 +11,7 @@ from ...ven import Ven
 from ._cast import Member
 from ._replay import HOUR
 
-_SLOT = timedelta(minutes=5)
+_SLOT = timedelta(minutes=5)  # the step of the trading system, and of the sites' controllers
 _BATTERY_HOURS = 5
 _COOLING_PER_SHED_KW = 7.5  # which makes the building's second stage its whole capacity
 
@@ -34,13 +34,15 @@ def equip(ven: Ven, member: Member) -> Metering:
 
     if member.behaviour == "battery":
         battery = SimulatedBattery(capacity_kwh=member.capacity_kw * _BATTERY_HOURS, c_rate=0.5, soc=1)
-        ven.attach(Site(meter=SimulatedMeter(base_kw, battery), battery=battery, every=_SLOT))
+        meter = SimulatedMeter(base_kw, battery)
+        ven.attach(Site(meter=meter, battery=battery, every=_SLOT, report_every=load.interval))
         return Metering("energy", _past(load, ven))
     if member.behaviour == "building":
         building = SimulatedBuilding(
             hvac_kw=member.capacity_kw * _COOLING_PER_SHED_KW, time_constant=2 * HOUR
         )
-        ven.attach(Site(meter=SimulatedMeter(base_kw, building), loads={"cooling": building}, every=_SLOT))
+        meter = SimulatedMeter(base_kw, building)
+        ven.attach(Site(meter=meter, loads={"cooling": building}, every=_SLOT, report_every=load.interval))
         cooled = replace(load, kwh=load.kwh + building.power_kw * (load.interval / HOUR))
         return Metering("energy", _past(cooled, ven))
     _add_handlers(ven, member)
