@@ -84,13 +84,14 @@ class Server:
             host=config.host,
             port=config.port,
             prefix=config.prefix,
-            proxy=config.proxy and TrustedProxy(config.proxy.addresses, header=config.proxy.header),
-            xmpp=xmpp
-            and XmppAccount(
+            proxy=TrustedProxy(config.proxy.addresses, header=config.proxy.header) if config.proxy else None,
+            xmpp=XmppAccount(
                 **xmpp.model_dump(),
                 password=os.environ.get("NEGAWATT_XMPP_PASSWORD"),
                 component_secret=os.environ.get("NEGAWATT_XMPP_COMPONENT_SECRET"),
-            ),
+            )
+            if xmpp
+            else None,
             poll_interval=config.poll_interval,
             open_enrollment=config.open_enrollment,
             sign=config.sign,
@@ -101,7 +102,7 @@ class Server:
             request_telemetry=config.request_telemetry,
             telemetry_interval=config.telemetry_interval,
             redeliver_after=config.redeliver_after,
-            trace=config.trace and Trace(config.trace.file, peers=config.trace.peers),
+            trace=Trace(config.trace.file, peers=config.trace.peers) if config.trace else None,
         )
 
     def _credentials(self) -> Credentials | None:

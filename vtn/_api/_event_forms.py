@@ -1,5 +1,7 @@
 """An event as JSON, in and out."""
 
+# ruff: noqa: RUF012  # pydantic copies a default for each instance
+
 from datetime import datetime
 from typing import Any
 
@@ -25,7 +27,7 @@ def _unit(given: str | CustomUnit | None) -> schemas.Unit | None:
 def _unit_form(unit: schemas.Unit | None) -> str | CustomUnit | None:
     if unit and unit.kind is schemas.UnitKind.CUSTOM and unit != schemas.Unit.PERCENT:
         return CustomUnit(description=unit.description, symbol=unit.symbol, scale=unit.scale)
-    return unit and str(unit)
+    return None if unit is None else str(unit)
 
 
 class Step(Input):

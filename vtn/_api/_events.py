@@ -31,8 +31,10 @@ def add_routes(api: "OperatorApi") -> None:
     @api.route("POST", "/events", status=201, idempotent=True)
     async def create_event(body: NewEvent, call: Call) -> Event:
         """Publish an event."""
-        event_id = id_from_key("event", call.idempotency_key) if body.event_id is None else body.event_id
-        return event_form(await vtn.create_event(**body.arguments() | {"event_id": event_id}))
+        arguments = body.arguments()
+        if body.event_id is None:
+            arguments["event_id"] = id_from_key("event", call.idempotency_key)
+        return event_form(await vtn.create_event(**arguments))
 
     @api.route("GET", "/events")
     async def list_events(

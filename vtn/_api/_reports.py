@@ -37,7 +37,7 @@ class OfferedReport(Output):
 
 
 class NewReportRequest(Input):
-    """With `every` the report is periodic. Without, it comes once: present values, or history from `start`."""
+    """With `every` it is periodic. Without, it comes once: present values, or history from `start`."""
 
     specifier_id: str = Field(description="One that the VEN offers, or METADATA.")
     r_ids: list[str] = Field([], description="All of the report's data points, if left out.")

@@ -1,7 +1,9 @@
 """Routes for enrolment, registrations and availability."""
 
+# ruff: noqa: RUF012  # pydantic copies a default for each instance
+
 from datetime import datetime
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pydantic import AwareDatetime, Field
 
@@ -106,8 +108,9 @@ def add_routes(api: "OperatorApi") -> None:
         """Enrol a VEN, so that it can register."""
         key = call.idempotency_key
         ven_id = id_from_key("ven", key) if body.ven_id is None else body.ven_id
+        arguments: dict[str, Any] = dict(body) | {"ven_id": ven_id}
         try:
-            return Ven.model_validate(await vtn.enroll(**dict(body) | {"ven_id": ven_id}))
+            return Ven.model_validate(await vtn.enroll(**arguments))
         except Conflict as conflict:
             try:
                 if key and ven_id and _repeats(body, earlier := await vtn.get_ven(ven_id)):
