@@ -1,0 +1,65 @@
+"""Opts and opt schedules between our Ven and our Vtn, over every transport."""
+
+from fleet_rig import at, follow
+from vtn_rig import HOUR, event
+
+from negawatt.schemas import Opt, OptReason, Period, Signal
+
+
+async def test_one_resource_leaves_an_event_and_stays_out_of_its_next_version(fleet):
+    ven = await fleet.site(resources=["chiller", "pump"])
+    chiller, pump = follow(ven, resource="chiller"), follow(ven, resource="pump")
+    await fleet.start(ven)
+    created = await event(fleet.vtn, at(3))
+    await fleet.until(5)
+    ven.opt_out(created.event_id, resources=["chiller"], reason=OptReason.EMERGENCY)
+    await fleet.clock.settle()
+    await fleet.vtn.modify_event(created.event_id, signals=[Signal.simple(2, HOUR)])
+    await fleet.deliver()
+    answer = await fleet.answer(created)
+    assert (answer.opt, answer.resource_opts, answer.reason) == (Opt.IN, {"chiller": Opt.OUT}, "emergency")
+    assert (chiller, [level for _, level in pump]) == ([(3, 1), (5, None)], [1, 2])
+
+
+async def test_an_opt_that_crosses_a_modification_still_counts(fleet):
+    ven = await fleet.site(resources=["chiller", "pump"])
+    await fleet.start(ven)
+    created = await event(fleet.vtn, at(30))
+    await fleet.deliver()
+    await ven.stop()
+    ven.opt_out(created.event_id, resources=["chiller"])
+    await fleet.vtn.modify_event(created.event_id, start=at(40))
+    await fleet.start(ven)
+    await fleet.until(8)
+    answer = await fleet.answer(created)
+    assert (answer.modification_number, answer.resource_opts) == (1, {"chiller": Opt.OUT})
+
+
+async def test_an_event_for_one_resource_leaves_the_other_alone(fleet):
+    ven = await fleet.site(resources=["chiller", "pump"])
+    chiller, pump = follow(ven, resource="chiller"), follow(ven, resource="pump")
+    await fleet.start(ven)
+    await event(fleet.vtn, at(3), resources=["pump"])
+    await fleet.until(4)
+    assert (chiller, pump) == ([], [(3, 1)])
+
+
+async def test_schedules_say_who_is_available_and_answer_for_the_site(fleet):
+    shop, mill = await fleet.site("shop"), await fleet.site("mill", resources=["saw", "kiln"])
+    await fleet.start(shop, mill)
+
+    async def available(start, end):
+        await fleet.clock.settle()
+        return {each.ven_id: each.whole or each.resources for each in await fleet.vtn.available(start, end)}
+
+    window = [Period(start=at(60), duration=2 * HOUR)]
+    closed = shop.schedule_opt(Opt.OUT, window)
+    mill.schedule_opt(Opt.OUT, window, resources=["kiln"])
+    assert await available(at(90), at(200)) == {"mill": ("saw",)}
+    assert await available(at(180), at(200)) == {"shop": True, "mill": True}
+
+    created = await event(fleet.vtn, at(60), ven_ids=["shop"])
+    await fleet.deliver()
+    assert (await fleet.answer(created)).opt is Opt.OUT
+    shop.cancel_opt(closed)
+    assert await available(at(90), at(200)) == {"shop": True, "mill": ("saw",)}
