@@ -1,4 +1,4 @@
-"""`negawatt` on a clock that jumps ahead by the seconds in the file $SKIPPED_SECONDS, for tests of real processes."""
+"""Runs `negawatt` on a clock that is ahead by the seconds in the file $SKIPPED_SECONDS."""
 
 import asyncio
 import contextlib
