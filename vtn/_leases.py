@@ -30,6 +30,9 @@ class Leases:
     def held(self, name: str) -> bool:
         return self._held_until.get(name, 0.0) > time.monotonic()
 
+    def standing(self) -> dict[str, bool]:
+        return {name: self.held(name) for name in self._held_until}
+
     async def hold(self, name: str) -> bool:
         if not self.held(name):
             self._held_until.setdefault(name, 0.0)
@@ -59,7 +62,9 @@ class Leases:
             now = int(database_seconds(connection) * 1e6)
             mine = {"holder": self._holder, "expires_at": now + int(_TERM_SECONDS * 1e6)}
             statement = upsert(connection, leases).values([{"name": name, **mine} for name in names])
-            free = (leases.c.holder == self._holder) | (leases.c.expires_at < now)
+            # One that ends too far ahead was taken before the clock was set back.
+            running = leases.c.expires_at.between(now, now + int(2 * _TERM_SECONDS * 1e6))
+            free = (leases.c.holder == self._holder) | ~running
             taking = statement.on_conflict_do_update(index_elements=["name"], set_=mine, where=free)
             return list(connection.scalars(taking.returning(leases.c.name)))
 

@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import math
+import time
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -24,9 +26,11 @@ from ._store._database import Database
 _T = TypeVar("_T")
 
 _FOLLOW_SECONDS = 0.2
+_FRESH_SECONDS = 1.0  # no VEN is answered from a memory older than this
+_CLOCK_STEP_SECONDS = 5
 _HOUSEKEEPING_SECONDS = 5
 _SIGHTING_SECONDS = 60  # a VEN's last_seen is stored at most this often
-_EVENT_MARGIN = timedelta(hours=1)  # ended events stay in memory this long, in case the clock is set back
+_EVENT_MARGIN = timedelta(hours=1)  # ended events stay in memory this long, for late answers
 
 
 @dataclass(slots=True, kw_only=True)
@@ -52,8 +56,10 @@ class Node:
         self.on_news: Callable[[News], None] | None = None
         self._sighted: set[KnownVen] = set()
         self._following = asyncio.Lock()
-        self._rounds_begun = self._rounds_done = 0
-        self._fault: DatabaseUnavailable | None = None
+        self._next_round: asyncio.Task[None] | None = None
+        self._fault: str | None = None
+        self._clock_offset = -math.inf
+        self.current_at = self.fresh_until = time.monotonic()
 
     async def change(self, work: Callable[[sa.Connection], _T]) -> _T:
         """Write, and let this node's memory show it before returning."""
@@ -64,21 +70,44 @@ class Node:
 
     async def catch_up(self) -> None:
         """Take in all that any node had committed before this call. Callers share rounds."""
-        arrived = self._rounds_begun
+        if self._next_round is None:
+            self._next_round = asyncio.create_task(self._round(), name="vtn catch up")
+            self._next_round.add_done_callback(lambda done: done.cancelled() or done.exception())
+        await asyncio.shield(self._next_round)
+
+    async def refresh(self) -> None:
+        """Like `catch_up`, but during an outage it fails at once and leaves the retries to `follow`."""
+        if self._fault is not None:
+            raise DatabaseUnavailable(self._fault)
+        await self.catch_up()
+
+    async def finish_rounds(self) -> None:
+        await asyncio.sleep(0)  # lets one that was just created join the queue
         async with self._following:
-            if self._rounds_done <= arrived:
-                self._rounds_begun += 1
-                try:
-                    cutoff = self.clock.now() - _EVENT_MARGIN
-                    self._apply(
-                        await self.database.read(partial(_read_news, after=self.sequence, cutoff=cutoff))
-                    )
-                    self._fault = None
-                except DatabaseUnavailable as fault:
-                    self._fault = fault
-                self._rounds_done = self._rounds_begun
-            if self._fault is not None:
-                raise DatabaseUnavailable(str(self._fault))
+            pass
+
+    async def _round(self) -> None:
+        async with self._following:
+            self._next_round = None
+            began, now = time.monotonic(), self.clock.now()
+            # Events that seemed over while the clock was ahead have to come back.
+            offset = now.timestamp() - self.clock.monotonic()
+            is_set_back = offset < self._clock_offset - _CLOCK_STEP_SECONDS
+            after = None if is_set_back else self.sequence
+            try:
+                news = await self.database._transact(
+                    partial(_read_news, after=after, cutoff=now - _EVENT_MARGIN), "follow"
+                )
+            except DatabaseUnavailable as fault:
+                self._fault = str(fault)
+                raise
+            if is_set_back:
+                log.warning("the clock was set back by %.0f seconds", self._clock_offset - offset)
+                for stored in list(self.catalog.by_id.values()):
+                    self.catalog.remove(stored)
+            self._apply(news)
+            self._clock_offset, self._fault = offset, None
+            self.current_at, self.fresh_until = began, began + _FRESH_SECONDS
 
     async def current_ven(self, ven_id: str) -> KnownVen:
         await self.catch_up()
@@ -101,7 +130,7 @@ class Node:
                 await self.catch_up()
             except DatabaseUnavailable as fault:
                 if not lost:
-                    log.error("%s; answering what needs no database, and trying again", fault)
+                    log.error("%s; answering 503 until it is back", fault)
                 lost = True
             except Exception:
                 log.exception("cannot follow the database")

@@ -20,17 +20,20 @@ from ..transport import (
     Wire,
     XmppAccount,
 )
+from ._errors import DatabaseUnavailable
 from ._handlers import Tasks
 from ._leases import Leases
 from ._methods._events import EventMethods
 from ._methods._hooks import Hooks
 from ._methods._reports import ReportMethods
 from ._methods._vens import VenMethods
+from ._monitor import Monitor
 from ._node import Node
 from ._nonces import SharedNonces
 from ._outreach import Outreach
 from ._protocol._settings import Settings
 from ._protocol._text import check_name
+from ._retention import expire_readings
 from ._services._router import Router
 from ._store._database import Database
 from ._tracing import DatabaseTrace
@@ -39,6 +42,8 @@ if TYPE_CHECKING:
     from aiohttp import web
 
 _T = TypeVar("_T")
+
+_READY_SECONDS = 2
 
 
 class _Bundle(Protocol):
@@ -62,6 +67,7 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
         request_telemetry: Ask each VEN for every telemetry point that it offers.
         telemetry_interval: How often, within what the VEN offers. By default, as often as it can.
         redeliver_after: How long to wait for a VEN's answer before sending a message again.
+        keep_readings: Delete readings that are older than this. By default they are kept for good.
         trace: A file for the messages of chosen peers, even of those that are not enrolled.
     """
 
@@ -89,11 +95,14 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
         request_telemetry: bool = True,
         telemetry_interval: timedelta | None = None,
         redeliver_after: timedelta = timedelta(seconds=30),
+        keep_readings: timedelta | None = None,
         trace: Trace | None = None,
         clock: Clock | None = None,
     ) -> None:
         if port is not None and credentials is None and proxy is None and not insecure_http:
             raise ValueError("a VTN needs credentials for mutual TLS, a trusted proxy, or insecure_http=True")
+        if keep_readings is not None and not timedelta(0) < keep_readings <= timedelta(days=36_525):
+            raise ValueError(f"keep_readings must be above zero and at most 100 years, not {keep_readings}")
         settings = Settings(
             vtn_id=vtn_id,
             poll_interval=poll_interval,
@@ -117,7 +126,8 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
             trace=DatabaseTrace(node, trace),
             nonces=SharedNonces(node.database),
         )
-        handle = Router(node).handle
+        self._monitor = Monitor(node, Router(node).handle)
+        handle = self._monitor.handle
         self._endpoint = HttpEndpoint(
             handle, wire, credentials, insecure_http=insecure_http, prefix=prefix, proxy=proxy
         )
@@ -125,7 +135,9 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
         self._outreach: Outreach = Outreach(node, self._leases, handle, wire, credentials, xmpp)
         self._host, self._port, self._reuse_port, self._sock = host, port, reuse_port, sock
         self._reaches_out = port is not None or xmpp is not None
+        self._keep_readings = keep_readings
         self._work = Tasks(node.clock)
+        self._is_serving = False
         self._shutdown: contextlib.AsyncExitStack | None = None
         self._stopped = asyncio.Event()
 
@@ -197,6 +209,17 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
         """
         return await self._leases.hold(check_name("name", name))
 
+    async def is_ready(self) -> bool:
+        """Whether this node is serving, can read its database, and stored the last thing that it tried to."""
+        if not self._is_serving:
+            return False
+        try:
+            async with asyncio.timeout(_READY_SECONDS):
+                await self._node.refresh()
+        except (DatabaseUnavailable, TimeoutError):
+            return False
+        return self.database._tally.is_writable
+
     async def start(self) -> None:
         """Open and migrate the database, run the start hooks, and begin serving."""
         if self._shutdown is not None:
@@ -207,6 +230,7 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
         try:
             await node.database._open()
             shutdown.push_async_callback(node.database._close)
+            shutdown.push_async_callback(node.finish_rounds)
             shutdown.callback(node.handlers.close)
             shutdown.push_async_callback(self._leases.release)
             shutdown.push_async_callback(node.store_sightings, all_of_them=True)
@@ -228,13 +252,16 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
                     self._host, self._port, reuse_port=self._reuse_port, sock=self._sock
                 )
                 shutdown.push_async_callback(self._endpoint.stop)
+            if self._keep_readings is not None:
+                self.spawn(expire_readings(node, self._leases, self._keep_readings))
+            self._is_serving = True
         except BaseException:
             await self.stop()
             raise
 
     async def stop(self) -> None:
         """Answer the requests in hand, run the stop hooks, and close the database."""
-        shutdown, self._shutdown = self._shutdown, None
+        shutdown, self._shutdown, self._is_serving = self._shutdown, None, False
         if shutdown is not None:
             try:
                 await shutdown.aclose()

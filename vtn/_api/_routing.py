@@ -1,5 +1,6 @@
 """Binds a request to a typed handler: its signature says what the route takes and gives."""
 
+import asyncio
 import inspect
 import re
 import typing
@@ -13,6 +14,8 @@ from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError, create
 from ._problems import Problem, invalid_input
 
 Handler = Callable[..., Awaitable[Any]]
+
+_STALL_SECONDS = 30
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -110,10 +113,12 @@ class Route:
     async def _read(self, request: web.Request) -> bytes:
         data = bytearray()
         try:
-            async for chunk in request.content.iter_chunked(2**16):
+            while chunk := await asyncio.wait_for(request.content.readany(), _STALL_SECONDS):
                 data += chunk
                 if len(data) > self.max_body_bytes:
                     raise Problem(413, f"the body is over this route's limit of {self.max_body_bytes} bytes")
-        except web.RequestPayloadError as error:
+        except TimeoutError:
+            raise Problem(408, f"no more of the body came for {_STALL_SECONDS} seconds") from None
+        except (web.RequestPayloadError, ConnectionError) as error:
             raise Problem(400, f"the body cannot be read: {error}") from None
         return bytes(data)

@@ -2,15 +2,19 @@
 
 import hmac
 import logging
+import socket
 import ssl
+import time
+from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from aiohttp import web
+from prometheus_client import generate_latest
 from pydantic import ValidationError
 
 from .._errors import Conflict, DatabaseUnavailable, NotFound
-from . import _events, _openapi, _reports, _vens
+from . import _events, _metrics, _openapi, _reports, _vens
 from ._problems import Problem, invalid_input, respond
 from ._routing import Call, Handler, Route
 
@@ -18,6 +22,7 @@ if TYPE_CHECKING:
     from .._vtn import Vtn
 
 PREFIX = "/api/v1"
+_PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 _log = logging.getLogger("negawatt.vtn.api")
 
 _H = TypeVar("_H", bound=Handler)
@@ -29,7 +34,12 @@ Authenticator = Callable[[str], Awaitable[object | None]]
 class OperatorApi:
     """The JSON API of a `Vtn`, for holders of `token`.
 
-    Add routes before it starts. To serve pages beside them, add plain aiohttp routes to `app`.
+    Add routes before it starts. To serve pages beside them, add plain aiohttp routes to `app`. To publish
+    more at `/metrics`, register it with `metrics`, a prometheus_client registry.
+
+    Args:
+        sock: A listening socket to serve in place of `port`, which several processes may share.
+        in_flight: Requests under `/api` that are handled at once. Further ones get 503.
     """
 
     def __init__(
@@ -40,14 +50,18 @@ class OperatorApi:
         host: str = "127.0.0.1",
         port: int = 8081,
         tls: ssl.SSLContext | None = None,
-        reuse_port: bool = False,
+        sock: socket.socket | None = None,
+        in_flight: int = 200,
     ) -> None:
         if not token.strip():
             raise ValueError("the operator API needs a token that is not blank")
         self.vtn = vtn
-        self.app = web.Application(middlewares=[self._as_problems])
+        self.app = web.Application(middlewares=[self._accounted])
+        self._statuses: Counter[int] = Counter()
+        self.metrics = _metrics.registry(vtn, self._statuses)
+        self._vacancies = in_flight
         self._token = token.strip().encode(errors="surrogateescape")
-        self._host, self._port, self._tls, self._reuse_port = host, port, tls, reuse_port
+        self._host, self._port, self._tls, self._sock = host, port, tls, sock
         self._runner: web.AppRunner | None = None
         self._routes: list[Route] = []
         self._authenticators: list[tuple[Authenticator, Callable[[Any], bool]]] = []
@@ -60,6 +74,8 @@ class OperatorApi:
             OverflowError: lambda _: Problem(422, "a time, duration or number is out of range"),
         }
         self.app.router.add_get("/healthz", self._health)
+        self.app.router.add_get("/readyz", self._readiness)
+        self.app.router.add_get("/metrics", self._scrape)
         self.app.router.add_get(f"{PREFIX}/openapi.json", self._describe)
         for routes in (_vens, _events, _reports):
             routes.add_routes(self)
@@ -133,9 +149,10 @@ class OperatorApi:
         runner = web.AppRunner(self.app, access_log=None, shutdown_timeout=5)
         await runner.setup()
         try:
-            await web.TCPSite(
-                runner, self._host, self._port, ssl_context=self._tls, reuse_port=self._reuse_port
-            ).start()
+            if self._sock is None:
+                await web.TCPSite(runner, self._host, self._port, ssl_context=self._tls).start()
+            else:
+                await web.SockSite(runner, self._sock, ssl_context=self._tls).start()
         except BaseException:
             await runner.cleanup()
             raise
@@ -166,9 +183,31 @@ class OperatorApi:
         raise Problem(401, detail, headers={"WWW-Authenticate": "Bearer"})
 
     @web.middleware
-    async def _as_problems(self, request: web.Request, handler: _Serve) -> web.StreamResponse:
+    async def _accounted(self, request: web.Request, handler: _Serve) -> web.StreamResponse:
         if not request.path.startswith("/api/"):
             return await handler(request)
+        began = time.monotonic()
+        response: web.StreamResponse
+        if self._vacancies <= 0:
+            response = respond(Problem(503, "the API is overloaded; try again", headers={"Retry-After": "5"}))
+        else:
+            self._vacancies -= 1
+            try:
+                response = await self._as_problems(request, handler)
+            finally:
+                self._vacancies += 1
+        self._statuses[response.status] += 1
+        facts = {
+            "method": request.method,
+            "path": request.rel_url.raw_path,
+            "status": response.status,
+            "seconds": round(time.monotonic() - began, 4),
+            "address": request.remote,
+        }
+        _log.info("%(method)s %(path)s: %(status)d", facts, extra=facts)
+        return response
+
+    async def _as_problems(self, request: web.Request, handler: _Serve) -> web.StreamResponse:
         try:
             return await handler(request)
         except Problem as problem:
@@ -190,6 +229,14 @@ class OperatorApi:
 
     async def _health(self, _: web.Request) -> web.Response:
         return web.json_response({"status": "ok"})
+
+    async def _readiness(self, _: web.Request) -> web.Response:
+        if await self.vtn.is_ready():
+            return web.json_response({"status": "ready"})
+        return web.json_response({"status": "not ready"}, status=503, headers={"Retry-After": "2"})
+
+    async def _scrape(self, _: web.Request) -> web.Response:
+        return web.Response(body=generate_latest(self.metrics), headers={"Content-Type": _PROMETHEUS_TEXT})
 
     async def _describe(self, _: web.Request) -> web.Response:
         return web.json_response(_openapi.document(self._routes, PREFIX))

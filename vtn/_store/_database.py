@@ -3,24 +3,38 @@
 import asyncio
 import os
 import re
+import time
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import sqlalchemy as sa
 
 from .._errors import DatabaseUnavailable
-from ._engines import Engine, PostgresEngine, SqliteEngine, Work, is_outage
+from .._handlers import log
+from . import _copying
+from ._engines import Engine, Location, PostgresEngine, SqliteEngine, Work, describe, is_outage
 from ._migrate import OWN_REVISIONS, one_migration_at_a_time, upgrade
 
 _T = TypeVar("_T")
 _Item = TypeVar("_Item")
 BulkWork = Callable[[sa.Connection, list[_Item]], list[_T]]
+_Lane = Literal["read", "follow", "write"]
 
 _JOBS_PER_TRANSACTION = 500
 _WAITING_JOBS = 20_000
+_SECONDS_BETWEEN_COMPLAINTS = 10
+
+
+@dataclass(slots=True)
+class _Tally:
+    commits: int = 0
+    seconds: float = 0.0
+    failures: dict[str, int] = field(default_factory=lambda: {"read": 0, "write": 0})
+    is_writable: bool = True
+    complain_at: float = 0.0
 
 
 @dataclass(slots=True)
@@ -39,6 +53,9 @@ class _Queue:
         self._transact = transact
         self._jobs: list[_Job] = []
         self._worker: asyncio.Task[None] | None = None
+
+    def __len__(self) -> int:
+        return len(self._jobs)
 
     def submit(self, work: BulkWork[_Item, _T], item: _Item) -> asyncio.Future[_T]:
         if len(self._jobs) >= _WAITING_JOBS:
@@ -119,13 +136,12 @@ class Database:
         self._location = _parse(os.fspath(location))
         self._revisions = {"vtn": OWN_REVISIONS}
         self._engine: Engine | None = None
-        self._writes = _Queue(partial(self._transact, writing=True))
-        self._reads = _Queue(partial(self._transact, writing=False))
+        self._tally = _Tally()
+        self._writes = _Queue(self._commit)
+        self._reads = _Queue(partial(self._transact, lane="read"))
 
     def __str__(self) -> str:
-        if isinstance(self._location, Path):
-            return str(self._location)
-        return self._location.difference_update_query(["password"]).render_as_string(hide_password=True)
+        return describe(self._location)
 
     def add_migrations(self, name: str, directory: str | os.PathLike[str]) -> None:
         """Have the Alembic revision files in `directory` applied when the VTN starts.
@@ -143,12 +159,30 @@ class Database:
 
     async def read(self, work: Callable[[sa.Connection], _T]) -> _T:
         """Run `work` on a consistent snapshot."""
-        return await self._transact(work, writing=False)
+        return await self._transact(work, "read")
 
     async def write(self, work: Callable[[sa.Connection], _T]) -> _T:
         """Run `work` once, atomically. It is durable on return; if it raises, it has changed nothing."""
         result: _T = await self._writes.submit(_call, work)
         return result
+
+    async def backup(self, path: str | os.PathLike[str]) -> dict[str, int]:
+        """Write one moment of the database to a new SQLite file, and return the rows in each table.
+
+        VTNs may be running on it, or not. The file appears only when it is whole.
+        """
+        target = _parse(os.fspath(path))
+        if not isinstance(target, Path):
+            raise ValueError("a backup is a file; give its path, not a URL")
+        return await asyncio.to_thread(_copying.copy, self._location, target, self._revisions, backup=True)
+
+    async def copy_to(self, location: str | os.PathLike[str]) -> dict[str, int]:
+        """Copy everything, or nothing, to a new file or an empty PostgreSQL database; return rows by table.
+
+        Raises Conflict if a VTN is serving from this database, since the copy would miss its next writes.
+        """
+        target = _parse(os.fspath(location))
+        return await asyncio.to_thread(_copying.copy, self._location, target, self._revisions, backup=False)
 
     def _write_each(self, work: BulkWork[_Item, _T], item: _Item) -> asyncio.Future[_T]:
         """Like `write`, with one call of `work` for all the items that are waiting."""
@@ -164,7 +198,7 @@ class Database:
         self._engine = SqliteEngine(location) if isinstance(location, Path) else PostgresEngine(location)
         try:
             async with one_migration_at_a_time():
-                await self._transact(partial(upgrade, revisions=self._revisions), writing=True)
+                await self._transact(partial(upgrade, revisions=self._revisions), "write")
         except BaseException:
             await self._close()
             raise
@@ -176,7 +210,23 @@ class Database:
         if engine is not None:
             await engine.close()
 
-    async def _transact(self, work: Work[_T], *, writing: bool) -> _T:
+    async def _commit(self, work: Work[None]) -> None:
+        tally, began = self._tally, time.monotonic()
+        try:
+            await self._transact(work, "write")
+        except DatabaseUnavailable as fault:
+            tally.is_writable = False
+            if began >= tally.complain_at:
+                tally.complain_at = began + _SECONDS_BETWEEN_COMPLAINTS
+                log.error("%s; what cannot be stored is refused with 503", fault)
+            raise
+        else:
+            tally.is_writable = True
+            tally.commits += 1
+        finally:
+            tally.seconds += time.monotonic() - began
+
+    async def _transact(self, work: Work[_T], lane: _Lane) -> _T:
         if self._engine is None:
             raise RuntimeError("the VTN is not running: call start() first, or use `async with vtn`")
         raised: Exception | None = None
@@ -190,15 +240,17 @@ class Database:
                 raise
 
         try:
-            return await (self._engine.write if writing else self._engine.read)(watched)
+            result: _T = await getattr(self._engine, lane)(watched)
+            return result
         except Exception as error:
             if (error is raised and not is_outage(error)) or isinstance(error, sa.exc.IntegrityError):
                 raise
+            self._tally.failures["write" if lane == "write" else "read"] += 1
             cause = getattr(error, "orig", None) or error
             raise DatabaseUnavailable(f"cannot use {self}: {str(cause) or type(cause).__name__}") from error
 
 
-def _parse(location: str) -> Path | sa.URL:
+def _parse(location: str) -> Location:
     if "://" in location:
         try:
             url = sa.make_url(location)

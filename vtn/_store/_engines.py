@@ -4,24 +4,33 @@ import asyncio
 import contextlib
 import sqlite3
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
+if TYPE_CHECKING:
+    from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
+
 _T = TypeVar("_T")
 Work = Callable[[sa.Connection], _T]
+Location = Path | sa.URL
 
 _READERS = 4
 _LOCK_TIMEOUT_SECONDS = 30
+_SILENCE_SECONDS = 3
 _WRITE_LOCK = int.from_bytes(b"negawatt")  # the key of PostgreSQL's advisory lock
 
 
 class Engine(Protocol):
     async def read(self, work: Work[_T]) -> _T: ...
+
+    async def follow(self, work: Work[_T]) -> _T:
+        """Read on a connection of its own, so that no slow query holds up the change log."""
 
     async def write(self, work: Work[_T]) -> _T: ...
 
@@ -35,8 +44,9 @@ class SqliteEngine:
         self._path = path
         self._writer = ThreadPoolExecutor(1, "vtn-write")
         self._readers = ThreadPoolExecutor(_READERS, "vtn-read")
+        self._follower = ThreadPoolExecutor(1, "vtn-follow")
         self._writing = self._engine(1, "PRAGMA synchronous = FULL", "PRAGMA foreign_keys = ON")
-        self._reading = self._engine(_READERS, "PRAGMA query_only = ON")
+        self._reading = self._engine(_READERS + 1, "PRAGMA query_only = ON")
 
     def _engine(self, size: int, *pragmas: str) -> sa.Engine:
         def connect() -> sqlite3.Connection:
@@ -58,12 +68,17 @@ class SqliteEngine:
         loop = asyncio.get_running_loop()
         return await loop.run_in_executor(self._readers, _transact, self._reading, "BEGIN", work)
 
+    async def follow(self, work: Work[_T]) -> _T:
+        loop = asyncio.get_running_loop()
+        return await loop.run_in_executor(self._follower, _transact, self._reading, "BEGIN", work)
+
     async def write(self, work: Work[_T]) -> _T:
         loop = asyncio.get_running_loop()
         return await loop.run_in_executor(self._writer, _transact, self._writing, "BEGIN IMMEDIATE", work)
 
     async def close(self) -> None:
         def close() -> None:
+            self._follower.shutdown()
             self._readers.shutdown()
             self._writer.shutdown()
             self._reading.dispose()
@@ -92,58 +107,97 @@ def _enter_wal_mode(connection: sqlite3.Connection) -> None:
             return
 
 
+def postgres_engine(
+    url: sa.URL, size: int, isolation: str, statement_seconds: float | None, settings: Mapping[str, str]
+) -> "AsyncEngine":
+    import asyncpg
+    from sqlalchemy.ext.asyncio import create_async_engine
+
+    # asyncpg reads the URL itself, so sslmode and libpq's other parameters work.
+    connect = partial(
+        asyncpg.connect,
+        url.set(drivername="postgresql").render_as_string(hide_password=False),
+        timeout=10,
+        command_timeout=statement_seconds,
+        server_settings={"application_name": "negawatt", **settings},
+    )
+    return create_async_engine(
+        "postgresql+asyncpg://",
+        async_creator=connect,
+        isolation_level=isolation,
+        pool_size=size,
+        max_overflow=0,
+    )
+
+
 class PostgresEngine:
     """Writers on all nodes take turns under one advisory lock, which gives them SQLite's serial order."""
 
     def __init__(self, url: sa.URL) -> None:
-        import asyncpg
-        from sqlalchemy.ext.asyncio import create_async_engine
-
-        address = url.set(drivername="postgresql").render_as_string(hide_password=False)
-
-        def engine(size: int, isolation: str, **settings: str) -> Any:
-            settings |= {"application_name": "negawatt", "idle_in_transaction_session_timeout": "60s"}
-            return create_async_engine(
-                "postgresql+asyncpg://",
-                # asyncpg reads the URL itself, so sslmode and libpq's other parameters work.
-                async_creator=lambda: asyncpg.connect(address, timeout=10, server_settings=settings),
-                isolation_level=isolation,
-                pool_size=size,
-                max_overflow=0,
-            )
-
-        self._writing = engine(1, "READ COMMITTED", lock_timeout=f"{_LOCK_TIMEOUT_SECONDS}s")
-        self._reading = engine(_READERS, "REPEATABLE READ", default_transaction_read_only="on")
+        writing = {
+            "synchronous_commit": "on",
+            "lock_timeout": f"{_LOCK_TIMEOUT_SECONDS}s",
+            "idle_in_transaction_session_timeout": "20s",  # how long a frozen node can keep the lock
+        }
+        reading = {"default_transaction_read_only": "on", "idle_in_transaction_session_timeout": "60s"}
+        self._writing = postgres_engine(url, 1, "READ COMMITTED", 60, writing)
+        self._reading = postgres_engine(url, _READERS, "REPEATABLE READ", 60, reading)
+        self._following = postgres_engine(url, 1, "REPEATABLE READ", 20, reading)
 
     async def read(self, work: Work[_T]) -> _T:
         return await self._transact(self._reading, "SELECT 1", work)
 
+    async def follow(self, work: Work[_T]) -> _T:
+        return await self._transact(self._following, "SELECT 1", work)
+
     async def write(self, work: Work[_T]) -> _T:
         return await self._transact(self._writing, f"SELECT pg_advisory_xact_lock({_WRITE_LOCK})", work)
 
-    async def _transact(self, engine: Any, opening: str, work: Work[_T]) -> _T:
+    async def _transact(self, engine: "AsyncEngine", opening: str, work: Work[_T]) -> _T:
         async with engine.connect() as connection:
             try:
-                await connection.exec_driver_sql(opening)
+                await _begin(connection, opening)
             except sa.exc.DBAPIError as error:
                 if not error.connection_invalidated:
                     raise
                 await connection.rollback()  # it died while idle, and no work has run yet
-                await connection.exec_driver_sql(opening)
+                await _begin(connection, opening)
             result: _T = await connection.run_sync(work)
             await connection.commit()
             return result
 
     async def close(self) -> None:
-        for engine in (self._reading, self._writing):
+        for engine in (self._following, self._reading, self._writing):
             with contextlib.suppress(OSError):
                 await engine.dispose()
+
+
+async def _begin(connection: "AsyncConnection", opening: str) -> None:
+    """A failover or a firewall drops connections without a word. One that ignores BEGIN is taken for dead."""
+    driver: Any = (await connection.get_raw_connection()).driver_connection
+
+    def cut_if_silent() -> None:
+        if not driver.is_closed() and not driver.is_in_transaction():
+            driver._transport.abort()  # terminate() would cancel the waiting task, not fail its query
+
+    watchdog = asyncio.get_running_loop().call_later(_SILENCE_SECONDS, cut_if_silent)
+    try:
+        await connection.exec_driver_sql(opening)
+    finally:
+        watchdog.cancel()
+
+
+def describe(location: Location) -> str:
+    """With no password."""
+    if isinstance(location, Path):
+        return str(location)
+    return location.difference_update_query(["password"]).render_as_string(hide_password=True)
 
 
 def is_outage(error: BaseException) -> bool:
     """Whether the database itself failed, as opposed to one statement."""
     if not isinstance(error, sa.exc.DBAPIError):
-        return False
+        return isinstance(error, TimeoutError | ConnectionError)
     if code := getattr(error.orig, "sqlite_errorcode", None):
         return code & 0xFF in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_FULL)
     state = getattr(error.orig, "sqlstate", None) or ""

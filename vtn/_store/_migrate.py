@@ -13,18 +13,18 @@ from .._errors import DatabaseUnavailable
 
 OWN_REVISIONS = Path(__file__).parent / "_revisions"
 
-_migrating = threading.Lock()
+migrating = threading.Lock()
 
 
 @contextlib.asynccontextmanager
 async def one_migration_at_a_time() -> AsyncIterator[None]:
     """Alembic's `op` is global to the process, in which several VTNs may be starting."""
-    while not _migrating.acquire(blocking=False):
+    while not migrating.acquire(blocking=False):
         await asyncio.sleep(0.01)
     try:
         yield
     finally:
-        _migrating.release()
+        migrating.release()
 
 
 def upgrade(connection: sa.Connection, revisions: Mapping[str, Path]) -> None:

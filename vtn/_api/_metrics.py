@@ -1,0 +1,95 @@
+"""A node's figures, as Prometheus metrics. No label holds a name or an ID that a peer chose."""
+
+import itertools
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ... import __version__
+from .._monitor import BUCKET_SECONDS
+from .._protocol._fleet import Standing
+
+if TYPE_CHECKING:
+    from .._vtn import Vtn
+
+
+def registry(vtn: "Vtn", api_statuses: Mapping[int, int]) -> CollectorRegistry:
+    metrics = CollectorRegistry()
+    ProcessCollector(registry=metrics)
+    metrics.register(_NodeCollector(vtn, api_statuses))
+    return metrics
+
+
+def _family(name: str, meaning: str, value: float | Mapping[Any, float], label: str = "") -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    if not isinstance(value, Mapping):
+        return kind(f"negawatt_{name}", meaning, value)
+    family = kind(f"negawatt_{name}", meaning, labels=[label])
+    for key, each in value.items():
+        family.add_metric([str(key)], each)
+    return family
+
+
+class _NodeCollector(Collector):
+    def __init__(self, vtn: "Vtn", api_statuses: Mapping[int, int]) -> None:
+        self._vtn = vtn
+        self._api_statuses = api_statuses
+        self._standings: Counter[Standing] = Counter()
+        self._counted_at: int | None = None
+
+    def collect(self) -> Iterator[Metric]:
+        yield _family("build_info", "The version that is running.", {__version__: 1}, "version")
+        yield from self._traffic()
+        yield from self._state()
+        yield from self._database()
+
+    def _traffic(self) -> Iterator[Metric]:
+        monitor, endpoint = self._vtn._monitor, self._vtn._endpoint
+        histogram = HistogramMetricFamily(
+            "negawatt_message_seconds", "From a decoded message to its reply.", labels=["type"]
+        )
+        bounds = [*map(str, BUCKET_SECONDS), "+Inf"]
+        for kind, timings in monitor.timings.items():
+            buckets = list(zip(bounds, itertools.accumulate(timings.counts), strict=True))
+            histogram.add_metric([f"oadr{kind.__name__}"], buckets, timings.seconds)
+        yield histogram
+        yield _family("rejections_total", "Replies with an OpenADR error code.", monitor.rejections, "code")
+        yield _family("readings_total", "Readings acknowledged, with repeats.", monitor.readings)
+        statuses = {200: 0, 503: 0} | dict(endpoint.statuses)
+        yield _family("failed_handshakes_total", "TLS handshakes that failed.", statuses.pop(0, 0))
+        yield _family("http_responses_total", "HTTP responses to VENs.", statuses, "status")
+        yield _family("api_responses_total", "Responses under /api.", self._api_statuses, "status")
+        yield _family("requests_in_flight", "VENs' HTTP requests being handled.", endpoint.in_flight)
+        yield _family("connections", "Open connections from VENs.", endpoint.connections)
+
+    def _state(self) -> Iterator[Metric]:
+        node, leases = self._vtn._node, self._vtn._leases
+        if self._counted_at != node.sequence:
+            self._standings = Counter(ven.state for ven in node.fleet.by_key.values())
+            self._counted_at = node.sequence
+        standings = {each.value: self._standings[each] for each in Standing}
+        yield _family("vens", "VENs in the database.", standings, "state")
+        yield _family("events", "Events to come, running, or ended within the hour.", len(node.catalog.by_id))
+        yield _family("lease_held", "1 on the node that does this work.", leases.standing(), "name")
+        if credentials := self._vtn.credentials:
+            expires = min(each.expires for each in (credentials, credentials.alternate) if each)
+            yield _family(
+                "certificate_expiry_timestamp_seconds", "When our certificate expires.", expires.timestamp()
+            )
+
+    def _database(self) -> Iterator[Metric]:
+        node = self._vtn._node
+        database, tally = node.database, node.database._tally
+        age = time.monotonic() - node.current_at
+        yield _family("database_lag_seconds", "The age of this node's view of the database.", age)
+        yield _family("database_waiting", "Writes that wait for their turn.", len(database._writes))
+        yield _family("database_commits_total", "Write transactions committed.", tally.commits)
+        yield _family(
+            "database_write_seconds_total", "Time spent in them, or waiting to begin.", tally.seconds
+        )
+        yield _family("database_failures_total", "Transactions lost to an outage.", tally.failures, "kind")

@@ -1,0 +1,53 @@
+"""Stands between the transport and the router: counts each message, and holds it while memory is stale."""
+
+import time
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from datetime import timedelta
+
+from ..schemas import Message, UpdateReport
+from ..transport import Handler, Peer, Refusal
+from ._errors import DatabaseUnavailable
+from ._node import Node
+
+BUCKET_SECONDS = (0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 5.0, 30.0)
+
+
+@dataclass(slots=True)
+class Timings:
+    counts: list[int] = field(default_factory=lambda: [0] * (len(BUCKET_SECONDS) + 1))
+    seconds: float = 0.0
+
+
+class Monitor:
+    """Plain numbers, which become Prometheus metrics only when they are scraped."""
+
+    def __init__(self, node: Node, handle: Handler) -> None:
+        self._node = node
+        self._handle = handle
+        self.timings: defaultdict[type[Message], Timings] = defaultdict(Timings)
+        self.rejections: Counter[int] = Counter()
+        self.readings = 0
+
+    async def handle(self, message: Message, peer: Peer) -> Message | None:
+        began = time.monotonic()
+        if began > self._node.fresh_until:
+            try:
+                await self._node.refresh()
+            except DatabaseUnavailable:
+                raise Refusal(
+                    503, "the VTN has lost its database just now", retry_after=timedelta(seconds=2)
+                ) from None
+        reply = await self._handle(message, peer)
+        seconds, timings = time.monotonic() - began, self.timings[type(message)]
+        timings.counts[bisect_left(BUCKET_SECONDS, seconds)] += 1
+        timings.seconds += seconds
+        outcome = getattr(reply, "outcome", None)
+        if outcome is not None and outcome.code >= 300:
+            self.rejections[int(outcome.code)] += 1
+        elif type(message) is UpdateReport:
+            self.readings += sum(
+                len(each.payloads) for report in message.reports for each in report.intervals
+            )
+        return reply
