@@ -54,13 +54,14 @@ def day_ahead(
         print_json(_day_ahead_json(case, day) | _statement_json(settlement))
         return
     _print_objective(day)
+    signs = {name: bid.kind.sign for name, bid in case.demand_side_bids.items()}
     print_table(
         ["Start", "Demand MW", "Demand-side MW", "Units on", "Price", "Reserve price", "Short MW"],
         (
             [
                 _clock(t * case.period_minutes),
                 f"{day.demand_mw[t]:,.2f}",
-                f"{sum(b.kind.sign * day.output_mw[name][t] for name, b in case.demand_side_bids.items()):,.2f}",
+                f"{sum(sign * day.output_mw[name][t] for name, sign in signs.items()):,.2f}",
                 str(sum(day.committed[name][t] for name in case.thermal_generators)),
                 f"{day.prices[t]:,.2f}",
                 f"{day.reserve_prices[t]:,.2f}",

@@ -8,7 +8,7 @@ import click
 
 from ._console import BadInput, json_option, print_json
 from ._meter_options import MeterFlags, meter_options, shown
-from ._solving import input_errors, print_table, progress_line, solver_options
+from ._solving import Decorator, input_errors, print_table, progress_line, solver_options
 
 if TYPE_CHECKING:
     from ..market import MeterFile, MeterSeries
@@ -26,7 +26,7 @@ _LIMIT_NAMES = {
 }
 
 
-def _count(name: str, default: int, least: int, text: str) -> Any:
+def _count(name: str, default: int, least: int, text: str) -> Decorator:
     return click.option(name, type=click.IntRange(least), default=default, show_default=True, help=text)
 
 
@@ -233,7 +233,7 @@ def _print(plan: "Plan", variants: "list[Variant]", every_dispatch: bool) -> Non
         + (f"The optimum is at most {plan.gap:.4%} lower.\n" if plan.gap else "That is proven optimal.\n")
         + f"The new peak is on {plan.peak_after_at:%a %Y-%m-%d at %H:%M}, "
         f"set by {' and '.join(_LIMIT_NAMES[limit] for limit in plan.limited_by)}.\n"
-        f"{len(plan.resources)} resources are dispatched for {plan.dispatched_hours:,} hours in all ({least})."
+        f"{len(plan.resources)} resources are dispatched for {plan.dispatched_hours:,} hours ({least})."
     )
     if every_dispatch:
         rows = [(r, dispatch) for r in plan.resources for dispatch in plan.dispatches[r.name]]

@@ -13,10 +13,12 @@ from ._console import BadInput, console
 if TYPE_CHECKING:
     from ..market.wholesale import Progress
 
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
 _SECONDS_BETWEEN_LINES = 5
 
 
-def solver_options(*, gap: float, time_limit: float) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def solver_options(*, gap: float, time_limit: float) -> Decorator:
     def add(command: Callable[..., Any]) -> Callable[..., Any]:
         command = click.option(
             "--time-limit",

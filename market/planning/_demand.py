@@ -19,7 +19,7 @@ def hourly(series: MeterSeries) -> MeterSeries:
 
 
 def demand_of_year(series: MeterSeries, year: int | None = None) -> MeterSeries:
-    """The hours of a local calendar year that the series covers. Without `year`, it must cover a year at most."""
+    """The series' hours in a local calendar year. Without `year`, it must cover a year at most."""
     demand = hourly(series)
     first, last = demand.time_at(0), demand.time_at(len(demand) - 1)
     span = f"the readings run from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
@@ -43,9 +43,9 @@ def project_demand(
 ) -> MeterSeries:
     """Carry a load shape to another year, peak and energy.
 
-    Every hour is scaled by the ratio of the peaks. To meet `energy_gwh`, the hours more than `keep_top` (a fraction)
-    below the peak are then stretched down or up, so the hours that a plan depends on keep their shape. The move to
-    `year` is by whole weeks, which keeps weekdays and clock times.
+    Every hour is scaled by the ratio of the peaks. To meet `energy_gwh`, the hours more than `keep_top` (a
+    fraction) below the peak are then stretched down or up, so the hours that a plan depends on keep their
+    shape. The move to `year` is by whole weeks, which keeps weekdays and clock times.
     """
     demand = hourly(demand)
     for name, value in (("peak_mw", peak_mw), ("energy_gwh", energy_gwh)):

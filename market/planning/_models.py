@@ -78,8 +78,8 @@ class Found:
 class Program:
     """An integer program for the hours above `level`, with one flow for each set of like resources.
 
-    A flow pools its resources' yearly hours. That is a relaxation, but nearly every solution can be shared out
-    within the limit, and is then optimal. If one cannot, we solve again on networks that count hours.
+    A flow pools its resources' yearly hours. That is a relaxation, but nearly every solution can be shared
+    out within the limit, and is then optimal. If one cannot, we solve again on networks that count hours.
     """
 
     def __init__(self, year: Year, resources: Sequence[Resource], level: float, deadline: float) -> None:
@@ -138,9 +138,8 @@ class Program:
         model, unit_mw = Model(), self._unit_mw
         cover: dict[int, Sum] = {hour: [] for hour in np.flatnonzero(self._hot).tolist()}
         excess = model.variable(upper=0 if below is None else (below - self._level) / unit_mw, cost=unit_mw)
-        model.variable(
-            lower=1, upper=1, cost=0 if below is None else self._level
-        )  # so the objective is the peak
+        # A constant, so that the objective is the peak.
+        model.variable(lower=1, upper=1, cost=0 if below is None else self._level)
         flows = {}
         for key, members in self._sets.items():
             flows[key] = _add_flow(model, networks[key], len(members), key[0] / unit_mw, cover, integer=True)

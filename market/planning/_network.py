@@ -1,14 +1,15 @@
 """One resource's possible schedules, as the paths through a network.
 
-A node is an hour at which an event may start, with the number of events so far that day. An arc waits for the next
-such hour, or holds an event and the hour of rest after it:
+A node is an hour at which an event may start, with the number of events so far that day. An arc waits for the
+next such hour, or holds an event and the hour of rest after it:
 
     (10:00, 0) --wait--> (11:00, 0) --wait--> (13:00, 0) ...
          \\--event of 2 hours--------------->  (13:00, 1) --event of 4 hours--> (next morning, 0)
 
-Every path obeys the window, the event length and the events a day, so N like resources are one flow of N units, with
-no symmetry for the solver to wade through. Only the hours above a level ("hot" hours) can matter, and an event that
-begins or ends on another hour can be cut shorter at no loss, so only such trimmed events become arcs.
+Every path obeys the window, the event length and the events a day, so N like resources are one flow of N
+units, with no symmetry for the solver to wade through. Only the hours above a level ("hot" hours) can matter,
+and an event that begins or ends on another hour can be cut shorter at no loss, so only such trimmed events
+become arcs.
 """
 
 from bisect import bisect_right
@@ -35,7 +36,7 @@ Schedule = list[tuple[int, int]]  # the first hour and the length of each event
 
 
 class Year:
-    """Hourly demand, with the clock and calendar that the limits refer to. A missing hour is never the peak."""
+    """Hourly demand, with the clock and calendar of the limits. A missing hour is never the peak."""
 
     def __init__(self, demand: MeterSeries, calendar: Calendar) -> None:
         self.mw: Floats = np.nan_to_num(demand.kwh / 1000, nan=-np.inf, neginf=-np.inf)
@@ -62,7 +63,7 @@ class Network:
 
 
 def build_network(year: Year, limits: Limits, hot: Bools, *, count_hours: bool = False) -> Network:
-    """With `count_hours`, a node also holds the hours used so far, and so every path obeys the yearly limit."""
+    """With `count_hours`, a node also holds the hours used, so every path obeys the yearly limit."""
     lengths: dict[int, list[int]] = {}
     for start, hours in _trimmed_events(year.allowed(limits), hot, limits):
         lengths.setdefault(start, []).append(hours)

@@ -57,7 +57,7 @@ class Plan:
     hours_bound: int
     """No plan with this peak has fewer dispatched hours."""
     limited_by: tuple[Limit, ...]
-    """Each limit whose removal would lower the peak; if no single one would, the fewest that together would."""
+    """Each limit whose removal would lower the peak; if none would alone, the fewest that would."""
 
     @property
     def peak_before_mw(self) -> float:
@@ -101,9 +101,9 @@ def plan_peak(
 ) -> Plan:
     """Minimise the highest hour of `demand`, and then the dispatched hours (Lee and Kim, 2018).
 
-    The yearly limit applies to all of `demand`: see `demand_of_year`. Without a `calendar`, Monday to Friday are
-    working days. Resources of one size are solved exactly; others until the peak is proven within the fraction
-    `gap`. After `time_limit` seconds the best plan so far is returned, with the gap that it reached.
+    The yearly limit applies to all of `demand`: see `demand_of_year`. Without a `calendar`, Monday to Friday
+    are working days. Resources of one size are solved exactly; others until the peak is proven within the
+    fraction `gap`. After `time_limit` seconds the best plan so far is returned, with the gap that it reached.
     """
     if not 0 <= gap < 1:
         raise ValueError(f"the gap is a fraction from 0 to below 1, not {gap}")

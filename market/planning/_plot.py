@@ -21,9 +21,8 @@ def plot_plan(plan: Plan, path: str | os.PathLike[str], *, variants: Sequence[Va
 
     swept = list(dict.fromkeys(variant.limit for variant in variants))
     figure = Figure(figsize=(12, 7.5 if swept else 4.5), layout="constrained")
-    figure.suptitle(
-        f"The peak falls from {plan.peak_before_mw:,.6g} to {plan.peak_after_mw:,.6g} MW ({plan.contribution:.2%})"
-    )
+    fall = f"from {plan.peak_before_mw:,.6g} to {plan.peak_after_mw:,.6g} MW"
+    figure.suptitle(f"The peak falls {fall} ({plan.contribution:.2%})")
     grid = figure.add_gridspec(2 if swept else 1, 1)
     top = grid[0].subgridspec(1, 2)
     _draw_highest_hours(figure.add_subplot(top[0]), plan)

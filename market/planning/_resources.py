@@ -95,8 +95,8 @@ _COLUMNS = ("name", "capacity_mw", "capacity_kw", "window", *_WHOLE_NUMBERS)
 def read_resources(path: str | os.PathLike[str], *, limits: Limits | None = None) -> list[Resource]:
     """Read a CSV file with the columns `name` and `capacity_mw` (or `capacity_kw`).
 
-    The columns `window`, `max_hours`, `min_duration`, `max_duration` and `max_per_day` override `limits` where
-    they are filled in. Raises ValueError or OSError.
+    The columns `window`, `max_hours`, `min_duration`, `max_duration` and `max_per_day` override `limits`
+    where they are filled in. Raises ValueError or OSError.
     """
     try:
         reader = csv.reader(io.StringIO(Path(path).read_text(encoding="utf-8-sig")))

@@ -75,11 +75,8 @@ class Search:
         tops = self._year.mw[self._year.mw >= found.peak_bound - slack]
         levels = np.unique(tops[:, None] - size * np.arange(len(self._resources) + 1))
         levels = levels[levels >= found.peak_bound - slack]
-        low, high, stride = (
-            0,
-            len(levels) - 1,
-            1,
-        )  # levels[high] is reached, and none below levels[low] can be
+        # levels[high] is reached, and none below levels[low] can be.
+        low, high, stride = 0, len(levels) - 1, 1
         while low < high:
             trial = min(low + stride - 1, (low + high) // 2)  # the answer is usually just above the bound
             if (result := self._program(float(levels[trial])).fewest_hours()) is None:
@@ -121,7 +118,7 @@ class Search:
         found.peak_bound = below if result is None else max(found.peak_bound, result.bound)
 
     def _take_turns(self, gap_mw: float) -> None:
-        """Each resource in turn, largest first, takes the schedule that most cuts the squared excess over the bound."""
+        """Each resource, largest first, takes the schedule that most cuts the squared excess load."""
         year, found = self._year, self._found
         hot = year.mw > found.peak_bound + self._tolerance
         networks = {

@@ -92,9 +92,7 @@ class Bid(Part):
         if self.regulation_maximum and not self.kind.rights.dispatchable:
             raise ValueError(f"regulation_maximum: {self.kind} bids may not sell regulation (DDR and DG may)")
         if self.time_up_maximum is not None and self.time_up_maximum < self.time_up_minimum:
-            raise ValueError(
-                f"time_up_maximum: {self.time_up_maximum:g} is below time_up_minimum, {self.time_up_minimum:g}"
-            )
+            raise ValueError(f"time_up_maximum: is below time_up_minimum, {self.time_up_minimum:g}")
         if self.time_up_minimum and not self.power_output_minimum:
             raise ValueError("time_up_minimum: needs a power_output_minimum, or the bid could idle at 0 MW")
         return self

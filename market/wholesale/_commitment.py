@@ -1,8 +1,8 @@
 """The day-ahead rows of one generator or bid.
 
 The generator's rows allow exactly the schedules of pglib-uc's reference model. They are written so that the
-linear relaxation is as close to them as it cheaply can be, since that is what makes the search short: every limit
-on output is multiplied by the on, start and stop variables that it depends on.
+linear relaxation is as close to them as it cheaply can be, since that is what makes the search short: every
+limit on output is multiplied by the on, start and stop variables that it depends on.
 """
 
 import math
@@ -114,7 +114,7 @@ def _add_output(
         model.upper[stop[0]] = 0
 
     def limit(terms: Sum, t: int, floor: float, width: float, *, with_reserve: bool) -> None:
-        """Keep `terms`, the slice of output from `floor` up, within reach of a recent start or a coming stop."""
+        """Keep `terms`, the output from `floor` up, within reach of a recent start or a coming stop."""
 
         def lost(reach: float) -> float:
             return width - min(max(reach - floor, 0), width)

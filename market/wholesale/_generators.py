@@ -1,4 +1,4 @@
-"""Generators as pglib-uc describes them. Costs and ramps are per hour and times in hours, whatever the period."""
+"""Generators in pglib-uc's form. Costs and ramps are per hour and times in hours, whatever the period."""
 
 from itertools import pairwise
 from typing import Self
@@ -73,7 +73,7 @@ class ThermalGenerator(Part):
                 raise ValueError(f"{field}: {getattr(self, field):g} is below power_output_minimum, {low:g}")
         if self.unit_on_t0 and not low - _MW_TOLERANCE <= self.power_output_t0 <= high + _MW_TOLERANCE:
             raise ValueError(
-                f"power_output_t0: {self.power_output_t0:g} is outside {low:g} to {high:g}, yet the unit is on"
+                f"power_output_t0: {self.power_output_t0:g} is outside {low:g} to {high:g}, yet it is on"
             )
         if not self.unit_on_t0 and self.power_output_t0:
             raise ValueError(f"power_output_t0: is {self.power_output_t0:g}, yet unit_on_t0 says off")

@@ -67,7 +67,7 @@ def _within_ramp(low: float, high: float, start: float, up: float, down: float) 
 
 
 def available_mw(case: Case, name: str, minute: int) -> float:
-    """The capacity of a generator or a dispatchable bid, in its own MW. A rebid can lower it, not raise it."""
+    """The capacity of a generator or a dispatchable bid, in its own MW. A rebid can only lower it."""
     if _latest(case.real_time.outages, name, minute):
         return 0.0
     period, unit = minute // case.period_minutes, case.thermal_generators.get(name)
@@ -119,9 +119,8 @@ def _generator(case: Case, day: DayAhead, name: str, minute: int, start: float) 
     high = low + sum(mw for mw, _ in steps)
     if start == 0 < low:  # as in the day-ahead model, a unit is at its minimum as soon as it starts
         start, high = low, min(high, max(unit.ramp_startup_limit, low))
-    if (
-        False in day.committed[name][period:]
-    ):  # each interval is solved alone, so look out for the coming stop
+    # Each interval is solved alone, so look out for the coming stop.
+    if False in day.committed[name][period:]:
         hours_left = (day.committed[name].index(False, period) * case.period_minutes - minute) / 60 - hours
         high = min(high, max(unit.ramp_shutdown_limit, low) + unit.ramp_down_limit * hours_left)
     if inflexible := _latest(conditions.inflexible, name, minute):

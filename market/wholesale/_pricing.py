@@ -39,8 +39,8 @@ def marginal_prices(
 ) -> tuple[list[float], list[float]]:
     """Energy and reserve prices with the commitment of `schedule` fixed. The slacks cap them.
 
-    Where demand ends exactly on a step of the supply curve, any price between the two steps is a dual. A nudge
-    to demand picks the cost of the next MW, or that of the last one where the next could not be served.
+    Where demand ends exactly on a step of the supply curve, any price between the two steps is a dual. A
+    nudge to demand picks the cost of the next MW, or that of the last one where the next could not be served.
     """
     fixed = {index: float(round(schedule[index])) for index in model.integers}
     demands = [model.row_lower[balance.energy] for balance in balances]

@@ -44,7 +44,7 @@ def clear_real_time(case: Case, day_ahead: DayAhead) -> Iterator[Dispatch]:
 def dispatch_interval(
     case: Case, day_ahead: DayAhead, interval: int, *, previous: Dispatch | None = None
 ) -> Dispatch:
-    """Dispatch the committed units for one interval. Without `previous`, they start on their day-ahead schedule."""
+    """Dispatch the committed units for one interval, from `previous` or else their day-ahead schedule."""
     if not 0 <= interval < case.intervals:
         raise ValueError(f"interval {interval} is not among the case's {case.intervals}, counted from 0")
     check_belongs(case, day_ahead)

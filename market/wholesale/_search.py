@@ -1,8 +1,8 @@
 """Finding a commitment and proving its gap.
 
-The relaxation of a commitment model is nearly integral. What is left is mostly one question, such as whether the
-evening peak needs an eighth large unit. Branching on a single unit does not settle it, for a similar unit steps
-in; branching on *how many* units of that size are on does. So:
+The relaxation of a commitment model is nearly integral. What is left is mostly one question, such as whether
+the evening peak needs an eighth large unit. Branching on a single unit does not settle it, for a similar unit
+steps in; branching on *how many* units of that size are on does. So:
 
 1. branch a few times on the relaxation, on such counts first, which raises the bound;
 2. let HiGHS solve the small model in which only the decisions that those relaxations disagree on are free;
@@ -47,7 +47,7 @@ _WHOLE = 1e-6
 
 @dataclass(frozen=True, slots=True)
 class Decisions:
-    """What can be branched on: a row of variables for each unit, then one for each count; a column a period."""
+    """What can be branched on: a row for each unit, then one for each count; a column a period."""
 
     variables: NDArray[np.int64]
     weights: Floats
@@ -101,9 +101,8 @@ class Search:
             return self._model.solve(fixed=self._fixed, time_limit=self._time_left)
         with suppress(SolveError):  # out of time, or numerical trouble that the whole model may not have
             if self._decisions.variables.size <= _FEW_DECISIONS:
-                self._solve_whole(
-                    gap=0.0, node_limit=_NODES_IN_A_SMALL_MODEL
-                )  # the optimum is cheap: take it
+                # The optimum is cheap: take it.
+                self._solve_whole(gap=0.0, node_limit=_NODES_IN_A_SMALL_MODEL)
             if not self._done:
                 self._branch_and_improve()
         if self._bound == math.inf:
@@ -219,6 +218,7 @@ class Search:
 
     def _tell(self, best: float | None = None, bound: float | None = None) -> None:
         if self._progress is not None:
-            bests = [value for value in (best, self._best and self._best.objective) if value is not None]
+            kept = self._best.objective if self._best else None
+            bests = [value for value in (best, kept) if value is not None]
             bounds = [value for value in (bound, self._bound) if value is not None and math.isfinite(value)]
             self._progress(Progress(best=min(bests, default=None), bound=max(bounds, default=None)))

@@ -1,4 +1,4 @@
-"""Two settlements: the day-ahead quantity at the day-ahead price, and the deviation at the real-time price."""
+"""Two settlements: the day-ahead quantity at the day-ahead price, the deviation at the real-time price."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
