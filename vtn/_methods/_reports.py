@@ -12,7 +12,7 @@ from .._errors import NotFound
 from .._node import Node
 from .._protocol import _reports as rules
 from .._protocol._rejection import Rejected
-from .._protocol._text import check_moments, check_names
+from .._protocol._text import check_moments, check_names, is_name
 from .._records import Page, Reading, ReportRequestRecord
 from .._services._reports import cancel
 from .._store import _outbox, _readings, _reports, _vens
@@ -110,6 +110,8 @@ class ReportMethods:
         ven = None if ven_id is None else (await self._node.current_ven(ven_id)).id
         given: dict[str, Any] = {"ven": ven, "r_id": r_id, "specifier_id": specifier_id}
         filters = {column: value for column, value in given.items() if value is not None}
+        if not all(is_name(each) for each in (r_id, specifier_id) if each is not None):
+            return Page(())  # no point has such an ID, and PostgreSQL would not take a NUL
         after = None if at is None else (at[0], at[1])
         select = partial(_readings.select, filters=filters, period=(start, end), after=after, limit=limit + 1)
         return page(await self._node.database.read(select), limit)

@@ -34,7 +34,8 @@ def identify(fleet: Fleet, peer: Peer, ven_id: str | None, settings: Settings) -
     else:
         ven = fleet.by_id.get(ven_id or "")
         if ven is None and settings.insecure_http:
-            raise Rejected(Code.INVALID_ID, f"there is no VEN {ven_id!r}; register first")  # rule 500
+            reason = f"there is no VEN {ven_id!r}; register first" if ven_id else "the message has no venID"
+            raise Rejected(Code.INVALID_ID, reason)  # rule 500
     if ven is None:
         raise Rejected(Code.NOT_REGISTERED, f"{_credential(peer)} is not enrolled")  # rule 517
     check_access(ven, peer, settings)

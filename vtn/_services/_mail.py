@@ -57,7 +57,8 @@ async def _take_mail(node: Node, ven: KnownVen, *, urgent_only: bool) -> Message
     ven.mail_at = math.inf  # news that comes in meanwhile lowers it again
     due_at = -math.inf
     try:
-        mail, due_at = await node.database.write(work)
+        # Giving up on a VEN that is leaving ends its registration, which the next poll must see.
+        mail, due_at = await (node.change if ven.state is Standing.LEAVING else node.database.write)(work)
     finally:
         ven.mail_at = min(ven.mail_at, due_at)
     if mail is None:

@@ -89,13 +89,13 @@ class Router:
             return None  # there is no telling whose it is, and the re-registration that follows says as much
         if isinstance(message, schemas.RequestEvent) and peer.profile is Profile.A:
             await self._admit_2a(message, peer)
+        if type(message) not in SERVICES and not isinstance(message, schemas.RequestEvent):  # rule 33
+            raise Rejected(Code.COMPLIANCE_ERROR, f"only a VTN sends oadr{type(message).__name__}")
         ven = self._sender(message, peer)
         node.saw(ven, node.clock.monotonic())
         if isinstance(message, schemas.RequestEvent):
             return await _events.request_event(node, ven, message, peer.profile)
-        if (service := SERVICES.get(type(message))) is None:  # rule 33
-            raise Rejected(Code.COMPLIANCE_ERROR, f"only a VTN sends oadr{type(message).__name__}")
-        return await service(node, ven, message)
+        return await SERVICES[type(message)](node, ven, message)
 
     def _sender(self, message: Message, peer: Peer) -> KnownVen:
         ven_id = getattr(message, "ven_id", None)

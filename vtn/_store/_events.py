@@ -12,6 +12,7 @@ from ...schemas import EventStatus, Opt
 from .._errors import NotFound
 from .._protocol._catalog import StoredEvent
 from .._protocol._distribution import Answer
+from .._protocol._text import is_name
 from .._records import Targets
 from ._changes import Changed, note
 from ._engines import upsert
@@ -62,7 +63,7 @@ def find(connection: sa.Connection, event_id: str) -> StoredEvent | None:
 
 
 def get(connection: sa.Connection, event_id: str) -> StoredEvent:
-    stored = find(connection, event_id)
+    stored = find(connection, event_id) if is_name(event_id) else None  # PostgreSQL takes no NUL
     if stored is None:
         raise NotFound(f"there is no event {event_id!r}")
     return stored

@@ -12,6 +12,7 @@ import sqlalchemy as sa
 from ...schemas import Profile
 from .._errors import NotFound
 from .._protocol._fleet import STORED_FIELDS, KnownVen, Standing, StoredVen
+from .._protocol._text import is_name
 from .._records import Delivery
 from . import _tables as tables
 from ._changes import Changed, note
@@ -68,7 +69,7 @@ def find(connection: sa.Connection, column: str, value: object) -> KnownVen | No
 
 
 def get(connection: sa.Connection, ven_id: str) -> KnownVen:
-    ven = find(connection, "ven_id", ven_id)
+    ven = find(connection, "ven_id", ven_id) if is_name(ven_id) else None  # PostgreSQL takes no NUL
     if ven is None:
         raise NotFound(f"no VEN is enrolled with the ID {ven_id!r}")
     return ven
