@@ -1,0 +1,254 @@
+"""What is measured. Each row is a function of the effort and a scratch folder, and gives its figures."""
+
+import json
+import struct
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+from statistics import median
+from urllib.parse import urlencode
+
+from negawatt.certs import Authority
+
+from . import fleets
+from .fleets import query, ven_id
+from .load import run_signed_polls, run_wrk
+from .processes import BenchmarkFailed, Ours, Peer, Server, memory_mb, on_load_core
+
+VENS = 1000
+SIGNING_VENS = 16
+
+
+@dataclass(frozen=True)
+class Effort:
+    rounds: int
+    seconds: float
+    event_vens: int
+    large_fleet: int
+    many_readings: int
+    days: int
+
+
+FULL = Effort(rounds=5, seconds=3, event_vens=3000, large_fleet=100_000, many_readings=10_000_000, days=30)
+QUICK = Effort(rounds=1, seconds=1, event_vens=1000, large_fleet=10_000, many_readings=1_000_000, days=4)
+
+
+def figure(what, value, unit="", *, at_least=None, at_most=None):
+    found = {"what": what, "value": value, "unit": unit}
+    if at_least is not None:
+        found |= {"target": f"at least {at_least:g}", "met": value >= at_least}
+    if at_most is not None:
+        found |= {"target": f"at most {at_most:g}", "met": value <= at_most}
+    return found
+
+
+def in_turn(effort, first, second):
+    """Pairs of results. The order alternates, so that a drift in the machine's speed favours neither."""
+    return [
+        (first(n), second(n)) if n % 2 == 0 else (second(n), first(n))[::-1] for n in range(effort.rounds)
+    ]
+
+
+def compared(pairs, names=("Negawatt", "openleadr"), at_least=None):
+    figures = []
+    for name, rates in zip(names, zip(*pairs, strict=True), strict=True):
+        figures += [
+            figure(name, median(rate.per_second for rate in rates), "a second"),
+            figure(f"{name}, CPU for each", median(1e6 / rate.per_cpu_second for rate in rates), "µs"),
+        ]
+    by_clock = median(one.per_second / other.per_second for one, other in pairs)
+    by_cpu = median(one.per_cpu_second / other.per_cpu_second for one, other in pairs)
+    return [
+        *figures,
+        figure("Ratio by the clock", by_clock, "×", at_least=at_least),
+        figure("Ratio by CPU time", by_cpu, "×", at_least=at_least),
+    ]
+
+
+def expect(what, found, wanted):
+    if found != wanted:
+        raise BenchmarkFailed(f"{what}: found {found}, expected {wanted}")
+
+
+def _poller(effort, server, vens):
+    run_wrk(server, "polls", vens=vens, seconds=60, most=vens)  # a VEN's first poll is not typical
+    return lambda _: run_wrk(server, "polls", vens=vens, seconds=effort.seconds)
+
+
+class _Reporter:
+    def __init__(self, effort, server):
+        self._effort, self._server, self.sent = effort, server, 0
+        self._before = self._stored()
+
+    def __call__(self, _):
+        rate = run_wrk(self._server, "reports", vens=VENS, seconds=self._effort.seconds, skip=self.sent)
+        self.sent += rate.count
+        expect(f"readings in {self._server.name}", self._stored() - self._before, 12 * self.sent)
+        return rate
+
+    def _stored(self):
+        if isinstance(self._server, Peer):
+            return self._server.readings_seen()
+        since = int(fleets.HISTORY_END.timestamp()) * 10**6
+        counts = f"SELECT count(*) FROM readings WHERE point = points.id AND start >= {since}"
+        return query(self._server.database, f"SELECT sum(({counts})) FROM points")
+
+
+def polls(effort, folder):
+    """Empty polls"""
+    with Ours(fleets.build(folder / "vtn.db", VENS)) as ours, Peer(VENS) as peer:
+        pairs = in_turn(effort, _poller(effort, ours, VENS), _poller(effort, peer, VENS))
+    return compared(pairs, at_least=3.5)
+
+
+def reports(effort, folder):
+    """Twelve-reading reports"""
+    with Ours(fleets.build(folder / "vtn.db", VENS)) as ours, Peer(VENS) as peer:
+        return compared(in_turn(effort, _Reporter(effort, ours), _Reporter(effort, peer)), at_least=3)
+
+
+def site_reports(effort, folder):
+    """Twelve-reading reports, which trading also turns into each site's series"""
+    with Ours(fleets.build(folder / "vtn.db", VENS, sites=True)) as ours, Peer(VENS) as peer:
+        pairs = in_turn(effort, reporter := _Reporter(effort, ours), _Reporter(effort, peer))
+        _expect_series(ours, reporter.sent)
+    return compared(pairs)
+
+
+def _expect_series(server, reports_sent):
+    """Trading must have caught up, or its cost would be missing from the CPU time."""
+    last = reports_sent - 1
+    start = fleets.HISTORY_END + timedelta(hours=last // VENS)
+    hour = urlencode(
+        {"start": start.isoformat(), "end": (start + 12 * fleets.SLOT).isoformat(), "minutes": 60}
+    )
+    values = server.api(f"/sites/{ven_id(last % VENS)}/meter?{hour}")["values"]
+    expect("the last report's kWh in trading", values[0]["kwh"], sum(41.5 + n / 8 for n in range(12)))
+
+
+def events(effort, folder):
+    """Event delivery and its acknowledgement"""
+    size = effort.event_vens
+
+    def deliverer(server):
+        def deliver(n):  # to other VENs in each round, so that every list holds one event
+            server.add_event(f"event-{n}", [ven_id(n * size + k) for k in range(size)])
+            job = {"vens": size, "most": size, "first": n * size, "event_id": f"event-{n}"}
+            rate = run_wrk(server, "events", seconds=120, **job)
+            expect(f"events acknowledged to {server.name}", rate.count, size)
+            return rate
+
+        return deliver
+
+    vens = size * effort.rounds
+    with Ours(fleets.build(folder / "vtn.db", vens)) as ours, Peer(vens) as peer:
+        pairs = in_turn(effort, deliverer(ours), deliverer(peer))
+    expect("answers stored", query(ours.database, "SELECT count(*) FROM answers WHERE opt = 'optIn'"), vens)
+    return compared(pairs, at_least=3)
+
+
+def signed(effort, folder):
+    """Signed polls over mutual TLS"""
+    certs = folder / "certs"
+    authority = Authority.create(certs)
+    credentials = [authority.issue(ven_id(number)) for number in range(SIGNING_VENS)]
+    for extra in certs.glob("vtn-ec.*"):  # both then use RSA
+        extra.unlink()
+    fingerprints = [each.fingerprint for each in credentials]
+    database = fleets.build(folder / "vtn.db", SIGNING_VENS, fingerprints=fingerprints)
+
+    def poller(server):
+        return lambda _: run_signed_polls(server, credentials, seconds=effort.seconds * 2 / 3)
+
+    # So few VENs at this pace would pass the limit on each one's requests.
+    with Ours(database, certs, flags=["--rate-limit", 10_000]) as ours, Peer(SIGNING_VENS, certs) as peer:
+        return compared(in_turn(effort, poller(ours), poller(peer)), at_least=50)
+
+
+def large_fleet(effort, folder):
+    """Many registered VENs"""
+    count = effort.large_fleet
+    names = (f"{count:,} VENs", f"{VENS:,} VENs")
+    databases = fleets.build(folder / "large.db", count), fleets.build(folder / "small.db", VENS)
+    with Ours(databases[0]) as large, Ours(databases[1]) as small:
+        pairs = in_turn(effort, _poller(effort, large, count), _poller(effort, small, VENS))
+        everyone = [ven_id(number) for number in range(count)]
+        creation = median(_timed(large.add_event, f"event-{n}", everyone) for n in range(3))
+        run_wrk(large, "events", vens=count, first=count - 100, most=100, seconds=60, event_id="event-2")
+        peaks = [memory_mb(server.process.pid, "VmHWM") for server in (large, small)]
+    return [
+        *compared(pairs, names, at_least=0.8),
+        figure(f"Peak memory, {names[0]}", peaks[0], "MB", at_most=500),
+        figure(f"Peak memory, {names[1]}", peaks[1], "MB"),
+        figure("Creating an event that names every VEN", creation, "s", at_most=1),
+    ]
+
+
+def many_readings(effort, folder):
+    """Many stored readings"""
+    counts = effort.many_readings, effort.many_readings // 10
+    names = [f"{count:,} readings" for count in counts]
+    databases = [fleets.build(folder / f"{count}.db", VENS, sites=True) for count in counts]
+    for database, count in zip(databases, counts, strict=True):
+        fleets.add_history(database, count, first_site_days=35)
+    start = fleets.HISTORY_END - timedelta(days=3, hours=19)  # a Friday afternoon in Seoul
+    hours = urlencode({"start": start.isoformat(), "end": (start + timedelta(hours=3)).isoformat()})
+
+    def baseline(server):
+        periods = server.api(f"/sites/{ven_id(0)}/baseline?{hours}")["periods"]
+        expect("the baseline", {round(each["baseline_kwh"]) for each in periods}, {546})
+
+    def timer(server):
+        return lambda _: median(_timed(baseline, server) for _ in range(20))
+
+    with Ours(databases[0]) as large, Ours(databases[1]) as small:
+        waits = in_turn(effort, timer(large), timer(small))
+        pairs = in_turn(effort, _Reporter(effort, large), _Reporter(effort, small))
+    return [
+        *compared(pairs, [f"Reports at {name}" for name in names], at_least=round(1 / 1.5, 3)),
+        *(figure(f"Baseline at {names[n]}", 1000 * median(pair[n] for pair in waits), "ms") for n in (0, 1)),
+        figure("Baseline, ratio of times", median(one / other for one, other in waits), "×", at_most=1.5),
+    ]
+
+
+def idle_ven(effort, folder):
+    """An idle VEN"""
+    script, clock = Path(__file__).with_name("idle.py"), folder / "clock"
+    clock.write_bytes(struct.pack("d", fleets.HISTORY_END.timestamp()))
+
+    def child(*arguments):
+        done = subprocess.run(
+            on_load_core([sys.executable, script, *arguments]), capture_output=True, text=True
+        )
+        if done.returncode:
+            raise BenchmarkFailed(f"{arguments[0]}: {done.stderr[-3000:]}")
+        return json.loads(done.stdout.splitlines()[-1])
+
+    with Server("the VTN", script, "vtn", folder / "vtn.db", clock) as vtn:
+        pairs = in_turn(effort, lambda _: child("negawatt", vtn.url), lambda _: child("openleadr", vtn.url))
+        month = child("month", vtn.url, clock, effort.days)
+    expect("events that the VEN acted on", month["events"], effort.days)
+    figures = []
+    for key, what, unit in (("memory_mb", "Memory", "MB"), ("import_seconds", "Import", "s")):
+        figures += [
+            figure(f"{what}, Negawatt", median(ours[key] for ours, _ in pairs), unit),
+            figure(f"{what}, openleadr", median(peer[key] for _, peer in pairs), unit),
+            figure(f"{what}, ratio", median(ours[key] / peer[key] for ours, peer in pairs), "×", at_most=1),
+        ]
+    growth = month["memory_mb"][-1] - month["memory_mb"][1]
+    return [*figures, figure(f"Growth from day 2 to day {effort.days}", growth, "MB", at_most=1)]
+
+
+def _timed(work, *arguments):
+    began = time.perf_counter()
+    work(*arguments)
+    return time.perf_counter() - began
+
+
+ROWS = {
+    row.__name__.replace("_", "-"): row
+    for row in (polls, reports, site_reports, events, signed, large_fleet, many_readings, idle_ven)
+}
