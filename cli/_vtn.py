@@ -1,17 +1,31 @@
 """`negawatt vtn`"""
 
+import logging
 import os
+from collections.abc import Callable, Coroutine
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from ._console import json_option, print_json
+from ._console import BadInput, json_option, print_json
 from ._credentials import certification_option
+
+if TYPE_CHECKING:
+    from ..vtn import Database
+
+_log = logging.getLogger("negawatt.vtn")
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _PORT = click.IntRange(0, 65535)
 _TOKEN_VARIABLE = "NEGAWATT_API_TOKEN"
+
+_config_option = click.option(
+    "--config", type=_FILE, help="Settings in TOML, named as the flags are. Flags override it."
+)
+_db_option = click.option(
+    "--db", metavar="PATH_OR_URL", help="A SQLite file, or postgresql://...  [default: vtn.db]"
+)
 
 
 @click.group("vtn")
@@ -21,8 +35,9 @@ def command() -> None:
 
 # A flag named TABLE__KEY sets that key of that table in the configuration.
 @command.command()
-@click.option("--config", type=_FILE, help="Settings in TOML, named as the flags are. Flags override it.")
-@click.option("--db", metavar="PATH_OR_URL", help="A SQLite file, or postgresql://...  [default: vtn.db]")
+@_config_option
+@_db_option
+@click.option("--workers", type=int, metavar="N", help="Processes that share the ports.  [default: 1]")
 @click.option("--host", help="The address to listen on.  [default: 127.0.0.1]")
 @click.option("--port", type=_PORT, help="The port for VENs; 0 takes a free one.  [default: 8443]")
 @click.option(
@@ -56,44 +71,96 @@ def command() -> None:
 @click.option(
     "--trace-peer", "trace__peers", multiple=True, metavar="ID", help="Trace only this venID or fingerprint."
 )
+@click.option("--keep-readings", metavar="P400D", help="Delete older readings.  [default: keep all]")
+@click.option("--log-format", type=click.Choice(["text", "json"]), help="[default: text]")
 @click.option("-v", "--verbose", is_flag=True, help="Log more.")
 @json_option
-def serve(config: Path | None, verbose: bool, as_json: bool, **flags: Any) -> None:
+def serve(config: Path | None, as_json: bool, **flags: Any) -> None:
     """Serve VENs, the operator API and the console, until Ctrl-C or SIGTERM.
 
     The API's token comes from NEGAWATT_API_TOKEN; if that is unset, one is made and shown once. SIGHUP reads
     --certs again.
     """
-    import logging
     import secrets
 
     from ._event_loop import run
     from ._vtn_config import load_config
-    from ._vtn_server import Server
+    from ._vtn_logs import start_logging
+    from ._vtn_server import Addresses, Server, allow_many_connections, tell_systemd_ready
+    from ._vtn_workers import Supervisor
 
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("negawatt").setLevel(logging.INFO if verbose else logging.WARNING)
-    given = {
-        name: value for name, value in flags.items() if not (value is None or value is False or value == ())
-    }
-    settings = load_config(config, given)
+    settings = load_config(config, _given(flags))
+    start_logging(settings)
+    allow_many_connections()
     preset_token = os.environ.get(_TOKEN_VARIABLE, "").strip()
     token = preset_token or secrets.token_urlsafe(32)
-    server = Server(settings, token)
 
-    def announce() -> None:
-        vtn, api = server.vtn, server.api
-        click.echo(f"VTN {vtn.vtn_id} serves VENs at {vtn.url}", err=as_json)
-        click.echo(f"Console at {api.url}, operator API at {api.url}/api/v1", err=as_json)
+    def announce(at: Addresses) -> None:
+        if not (as_json and settings.log_format == "json"):  # then standard error holds only JSON
+            click.echo(f"VTN {settings.vtn_id} serves VENs at {at.url}", err=as_json)
+            click.echo(f"Console at {at.api_url}, operator API at {at.api_url}/api/v1", err=as_json)
         if not preset_token:
             click.echo(f"API token (set {_TOKEN_VARIABLE} to choose your own): {token}", err=True)
-        if api.url.startswith("http://") and not api.url.startswith(
-            ("http://127.", "http://localhost:", "http://[::1]")
-        ):
-            click.echo(
-                "Warning: the API's token travels unencrypted; give --api-cert or --api-host", err=True
-            )
+        if not at.api_url.startswith(("https://", "http://127.", "http://localhost:", "http://[::1]")):
+            _log.warning("the API's token travels unencrypted; give --api-cert or --api-host")
         if as_json:
-            print_json({"vtn_id": vtn.vtn_id, "url": vtn.url, "api_url": api.url}, one_line=True)
+            print_json({"vtn_id": settings.vtn_id, "url": at.url, "api_url": at.api_url}, one_line=True)
+        tell_systemd_ready()
 
-    run(server.run(announce))
+    if settings.workers > 1:
+        Supervisor(settings, token).run(announce)
+    else:
+        run(Server(settings, token).run(announce))
+
+
+@command.command()
+@click.argument("file", type=click.Path(dir_okay=False))
+@_config_option
+@_db_option
+@json_option
+def backup(file: str, config: Path | None, db: str | None, as_json: bool) -> None:
+    """Write one moment of the database to a new FILE, while the VTN runs.
+
+    FILE is a SQLite database, whichever kind it came from. To restore it, use `negawatt vtn copy`.
+    """
+    from ._vtn_config import load_config
+
+    source = load_config(config, _given({"db": db})).db
+    _copy(source, lambda database: database.backup(file), as_json)
+
+
+@command.command()
+@click.argument("source")
+@click.argument("target")
+@json_option
+def copy(source: str, target: str, as_json: bool) -> None:
+    """Move to PostgreSQL, or restore a backup: copy all of SOURCE into a new TARGET.
+
+    Each is a SQLite file or a postgresql:// URL. Stop the VTN first. SOURCE is left as it is.
+    """
+    _copy(source, lambda database: database.copy_to(target), as_json)
+
+
+def _copy(
+    source: str, work: Callable[["Database"], Coroutine[Any, Any, dict[str, int]]], as_json: bool
+) -> None:
+    from ..trading import Trading
+    from ..vtn import Conflict, DatabaseUnavailable, Vtn
+    from ._event_loop import run
+
+    try:
+        vtn = Vtn(source, port=None)
+        vtn.attach(Trading())  # for its migrations
+        tables = run(work(vtn.database))
+    except (ValueError, Conflict, DatabaseUnavailable) as error:
+        raise BadInput(str(error)) from None
+    rows = sum(tables.values())
+    click.echo(f"Copied {rows:,} rows in {len(tables)} tables from {vtn.database}", err=as_json)
+    if as_json:
+        print_json({"rows": rows, "tables": tables})
+
+
+def _given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: value for name, value in flags.items() if not (value is None or value is False or value == ())
+    }

@@ -14,6 +14,7 @@ from pydantic import (
     Field,
     ValidationError,
     ValidationInfo,
+    field_validator,
 )
 
 from ..schemas import parse_duration
@@ -105,6 +106,10 @@ class ServerConfig(_Table):
     request_telemetry: bool = True
     telemetry_interval: _Duration | None = None
     redeliver_after: _Duration = timedelta(seconds=30)
+    keep_readings: _Duration | None = None
+    workers: Annotated[int, Field(ge=1, le=256)] = 1
+    log_format: Literal["text", "json"] = "text"
+    verbose: bool = False
     push: PushTable = PushTable()
     proxy: ProxyTable | None = None
     xmpp: XmppTable | None = None
@@ -112,6 +117,13 @@ class ServerConfig(_Table):
     limits: LimitsTable = LimitsTable()
     trading: dict[str, Any] = {}
     upstream: list[UpstreamTable] = []
+
+    @field_validator("upstream")
+    @classmethod
+    def _apart(cls, tables: list[UpstreamTable]) -> list[UpstreamTable]:
+        if len({table.state.resolve() for table in tables}) < len(tables):
+            raise ValueError("two tables name the same state file; give each its own")
+        return tables
 
 
 def load_config(file: Path | None, flags: Mapping[str, Any]) -> ServerConfig:

@@ -5,9 +5,11 @@ import contextlib
 import logging
 import os
 import signal
+import socket
 import ssl
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from pathlib import Path
 
 from ..trading import Trading
 from ..vtn import (
@@ -22,18 +24,34 @@ from ..vtn import (
     XmppAccount,
 )
 from ._console import BadInput
-from ._credentials import PASSWORD_VARIABLE, load_credentials, load_server_credentials
-from ._vtn_config import ServerConfig, UpstreamTable
-
-if TYPE_CHECKING:
-    from ..ven import Ven
+from ._credentials import PASSWORD_VARIABLE, load_server_credentials
+from ._vtn_config import ServerConfig
+from ._vtn_metrics import SharedMetrics
+from ._vtn_upstream import StandbyVen, follow_upstreams
 
 _log = logging.getLogger("negawatt.vtn")
 
 
+@dataclass(frozen=True, slots=True)
+class Addresses:
+    url: str
+    api_url: str
+
+
+@dataclass(frozen=True, slots=True)
+class Berth:
+    """What a worker gets from its parent."""
+
+    number: int
+    port: socket.socket
+    api_port: socket.socket
+    metrics: Path
+    lifeline: int
+
+
 class Server:
-    def __init__(self, config: ServerConfig, token: str) -> None:
-        self._config = config
+    def __init__(self, config: ServerConfig, token: str, berth: Berth | None = None) -> None:
+        self._config, self._berth = config, berth
         try:
             self.vtn = self._vtn()
             self.api = OperatorApi(
@@ -42,20 +60,23 @@ class Server:
                 host=config.api_host or config.host,
                 port=config.api_port,
                 tls=self._api_tls(),
+                sock=berth.api_port if berth else None,
             )
             trading = Trading(config.trading)
             self.vtn.attach(trading)
             trading.add_routes(self.api)
-            self._upstreams = [_upstream_ven(table, trading) for table in config.upstream]
+            self._upstreams = [StandbyVen(table, trading) for table in config.upstream]
         except (ValueError, OSError) as error:
             raise BadInput(str(error)) from None
 
-    async def run(self, on_ready: Callable[[], None]) -> None:
+    async def run(self, on_ready: Callable[[Addresses], None]) -> None:
         stopping, loop = asyncio.Event(), asyncio.get_running_loop()
         with contextlib.suppress(NotImplementedError):  # on Windows, Ctrl-C cancels this task instead
             loop.add_signal_handler(signal.SIGINT, stopping.set)
             loop.add_signal_handler(signal.SIGTERM, stopping.set)
             loop.add_signal_handler(signal.SIGHUP, self._renew_certificates)
+        if (berth := self._berth) is not None:
+            loop.add_reader(berth.lifeline, _orphaned, berth, stopping)
         async with contextlib.AsyncExitStack() as running:
             try:
                 await running.enter_async_context(self.vtn)
@@ -67,9 +88,14 @@ class Server:
                     f"cannot listen: {error}; choose another --host, --port or --api-port"
                 ) from None
             if self._upstreams:
-                self.vtn.spawn(self._follow_upstreams())
-            on_ready()
+                self.vtn.spawn(follow_upstreams(self.vtn, self._upstreams))
+            if berth is not None:
+                shared = SharedMetrics(self.api.metrics, berth.metrics, berth.number)
+                self.api.metrics = shared.registry
+                self.vtn.spawn(shared.keep_sharing())
+            on_ready(Addresses(self.vtn.url, self.api.url))
             await stopping.wait()
+            _log.info("stopping, once the requests in hand are answered")
 
     def _vtn(self) -> Vtn:
         config, xmpp = self._config, self._config.xmpp
@@ -84,6 +110,7 @@ class Server:
             host=config.host,
             port=config.port,
             prefix=config.prefix,
+            sock=self._berth.port if self._berth else None,
             proxy=TrustedProxy(config.proxy.addresses, header=config.proxy.header) if config.proxy else None,
             xmpp=XmppAccount(
                 **xmpp.model_dump(),
@@ -102,6 +129,7 @@ class Server:
             request_telemetry=config.request_telemetry,
             telemetry_interval=config.telemetry_interval,
             redeliver_after=config.redeliver_after,
+            keep_readings=config.keep_readings,
             trace=Trace(config.trace.file, peers=config.trace.peers) if config.trace else None,
         )
 
@@ -131,35 +159,22 @@ class Server:
         except BadInput as error:
             _log.error("keeping the old certificates: %s", error.message)
 
-    async def _follow_upstreams(self) -> None:
-        """Be the upstream VTNs' VEN on one node only, since that VEN has one registration."""
-        try:
-            running = False
-            while True:
-                try:
-                    leading = await self.vtn.hold_lease("upstream")
-                except DatabaseUnavailable:
-                    leading = False
-                if leading != running:
-                    await asyncio.gather(*(ven.start() if leading else ven.stop() for ven in self._upstreams))
-                    running = leading
-                await self.vtn.clock.sleep(self.vtn.poll_interval)
-        finally:
-            await asyncio.gather(*(ven.stop() for ven in self._upstreams))
+
+def _orphaned(berth: Berth, stopping: asyncio.Event) -> None:
+    asyncio.get_running_loop().remove_reader(berth.lifeline)
+    stopping.set()
 
 
-def _upstream_ven(table: UpstreamTable, trading: Trading) -> "Ven":
-    from ..ven import Ven
+def allow_many_connections() -> None:
+    """Each VEN's connection takes a descriptor, and the usual soft limit is 1,024."""
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        import resource
 
-    ven = Ven(
-        table.url,
-        name=table.name,
-        ven_id=table.ven_id,
-        state=table.state,
-        credentials=load_credentials(table.cert, table.key, table.ca, table.insecure_http),
-        insecure_http=table.insecure_http,
-        sign=table.sign,
-        verify=table.verify,
-    )
-    trading.follow(ven, resource_id=table.resource_id, kind=table.kind)
-    return ven
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+def tell_systemd_ready() -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+            manager.sendto(b"READY=1", "\0" + address[1:] if address[0] == "@" else address)

@@ -1,0 +1,84 @@
+"""The `[[upstream]]` VENs. Each has one registration and one state file, so one process runs them."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Iterable, Sequence
+from datetime import datetime, timedelta
+
+from ..trading import Trading
+from ..ven import StateError, Ven
+from ..vtn import DatabaseUnavailable, Vtn
+from ._console import BadInput
+from ._credentials import load_credentials
+from ._vtn_config import UpstreamTable
+
+_log = logging.getLogger("negawatt.vtn")
+
+_LOOK_EVERY = timedelta(seconds=1)
+_HELD_FOR = timedelta(days=1)
+
+
+class StandbyVen:
+    """Every process works out the totals. One that stands by holds them back, for when it takes over."""
+
+    def __init__(self, table: UpstreamTable, trading: Trading) -> None:
+        if not table.state.parent.is_dir():
+            raise BadInput(f"upstream {table.name!r}: there is no folder {table.state.parent} for its state")
+        if table.cert is None and not table.insecure_http:
+            raise BadInput(f"upstream {table.name!r} needs cert, key and ca, or insecure_http = true")
+        self._ven = ven = Ven(
+            table.url,
+            name=table.name,
+            ven_id=table.ven_id,
+            state=table.state,
+            credentials=load_credentials(table.cert, table.key, table.ca, table.insecure_http),
+            insecure_http=table.insecure_http,
+            sign=table.sign,
+            verify=table.verify,
+        )
+        self.on_event, self.on_event_change, self.offer = ven.on_event, ven.on_event_change, ven.offer
+        self._held: dict[str, dict[datetime, float]] = {}
+        self._is_running = False
+        self._complaint = ""
+        trading.follow(self, resource_id=table.resource_id, kind=table.kind)
+
+    def record(self, r_id: str, readings: Iterable[tuple[datetime, float]], /) -> None:
+        if self._is_running:
+            self._ven.record(r_id, readings)
+        elif held := self._held.get(r_id, {}) | dict(readings):
+            oldest = max(held) - _HELD_FOR
+            self._held[r_id] = {start: value for start, value in held.items() if start > oldest}
+
+    async def take_over(self) -> None:
+        if self._is_running:
+            return
+        try:
+            await self._ven.start()
+            for r_id, held in self._held.items():
+                self._ven.record(r_id, held)
+        except StateError as error:  # the last holder may not have let go of the file yet
+            if str(error) != self._complaint:
+                _log.error("cannot be the upstream VEN %r, and will keep trying: %s", self._ven.name, error)
+            self._complaint = str(error)
+            await self._ven.stop()
+        else:
+            self._held.clear()
+            self._is_running, self._complaint = True, ""
+            _log.info("this process is now the upstream VEN %r", self._ven.name)
+
+    async def stand_by(self) -> None:
+        self._is_running = False
+        await self._ven.stop()
+
+
+async def follow_upstreams(vtn: Vtn, vens: Sequence[StandbyVen]) -> None:
+    try:
+        while True:
+            leads = False
+            with contextlib.suppress(DatabaseUnavailable):
+                leads = await vtn.hold_lease("upstream")
+            await asyncio.gather(*(ven.take_over() if leads else ven.stand_by() for ven in vens))
+            await vtn.clock.sleep(_LOOK_EVERY)
+    finally:
+        await asyncio.gather(*(ven.stand_by() for ven in vens))
