@@ -103,8 +103,9 @@ def command(
         )
         if all(each.baseline_kwh is None for each in result.periods):
             raise BadInput(
-                f"no baseline for {day}: none of its {rule.look_back} reference days has data for these hours. "
-                f"{file} runs from {series.time_at(0).date()} to {series.time_at(len(series) - 1).date()}"
+                f"no baseline for {day}: none of its {rule.look_back} reference days has data for these "
+                f"hours. {file} runs from {series.time_at(0).date()} "
+                f"to {series.time_at(len(series) - 1).date()}"
             )
         if plot:
             plot_baselines(plot, [(file.name, series, result)])

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ..market import Baseline
 
 
-class _Day(click.ParamType):
+class _Day(click.ParamType):  # type: ignore[type-arg]  # not generic in the oldest click that we take
     name = "date"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> date:
@@ -25,7 +25,7 @@ class _Day(click.ParamType):
         self.fail(f"{value!r} is not a date such as 2018-07-18", param, ctx)
 
 
-class _TimeOfDay(click.ParamType):
+class _TimeOfDay(click.ParamType):  # type: ignore[type-arg]
     name = "hh:mm"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> timedelta:

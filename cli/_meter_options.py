@@ -76,7 +76,9 @@ def meter_options(command: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(command)
     def with_flags(*args: Any, **kwargs: Any) -> Any:
         given = {name: value for name in _FLAGS if (value := kwargs.pop(name)) is not None}
-        options = {name: _MEANINGS.get(name, {}).get(value, value) for name, value in given.items()}
+        options: dict[str, Any] = {
+            name: _MEANINGS.get(name, {}).get(value, value) for name, value in given.items()
+        }
         if "interval" in options:
             options["interval"] = timedelta(minutes=options["interval"])
         return command(*args, meter=MeterFlags(options), **kwargs)

@@ -50,7 +50,8 @@ def command(
     FILE is a case in TOML, with a resource's customers and events (see docs/settlement.md).
 
     Or FILE is one site's meter file, and the flags from --rules to --abnormal-days describe one event;
-    --day, --capacity-kw and --price are then required. Under a capacity program, the event's whole month is settled.
+    --day, --capacity-kw and --price are then required. Under a capacity program, the event's whole month
+    is settled.
     """
     from ..market._case import load_case, settle_case
     from ..market._plot import plot_baselines

@@ -79,7 +79,7 @@ def rrmse(
     table = np.vstack([table, np.full(table.shape[1], np.nan)])  # row -1 pads `references`
 
     # A day is tested once it has data, and enough history for the method to work as it would in an event.
-    has_data = ~np.isnan(table).all(axis=1)
+    has_data = np.count_nonzero(~np.isnan(table), axis=1) > 0
     needed = method.of if isinstance(method, XOfY) else 1
     chosen = np.flatnonzero(has_data[tests] & (has_data[references].sum(axis=1) >= needed))[:days]
     tests, references = tests[chosen], references[chosen]

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 from ._layout import Layout
 from ._model import Job, MeterFileError, Row, listed, quoted
@@ -65,7 +65,7 @@ def value_column(layout: Layout, job: Job) -> int:
             option="column",
         )
     wanted = unit_called(job.unit or "")
-    for prefer in (
+    preferences: tuple[Callable[[str], bool], ...] = (
         lambda label: label not in NOT_LOAD,
         lambda label: label not in IDENTIFIER or bool(units_in(label)) or label in LOAD,
         lambda label: label not in EXPORT,
@@ -74,7 +74,8 @@ def value_column(layout: Layout, job: Job) -> int:
         lambda label: wanted in units_in(label),
         lambda label: bool(job.register) == (label in REGISTER and "total" not in label.lower()),
         lambda label: any(unit.endswith("h") for unit in units_in(label)),
-    ):
+    )
+    for prefer in preferences:
         left = [i for i in left if prefer(labels[i])] or left
     left = [i for i in left if any(is_number(row.cells[i]) for row in sample)] or left
     if len(left) > 1:

@@ -65,7 +65,8 @@ def _clock_of_instants(readings: Readings, unix: Ints, job: Job) -> tzinfo:
     if not readings.offsets.any():
         job.read_as["time_zone"] = "UTC"
         job.assumptions["tz"] = (
-            "the stamps are in UTC and the site's own clock is not given, so days and hours are UTC's. --tz settles it"
+            "the stamps are in UTC and the site's own clock is not given, so days and hours are UTC's. "
+            "--tz settles it"
         )
         return UTC
     order = unix.argsort(kind="stable")

@@ -106,8 +106,8 @@ def _refuse_a_change(steps: Ints, step: int, lines: Ints) -> None:
     for first, length in zip(edges.tolist(), np.diff(edges).tolist(), strict=False):
         if length >= 6 and steps[first] != step and steps[first] <= 3600:
             raise MeterFileError(
-                f"the readings here are {steps[first] // 60} minutes apart, and elsewhere {step // 60}: split "
-                f"the file, or if the rest are gaps, give --interval {min(step, steps[first]) // 60}",
+                f"the readings here are {steps[first] // 60} minutes apart, and elsewhere {step // 60}: "
+                f"split the file, or if the rest are gaps, give --interval {min(step, steps[first]) // 60}",
                 option="interval",
                 line=int(lines[first]),
             )
@@ -148,14 +148,16 @@ def _side(readings: Readings, wall: Ints, step: int, job: Job) -> str:
         side, why = said
         if days and days != side:
             job.assumptions["stamp"] = (
-                f"{why}, so stamps are read as {side}s, yet as {days}s they would cover whole days. --stamp settles it"
+                f"{why}, so stamps are read as {side}s, yet as {days}s they would cover whole days. "
+                "--stamp settles it"
             )
     elif days:
         side, why = days, "only then does the file cover whole days (--stamp overrides)"
     else:
         side, why = "end" if opens == step and closes != DAY - step else "start", "that is assumed"
         job.assumptions["stamp"] = (
-            f"the file does not say whether a stamp starts or ends its interval; read as the {side}. --stamp settles it"
+            f"the file does not say whether a stamp starts or ends its interval; read as the {side}. "
+            "--stamp settles it"
         )
     job.read_as["stamps"] = f"the {side} of each interval, since {why}"
     return side
@@ -223,7 +225,7 @@ def _check_span(lines: Ints, starts: Ints, step: int, job: Job) -> None:
 
 
 def _fill(lines: Ints, slots: Ints, values: Floats, job: Job) -> Floats:
-    """Put each value in its slot. Equal repeats count once; unequal ones leave a gap, unless told otherwise."""
+    """Put each value in its slot. Equal repeats count once; unequal ones leave a gap by default."""
     filled = np.full(slots.max() + 1, np.nan)
     present = ~np.isnan(values)
     if not present.all():
@@ -245,14 +247,15 @@ def _fill(lines: Ints, slots: Ints, values: Floats, job: Job) -> Floats:
             )
         elif len(np.unique(slots[disputed])) > max(4, len(taken) / 5):
             raise MeterFileError(
-                f"many stamps come more than once, with different values ({where}). If these are several meters, "
-                "split the file; if corrections, give --duplicates last; if a 12-hour clock, add AM and PM",
+                f"many stamps come more than once, with different values ({where}). If these are several "
+                "meters, split the file; if corrections, give --duplicates last; "
+                "if a 12-hour clock, add AM and PM",
                 option="duplicates",
             )
         else:
             filled[slots[disputed]] = np.nan
             job.assumptions["duplicates"] = (
-                f"one stamp has different values ({where}), so it is left missing. --duplicates first or last "
-                "keeps one; if the clock went back, --tz settles it"
+                f"one stamp has different values ({where}), so it is left missing. "
+                "--duplicates first or last keeps one; if the clock went back, --tz settles it"
             )
     return filled

@@ -119,7 +119,8 @@ def _date_column(rows: Sequence[Row]) -> tuple[int, bool]:
             return index, True
     if not counts:
         raise MeterFileError(
-            f"no readings found: none of the first {len(rows)} rows has a date such as 2018-07-18 or 18/07/2018"
+            f"no readings found: none of the first {len(rows)} rows has a date "
+            "such as 2018-07-18 or 18/07/2018"
         )
     return min(counts, key=lambda index: (counts[index] < most * 0.9, index)), False
 
@@ -152,11 +153,10 @@ def _first_data_row(rows: Sequence[Row], column: int, numeric: bool) -> int:
 
 def _take_header(above: list[list[str]], date_column: int) -> list[str]:
     """Remove the header from the rows above the data. A row of units joins the row of names over it."""
-    for back, cells in enumerate(reversed(above[-3:]), 1):
-        if sum(map(bool, cells)) > 1 or (not cells[date_column] and not cells[0]):
-            break
-    else:
+    fits = [sum(map(bool, cells)) > 1 or not (cells[date_column] or cells[0]) for cells in above[:-4:-1]]
+    if not any(fits):
         return []
+    back = fits.index(True) + 1
     labels = above.pop(-back)
     is_second_row = not labels[date_column] or any(map(unit_called, labels))
     if is_second_row and len(above) >= back and not _day_columns(labels)[0]:

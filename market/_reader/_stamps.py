@@ -32,7 +32,8 @@ _DATE = re.compile(
 _COMPACT_DATE = re.compile(r"'?((?:19[89]|20\d)\d)(0[1-9]|1[0-2])([0-3]\d)(?:\.0+$)?[T_ -]?(.*)")
 _TIME = re.compile(
     r"'?(?P<before>오전|오후|午前|午後|上午|下午|[ap]m)? ?(?P<hour>\d\d?)"
-    r"(?:(?:[:.h]| ?[시時时] ?)(?P<minute>\d\d?)[분分]?(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?|(?P<mark> ?[시時时h]))?"
+    r"(?:(?:[:.h]| ?[시時时] ?)(?P<minute>\d\d?)[분分]?"
+    r"(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?|(?P<mark> ?[시時时h]))?"
     r"(?: ?(?P<after>[ap])\.? ?m\.?| uhr)?"
     r" ?(?:\(?(?P<zone>[a-z]{1,4})\)?)? ?(?:(?P<sign>[-+−])(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?)?"
     r"(?: [a-z]{3,4}|\[[\w/+-]+\])?",
@@ -188,6 +189,7 @@ def _date_order(dates: list[Written], job: Job, example: str) -> str:
     job.read_as["dates"] = f"{_ORDERS[best]}, since {why} (--date-order overrides)"
     if day_or_month:
         job.assumptions["date_order"] = (
-            f"no date settles day or month first; read as {_ORDERS[best]}, since {why}. --date-order settles it"
+            f"no date settles day or month first; read as {_ORDERS[best]}, since {why}. "
+            "--date-order settles it"
         )
     return best
