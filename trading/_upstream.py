@@ -24,6 +24,8 @@ from ._trades import Block
 _log = logging.getLogger("negawatt.trading")
 
 _CALLER = Caller(name="(upstream VTN)")
+# A VTN may stamp an event as it hands it out, a poll after the order was given. That wait breaks no notice.
+_IN_TRANSIT = timedelta(minutes=5)
 _POINTS = {"load": Unit.KWH, "reduction": Unit.KWH, "sites-missing": Unit.custom("SitesMissing", "sites")}
 
 
@@ -163,7 +165,7 @@ class Upstream:
             source="upstream",
             reference=event.event_id,
             revision=event.modification_number,
-            issued_at=event.modified_at or event.created_at,
+            issued_at=(event.modified_at or event.created_at) - _IN_TRANSIT,
         )
 
     def _price(self, signal: Signal | None, elapsed: timedelta) -> Decimal | None:

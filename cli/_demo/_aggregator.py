@@ -94,7 +94,7 @@ class Aggregator:
     async def _add_site(self, member: Member) -> Ven:
         credentials = self._authority.issue(member.id, key="ec")
         await self.vtn.enroll(member.id, ven_id=member.id, fingerprint=credentials.fingerprint)
-        ven = Ven(self.vtn.url, name=member.id, credentials=credentials, clock=self.clock)
+        ven = Ven(self.vtn.url, name=member.id, credentials=credentials, clock=self.clock, poll_jitter=0)
         metering, portfolio = equip(ven, member), self.trading.portfolio
         await portfolio.add_customer(OPERATOR, Customer(id=member.id, name=member.name))
         site = Site(

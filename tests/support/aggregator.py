@@ -44,7 +44,7 @@ class Plant:
         self.fixed_kw = {}  # by local hour, in place of all that
         self.silent = False
         self.told, self.events = [], []
-        self.ven = ven = Ven(url, name=name, ven_id=name, insecure_http=True, clock=clock)
+        self.ven = ven = Ven(url, name=name, ven_id=name, insecure_http=True, clock=clock, poll_jitter=0)
         ven.offer("meter", unit=Unit.KWH, every=SLOT)
 
         @ven.on_event

@@ -1,4 +1,4 @@
-"""Readings arrive as OpenADR reports, written by hand so that they can take the forms of other makers' VENs."""
+"""Readings arrive as raw OpenADR reports, so that they can take the forms of other makers' VENs."""
 
 import aiohttp
 import pytest

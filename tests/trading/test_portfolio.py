@@ -71,9 +71,8 @@ async def test_a_contract_cannot_end_under_a_commitment(firm):
         f"{HEADER.replace(',', ';')}s1;c1;공장, 1;v1;m;12,5;Acme\r\ns2;c1;Two;v2;m;7;\r\n;;;\r\n".encode(
             "utf-8-sig"
         ),
-        f"{HEADER.upper().replace(',', chr(9))}s1\tc1\t공장, 1\tv1\tm\t12.5\tAcme\ns2\tc1\tTwo\tv2\tm\t7".encode(
-            "utf-16"
-        ),
+        f"{HEADER.upper().replace(',', chr(9))}s1\tc1\t공장, 1\tv1\tm\t12.5\tAcme\n"
+        "s2\tc1\tTwo\tv2\tm\t7".encode("utf-16"),
     ],
     ids=["plain", "excel-europe", "excel-unicode"],
 )

@@ -76,7 +76,7 @@ async def test_an_upstream_vtn_orders_modifies_and_cancels_and_gets_totals(sqlit
     clock = SimulatedClock(at(12, 55), patience=MINUTE)
     async with Vtn(tmp_path / "kpx.db", insecure_http=True, port=0, poll_interval=SLOT, clock=clock) as kpx:
         await kpx.enroll("pool", ven_id="pool")
-        ven = Ven(kpx.url, name="pool", ven_id="pool", insecure_http=True, clock=clock)
+        ven = Ven(kpx.url, name="pool", ven_id="pool", insecure_http=True, clock=clock, poll_jitter=0)
 
         def dispatch(megawatts, hours):
             return [Signal.of("LOAD_DISPATCH", "delta", [(hours * HOUR, -megawatts)], unit=Unit.MW)]
