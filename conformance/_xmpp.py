@@ -1,4 +1,4 @@
-"""OpenADR in IQ stanzas. Only the login and the stream are the stack's; the mapping and discovery are our own.
+"""OpenADR in IQ stanzas. Only the login is the stack's; the mapping and discovery are our own.
 
 A server rewrites prefixes and white space, so what is judged here is the XML's content and not its bytes.
 """
@@ -10,8 +10,7 @@ from xml.sax.saxutils import quoteattr
 
 from lxml import etree
 
-from ..transport import TransportError
-from ..transport._xmpp_session import STANZA_ERRORS, Session, StanzaError
+from ..transport import StanzaError, TransportError, XmppSession
 from ._link import Packet, PeerLostError, Receiver
 from ._settings import Settings
 from ._xml import NAMESPACES
@@ -21,6 +20,7 @@ PING = "<ping xmlns='urn:xmpp:ping'/>"
 
 _INFO = "http://jabber.org/protocol/disco#info"
 _ITEMS = "http://jabber.org/protocol/disco#items"
+_ERRORS = "urn:ietf:params:xml:ns:xmpp-stanzas"
 _FEATURE = "http://openadr.org/openadr2"
 _NODE = "http://openadr.org/OpenADR2/"
 _MOST_BYTES = 16 * 1024 * 1024
@@ -44,7 +44,7 @@ class XmppLink:
         self._directory = directory
         self._requests: set[asyncio.Task[None]] = set()
         account = dataclasses.replace(settings.xmpp, timeout=settings.timeout)
-        self._session = Session(account, settings.credentials, _MOST_BYTES, self._receive)
+        self._session = XmppSession(account, settings.credentials, _MOST_BYTES, self._receive)
         self.address = account.jid
         self.services: dict[str, str] = {}
         self.discovery_fault = ""
@@ -100,7 +100,7 @@ class XmppLink:
             return Packet(failure=f"no reply: {error}")
         return Packet(raw=_document(result[0]) if len(result) else b"")
 
-    def _receive(self, session: Session, kind: str, stanza: ElementTree.Element) -> None:
+    def _receive(self, session: XmppSession, kind: str, stanza: ElementTree.Element) -> None:
         sender = stanza.get("from") or session.domain
         payload = next((each for each in stanza if each.tag.startswith("{http://openadr.org/")), None)
         if payload is not None and stanza.get("type") != "error":
@@ -133,7 +133,7 @@ class XmppLink:
         else:
             self._reply(
                 stanza,
-                f"<error type='cancel'><feature-not-implemented xmlns='{STANZA_ERRORS}'/></error>",
+                f"<error type='cancel'><feature-not-implemented xmlns='{_ERRORS}'/></error>",
                 "error",
             )
 

@@ -1,5 +1,7 @@
 """Moves OpenADR messages over HTTP or XMPP, for either role."""
 
+from typing import TYPE_CHECKING
+
 from ._addresses import AddressPolicy, TrustedProxy
 from ._backoff import Backoff
 from ._client import HttpClient
@@ -15,6 +17,10 @@ from ._wire import Wire
 from ._xmpp import XmppLink
 from ._xmpp_account import XmppAccount
 
+if TYPE_CHECKING:
+    from ._xmpp_session import Session as XmppSession
+    from ._xmpp_session import StanzaError
+
 __all__ = [
     "AddressPolicy",
     "Backoff",
@@ -27,11 +33,22 @@ __all__ = [
     "Peer",
     "Refusal",
     "SimulatedClock",
+    "StanzaError",
     "Trace",
     "TransportError",
     "TrustedProxy",
     "Wire",
     "XmppAccount",
     "XmppLink",
+    "XmppSession",
     "service_url",
 ]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in ("XmppSession", "StanzaError"):  # slixmpp is an extra
+            from . import _xmpp_session
+
+            return _xmpp_session.Session if name == "XmppSession" else _xmpp_session.StanzaError
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -29,6 +29,8 @@ _MOST_UNSENT_BYTES = 64 * 2**20
 
 
 class Session:
+    """One login, with no OpenADR in it. `on_stanza(session, kind, element)` gets all that is not a reply."""
+
     def __init__(
         self,
         account: XmppAccount,
