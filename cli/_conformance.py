@@ -59,7 +59,7 @@ def _run_options(run: Callable[..., None]) -> Callable[..., None]:
             "services",
             multiple=True,
             metavar="NAME",
-            help="Run only this service: general, transport, security, registration, poll, event, opt or report.",
+            help="Run only this: general, transport, security, registration, poll, event, opt or report.",
         ),
         click.option(
             "--case", "cases", multiple=True, metavar="ID", help="Run only this case; * is a wildcard."
@@ -130,7 +130,7 @@ def vtn(
         token = os.environ.get("NEGAWATT_API_TOKEN")
         if not api or not token:
             raise BadInput("--driver negawatt needs --api URL, and the API's token in NEGAWATT_API_TOKEN")
-        return OperatorApiDriver(api, token)
+        return OperatorApiDriver(api, token, settings.timeout)
 
     judge = functools.partial(judge_vtn, url.removeprefix("xmpp:"))
     _judge(judge, driver, built_in, credentials=credentials, insecure_http=insecure_http, **options)
@@ -253,8 +253,8 @@ def _load_driver(name: str | None) -> "Driver | None":
 def _show(screen: "Console", case: "CaseResult") -> None:
     from rich.text import Text
 
-    if case.id.startswith("message.") and case.status == "pass":
-        return  # some ninety lines that the summary says in one
+    if case.id.startswith("message.") and not case.findings:
+        return  # some seventy lines that the summary says in two
     rules = ", ".join(map(str, case.rules))
     line = Text.assemble(
         (f"{case.status.upper():<5}", _STYLES[case.status]), f"{case.id:<44} ", (rules, "cyan")

@@ -147,7 +147,7 @@ class AsVen(Session):
         return self.given(event, f"the new event did not arrive: got {delivery.describe()}")
 
     async def any_event(self, where: Callable[[Event], object] = lambda event: True) -> Event:
-        """A pending or active event that asks for a response: a new one if possible, else one that is there."""
+        """A live event that asks for a response: a new one if possible, else one that is there."""
         with contextlib.suppress(SkipError):
             return await self.new_event()
         events = (await self.fetch()).events

@@ -91,7 +91,10 @@ class AsVtn(Session):
         if heard:
             return f"{text}; the last to come was {heard[-1].unreadable or heard[-1].describe()}"
         if tls and tls.hellos:
-            return f"{text}: {tls.hellos} TLS handshakes failed. Check that each side trusts the other's CA, and that the VEN offers TLS 1.2"
+            return (
+                f"{text}: {tls.hellos} TLS handshakes failed. "
+                "Check that each side trusts the other's CA, and that the VEN offers TLS 1.2"
+            )
         return f"{text}, and no request came. Point the VEN at that address"
 
     async def tidy(self) -> None:
@@ -140,7 +143,7 @@ class AsVtn(Session):
 
     def event(self, event_id: str | None = None, **parts: Any) -> Element:
         """A sound event for tomorrow, but for the parts given."""
-        usual = {"start": self.tomorrow, "target": xml.ven(self.ven_id)}
+        usual: dict[str, Any] = {"start": self.tomorrow, "target": xml.ven(self.ven_id)}
         context = {"market_context": self.settings.market_context or xml.MARKET_CONTEXT}
         return xml.event(event_id or xml.new_id("event"), **(usual | context | parts))
 

@@ -19,7 +19,10 @@ class SignalPlan:
 
 @dataclass(frozen=True, kw_only=True)
 class EventPlan:
-    """An event for the VTN to create. It asks for a response. A duration of zero means no end."""
+    """An event for the VTN to create. It asks for a response. A duration of zero means no end.
+
+    `baseline_kw` shares the event's period equally. A VTN that has no baselines leaves it out.
+    """
 
     start: datetime
     duration: timedelta = timedelta(hours=1)
@@ -28,6 +31,7 @@ class EventPlan:
     ramp_up: timedelta | None = None
     start_after: timedelta | None = None
     resource_id: str | None = None
+    baseline_kw: tuple[float, ...] = ()
 
 
 class Driver:
@@ -117,6 +121,7 @@ class PromptDriver(Driver):
             "priority": plan.priority,
             "ramp-up": plan.ramp_up,
             "random start": plan.start_after,
+            "baseline in kW, if the VTN has baselines": ", ".join(f"{each:g}" for each in plan.baseline_kw),
         }
         lines = [f"{name}: {value}" for name, value in details.items() if value]
         for signal in plan.signals:

@@ -28,6 +28,10 @@ def _lower(headers: Mapping[str, str]) -> dict[str, str]:
     return {name.lower(): value for name, value in headers.items()}
 
 
+def _why(error: OSError) -> str:
+    return os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or str(error)
+
+
 class HttpLink:
     def __init__(self, settings: Settings, *, listen: bool) -> None:
         self._settings = settings
@@ -52,8 +56,7 @@ class HttpLink:
         try:
             await web.TCPSite(self._runner, settings.host, settings.port, ssl_context=context).start()
         except OSError as error:
-            reason = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror
-            raise ValueError(f"cannot listen on {settings.host}:{settings.port}: {reason}") from None
+            raise ValueError(f"cannot listen on {settings.host}:{settings.port}: {_why(error)}") from None
         own = URL.build(
             scheme="https" if self.tls else "http", host=settings.host, port=self._runner.addresses[0][1]
         )
@@ -116,8 +119,7 @@ class HttpLink:
                 handshake = isinstance(cause, ssl.SSLError | ConnectionResetError)
                 if tls and handshake:
                     return Packet(failure="no TLS session")
-                reason = os.strerror(cause.errno) if (cause.errno or 0) > 0 else cause.strerror or str(cause)
-                reason = explain_handshake(cause) if handshake else reason
+                reason = explain_handshake(cause) if handshake else _why(cause)
                 raise PeerLostError(f"cannot connect to {URL(url).origin()}: {reason}") from None
             except (aiohttp.ClientError, ssl.SSLError) as error:
                 packet = Packet(failure=f"no reply: {' '.join(str(error).split())[:200]}")

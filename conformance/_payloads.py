@@ -310,7 +310,7 @@ def metadata(specifier: str, now: datetime, *, report_id: str | None = None) -> 
     """The suite's offer of one data point: status under STATUS, and power under any other specifier."""
     status = specifier == STATUS
     rate = (
-        make("oadr:oadrMinPeriod", timedelta(seconds=10)),
+        make("oadr:oadrMinPeriod", timedelta(seconds=2)),
         make("oadr:oadrMaxPeriod", HOUR),
         make("oadr:oadrOnChange", False),
     )

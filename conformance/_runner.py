@@ -109,6 +109,13 @@ def _check(settings: Settings, role: Role) -> None:
     _schema.load("2.0b", settings.schema)
 
 
+async def _start(driver: Driver, address: str) -> None:
+    try:
+        await driver.start(address)
+    except Exception as error:
+        raise ValueError(f"the driver could not start: {str(error) or type(error).__name__}") from error
+
+
 def testable_rules(role: Role) -> set[int]:
     return {rule for each in list_cases() if role in each.roles for rule in each.rules}
 
@@ -139,7 +146,7 @@ class _Run:
                     self._on_listening(session.link.address)
                 if session.driver:
                     stack.push_async_callback(session.driver.stop)
-                    await session.driver.start(session.peer_address or session.link.address)
+                    await _start(session.driver, session.peer_address or session.link.address)
                 await session.ready()
             except PeerLostError as error:
                 self._lost = str(error)
@@ -214,7 +221,7 @@ class _Run:
             error = str(reason)
             self._lost = "" if await self._still_there() else error
         except Exception as reason:  # a driver's fault, or the suite's own, must not cost the other results
-            error = f"the case could not run: {reason or type(reason).__name__}"
+            error = f"the case could not run: {str(reason) or type(reason).__name__}"
         if not self._lost:
             with contextlib.suppress(PeerLostError):
                 await session.tidy()
@@ -278,17 +285,23 @@ class _Run:
             self._on_result(result)
 
     def _add_message_checks(self) -> None:
-        """Every fault in a message is reported, whatever was selected. Passes are listed only if selected."""
+        """Every fault in a message is reported, whatever was selected. The rest only if selected."""
         inspector = self._session.inspector
-        for check_id, title, rules in ((each.id, each.title, each.rules) for each in list_cases()):
-            count, findings = inspector.judged[check_id], inspector.findings[check_id]
-            if findings or (count and self._wanted(check_id, None, rules)):
-                self._judged.update(rules)
-                self._add(
-                    self._conclude(
-                        check_id, title, rules, findings, passed=f"held in {count} message{'s' * (count > 1)}"
-                    )
+        for check in list_cases():
+            if not check.id.startswith("message.") or self._session.peer not in check.roles:
+                continue
+            count, findings = inspector.judged[check.id], inspector.findings[check.id]
+            if findings or self._wanted(check.id, None, check.rules):
+                self._judged.update(check.rules if count else ())
+                result = self._conclude(
+                    check.id,
+                    check.title,
+                    check.rules,
+                    findings,
+                    passed=f"held in {count} message{'s' * (count > 1)}",
+                    skipped="" if count else "no message in this run gave it anything to judge",
                 )
+                self._add(result)
 
     def _rule_outcomes(self) -> dict[int, str]:
         outcomes = {

@@ -35,7 +35,7 @@ def load(profile: str, directory: Path | None) -> xmlschema.XMLSchemaBase:
 def violations(root: Element, profile: str, directory: Path | None) -> list[tuple[Node, str]]:
     schema = load(profile, directory)
     if root.tag not in schema.maps.elements:
-        return [(Node(root), f"{root.tag} is not an OpenADR payload")]
+        return [(Node(root), f"{root.tag!s} is not an OpenADR payload")]
     found = []
     for error in schema.iter_errors(root, use_location_hints=False):  # type: ignore[arg-type]
         element = getattr(error, "invalid_child", None)

@@ -65,9 +65,7 @@ class Session(ABC):
         self.judged: set[int] = set()
         self.mark = 0  # the transcript's length when the case began
         self._news = asyncio.Event()
-        self._chores: deque[Callable[[], Awaitable[object]]] = (
-            deque()
-        )  # what the protocol obliges us to send next
+        self._chores: deque[Callable[[], Awaitable[object]]] = deque()  # what we are obliged to send next
         credentials = settings.credentials
         self._key = (
             read_key(credentials.key, settings.key_password) if settings.sign and credentials else None
@@ -134,7 +132,9 @@ class Session(ABC):
         except NotImplementedError:
             raise SkipError(f"the driver did not {what}") from None
         except Exception as error:
-            raise RuntimeError(f"the driver failed to {what}: {error or type(error).__name__}") from error
+            raise RuntimeError(
+                f"the driver failed to {what}: {str(error) or type(error).__name__}"
+            ) from error
 
     # Sending
 
@@ -301,8 +301,10 @@ class Session(ABC):
         )
         if message.name == "oadrCancelReport":
             return xml.reply("oadrCanceledReport", request_id, pending, ven)
+        # A peer that asks for metadata in each acknowledgement of it must not keep us going for ever.
+        circular = message.answers is not None and message.answers.body.has("reportRequestID")
         for request in message.requests:
-            if request.for_metadata:
+            if request.for_metadata and not circular:
                 self._send_soon(xml.register_report(self.ven_id, offer, asked_as=request.id))
         sound = all(each.for_metadata or each.specifier in known for each in message.requests)
         request_id = request_id or message.body.text("eiResponse/requestID")

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Who the suite is, how it reaches its peer, and what it runs. docs/conformance.md has each field's flag."""
+    """Who the suite is, how it reaches its peer, and what it runs. The fields mirror the command's flags."""
 
     credentials: Credentials | None = None
     """The suite's own certificate, and the CAs that it trusts."""

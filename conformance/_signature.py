@@ -38,7 +38,7 @@ def algorithm(node: Node | None) -> str:
 
 
 def _canonical(element: Element, method: str = _C14N) -> bytes:
-    # Parsed afresh, the element carries the namespaces of its ancestors. In place, lxml can emit a stray xmlns="".
+    # Parsed afresh, it carries its ancestors' namespaces. In place, lxml can emit a stray xmlns="".
     alone = parse(etree.tostring(element, with_tail=False))
     return etree.tostring(
         alone, method="c14n", exclusive="exc-c14n" in method, with_comments="Comments" in method

@@ -1,4 +1,4 @@
-"""TLS contexts that differ from a sound one in one chosen way, and a server that notes what its clients did."""
+"""TLS contexts that are wrong in one chosen way, and a server that notes what its clients did."""
 
 import asyncio
 import contextlib

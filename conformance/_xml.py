@@ -1,4 +1,4 @@
-"""Reading and writing raw XML. The suite never uses the typed messages of the stack that it may be judging."""
+"""Reading and writing raw XML. The suite never uses the typed messages of a stack that it may judge."""
 
 import functools
 import math
@@ -110,7 +110,7 @@ class Node:
         steps = []
         for each in (self.element, *self.element.iterancestors()):
             parent = each.getparent()
-            twins = [] if parent is None else list(parent.iterchildren(each.tag))
+            twins = [] if parent is None else list(parent.iterchildren(str(each.tag)))
             steps.append(Node(each).name + (f"[{twins.index(each) + 1}]" if len(twins) > 1 else ""))
         return "/" + "/".join(reversed(steps))
 

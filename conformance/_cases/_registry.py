@@ -10,6 +10,7 @@ _Run = TypeVar("_Run", bound=Callable[[Any], Awaitable[None]])
 
 HTTP = ("pull", "push")
 ANY_TRANSPORT = (*HTTP, "xmpp")
+NO_SIGNED_PROFILE_A = "2.0a has no signatures, so a VTN that demands them may refuse it; run without --sign"
 
 
 @dataclass(frozen=True, slots=True)

@@ -34,10 +34,10 @@ async def standard_suites(s: AsVen) -> None:
     s.must(68, not faults, Seen(" and ".join(faults)), "X.509v3 with RSA of 2048 bits or ECC of 224")
 
 
-@case(BOTH, "security", 67, over=HTTP)
+@case(VTN, "security", 67, over=HTTP)
+@case(VEN, "security", 67, over=("push",))
 async def preferred_suite(s: Session) -> None:
     """As a server, the peer picks a standard suite from among others."""
-    s.given(s.peer is VTN or s.past.transport == "push", "a pull VEN is never a TLS server")
     _needs_tls(s)
     result = await handshake(s.peer_address, s.settings, ":".join((OTHER_SUITES, *STANDARD_SUITES)))
     # The rule binds only the factory settings, and the suite cannot tell whether these are they.
@@ -115,9 +115,8 @@ async def expired_server(s: AsVtn) -> None:
     s.given(s.settings.ca_key, _NO_CA_KEY)
     server.show_expired_once()
     try:
-        for _ in range(
-            2 if s.past.transport == "push" else 0
-        ):  # a push VEN connects only when it has cause to
+        # A push VEN connects only when it has cause to.
+        for _ in range(2 if s.past.transport == "push" else 0):
             await s.send_events(s.event())
             await s.until(lambda: server.expired_shown, s.settings.timeout / 5)
         s.given(await s.until(lambda: server.expired_shown), "the VEN made no new connection")

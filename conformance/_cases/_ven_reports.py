@@ -82,10 +82,14 @@ def _period(offer: Report) -> timedelta:
     return max(_SECOND, *(each.fastest or _SECOND for each in offer.points))
 
 
+def _offers(s: AsVtn, kind: str) -> list[Report]:
+    offers = [each for each in s.past.offered(VEN).values() if each.kind.startswith(kind) and each.points]
+    return s.given(offers, f"the VEN offers no {kind.rstrip('_')} report")
+
+
 def _order(s: AsVtn, kind: str = "TELEMETRY_", *, quick: bool = False) -> _Order:
     """For the offered report of this kind that samples fastest."""
-    offers = [each for each in s.past.offered(VEN).values() if each.kind.startswith(kind) and each.points]
-    offer = min(s.given(offers, f"the VEN offers no {kind.rstrip('_')} report"), key=_period)
+    offer = min(_offers(s, kind), key=_period)
     seconds = _period(offer).total_seconds()
     patient = not quick or 2 * _period(offer) <= s.settings.timeout
     s.given(
@@ -115,9 +119,12 @@ async def _one_shot(s: AsVtn, order: _Order, before: Message) -> tuple[bool, Mes
 @case(VEN, "report", 324)
 async def one_shot_usage(s: AsVtn) -> None:
     """A one-shot request for usage brings one interval for each data point."""
-    order, before = _order(s, "TELEMETRY_USAGE"), s.past.messages[-1]
-    await order.send()
-    s.must(324, *await _one_shot(s, order, before))
+    # One report for each kind of unit, since energy and power have different rules.
+    offers = {each.points[0].unit: each for each in _offers(s, "TELEMETRY_USAGE")}
+    for offer in offers.values():
+        order, before = _Order(s, offer, xml.new_id("report")), s.past.messages[-1]
+        await order.send()
+        s.require(324, *await _one_shot(s, order, before))
 
 
 @case(VEN, "report", 510)
@@ -168,7 +175,7 @@ async def periodic(s: AsVtn) -> None:
     """Periodic reports keep coming, from the requested start and at the requested granularity."""
     order, start = _order(s, quick=True), s.now
     answer = await order.start(samples=2)
-    updates = await order.wait(2, periods=6)
+    updates = await order.wait(3, periods=8)
     s.require(324, len(updates) >= 2, _count(updates, answer), "two reports")
 
     reports = [order.reports(each)[0] for each in updates]
@@ -184,6 +191,7 @@ async def periodic(s: AsVtn) -> None:
     )
 
     counts = [len(each.intervals_of(order.offer.points[0].id)) for each in reports]
+    del counts[0]  # the first may be cut short by the start
     seen = Seen(f"{counts[-1]}", updates[-1], reports[-1].one("intervals"))
     s.should(317, abs(counts[-1] - 2) <= 1, seen, "two intervals in a report, give or take one")
     s.should(
@@ -266,7 +274,8 @@ async def history(s: AsVtn) -> None:
     answer = await order.send(start=start, span=length)
     s.given(answer.accepted, f"the VEN has no such history: got {answer.describe()}")
     update = await s.expect("oadrUpdateReport", order.reports, after=before)
-    slack = max([order.period, *(each.slowest or ZERO for each in order.offer.points)]) + s.settings.skew
+    slowest = max(each.slowest or ZERO for each in order.offer.points)
+    slack = max(order.period, min(slowest, length)) + s.settings.skew
     outside = [
         Seen(f"data from {moment:%Y-%m-%d %H:%M:%S}", update, interval)
         for report in order.reports(update)

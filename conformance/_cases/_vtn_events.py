@@ -10,7 +10,7 @@ from .._message import VTN, Message
 from .._session import Seen
 from .._views import Event
 from .._xml import ZERO
-from ._registry import HTTP, case
+from ._registry import HTTP, NO_SIGNED_PROFILE_A, case
 
 _SECOND = timedelta(seconds=1)
 
@@ -95,7 +95,7 @@ async def cancel(s: AsVen) -> None:
 @case(VTN, "event", 50)
 async def complete_list(s: AsVen) -> None:
     """The list that brings a new event holds the earlier ones too."""
-    later = await s.new_event(EventPlan(start=s.tomorrow + 2 * xml.HOUR))
+    later = await s.new_event(EventPlan(start=s.tomorrow + 2 * xml.HOUR, baseline_kw=(5, 6)))
     delivery, _ = await s.create_event(EventPlan(start=s.tomorrow))
     s.given(delivery.name, "the second event did not arrive")
     s.must(50, delivery.event(later.id), _seen(delivery, later.id), f"event {later.id!r} in every list")
@@ -208,6 +208,7 @@ async def response_to_unknown_event(s: AsVen) -> None:
 @case(VTN, "event", 506, over=HTTP)
 async def profile_a(s: AsVen) -> None:
     """A 2.0a VEN gets a SIMPLE event, and its response is accepted."""
+    s.given(not s.settings.sign, NO_SIGNED_PROFILE_A)
     event = await s.any_event(lambda each: len(each.signals) == 1 and each.simple_signals)
     reply = await s.post(xml.request_event(s.ven_id, prefix="oadra"))
     s.given(

@@ -6,7 +6,7 @@ from .._http import HttpLink, service_url
 from .._message import VTN, Message
 from .._session import Seen
 from .._xml import make
-from ._registry import HTTP, case
+from ._registry import HTTP, NO_SIGNED_PROFILE_A, case
 
 # For a wrong venID, one part of the profile asks for 452 and another for 463.
 _WRONG_VEN = (452, 463)
@@ -231,5 +231,6 @@ async def invalid_payload(s: AsVen) -> None:
 @case(VTN, "general", 506, over=HTTP)
 async def profile_a(s: AsVen) -> None:
     """The VTN answers a 2.0a VEN in 2.0a."""
+    s.given(not s.settings.sign, NO_SIGNED_PROFILE_A)
     reply = await s.post(xml.request_event(s.ven_id, prefix="oadra"))
     s.must(506, reply.name and reply.profile == "2.0a", reply, "a 2.0a payload from OpenADR2/Simple/EiEvent")

@@ -65,21 +65,25 @@ async def event_resources(s: AsVen) -> None:
     s.must(206, answer.refused, answer, "a 4xx code")
 
 
-async def _running_request(s: AsVen) -> Request:
-    """A request for the suite's power readings: the VTN's own, or else one that the driver asks for."""
-    await s.offer(xml.USAGE, xml.STATUS)
+async def _requests_for(s: AsVen, specifier: str) -> list[Request]:
+    """Offer power readings, and return the VTN's requests for them: its own, or else the driver's."""
+    await s.offer(specifier, xml.STATUS)
     await s.settle()
 
     def requests() -> list[Request]:
-        return [each for _, each in s.past.requested(VTN, after=s.mark) if each.specifier == xml.USAGE]
+        return [each for _, each in s.past.requested(VTN, after=s.mark) if each.specifier == specifier]
 
     if not requests():
         await s.drive(
-            "request a report", lambda driver: driver.request_report(s.ven_id, xml.USAGE, xml.POWER_POINT)
+            "request a report", lambda driver: driver.request_report(s.ven_id, specifier, xml.POWER_POINT)
         )
-    request = s.given(await s.until(requests), "the VTN did not request the report")[-1]
+    found = await s.until(requests)
     await s.settle()
-    return request
+    return found
+
+
+async def _running_request(s: AsVen) -> Request:
+    return s.given(await _requests_for(s, xml.USAGE), "the VTN did not request the report")[-1]
 
 
 async def _update(s: AsVen, request: Request) -> Message:
@@ -113,17 +117,15 @@ async def unrequested_readings(s: AsVen) -> None:
 
 @case(VTN, "report", 306)
 async def replace_metadata(s: AsVen) -> None:
-    """After metadata without it, a report's old request is no longer running."""
-    request = await _running_request(s)
-    await s.offer(xml.STATUS)
-    await s.settle()
-    answer = await s.ask(xml.update_report(s.ven_id, request.id, request.specifier, s.now), provoking=True)
-    # Only by refusing can a VTN show that it has let the request go, and no rule forces it to refuse.
-    s.should(
-        306, answer.refused or answer.cancelled_requests, answer, "readings for the old request to be refused"
-    )
-    await s.offer(xml.USAGE, xml.STATUS)
-    await s.settle()
+    """New metadata replaces the old: the VTN can ask for a report that only the new one offers."""
+    await _running_request(s)
+    specifier = xml.new_id("usage")
+    try:
+        found = await _requests_for(s, specifier)
+        s.must(306, found, s.silence(what="such request"), f"a request for the new report {specifier!r}")
+    finally:
+        await s.offer(xml.USAGE, xml.STATUS)
+        await s.settle()
 
 
 @case(VTN, "report", 335)
@@ -131,10 +133,39 @@ async def cancel_request(s: AsVen) -> None:
     """A cancellation that the VEN overlooks in an acknowledgement comes again on its own."""
     request = await _running_request(s)
     await s.drive("cancel a report request", lambda driver: driver.cancel_report(s.ven_id, request.id))
-    for _ in range(3):  # one more report can be what reportToFollow asks for
-        if not s.received("oadrCancelReport"):
+
+    def cancels(message: Message) -> bool:
+        return request.id in message.cancelled_requests
+
+    await _update(s, request)
+    await s.settle()
+    for _ in range(3):  # a VTN may take one report for reportToFollow's, and one for a straggler
+        if not s.received("oadrCancelReport", cancels):
+            seconds = request.every.total_seconds()
+            s.given(
+                request.every <= s.settings.timeout,
+                f"the VTN wants a report every {seconds:g} s; to wait for that, give --timeout {seconds:g}",
+            )
+            await s.pause(request.every)
             await _update(s, request)
             await s.settle()
-    alone = await s.expect("oadrCancelReport", lambda message: request.id in message.cancelled_requests)
+    alone = await s.expect("oadrCancelReport", cancels)
     s.must(335, alone.name, alone, "oadrCancelReport")
+    await s.settle()
+
+
+@case(VTN, "report", 324)
+async def one_shot(s: AsVen) -> None:
+    """A VTN that offers telemetry sends it on request."""
+    await s.until(lambda: s.past.sent(VTN, "oadrRegisterReport"), s.settings.skew)
+    offers = (each for each in s.past.offered(VTN).values() if each.telemetry and each.points)
+    offer = s.given(next(offers, None), "the VTN offers no telemetry, and need not")
+    request_id = xml.new_id("report")
+    wanted = xml.report_request(request_id, offer.specifier, [each.id for each in offer.points])
+    update = answer = await s.ask(xml.create_report(s.ven_id, wanted))
+    if answer.accepted:
+        update = await s.expect(
+            "oadrUpdateReport", lambda message: any(each.request_id == request_id for each in message.reports)
+        )
+    s.must(324, update.name == "oadrUpdateReport", update, "the report at once")
     await s.settle()
