@@ -163,8 +163,8 @@ def _show(document: dict[str, Any], *, stderr: bool) -> None:
 
     screen, currency = console(stderr=stderr), document["currency"]
     screen.print(
-        f"{document['capacity_kwh']:,.1f} kWh, {document['power_kw']:,.1f} kW battery on {document['tariff']}, "
-        f"{(document['end'] - document['start']).total_seconds() / 86400:,.0f} days"
+        f"{document['capacity_kwh']:,.1f} kWh, {document['power_kw']:,.1f} kW battery "
+        f"on {document['tariff']}, {(document['end'] - document['start']).total_seconds() / 86400:,.0f} days"
     )
     table = Table("", box=box.SIMPLE_HEAD)
     for name in document["strategies"]:

@@ -39,7 +39,7 @@ class BatteryPolicy:
     reserve_kwh: float = 0.0
     """Stored energy that only maximum demand control may use."""
     shaving_kwh: float | Sequence[float] = 0.0
-    """Stored energy, beyond the reserve, that arbitrage leaves for peak shaving; or one value for each hour."""
+    """Stored energy, beyond the reserve, that arbitrage leaves for peak shaving; or 24, by the hour."""
     tariff: Tariff | None = None
     """Says when demand is billed, and turns arbitrage on."""
     wear_per_kwh: float = 0.0
@@ -79,7 +79,7 @@ class Mode(StrEnum):
 
 
 class BatteryController:
-    """Call `metered` with what the grid delivered since the last step, then `decide`. Times are Unix seconds."""
+    """Call `metered` with the import since the last step, then `decide`. Times are Unix seconds."""
 
     def __init__(self, policy: BatteryPolicy, step: timedelta) -> None:
         self.policy = policy
@@ -160,7 +160,7 @@ class BatteryController:
         return power
 
     def _routine(self, free_kwh: float, limits: BatteryLimits, fill: bool) -> tuple[float, Mode]:
-        """Fill when energy is cheapest, sell what is free when it is dearest, and restore what is held back."""
+        """Fill when energy is cheapest, sell what is free when it is dearest, and restore the reserves."""
         if fill or self._cheap:
             return -limits.max_charge_kw, Mode.CHARGING
         if free_kwh < -1e-9:

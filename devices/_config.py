@@ -262,9 +262,8 @@ class _Builder:
         )
 
     def _sunspec_battery(self, table: tables.SunSpecBatteryTable) -> Battery:
-        BatteryLimits(
-            **{"capacity_kwh": 1, "max_charge_kw": 0, "max_discharge_kw": 0, **_limits(table)}
-        )  # checks
+        unknown_yet = {"capacity_kwh": 1.0, "max_charge_kw": 0.0, "max_discharge_kw": 0.0}
+        BatteryLimits(**unknown_yet | _limits(table))  # raises now for limits that contradict each other
         revert_seconds = table.revert_seconds or max(30, math.ceil(3 * self._step_s))
         if revert_seconds <= self._step_s:
             raise ConfigError("battery.revert_seconds: must be longer than site.every_seconds")

@@ -1,4 +1,4 @@
-"""The tables of a site file. Points stay plain tables here, since their keys depend on their link's protocol."""
+"""The tables of a site file. Points stay plain tables here, as their keys depend on the protocol."""
 
 from typing import Annotated, Any, Literal, Self
 

@@ -82,9 +82,8 @@ class Dispatcher:
             return self._lasting_kw(duties, site)
         if Kind.CHEAP in present:
             return -battery.limits.max_charge_kw
-        return (
-            0.0 if shedder.shed_kw() else None
-        )  # recharging waits for the loads, or it would undo their work
+        # Recharging waits for the loads, or it would undo their work.
+        return 0.0 if shedder.shed_kw() else None
 
     def draws_on_battery(self, order: Order) -> bool:
         return order.reduces and (
@@ -125,7 +124,8 @@ class Dispatcher:
                 asked_kw *= self._events.min_delivery
                 used_kw = max(0.0, asked_kw - loads_kw)
                 if judged and used_kw > can_kw + 1e-6:
-                    return f"it asks for {asked_kw:.1f} kW less, and the site can give {can_kw + loads_kw:.1f} kW"
+                    most_kw = can_kw + loads_kw
+                    return f"it asks for {asked_kw:.1f} kW less, and the site can give {most_kw:.1f} kW"
                 if (
                     judged
                     and normal_kw is not None

@@ -21,7 +21,7 @@ def require(condition: bool, message: str) -> None:
 
 
 class Device:
-    """The life of a driver. A site calls one method of a device at a time, and retries after any exception."""
+    """The life of a driver. A site calls one of its methods at a time, and retries after any exception."""
 
     async def open(self, clock: Clock) -> None:
         """Prepare for use. Connect in the other methods, when needed, so that a lost link comes back."""

@@ -82,9 +82,10 @@ class Participation:
         now, duties = self._ven.clock.now(), []
         for name in self._names:
             held = self._ven.in_force(name, resource=self._resource)
-            if held is not None and (run := known.get(held.event.event_id)) is not None:
-                if remaining := self._readable(held.signal, run, now):
-                    duties.append(Duty(held.event.event_id, remaining))
+            if held is None or (run := known.get(held.event.event_id)) is None:
+                continue
+            if remaining := self._readable(held.signal, run, now):
+                duties.append(Duty(held.event.event_id, remaining))
         return duties
 
     def event_ahead(self) -> bool:

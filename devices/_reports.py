@@ -1,4 +1,4 @@
-"""What a site reports. Each value is read when it is due, so a lost device gives bad quality and no old value."""
+"""What a site reports. Each value is read when due, so a lost device gives bad quality, not an old value."""
 
 from collections.abc import Awaitable, Callable
 from datetime import timedelta

@@ -129,7 +129,7 @@ class SimulatedBuilding(_Simulated, Load):
 
     The room drifts towards `outdoor_c` with `time_constant`. The heat pump draws at most `hvac_kw`, which
     just holds the room `design_difference_c` from the outdoors, and it corrects an error over half an hour.
-    It cools, or heats if `heating` is set; stage n moves the set point `offsets_c[n - 1]` towards the outdoors.
+    It cools, or heats if `heating` is set. Stage n moves the set point by `offsets_c[n - 1]`, to save.
     """
 
     _CORRECTION_HOURS = 0.5

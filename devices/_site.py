@@ -29,8 +29,8 @@ class Site:
     """Pass it to `Ven.attach`. At each step it reads every device, decides, and commands.
 
     A step comes `every` so often, and at once when a signal changes. A device that cannot be read, or whose
-    values are older than `stale_after`, is released; so is the battery while the meter is. `timeout` bounds each
-    call to a driver, in real time. `resource` names the site where it is one of several on a VEN.
+    values are older than `stale_after`, is released; so is the battery while the meter is. `timeout` bounds
+    each call to a driver, in real time. `resource` names the site where it is one of several on a VEN.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The peak reference and the reserved capacity that would have suited a site's load: the paper's section 3.3."""
+"""The peak reference and the reserved capacity that suit a site's past load: the paper's section 3.3."""
 
 import math
 from collections import defaultdict
@@ -33,10 +33,10 @@ def tune_battery(
     contract_kw: float = 0.0,
     on_progress: Callable[[float], None] | None = None,
 ) -> BatteryPolicy:
-    """The policy with `target_kw` (unless it has one), `reserve_kwh` and `shaving_kwh` set for one-minute load.
+    """The policy with `target_kw` (unless given), `reserve_kwh` and `shaving_kwh` set for one-minute load.
 
-    What the worst day drew from a full battery is held back from arbitrage, for as long into the day as it was
-    needed. The target is the one with the least demand charges and lost arbitrage.
+    What the worst day drew from a full battery is held back from arbitrage, for as long into the day as it
+    was needed. The target is the one with the least demand charges and lost arbitrage.
     """
     search = _Search(load, limits, policy, contract_kw)
     if policy.target_kw is not None:
@@ -96,9 +96,7 @@ class _Search:
         player = Player(self._load, limits, policy, limits.max_soc)
         grid_kw = self._demand_kw.copy()
         played: list[tuple[int, float, float]] = []
-        control_kwh: dict[object, float] = defaultdict(
-            float
-        )  # each day's draw beyond what peak shaving asked
+        control_kwh: dict[object, float] = defaultdict(float)  # each day's draw beyond peak shaving
         for quarter, (highest_kw, billed) in enumerate(
             zip(self._highest_kw, self._billed.tolist(), strict=True)
         ):
@@ -130,7 +128,7 @@ class _Search:
         return _Trial(charges - self._arbitrage(held_kwh), target_kw, policy)
 
     def _arbitrage(self, held_kwh: Sequence[float]) -> float:
-        """An estimate of what the battery earns if it starts each day full and keeps this much at each hour."""
+        """About what the battery earns if it starts each day full and keeps this much at each hour."""
         limits, earned = self._limits, 0.0
         for rates, loads in self._days_alike.items():
             export_kw = math.inf if self._policy.allow_export else 0.0

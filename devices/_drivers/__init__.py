@@ -1,1 +1,1 @@
-"""The protocols. Each gives points (single values), from which meters, batteries and loads are put together."""
+"""The protocols. Each gives points (single values), of which meters, batteries and loads are made."""

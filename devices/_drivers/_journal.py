@@ -24,7 +24,7 @@ class Journal:
             pass
         except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
             raise ValueError(
-                f"cannot read {path} ({error}); check the equipment for overrides left in force, then remove it"
+                f"cannot read {path} ({error}); check the equipment for overrides in force, then remove it"
             ) from None
 
     def original(self, key: str) -> float | None:

@@ -153,9 +153,8 @@ class ObixPoint(Point):
             return
         argument = _element("obj", {"is": "obix:WritePointIn"})
         argument.append(_element(self._type, {"name": "value", **facets}))
-        base = urljoin(
-            self.key, urlsplit(point.get("href", "")).path
-        )  # a station may know itself by another name
+        # Only the path is taken, since a station may know itself by another name.
+        base = urljoin(self.key, urlsplit(point.get("href", "")).path)
         try:
             url = self._link.resolve(base, operation.get("href", "writePoint"))
         except ValueError as error:

@@ -55,7 +55,7 @@ class Point(ABC):
     def resolution(self) -> float:
         return abs(self._scale) if self.whole_numbers else 0.0
 
-    def check_writable(self, *values: float) -> None:
+    def check_writable(self, *values: float) -> None:  # noqa: B027 (a protocol need not know)
         """Raise ValueError if the settings already show that these values cannot be written."""
 
     async def read(self) -> float:

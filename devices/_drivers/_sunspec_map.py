@@ -152,7 +152,8 @@ class SunSpecMap:
                 break
         else:
             raise DeviceError(
-                f"{self.link.name}: unit {self._unit_id} has no SunSpec marker at 40000, 0 or 50000; check unit_id"
+                f"{self.link.name}: unit {self._unit_id} has no SunSpec marker at 40000, 0 or 50000; "
+                "check unit_id"
             )
         places: dict[int, tuple[int, int]] = {}
         address = base + 2

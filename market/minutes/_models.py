@@ -22,7 +22,7 @@ _LEAST_QUARTERS = 96
 
 
 def variability(minutes: MeterSeries) -> Floats:
-    """Equation (4): a row of 15 for each quarter hour of `minutes.resample(15 min)`; NaN where one has a gap."""
+    """Equation (4): a row of 15 for each whole quarter hour of `minutes`; NaN where one has a gap."""
     if minutes.interval != MINUTE:
         raise ValueError(f"this needs one-minute readings, and these last {minutes.interval}")
     quarters = minutes.resample(QUARTER)
@@ -36,8 +36,8 @@ class MinuteModel(ABC):
     def generate(self, quarters: MeterSeries, *, seed: int = 0, keep_means: bool = True) -> MeterSeries:
         """One-minute load for a 15-minute series, by equation (7).
 
-        The equation alone lets a quarter hour's energy drift and load go negative. `keep_means` corrects both,
-        so that the result has the same bill as the original.
+        The equation alone lets a quarter hour's energy drift and load go negative. `keep_means` corrects
+        both, so that the result has the same bill as the original.
         """
         if quarters.interval != QUARTER:
             raise ValueError(f"this needs 15-minute readings, and these last {quarters.interval}")
@@ -59,7 +59,7 @@ class MinuteModel(ABC):
 
 
 class MarkovModel(MinuteModel):
-    """A chain over evenly spaced levels of variability: equations (5) and (6). Make one with `fit` or `assumed`."""
+    """A chain over even levels of variability: equations (5) and (6). Make one with `fit` or `assumed`."""
 
     def __init__(self, levels: Floats, weights: Floats) -> None:
         self._levels = levels
@@ -121,7 +121,7 @@ class NeuralModel(MinuteModel):
 
 
 class HybridModel(MinuteModel):
-    """The more variable of the two models where demand is billed, to be safe, and the calmer one elsewhere."""
+    """The more variable of two models where demand is billed, to be safe, and the calmer one elsewhere."""
 
     def __init__(self, billed: MinuteModel, unbilled: MinuteModel, tariff: Tariff) -> None:
         self.billed, self.unbilled, self._tariff = billed, unbilled, tariff

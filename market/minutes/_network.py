@@ -26,7 +26,7 @@ class Network:
             middle = _with_bias(np.tanh(rows @ self._inner))
             error = middle @ self._outer - wanted
             gradients = (rows.T @ (error @ self._outer[1:].T * (1 - middle[:, 1:] ** 2)), middle.T @ error)
-            # Only a gradient's sign counts. A step grows while the sign holds; at a turn it shrinks and rests.
+            # Only a gradient's sign counts. A step grows while it holds; at a turn it shrinks and rests.
             for weights, step, direction, gradient in zip(layers, steps, directions, gradients, strict=True):
                 agreement = np.sign(gradient) * direction
                 step *= np.select([agreement > 0, agreement < 0], [_GROW, _SHRINK], 1.0)

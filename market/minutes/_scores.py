@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Similarity:
-    """Both are 0 for equal distributions. OVER is 0 where a Kolmogorov-Smirnov test at 99% sees no difference."""
+    """Both are 0 for equal distributions. OVER is 0 where a Kolmogorov-Smirnov test at 99% passes."""
 
     ksi_percent: float
     over_percent: float

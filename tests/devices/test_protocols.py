@@ -220,7 +220,8 @@ async def main():
         ven.attach(load_site(sys.argv[1]))
         await ven.start()
         ven_id = (await ven.wait_registered()).ven_id
-        await vtn.create_event(start=clock.now(), signals=[Signal.simple(3, timedelta(hours=1))], ven_ids=[ven_id])
+        signal = Signal.simple(3, timedelta(hours=1))
+        await vtn.create_event(start=clock.now(), signals=[signal], ven_ids=[ven_id])
         await clock.advance(timedelta(minutes=2))
         os._exit(9)
 
@@ -233,9 +234,11 @@ async def test_overrides_left_by_a_crash_are_released_at_the_next_start(rig, sit
         text = MODBUS.format(port=modbus.port) + MODBUS_BUILDING
         text += BACNET.format(port=bacnet.port, timeout=10).replace("links.a", "links.b")
         text += OBIX.format(port=obix.port).replace("links.a", "links.c")
-        text += '[loads.fan]\nlink = "b"\ncommand.object = "multi-state-output,1"\nvalues = [2, 1]\nstages_kw = [1, 2]\n'
+        text += '[loads.fan]\nlink = "b"\ncommand.object = "multi-state-output,1"\n'
+        text += "values = [2, 1]\nstages_kw = [1, 2]\n"
         text += '[loads.hall]\nlink = "b"\ncommand.object = "binary-value,1"\nvalues = [0]\nstages_kw = [1]\n'
-        text += '[loads.lamp]\nlink = "c"\ncommand = { href = "lights/", type = "bool" }\nvalues = [0]\nstages_kw = [1]\n'
+        text += '[loads.lamp]\nlink = "c"\ncommand = { href = "lights/", type = "bool" }\n'
+        text += "values = [0]\nstages_kw = [1]\n"
         site_file(text)
 
         def look():

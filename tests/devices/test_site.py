@@ -3,6 +3,7 @@
 import asyncio
 from dataclasses import replace
 from datetime import timedelta
+from itertools import pairwise
 
 import pytest
 from site_rig import MINUTE, START
@@ -23,7 +24,7 @@ WON = Unit.parse("KRW/kWh")
 
 
 class Plant:
-    """200 kW of base load, 60 kW of cooling that sheds 6.7 kW a stage, and a battery of 100 kWh and 100 kW."""
+    """200 kW of base load, 60 kW of cooling that sheds 6.7 kW a stage, and a 100 kWh battery at 1C."""
 
     def __init__(self, soc=1.0, base_kw=200, building=True, **settings):
         self.battery = SimulatedBattery(capacity_kwh=100, soc=soc)
@@ -242,7 +243,7 @@ async def test_a_comfort_limit_overrules_the_event(rig):
         await rig.until(minute)
         trace.append((hvac.stage, hvac.temperature_c))
     assert 24 <= max(temperature for _, temperature in trace) < 24.1
-    assert 2 <= sum(a != b for (a, _), (b, _) in zip(trace, trace[1:], strict=False)) <= 4
+    assert 2 <= sum(a != b for (a, _), (b, _) in pairwise(trace)) <= 4
     assert (await rig.readings("hvac-temperature"))[-1].unit == Unit.CELSIUS
 
 
@@ -313,7 +314,7 @@ async def test_demand_control_holds_the_metered_quarter_hours_even_against_an_ev
     for minute in range(0, 61, 15):
         await rig.until(minute)
         totals.append((await plant.meter.read()).imported_kwh)
-    demands = [(after - before) * 4 for before, after in zip(totals, totals[1:], strict=False)]
+    demands = [(after - before) * 4 for before, after in pairwise(totals)]
     assert all(235 < demand <= 250.001 for demand in demands)
     assert sum(reading.value for reading in await rig.readings("energy")) == pytest.approx(
         totals[-1], rel=0.1

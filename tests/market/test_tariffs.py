@@ -75,7 +75,8 @@ def test_the_ratchet_keeps_summer_and_winter_peaks_for_twelve_months():
 
 def test_a_users_tariff_follows_its_own_clock_through_a_change(tmp_path):
     (tmp_path / "own.toml").write_text(
-        'format = 1\ncurrency = "USD"\ntimezone = "America/Los_Angeles"\nholidays = "US-CA"\ndefault_period = "day"\n'
+        'format = 1\ncurrency = "USD"\ntimezone = "America/Los_Angeles"\nholidays = "US-CA"\n'
+        'default_period = "day"\n'
         "[seasons.all]\nmonths = [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12]\n"
         'rates = { day = 0.30, night = 0.10 }\nhours.night = ["22:00-06:00"]\n'
     )

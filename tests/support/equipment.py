@@ -174,8 +174,8 @@ class ObixServer:
             '<op name="writePoint" href="writePoint" in="obix:WritePointIn"/>' if name == "setpoint" else ""
         )
         return self._xml(
-            f'<{kind} xmlns="http://obix.org/ns/schema/1.0" href="/obix/{name}/" val="{self.values[name] or 23}" '
-            f'status="{self.statuses.get(name, "ok")}">{inner}</{kind}>'
+            f'<{kind} xmlns="http://obix.org/ns/schema/1.0" href="/obix/{name}/" '
+            f'val="{self.values[name] or 23}" status="{self.statuses.get(name, "ok")}">{inner}</{kind}>'
         )
 
     @staticmethod
