@@ -112,6 +112,8 @@ class Supervisor:
     def _hear(self, worker: _Worker, report: Addresses | str | ModuleNotFoundError) -> None:
         if isinstance(report, Addresses):
             worker.addresses, worker.delay = report, _FIRST_DELAY_SECONDS
+            facts = {"worker": worker.berth.number, "worker_pid": worker.process and worker.process.pid}
+            _log.info("worker %(worker)d is ready, as process %(worker_pid)d", facts, extra=facts)
         elif self._is_announced:
             _log.error("worker %d cannot start: %s", worker.berth.number, report)
         else:
