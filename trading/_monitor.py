@@ -26,7 +26,8 @@ async def note_answer(core: Core, response: EventAnswer) -> None:
     def find(connection: sa.Connection) -> Assignment | None:
         return db.assignments.first(connection, *db.assignments.where(id=response.event_id))
 
-    if await core.read(find) is None:
+    # Every VEN of a fleet may answer an event that is not trading's, so those are told apart by their ID.
+    if "-part-" not in response.event_id or await core.read(find) is None:
         return
     latest = await _response(core, response.event_id, response.ven_id)
 

@@ -19,6 +19,8 @@ from .._store import _outbox, _readings, _reports, _vens
 from ._paging import check_limit, page, position
 from ._vens import speaking_2b
 
+_SHORT_PERIOD = timedelta(days=1)  # concurrent queries for so little of one point share a transaction
+
 
 class ReportMethods:
     _node: Node
@@ -113,8 +115,13 @@ class ReportMethods:
         if not all(is_name(each) for each in (r_id, specifier_id) if each is not None):
             return Page(())  # no point has such an ID, and PostgreSQL would not take a NUL
         after = None if at is None else (at[0], at[1])
-        select = partial(_readings.select, filters=filters, period=(start, end), after=after, limit=limit + 1)
-        return page(await self._node.database.read(select), limit)
+        selection, database = (
+            _readings.Selection(filters, (start, end), after, limit + 1),
+            self._node.database,
+        )
+        if ven and r_id and start and end and end - start <= _SHORT_PERIOD:
+            return page(await database._short_reads.submit(_readings.select, selection), limit)
+        return page((await database.read(partial(_readings.select, selections=[selection])))[0], limit)
 
     async def latest_readings(self, ven_id: str) -> list[Reading]:
         """The newest reading of each of the VEN's data points."""

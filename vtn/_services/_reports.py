@@ -18,7 +18,7 @@ from .._protocol._settings import Settings
 from .._protocol._text import new_id
 from .._records import Reading, RequestState
 from .._store import _outbox, _readings, _reports
-from .._store._readings import Position, Values
+from .._store._readings import Batch
 from .._store._reports import OPEN, StoredRequest
 
 
@@ -153,7 +153,7 @@ class _Update:
 
 @dataclass(slots=True)
 class _Receipt:
-    rows: dict[Position, Values] = field(default_factory=dict)
+    batch: Batch = field(default_factory=lambda: Batch({}, {}))
     news: list[Reading] = field(default_factory=list)
     cancel: CancelReport | None = None
     error: Rejected | None = None
@@ -182,11 +182,10 @@ def _store_updates(connection: sa.Connection, updates: list[_Update]) -> list[_R
             receipts.append(_receive(connection, update, requests))
         except Rejected as error:
             receipts.append(_Receipt(error=error))
-    spans = _readings.store(connection, [receipt.rows for receipt in receipts])
-    if any(update.is_watched for update in updates) and (count := spans[-1].stop - spans[0].start):
-        stored = {each.sequence: each for each in _readings.since(connection, spans[0].start - 1, count)}
-        for receipt, span in zip(receipts, spans, strict=True):
-            receipt.news = [stored[number] for number in span if number in stored]
+    is_watched = any(update.is_watched for update in updates)
+    news = _readings.store(connection, [receipt.batch for receipt in receipts], announce=is_watched)
+    for receipt, readings in zip(receipts, news, strict=True):
+        receipt.news = readings
     return receipts
 
 
@@ -201,7 +200,7 @@ def _receive(connection: sa.Connection, update: _Update, requests: dict[str, Sto
             reason = f"that request is for {request.specifier_id!r}, not {report.specifier_id!r}"
             raise Rejected(Code.INVALID_ID, reason)
         samples = rules.samples_of(report, request.points)
-        receipt.rows |= _readings.rows_of(samples, request.points)
+        receipt.batch.add(samples, request.points, request.specifier_id, update.ven.ven_id)
         if request.state != RequestState.ACTIVE or request.once:
             newest[request.report_request_id] = samples[-1].start if samples else request.updated_at
     for report_request_id, start in newest.items():

@@ -139,6 +139,9 @@ class Database:
         self._tally = _Tally()
         self._writes = _Queue(self._commit)
         self._reads = _Queue(partial(self._transact, lane="read"))
+        self._short_reads = _Queue(
+            partial(self._transact, lane="read")
+        )  # of readings, which no VEN waits for
 
     def __str__(self) -> str:
         return describe(self._location)
@@ -206,6 +209,7 @@ class Database:
     async def _close(self) -> None:
         await self._writes.drain()
         await self._reads.drain()
+        await self._short_reads.drain()
         engine, self._engine = self._engine, None
         if engine is not None:
             await engine.close()

@@ -45,7 +45,13 @@ class SqliteEngine:
         self._writer = ThreadPoolExecutor(1, "vtn-write")
         self._readers = ThreadPoolExecutor(_READERS, "vtn-read")
         self._follower = ThreadPoolExecutor(1, "vtn-follow")
-        self._writing = self._engine(1, "PRAGMA synchronous = FULL", "PRAGMA foreign_keys = ON")
+        self._writing = self._engine(
+            1,
+            "PRAGMA synchronous = FULL",
+            "PRAGMA foreign_keys = ON",
+            "PRAGMA cache_size = -32768",  # KiB: the newest page of each of thousands of data points
+            "PRAGMA temp_store = MEMORY",  # or each savepoint writes its pages to a temporary file
+        )
         self._reading = self._engine(_READERS + 1, "PRAGMA query_only = ON")
 
     def _engine(self, size: int, *pragmas: str) -> sa.Engine:
