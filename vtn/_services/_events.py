@@ -23,7 +23,7 @@ from .._protocol._distribution import NO_ANSWER, Answer
 from .._protocol._fleet import KnownVen
 from .._protocol._rejection import success
 from .._records import EventAnswer
-from .._store import _events, _outbox
+from .._store import _changes, _events, _outbox
 from .._store._events import Pair
 
 _Submission = tuple[KnownVen, list[tuple[StoredEvent, EventResponse]], datetime]
@@ -58,10 +58,16 @@ async def distribution(
     limit: int | None = None,
 ) -> DistributeEvent | None:
     """The VEN's complete list, or None if it has nothing new (rule 502) and no answer is overdue."""
-    now, revision = node.clock.now(), node.catalog.revision
-    events = rules.events_of(node.catalog, ven, profile, now)
-    pairs = [(stored.id, ven.id) for stored in events]
-    answers = await node.database._read_each(_load_answers, pairs) if pairs else {}
+    # Another node may just have sent a newer list, and the VEN cancels whatever this one leaves out.
+    for has_caught_up in (False, True):
+        now, revision, sequence = node.clock.now(), node.catalog.revision, node.sequence
+        events = rules.events_of(node.catalog, ven, profile, now)
+        latest, answers = await node.database._read_each(
+            _load_answers, [(each.id, ven.id) for each in events]
+        )
+        if latest == sequence or has_caught_up:
+            break
+        await node.catch_up()
     events = rules.listed(events, ven, answers, now)
     unheard = [
         each for each in events if not rules.is_acknowledged(each, ven, answers.get(each.id, NO_ANSWER))
@@ -85,9 +91,10 @@ async def distribution(
     )
 
 
-def _load_answers(connection: sa.Connection, wanted: list[list[Pair]]) -> list[dict[int, Answer]]:
+def _load_answers(connection: sa.Connection, wanted: list[list[Pair]]) -> list[tuple[int, dict[int, Answer]]]:
+    latest = _changes.latest(connection)
     found = _events.load_answers(connection, {pair for pairs in wanted for pair in pairs})
-    return [{pair[0]: found[pair] for pair in pairs if pair in found} for pairs in wanted]
+    return [(latest, {pair[0]: found[pair] for pair in pairs if pair in found}) for pairs in wanted]
 
 
 async def find_event(node: Node, event_id: str) -> StoredEvent | None:

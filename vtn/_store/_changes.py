@@ -22,6 +22,7 @@ _ADVANCE = (
     .values(value=counters.c.value + sa.bindparam("count"))
     .returning(counters.c.value)
 )
+_LATEST = sa.select(counters.c.value).filter_by(name="changes")
 _SINCE = sa.select(changes).where(changes.c.sequence > sa.bindparam("after")).order_by(changes.c.sequence)
 
 
@@ -44,7 +45,7 @@ def note(connection: sa.Connection, kind: Changed, subjects: Collection[int]) ->
 
 
 def latest(connection: sa.Connection) -> int:
-    value: int = connection.execute(sa.select(counters.c.value).filter_by(name="changes")).scalar_one()
+    value: int = connection.execute(_LATEST).scalar_one()
     return value
 
 

@@ -22,7 +22,7 @@ from negawatt.vtn import Clock, Limits
 
 DAY = 24 * HOUR
 EVENT = {
-    "targets": {"groups": ["later"]},
+    "targets": {"everyone": True},
     "start": "2099-01-05T05:00:00Z",
     "signals": [{"name": "SIMPLE", "type": "level", "intervals": [{"duration": "PT1H", "value": 1}]}],
 }

@@ -61,6 +61,24 @@ async def test_any_node_serves_any_message_and_an_event_within_a_second(rig):
         assert [each.value for each in await node.readings("ven")] == [1, 2]
 
 
+@pytest.mark.parametrize("asks", ["by polling", "outright"])
+async def test_a_node_that_is_a_moment_behind_never_sends_an_older_list(rig, asks, monkeypatch):
+    """The VEN would take an event that is missing from the list as cancelled."""
+    monkeypatch.setattr("negawatt.vtn._node._FOLLOW_SECONDS", 600)
+    monkeypatch.setattr("negawatt.vtn._node._FRESH_SECONDS", 600)
+    ahead, behind = await rig.vtn(), await rig.vtn()
+    device = await rig.joined(behind)
+    if asks == "by polling":
+        await event(behind, event_id="notice", response_required=False)
+    await event(ahead, T0.replace(hour=15), event_id="new")
+    device.vtn = ahead
+    newer = (await device.poll()).events
+    assert await device.answer(newer[-1:]) == 200
+    device.vtn = behind
+    events = (await device.poll()).events if asks == "by polling" else await device.events()
+    assert [each.event_id for each in events] == [each.event_id for each in newer]
+
+
 async def test_a_node_that_is_cut_off_refuses_and_then_serves_what_it_missed(rig):
     healthy, (relay, cut_off) = await rig.vtn(), await behind_a_relay(rig)
     api = await rig.enter_async_context(OperatorApi(cut_off, token=TOKEN, port=0))

@@ -146,7 +146,7 @@ async def test_old_readings_are_deleted_but_a_late_one_is_shown_first(any_rig, m
         await device.deliver(data(request, range(-20, 3), start=cutoff - 20 * MINUTE, r_id=r_id))
     await rig.clock.advance(33 * MINUTE)
     await device.deliver(data(request, [-99], start=cutoff - DAY))
-    assert len(await stored_readings(vtn)) == 3 * 23 + 1
+    assert len((await vtn.readings()).items) == 3 * 23 + 1
 
     await rig.clock.advance(3 * MINUTE)
     assert sorted(each.value for each in await vtn.readings()) == [-99, 0, 0, 0, 1, 1, 1, 2, 2, 2]
