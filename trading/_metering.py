@@ -1,5 +1,6 @@
 """Turns the VTN's readings, and meter files, into each site's series."""
 
+import asyncio
 import itertools
 import logging
 import math
@@ -24,6 +25,7 @@ from ._records import MethodName, Site
 from ._signals import in_kilo
 from ._slots import (
     SLOT,
+    SLOT_SECONDS,
     SLOTS_PER_DAY,
     Values,
     from_energy,
@@ -37,6 +39,7 @@ from ._trades import OrderKind
 _log = logging.getLogger("negawatt.trading")
 
 _BATCH = 5000
+_TOGETHER = 50  # queries that share a transaction, and few enough not to hold up the VENs' replies
 _LONGEST_QUERY = timedelta(days=400)
 _LARGEST_VALUE = 1e12  # beyond any meter, and within what money can be reckoned from
 
@@ -210,17 +213,20 @@ class Metering:
         for reading in readings:
             by_point[reading.ven_id, reading.r_id].append(reading)
         of_these_vens = db.sites.c.ven_id.in_({ven_id for ven_id, _ in by_point})
-        stretches = [
-            (site.id, await self._stretch(site, news))
+        runs = [
+            (site, news)
             for site in await core.read(lambda connection: db.sites.find(connection, of_these_vens))
             for news in _clusters(by_point.get((site.ven_id, site.meter_point), ()))
         ]
+        stretches: list[Stretch] = []
+        for at in range(0, len(runs), _TOGETHER):
+            stretches += await asyncio.gather(*itertools.starmap(self._stretch, runs[at : at + _TOGETHER]))
 
         def keep(tx: Transaction) -> None:
             if mark(tx.connection, "readings") == cursor:  # else another node got there first
                 tx.set_mark("readings", str(readings[-1].sequence))
-                for site_id, stretch in stretches:
-                    _series.store(tx, site_id, "report", *stretch)
+                for (site, _), stretch in zip(runs, stretches, strict=True):
+                    _series.store(tx, site.id, "report", *stretch)
 
         await core.write(SYSTEM, keep)
         return len(readings) == _BATCH
@@ -242,11 +248,13 @@ class Metering:
         # has, as the readings behind it may have passed the VTN's retention time.
         erase = np.zeros(last - first, dtype=bool)
         around.sort(key=lambda reading: reading.start)
-        for reading, following in itertools.zip_longest(around, around[1:]):
-            until = reading.start + min(reading.duration or SLOT, gap)
-            if following and following.start - reading.start <= gap:
-                until = max(until, following.start)
-            erase[max(slot_of(reading.start) - first, 0) : max(slot_from(until) - first, 0)] = True
+        times, reach = np.array([reading.start.timestamp() for reading in around]), gap.total_seconds()
+        lengths = np.minimum([(reading.duration or SLOT).total_seconds() for reading in around], reach)
+        to_next = np.diff(times, append=np.inf)
+        ends = times + np.maximum(lengths, np.where(to_next <= reach, to_next, 0))
+        lows, highs = times // SLOT_SECONDS - first, -(-ends // SLOT_SECONDS) - first
+        for low, high in np.maximum([lows, highs], 0).astype(int).T.tolist():
+            erase[low:high] = True
         return first, from_energy(self._spans(site, around), first, last), erase
 
     def _spans(self, site: Site, readings: Iterable[Reading]) -> list[tuple[float, float, float]]:

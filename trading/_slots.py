@@ -45,7 +45,8 @@ def from_energy(spans: Iterable[tuple[float, float, float]], first: int, last: i
     rate = np.full(len(edges) - 1, np.nan)
     rows = rows[np.lexsort((rows[:, 0], rows[:, 0] - rows[:, 1]))]
     lows, highs = np.searchsorted(edges, rows[:, 0]), np.searchsorted(edges, rows[:, 1])
-    for low, high, value in zip(lows, highs, rows[:, 2] / (rows[:, 1] - rows[:, 0]), strict=True):
+    rates = rows[:, 2] / (rows[:, 1] - rows[:, 0])
+    for low, high, value in zip(lows.tolist(), highs.tolist(), rates.tolist(), strict=True):
         rate[low:high] = value
     seconds = np.where(np.isnan(rate), 0.0, np.diff(edges))
     cuts = np.searchsorted(edges, marks[:-1])
