@@ -81,6 +81,8 @@ def command(
     from ..market import Calendar, SameDayAdjustment, baseline, load_method
     from ..market._plot import plot_baselines
 
+    if plot and plot.resolve() == file.resolve():
+        raise BadInput(f"{plot} is the input, and would be overwritten")
     with shared.bad_input():
         rule = load_method(method)
         rule = replace(rule, rank=rank or rule.rank, look_back=look_back or rule.look_back)

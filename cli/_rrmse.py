@@ -103,8 +103,9 @@ def command(
     if not results:
         raise BadInput(notes[0])
     results.sort(key=lambda result: (not result.complete, result.value))
-    if any(result.hours_missing for result in results):
-        notes.append("hours without a reading are left out; KPX counts them as 0: see --missing")
+    if gaps := max(result.hours_missing for result in results):
+        fate = "count as 0" if missing == "zero" else "are left out; KPX counts them as 0: see --missing"
+        notes.append(f"{gaps:,} of the hours tested lack a reading or a baseline, and {fate}")
     if not holidays and not holiday:
         notes.append("no public holidays are left out: see --holidays")
     passed = any(result.passed for result in results)

@@ -39,7 +39,7 @@ class Rrmse:
 
     @property
     def passed(self) -> bool:
-        return self.complete and round(self.value, 5) <= self.limit
+        return self.complete and round(self.value, 4) <= self.limit  # as a percentage, to two decimals
 
 
 def rrmse(
@@ -74,8 +74,9 @@ def rrmse(
     )
     table = loads(series, every_day, tuple((hour * 3600, 3600) for hour in range(*hours)))
     first_day = series.time_at(0).date()
+    absent = np.isnan(table)
     if missing == "zero":  # days before the data began are absent, not missing
-        table[np.isnan(table) & np.array([[day >= first_day] for day in every_day])] = 0
+        table[absent & np.array([[day >= first_day] for day in every_day])] = 0
     table = np.vstack([table, np.full(table.shape[1], np.nan)])  # row -1 pads `references`
 
     # A day is tested once it has data, and enough history for the method to work as it would in an event.
@@ -102,7 +103,7 @@ def rrmse(
         limit=limit,
         by_day={every_day[row]: v if v >= 0 else None for row, v in zip(tests.tolist(), by_day, strict=True)},
         days_required=days,
-        hours_missing=int(known.size - count.sum()),
+        hours_missing=int(np.count_nonzero(~known | absent[tests])),
     )
 
 
@@ -138,6 +139,10 @@ def _plan(
     span = days + _SPARE_DAYS
     working = calendar.workdays(before - timedelta(days=7 * span), before - timedelta(days=1))[::-1][:span]
     tests = [day for day in working if day not in exclude and day not in unusual]
+    if len(tests) < days:  # KPX then tests the latest of the days left out after all
+        tests = sorted(
+            tests + [day for day in working if day not in tests][: days - len(tests)], reverse=True
+        )
     earlier = [reference_days(day, calendar, exclude, look_back, calendar_days)[0] for day in tests]
     every_day = tuple(sorted({*tests}.union(*earlier), reverse=True))
     row = {day: index for index, day in enumerate(every_day)}
