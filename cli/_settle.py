@@ -1,5 +1,6 @@
 """`negawatt settle`: payments and penalties, for a case file or for one site and event."""
 
+from datetime import tzinfo
 from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -59,14 +60,14 @@ def command(
     with shared.bad_input():
         if file.suffix.lower() == ".toml":
             _refuse_flags(site)
-            case, folder = load_case(file), file.parent
+            case, folder, clock = load_case(file), file.parent, None
         else:
-            case, folder = _one_site(file, site, meter), Path()
+            (case, clock), folder = _one_site(file, site, meter), Path()
         inputs = {file.resolve(), *((folder / c.meter).resolve() for c in case.customers if c.meter)}
         for output in filter(None, (csv_file, plot)):
             if output.resolve() in inputs:
                 raise BadInput(f"{output} is an input, and would be overwritten")
-        settled = settle_case(case, folder, meter.options)
+        settled = settle_case(case, folder, meter.options, clock)
         if plot and not 1 <= len(settled.baselines) <= _MAX_PANELS:
             raise BadInput(
                 f"--plot draws 1 to {_MAX_PANELS} baselines, and this case has {len(settled.baselines)}"
@@ -91,7 +92,8 @@ def _refuse_flags(site: dict[str, Any]) -> None:
             raise BadInput(f"{option.opts[0]} is for a meter file: a case file holds this itself")
 
 
-def _one_site(file: Path, site: dict[str, Any], meter: MeterFlags) -> "Case":
+def _one_site(file: Path, site: dict[str, Any], meter: MeterFlags) -> tuple["Case", tzinfo | None]:
+    """The flags as a case, and the site's clock where only the file gives it."""
     from ..market import load_rules
     from ..market._case import Case, Customer, Event
 
@@ -102,6 +104,8 @@ def _one_site(file: Path, site: dict[str, Any], meter: MeterFlags) -> "Case":
     rules, capacity_kw = site["rules"] or "fixed-rate", Decimal(str(site["capacity_kw"]))
     start, end = shared.event_times(site["day"], site["start"], site["end"])
     changes = {"timezone": meter.options.get("tz"), "holidays": site["holidays"]}
+    if clock := None if changes["timezone"] else _clock_in_file(file, meter, rules_named=bool(site["rules"])):
+        changes["timezone"] = f"{start.replace(tzinfo=clock):%z}"
     customer = Customer(
         name=file.name,
         capacity_kw=capacity_kw,
@@ -117,7 +121,7 @@ def _one_site(file: Path, site: dict[str, Any], meter: MeterFlags) -> "Case":
         offered_kw=Decimal(0) if site["bid_price"] is None else capacity_kw,
         bid_price=Decimal(str(site["bid_price"] or 0)),
     )
-    return Case(
+    case = Case(
         rules=rules,
         changes={key: value for key, value in changes.items() if value},
         month=f"{start:%Y-%m}" if load_rules(rules).capacity else None,
@@ -125,6 +129,19 @@ def _one_site(file: Path, site: dict[str, Any], meter: MeterFlags) -> "Case":
         customers=(customer,),
         events=(event,),
     )
+    return case, clock
+
+
+def _clock_in_file(path: Path, meter: MeterFlags, *, rules_named: bool) -> tzinfo | None:
+    from ..market import MeterFileError, inspect_meter
+
+    try:
+        file = inspect_meter(path, **meter.options)
+    except MeterFileError as error:
+        raise ValueError(f"{path}: {error}") from None
+    if "tz" in file.assumptions and not rules_named:
+        raise ValueError(f"{path}: {file.assumptions['tz']}")
+    return file.series.tz if file.zone_known and "tz" not in file.assumptions else None
 
 
 def _as_json(settled: "Settled") -> dict[str, object]:
@@ -132,6 +149,8 @@ def _as_json(settled: "Settled") -> dict[str, object]:
     return {
         "rules": statement.rules,
         "currency": statement.currency,
+        "time_zone": str(settled.clock),
+        "holidays": settled.rules.holidays or None,
         "total": statement.total,
         "aggregator_fee": statement.aggregator_fee,
         "delivery_rate": statement.delivery_rate,
@@ -165,7 +184,13 @@ def _as_json(settled: "Settled") -> dict[str, object]:
             for delivery in settled.deliveries
         ],
         "baselines": [
-            {"customer": name, "method": result.method, "hours": shared.hours_json(result)}
+            {
+                "customer": name,
+                "method": result.method,
+                "adjustment_kw": result.adjustment_kw,
+                "adjustment_ratio": result.adjustment_ratio,
+                "hours": shared.hours_json(result),
+            }
             for name, _, result in settled.baselines
         ],
         "notes": [*statement.notes, *settled.notes],
@@ -175,6 +200,7 @@ def _as_json(settled: "Settled") -> dict[str, object]:
 def _print(settled: "Settled") -> None:
     statement = settled.statement
     say(f"Statement under {statement.rules}, in {statement.currency}")
+    say(f"Time zone: {settled.clock}. Public holidays: {settled.rules.holidays or 'none'}.")
     periods = [
         (
             f"{d.start:%Y-%m-%d %H:%M}",

@@ -1,7 +1,7 @@
 """A settlement case: customers with their meter files, and events. `negawatt settle` reads it from TOML."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from decimal import Decimal
 from itertools import pairwise
@@ -11,13 +11,13 @@ from typing import Any, Literal
 from ._baseline import Baseline, SameDayAdjustment, baseline, period_edges
 from ._calendar import Calendar
 from ._methods import XOfY, load_method
-from ._money import ONE, ZERO
+from ._money import ONE, ZERO, plain
 from ._presets import Strict, build, read_toml
 from ._reader import MeterFileError, inspect_meter
 from ._rules import Rules, load_rules
 from ._series import MeterSeries
 from ._settle_event import settle_event
-from ._settle_month import settle_month
+from ._settle_month import registered_capacity_kw, settle_month
 from ._statement import Contract, Delivery, DeliveryKind, Statement
 from ._zones import zone
 
@@ -44,6 +44,7 @@ class Event(Strict):
     kind: DeliveryKind = "mandatory"
     offered_kw: Decimal = ZERO
     bid_price: Decimal = ZERO
+    bid_day: date | None = None
     hour_ahead: bool = False
     uncapped: bool = False
     reductions_kwh: Mapping[str, tuple[Decimal, ...]] = field(default_factory=dict)
@@ -60,6 +61,7 @@ class Case(Strict):
     last_day: date | None = None
     days_out: tuple[date, ...] = ()
     extra_holidays: tuple[date, ...] = ()
+    extra_workdays: tuple[date, ...] = ()
     exclude: tuple[date, ...] = ()
     carried_penalty: Decimal = ZERO
     low_days: int = 0
@@ -67,6 +69,8 @@ class Case(Strict):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Settled:
+    rules: Rules
+    clock: tzinfo
     statement: Statement
     deliveries: list[Delivery]
     baselines: list[tuple[str, MeterSeries, Baseline]]
@@ -77,10 +81,16 @@ def load_case(path: Path) -> Case:
     return build(Case, read_toml(path), path)
 
 
-def settle_case(case: Case, folder: Path, meter_options: Mapping[str, Any]) -> Settled:
-    """Paths in the case start from `folder`. A customer's `read` table overrides `meter_options`."""
+def settle_case(
+    case: Case, folder: Path, meter_options: Mapping[str, Any], clock: tzinfo | None = None
+) -> Settled:
+    """Paths in the case start from `folder`. A customer's `read` table overrides `meter_options`.
+
+    Events and baselines go by `clock`, which defaults to the rules' time zone.
+    """
     rules = load_rules(_beside(folder, case.rules), **case.changes)
-    calendar, tz = Calendar(rules.holidays, extra=case.extra_holidays), zone(rules.timezone)
+    calendar = Calendar(rules.holidays, extra=case.extra_holidays, working=case.extra_workdays)
+    tz = clock or zone(rules.timezone)
     contracts = [Contract(customer=c.name, capacity_kw=c.capacity_kw, share=c.share) for c in case.customers]
     period = timedelta(minutes=rules.period_minutes)
     events = sorted(
@@ -88,14 +98,19 @@ def settle_case(case: Case, folder: Path, meter_options: Mapping[str, Any]) -> S
         key=lambda pair: (pair[1].kind == "voluntary", pair[0][0]),
     )
     _refuse_overlaps(events)
-    event_days = {edges[0].date() for edges, event in events if event.ordered_kw != 0} | set(case.exclude)
-    notes: list[str] = []
+    event_days = {edges[0].date() for edges, event in events if _is_ordered(event)} | set(case.exclude)
+    bid_days = [_bid_days(event, edges[0].date(), rules, calendar) for edges, event in events]
+    notes = [
+        f"the bid for {edges[0]:%Y-%m-%d %H:%M} is dated {min(days)}, so its reference days lie before that"
+        for (edges, _), days in zip(events, bid_days, strict=True)
+        if days and any(customer.meter for customer in case.customers)
+    ]
     baselines: list[tuple[str, MeterSeries, Baseline]] = []
     metered: dict[tuple[str, datetime], float | None] = {}
     for customer in (customer for customer in case.customers if customer.meter and events):
         series = _series(customer, folder, meter_options, tz, notes)
         method = load_method(_beside(folder, customer.method or rules.baseline))
-        exclude = event_days | set(customer.exclude)
+        exclude = [event_days | days | set(customer.exclude) for days in bid_days]
         for result in _baselines(customer, series, method, events, calendar, exclude, period):
             baselines.append((customer.name, series, result))
             notes += [f"{customer.name}, {result.periods[0].start.date()}: {note}" for note in result.notes]
@@ -107,17 +122,50 @@ def settle_case(case: Case, folder: Path, meter_options: Mapping[str, Any]) -> S
     deliveries = [each for edges, event in events for each in _deliveries(case, event, edges, metered)]
     deliveries.sort(key=lambda delivery: delivery.start.timestamp())
     statement = _statement(case, rules, deliveries, contracts, calendar)
-    return Settled(statement=statement, deliveries=deliveries, baselines=baselines, notes=notes)
+    if rules.capacity and case.month is None:
+        notes.append("the case names no month, so the basic payment and its penalty are not included")
+    if rules.registration and (test := [each for each in deliveries if each.kind == "registration"]):
+        capacity_kw = sum((contract.capacity_kw for contract in contracts), ZERO)
+        kept_kw = registered_capacity_kw(rules, capacity_kw, test)
+        notes.append(
+            f"the registration test is unpaid, and leaves {plain(kept_kw)} of {plain(capacity_kw)} kW"
+        )
+    return Settled(
+        rules=rules, clock=tz, statement=statement, deliveries=deliveries, baselines=baselines, notes=notes
+    )
 
 
 def _beside(folder: Path, name: str) -> str:
     return str(folder / name) if (folder / name).is_file() else name
 
 
+def _is_ordered(event: Event) -> bool:
+    return any(event.ordered_kw) if isinstance(event.ordered_kw, tuple) else event.ordered_kw != 0
+
+
+def _bid_days(event: Event, day: date, rules: Rules, calendar: Calendar) -> set[date]:
+    """The days from a voluntary bid up to its event, where the rules bar them as reference days."""
+    if event.bid_day and not 0 <= (day - event.bid_day).days <= 366:
+        raise ValueError(f"the event on {day} cannot have been bid for on {event.bid_day}")
+    if event.kind != "voluntary" or not (rules.voluntary and rules.voluntary.exclude_bid_day):
+        return set()
+    first = event.bid_day or max(
+        calendar.workdays(day - timedelta(days=31), day - timedelta(days=1)), default=day
+    )
+    return {first + timedelta(days=n) for n in range((day - first).days)}
+
+
 def _refuse_overlaps(events: list[tuple[list[datetime], Event]]) -> None:
     for (first, one), (second, other) in pairwise(events):
         if (one.kind == "voluntary") == (other.kind == "voluntary") and second[0] < first[-1]:
             raise ValueError(f"two events overlap at {second[0]:%Y-%m-%d %H:%M}, and would be paid twice")
+    periods = sorted({(a.timestamp(), b.timestamp(), a) for edges, _ in events for a, b in pairwise(edges)})
+    for (_, end, _), (start, _, shown) in pairwise(periods):
+        if start < end:
+            raise ValueError(
+                f"a voluntary and a mandatory event share only part of a period at {shown:%Y-%m-%d %H:%M}: "
+                "split them, so that what they share starts and ends together"
+            )
 
 
 def _series(
@@ -137,7 +185,7 @@ def _series(
             raise ValueError(f"{path}: {assumption}. Money is not settled on an assumption")
         notes.append(f"{customer.name}: {assumption}")
     notes += [f"{customer.name}: line {line} skipped: {why}" for line, why in file.bad_rows.items()]
-    return file.series
+    return replace(file.series, tz=tz)  # days and holidays are the program's, whatever clock the file keeps
 
 
 def _baselines(
@@ -146,12 +194,12 @@ def _baselines(
     method: XOfY,
     events: list[tuple[list[datetime], Event]],
     calendar: Calendar,
-    exclude: set[date],
+    exclude: list[set[date]],
     period: timedelta,
 ) -> list[Baseline]:
     results: list[Baseline] = []
     first_of_day: dict[date, Baseline] = {}
-    for edges, event in events:
+    for (edges, event), left_out in zip(events, exclude, strict=True):
         if customer.name in event.reductions_kwh:
             continue
         # KPX defines the same-day adjustment for mandatory events only.
@@ -163,7 +211,7 @@ def _baselines(
                 edges[-1],
                 method=method,
                 calendar=calendar,
-                exclude=exclude,
+                exclude=left_out,
                 adjustment=SameDayAdjustment(kind=adjusted) if adjusted else None,
                 first_event=first_of_day.get(edges[0].date()) if adjusted else None,
                 abnormal_days=customer.abnormal_days,

@@ -56,6 +56,7 @@ class VoluntaryRules(_Table):
     price_name: str = "price"
     paid_up_to: Decimal = ONE
     penalty_factor: Decimal = ZERO
+    exclude_bid_day: bool = False
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

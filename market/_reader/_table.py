@@ -199,7 +199,7 @@ def _describe(layout: Layout, label: str, job: Job) -> None:
 def _note_doubtful(layout: Layout, column: int, rows: list[Row], job: Job) -> None:
     for index in set(range(len(layout.labels))) - {column, *layout.stamp_columns, *layout.day_columns}:
         texts = {row.cells[index] for row in rows}
-        if marks := {text for text in texts if text[:1].isalpha() and len(texts) < 100 and text in DOUBTFUL}:
+        if marks := {text for text in texts if len(texts) < 100 and text in DOUBTFUL}:
             lines = [row.line for row in rows if row.cells[index] in marks]
             job.notes.append(f"marked {listed(sorted(marks))}, and read as written: {name_lines(lines)}")
 
