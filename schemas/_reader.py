@@ -30,7 +30,10 @@ def reader(content: Content, profile: Profile) -> Read:
 
 def _read_opaque(element: etree._Element) -> str:
     # Exclusive canonical form: the same text whatever surrounded the element.
-    return etree.tostring(element, method="c14n", exclusive=True).decode()
+    try:
+        return etree.tostring(element, method="c14n", exclusive=True).decode()
+    except etree.C14NError:
+        raise error_at(element, "a namespace here is not named by an absolute URI") from None
 
 
 def _scalar_reader(scalar: Scalar) -> Read:
