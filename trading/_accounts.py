@@ -59,6 +59,14 @@ class Accounts:
 
         return await self._core.create(caller, key, user, User, add)
 
+    async def user(self, caller: Caller, name: str) -> User:
+        return _user(await self._core.read(lambda connection: _visible(connection, caller, name)))
+
+    async def has_operator(self) -> bool:
+        """Whether any operator can sign in."""
+        query = sa.select(db.users.c.name).where(db.users.c.role == "operator", ~db.users.c.disabled).limit(1)
+        return await self._core.read(lambda connection: connection.scalar(query)) is not None
+
     async def users(self, caller: Caller, *, limit: int = 100, cursor: str | None = None) -> Page[User]:
         caller.require_operator()
         db.check_limit(limit)

@@ -64,6 +64,7 @@ class Message(Output):
     sent: bool
     kind: str
     xml: str
+    error: str | None = Field(description="Why it could not be read, if so.")
 
 
 class OptWindow(Output):
@@ -91,7 +92,8 @@ class AvailableVen(Output):
 
 
 def _message(traced: TracedMessage) -> Message:
-    return Message(at=traced.at, sent=traced.sent, kind=traced.kind, xml=traced.xml.decode(errors="replace"))
+    xml = traced.xml.decode(errors="replace")
+    return Message(at=traced.at, sent=traced.sent, kind=traced.kind, xml=xml, error=traced.error)
 
 
 def _repeats(new: NewVen, ven: VenRecord) -> bool:

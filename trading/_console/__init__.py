@@ -1,0 +1,17 @@
+"""The web console. Like the API's routes, its pages only translate: the services decide who may do what."""
+
+from typing import TYPE_CHECKING
+
+from ...vtn import OperatorApi
+from .._core import Core
+from . import _auctions, _events, _fleet, _orders, _programs, _sign_in, _sites, _statements, _users
+from ._server import Console
+
+if TYPE_CHECKING:
+    from .._trading import Trading
+
+
+def add_console(api: OperatorApi, trading: "Trading", core: Core) -> None:
+    console = Console(api, trading, core)
+    for pages in (_sign_in, _fleet, _events, _orders, _sites, _auctions, _programs, _statements, _users):
+        pages.add_pages(console)

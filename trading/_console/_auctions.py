@@ -1,0 +1,171 @@
+"""Auctions: opening them, bidding, and their curves."""
+
+from collections import Counter
+from collections.abc import AsyncIterator
+from datetime import datetime, timedelta
+
+from aiohttp import web
+
+from ...vtn import NotFound
+from .._rulebook import HALF_HOUR
+from .._tables import MAX_PAGE
+from .._trades import Auction, Bid, CurvePoint, NewAuction, NewBid
+from ._charts import auction_chart, supply_curve
+from ._forms import Form
+from ._server import Console
+from ._templates import path
+from ._visit import PAGE_SIZE, Done, Visit
+
+
+def add_pages(console: Console) -> None:
+    trading, spot, currency = console.trading, console.trading.spot, console.currency("spot")
+
+    async def every_bid(visit: Visit) -> AsyncIterator[Bid]:
+        cursor = None
+        while True:
+            page = await spot.bids(visit.caller, visit["id"], limit=MAX_PAGE, cursor=cursor)
+            for bid in page:
+                yield bid
+            if (cursor := page.next) is None:
+                return
+
+    @console.page("/auctions")
+    async def auctions(visit: Visit) -> web.Response:
+        filters = visit.filters()
+        found = await spot.auctions(
+            visit.caller, status=filters.text("status"), limit=PAGE_SIZE, cursor=visit.cursor
+        )
+        return visit.page("auctions", auctions=found, filters=filters)
+
+    @console.page("/new-auction", operators_only=True)
+    async def draft(visit: Visit) -> web.Response:
+        terms = trading.settings.spot
+        start = visit.next_hour(terms.hour_ahead_gate + HALF_HOUR)
+        defaults: dict[str, object] = {"start": start, "end": start + timedelta(hours=1)}
+        for n, step in enumerate(terms.curve):
+            defaults |= {f"curve.{n}.up_to": step.up_to, f"curve.{n}.price": step.price}
+        return visit.page("auction_form", form=visit.form("/new-auction", defaults), currency=currency)
+
+    @console.action("/new-auction", draft, operators_only=True)
+    async def open_auction(visit: Visit, form: Form) -> Done:
+        curve = [
+            {name: form.digits(f"{row}.{name}", required=True) for name in ("up_to", "price")}
+            for row in form.filled_rows("curve", "up_to", "price")
+        ]
+        new = form.model(
+            NewAuction,
+            market=form.text("market", required=True),
+            start=form.moment("start", required=True),
+            end=form.moment("end", required=True),
+            reference_kw=form.number("reference_kw", required=True),
+            gate_closure=form.moment("gate_closure"),
+            curve=curve or None,
+        )
+        auction = await spot.open_auction(visit.caller, new, key=form.key)
+        return Done(path("auctions", auction.id), "The auction is open for bids.")
+
+    @console.page("/auctions/{id}")
+    async def details(visit: Visit) -> web.Response:
+        caller = visit.caller
+        auction = await spot.auction(caller, visit["id"])
+        starts = _half_hours(auction)
+        chosen = visit.request.query.get("period", "0")
+        if chosen not in map(str, range(len(starts))):
+            raise NotFound(f"{auction.id} has no period {chosen!r}")
+        start = starts[int(chosen)]
+        result = next((each for each in auction.results if each.start == start), None)
+        if result and result.purchase_curve:
+            purchase, supply = list(result.purchase_curve), list(result.supply_curve)
+        else:
+            purchase = [
+                CurvePoint(up_to_kw=step.up_to * auction.reference_kw, price=step.price)
+                for step in auction.curve
+            ]
+            offers = [offer async for bid in every_bid(visit) for offer in bid.offers if offer.start == start]
+            supply = supply_curve(offers)
+        is_open = auction.status == "open" and visit.now < auction.gate_closure
+        supply_name = "Offers" if caller.is_operator else "Your offers"
+        return visit.page(
+            "auction",
+            auction=auction,
+            is_open=is_open,
+            starts=starts,
+            start=start,
+            chart=auction_chart(purchase, supply, supply_name, result, currency),
+            bids=await spot.bids(caller, auction.id, limit=PAGE_SIZE, cursor=visit.cursor),
+            sites=await trading.portfolio.sites(caller, limit=MAX_PAGE) if is_open else None,
+            orders=await trading.orders.search(caller, reference=auction.id),
+            currency=currency,
+        )
+
+    @console.action("/auctions/{id}/cancel", details, operators_only=True)
+    async def cancel(visit: Visit, _: Form) -> Done:
+        auction = await spot.cancel_auction(visit.caller, visit["id"])
+        return Done(path("auctions", auction.id), "The auction is cancelled.")
+
+    @console.page("/auctions/{id}/bids")
+    async def choose_site(visit: Visit) -> web.Response:
+        site = await trading.portfolio.site(visit.caller, visit.request.query.get("site_id", ""))
+        return visit.go(Done(path("auctions", visit["id"], "bids", site.id)))
+
+    @console.page("/auctions/{id}/bids/{site_id}")
+    async def draft_bid(visit: Visit) -> web.Response:
+        auction = await spot.auction(visit.caller, visit["id"])
+        site = await trading.portfolio.site(visit.caller, visit["site_id"])
+        earlier = next(iter([bid async for bid in every_bid(visit) if bid.site_id == site.id]), None)
+        starts, day = _half_hours(auction), console.rulebook.day(auction.start)
+        contracts = await trading.portfolio.contracts(visit.caller, site_id=site.id, limit=MAX_PAGE)
+        return visit.page(
+            "bid_form",
+            form=visit.form(path("auctions", auction.id, "bids", site.id), _fields_of(earlier, starts)),
+            auction=auction,
+            site=site,
+            contract=next((each for each in contracts if each.start <= day < each.end), None),
+            earlier=earlier,
+            half_hours=[(start.isoformat(), f"{start.astimezone(visit.zone):%H:%M}") for start in starts],
+            currency=currency,
+        )
+
+    @console.action("/auctions/{id}/bids/{site_id}", draft_bid)
+    async def place_bid(visit: Visit, form: Form) -> Done:
+        offers = [
+            {
+                "kw": form.number(f"{row}.kw", required=True),
+                "price": form.digits(f"{row}.price", required=True),
+                "start": form.moment(f"{row}.start"),
+            }
+            for row in form.filled_rows("offers", "kw", "price") or ["offers.0"]
+        ]
+        new = form.model(NewBid, offers=offers)
+        bid = await spot.bid(visit.caller, visit["id"], visit["site_id"], new, key=form.key)
+        outcome = "placed" if bid.revision == 1 else "revised"
+        return Done(path("auctions", bid.auction_id), f"The bid for {bid.site_id} is {outcome}.")
+
+    @console.action("/auctions/{id}/bids/{site_id}/withdraw", draft_bid)
+    async def withdraw_bid(visit: Visit, _: Form) -> Done:
+        await spot.withdraw_bid(visit.caller, visit["id"], visit["site_id"])
+        return Done(path("auctions", visit["id"]), f"The bid for {visit['site_id']} is withdrawn.")
+
+
+def _half_hours(auction: Auction) -> list[datetime]:
+    return [auction.start + n * HALF_HOUR for n in range((auction.end - auction.start) // HALF_HOUR)]
+
+
+def _fields_of(bid: Bid | None, starts: list[datetime]) -> dict[str, object]:
+    """A bid as rows, in which an offer that stands in every half hour is written once."""
+    by_start = {
+        start: Counter((offer.price, offer.kw) for offer in bid.offers if offer.start == start)
+        for start in starts
+        if bid
+    }
+    throughout = next(iter(by_start.values()), Counter())
+    for offers in by_start.values():
+        throughout = throughout & offers
+    rows = [("", *offer) for offer in throughout.elements()]
+    for start, offers in by_start.items():
+        rows += [(start.isoformat(), *offer) for offer in (offers - throughout).elements()]
+    return {
+        f"offers.{n}.{name}": value
+        for n, row in enumerate(rows)
+        for name, value in zip(("start", "price", "kw"), row, strict=True)
+    }

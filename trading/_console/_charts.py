@@ -1,0 +1,219 @@
+"""Lays charts out for the `chart` macro.
+
+Positions are percentages of the plot. The browser stretches the shapes to any width and leaves the labels
+at their size, so one drawing serves a phone and a desktop.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from decimal import Decimal
+from zoneinfo import ZoneInfo
+
+from .._metering import MeterData, SiteBaseline
+from .._slots import SLOTS_PER_HOUR
+from .._trades import Block, CurvePoint, Figures, PeriodResult
+from ._templates import number
+
+Step = tuple[float, float, float | None]
+"""From x, to x, and the value between; None is a gap."""
+
+_TICK_MINUTES = (5, 10, 15, 30, 60, 120, 180, 240, 360)
+
+
+@dataclass(slots=True)
+class Chart:
+    title: str
+    y_unit: str
+    x_range: tuple[float, float]
+    y_range: tuple[float, float]
+    x_unit: str = ""
+    x_ticks: list[tuple[float, str]] = field(default_factory=list)
+    y_ticks: list[tuple[float, str]] = field(default_factory=list)
+    shapes: list[tuple[str, str, str]] = field(default_factory=list)
+    """Each with its CSS class, its name in the legend and its path."""
+    tips: list[tuple[float, float, str]] = field(default_factory=list)
+    now: float | None = None
+    point: tuple[float, float, str] | None = None
+
+    def x(self, value: float) -> float:
+        low, high = self.x_range
+        return round(100 * (value - low) / (high - low), 3)
+
+    def y(self, value: float) -> float:
+        low, high = self.y_range
+        return round(100 * (high - value) / (high - low), 3)
+
+    def line(self, css: str, name: str, steps: Iterable[Step]) -> None:
+        moves, reached = [], None
+        for start, end, value in steps:
+            if value is not None:
+                to_start = f"V{self.y(value)}" if start == reached else f"M{self.x(start)} {self.y(value)}"
+                moves.append(f"{to_start}H{self.x(end)}")
+                reached = end
+        self._add(f"line {css}", name, moves)
+
+    def area(self, css: str, name: str, boxes: Iterable[tuple[float, float, float, float]]) -> None:
+        moves = [
+            f"M{self.x(start)} {self.y(low)}H{self.x(end)}V{self.y(high)}H{self.x(start)}z"
+            for start, end, low, high in boxes
+        ]
+        self._add(f"area {css}", name, moves)
+
+    def tip(self, start: float, end: float, text: str) -> None:
+        self.tips.append((self.x(start), round(self.x(end) - self.x(start), 3), text))
+
+    def _add(self, css: str, name: str, moves: list[str]) -> None:
+        if moves:
+            self.shapes.append((css, name, "".join(moves)))
+
+
+def load_chart(slots: Sequence[Figures], zone: ZoneInfo, now: datetime) -> Chart:
+    """An order's baseline and metered load, with the reduction between them."""
+    baseline = [_in_kw(slot, slot.baseline_kwh) for slot in slots]
+    load = [_in_kw(slot, slot.load_kwh) for slot in slots]
+    chart = _over_order("Baseline and metered load", slots, [*baseline, *load], zone, now)
+    gaps = [
+        (start, end, used, usual)
+        for (start, end, usual), (_, _, used) in zip(baseline, load, strict=True)
+        if usual is not None and used is not None
+    ]
+    chart.area("saved", "Reduction", (gap for gap in gaps if gap[2] <= gap[3]))
+    chart.area("excess", "Above baseline", (gap for gap in gaps if gap[2] > gap[3]))
+    chart.line("baseline", "Baseline", baseline)
+    chart.line("load", "Load", load)
+    return chart
+
+
+def delivery_chart(slots: Sequence[Figures], zone: ZoneInfo, now: datetime, enough: float) -> Chart:
+    """An order's reduction against what was asked. A bar below the share `enough` stands out."""
+    asked = [_in_kw(slot, slot.requested_kwh) for slot in slots]
+    reduced = [_in_kw(slot, slot.reduction_kwh) for slot in slots]
+    chart = _over_order("Reduction against the request", slots, [*asked, *reduced], zone, now)
+    bars: dict[str, list[tuple[float, float, float, float]]] = {"met": [], "short": [], "partial": []}
+    for slot, (start, end, kw) in zip(slots, reduced, strict=True):
+        if kw is not None:
+            lags = slot.delivery_rate is not None and slot.delivery_rate < enough
+            margin = (end - start) * 0.12
+            kind = "partial" if not slot.complete else "short" if lags else "met"
+            bars[kind].append((start + margin, end - margin, 0, kw))
+    chart.area("met", "Delivered", bars["met"])
+    chart.area("short", f"Below {enough:.0%}", bars["short"])
+    chart.area("partial", "Data incomplete", bars["partial"])
+    chart.line("asked", "Requested", asked)
+    return chart
+
+
+def day_chart(meter: MeterData, baseline: SiteBaseline, zone: ZoneInfo, now: datetime) -> Chart:
+    """A site's load through a day, and its baseline over part of it."""
+    interval = timedelta(minutes=meter.minutes)
+    load = [_power(each.start, each.start + interval, each.kwh) for each in meter.values]
+    usual = [_power(each.start, each.end, each.baseline_kwh) for each in baseline.periods]
+    start, end = meter.values[0].start, meter.values[-1].start + interval
+    chart = _over_time("Load and baseline", start, end, [*load, *usual], zone, now)
+    chart.area("used", "", ((low, high, 0, kw) for low, high, kw in load if kw is not None))
+    chart.line("load", "Load", load)
+    chart.line("baseline", "Baseline", usual)
+    for each, (low, high, kw) in zip(meter.values, load, strict=True):
+        chart.tip(low, high, f"{each.start.astimezone(zone):%H:%M}  load {number(kw, 1)} kW")
+    return chart
+
+
+def auction_chart(
+    purchase: Sequence[CurvePoint],
+    supply: Sequence[CurvePoint],
+    supply_name: str,
+    result: PeriodResult | None,
+    currency: str,
+) -> Chart:
+    buying, selling = _curve(purchase), _curve(supply)
+    x_ticks = _round_ticks([1, *(end for _, end, _ in [*buying, *selling])])
+    chart = _chart("Purchase and supply curves", f"{currency}/kWh", (0, x_ticks[-1]), [*buying, *selling])
+    chart.x_unit, chart.x_ticks = "kW", [(chart.x(kw), number(kw)) for kw in x_ticks]
+    if result and result.price is not None and result.cleared_kw:
+        price = float(result.price)
+        chart.area("saved", "Bought", [(0, result.cleared_kw, 0, price)])
+        label = f"{number(result.cleared_kw)} kW at {number(result.price)}"
+        chart.point = chart.x(result.cleared_kw), chart.y(price), label
+    drop = [(buying[-1][1], buying[-1][1], 0.0)] if buying else []
+    chart.line("purchase", "Purchase curve", [*buying, *drop])
+    chart.line("load", supply_name, selling)
+    return chart
+
+
+def supply_curve(offers: Iterable[Block]) -> list[CurvePoint]:
+    points, total = [], 0.0
+    for price, kw in sorted((offer.price or Decimal(0), offer.kw) for offer in offers):
+        total += kw
+        points.append(CurvePoint(up_to_kw=total, price=price))
+    return points
+
+
+def _curve(points: Sequence[CurvePoint]) -> list[Step]:
+    edges = [0, *(point.up_to_kw for point in points)]
+    return [(edges[n], point.up_to_kw, float(point.price)) for n, point in enumerate(points)]
+
+
+def _power(start: datetime, end: datetime, kwh: float | None) -> Step:
+    return start.timestamp(), end.timestamp(), kwh and kwh * 3600 / (end - start).total_seconds()
+
+
+def _in_kw(slot: Figures, kwh: float | None) -> Step:
+    return slot.start.timestamp(), slot.end.timestamp(), kwh and kwh * SLOTS_PER_HOUR
+
+
+def _over_order(
+    title: str, slots: Sequence[Figures], steps: Sequence[Step], zone: ZoneInfo, now: datetime
+) -> Chart:
+    chart = _over_time(title, slots[0].start, slots[-1].end, steps, zone, now)
+    for slot in slots:
+        figures = {
+            "baseline": slot.baseline_kwh,
+            "load": slot.load_kwh,
+            "reduction": slot.reduction_kwh,
+            "requested": slot.requested_kwh,
+        }
+        text = ", ".join(f"{name} {number(_in_kw(slot, kwh)[2], 1)}" for name, kwh in figures.items())
+        chart.tip(
+            slot.start.timestamp(), slot.end.timestamp(), f"{slot.start.astimezone(zone):%H:%M}  {text} kW"
+        )
+    return chart
+
+
+def _over_time(
+    title: str, start: datetime, end: datetime, steps: Sequence[Step], zone: ZoneInfo, now: datetime
+) -> Chart:
+    chart = _chart(title, "kW", (start.timestamp(), end.timestamp()), steps)
+    minutes = (end - start) // timedelta(minutes=1)
+    every = next(each for each in _TICK_MINUTES if minutes / each <= 8)
+    for passed in range(0, minutes + 1, 5):
+        local = (start + timedelta(minutes=passed)).astimezone(zone)
+        if (local.hour * 60 + local.minute) % every == 0:
+            chart.x_ticks.append((chart.x(local.timestamp()), f"{local:%H:%M}"))
+    if start <= now < end:
+        chart.now = chart.x(now.timestamp())
+    return chart
+
+
+def _chart(title: str, y_unit: str, x_range: tuple[float, float], steps: Sequence[Step]) -> Chart:
+    ticks = _round_ticks([value for _, _, value in steps if value is not None])
+    chart = Chart(title, y_unit, x_range, (ticks[0], ticks[-1]))
+    chart.y_ticks = [(chart.y(tick), _short(tick)) for tick in ticks]
+    return chart
+
+
+def _round_ticks(values: Sequence[float]) -> list[float]:
+    """Up to seven round numbers that span the values and 0."""
+    low, high = min([0, *values]), max([0, *values])
+    if high - low < 0.001:
+        high = low + 1
+    magnitude = 10 ** math.floor(math.log10((high - low) / 5))
+    step = next(n * magnitude for n in (1, 2, 2.5, 5, 10) if (high - low) / (n * magnitude) <= 5.001)
+    return [n * step for n in range(math.floor(low / step), math.ceil(high / step) + 1)]
+
+
+def _short(value: float) -> str:
+    if abs(value) >= 1e6:
+        return f"{number(value / 1e6)}M"
+    return f"{number(value / 1e3)}k" if abs(value) >= 1e5 else number(value)

@@ -1,0 +1,123 @@
+"""OpenADR events: the list, the answers, and creating, modifying and cancelling."""
+
+import hashlib
+import re
+from datetime import timedelta
+
+from aiohttp import web
+
+from ...schemas import EventStatus, SignalName, SignalType
+from ...vtn import Conflict, EventRecord
+from .._access import Invalid
+from ._event_form import field_at_fault, fields_of, read_event
+from ._forms import Form
+from ._server import Console
+from ._templates import path
+from ._visit import PAGE_SIZE, Done, Visit
+
+_STATUSES = [status for status in EventStatus if status is not EventStatus.NONE]
+_CHOICES = {
+    "names": list(SignalName),
+    "types": [kind for kind in SignalType if kind is not SignalType.PRODUCT],
+}
+_FIRST_SIGNAL = {"name": "SIMPLE", "type": "level", "steps.0.minutes": 60, "steps.0.value": 1}
+
+
+def add_pages(console: Console) -> None:
+    vtn = console.vtn
+
+    def order_of(record: EventRecord) -> str | None:
+        part = re.fullmatch(r"(order-[0-9]+)-part-[0-9]+", record.event_id)
+        is_ours = record.event.market_context == console.trading.settings.market_context
+        return part[1] if part and is_ours else None
+
+    async def changeable(visit: Visit) -> EventRecord:
+        """An order's event is changed only through the order, or sites would be settled on stale terms."""
+        record = await vtn.get_event(visit["id"])
+        if order_id := order_of(record):
+            raise Conflict(f"this event carries a part of {order_id}, and changes only with that order")
+        return record
+
+    @console.page("/events", operators_only=True)
+    async def events(visit: Visit) -> web.Response:
+        filters = visit.filters()
+        status = filters.text("status")
+        found = await vtn.list_events(
+            ven_id=filters.text("ven_id"),
+            status=EventStatus(status) if status else None,
+            newest_first=True,
+            limit=PAGE_SIZE,
+            cursor=visit.cursor,
+        )
+        return visit.page("events", events=found, filters=filters, statuses=_STATUSES)
+
+    @console.page("/new-event", operators_only=True)
+    async def draft(visit: Visit) -> web.Response:
+        defaults: dict[str, object] = {f"signals.0.{name}": value for name, value in _FIRST_SIGNAL.items()}
+        defaults["start"] = visit.next_hour(timedelta(minutes=5))
+        defaults["ven_ids"] = visit.request.query.get("ven_id")
+        return visit.page("event_form", form=visit.form("/new-event", defaults), event=None, **_CHOICES)
+
+    @console.action("/new-event", draft, operators_only=True)
+    async def create(visit: Visit, form: Form) -> Done:
+        arguments = read_event(form)
+        event_id = f"event-{hashlib.sha256(form.key.encode()).hexdigest()[:16]}"  # so a repeat finds it
+        try:
+            record = await vtn.create_event(event_id=event_id, **arguments)
+        except ValueError as error:
+            raise Invalid({field_at_fault(error): str(error)}) from None
+        await console.audit(visit, form, "event.created", event_id, _summary(record))
+        return Done(path("events", event_id), "The event is published.")
+
+    @console.page("/events/{id}", operators_only=True)
+    async def details(visit: Visit) -> web.Response:
+        record = await vtn.get_event(visit["id"])
+        answers = await vtn.event_responses(record.event_id, limit=PAGE_SIZE, cursor=visit.cursor)
+        return visit.page(
+            "event", event=record.event, targets=record.targets, answers=answers, order_id=order_of(record)
+        )
+
+    @console.page("/events/{id}/modify", operators_only=True)
+    async def redraft(visit: Visit) -> web.Response:
+        record = await changeable(visit)
+        form = visit.form(path("events", record.event_id, "modify"), fields_of(record))
+        return visit.page("event_form", form=form, event=record.event, **_CHOICES)
+
+    @console.action("/events/{id}/modify", redraft, operators_only=True)
+    async def modify(visit: Visit, form: Form) -> Done:
+        old = await changeable(visit)
+        if form.values.get("version") != str(old.modification_number):
+            raise Conflict("the event has changed since this form was opened; open it again")
+        reason = form.text("reason")
+        changes = read_event(form, old.event, visit.form(form.action, fields_of(old)))
+        try:
+            record = await vtn.modify_event(
+                old.event_id, reason=reason, if_modification_number=old.modification_number, **changes
+            )
+        except ValueError as error:
+            raise Invalid({field_at_fault(error): str(error)}) from None
+        if record.modification_number == old.modification_number:
+            return Done(path("events", old.event_id), "Nothing was changed.")
+        await console.audit(visit, form, "event.modified", old.event_id, _summary(record))
+        return Done(path("events", old.event_id), "The event is modified.")
+
+    @console.action("/events/{id}/cancel", details, operators_only=True)
+    async def cancel(visit: Visit, form: Form) -> Done:
+        old, reason = await changeable(visit), form.text("reason")
+        form.check()
+        if old.status is not EventStatus.CANCELLED:
+            await vtn.cancel_event(old.event_id, reason=reason)
+            await console.audit(visit, form, "event.cancelled", old.event_id, {"reason": reason})
+        return Done(path("events", old.event_id), "The event is cancelled.")
+
+
+def _summary(record: EventRecord) -> dict[str, object]:
+    event = record.event
+    return {
+        "modification_number": event.modification_number,
+        "start": event.start,
+        "end": event.end,
+        "targets": record.targets,
+        "signals": {each.signal_id: [step.value for step in each.intervals] for each in event.signals},
+        "reason": event.modification_reason,
+    }

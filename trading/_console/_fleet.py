@@ -1,0 +1,124 @@
+"""The overview, the fleet's health, and each VEN with its messages."""
+
+from aiohttp import web
+from lxml import etree
+
+from ...schemas import DecodeError, parse
+from ...vtn import Page, TracedMessage
+from .._access import Invalid
+from ._charts import delivery_chart
+from ._forms import Form
+from ._health import FleetHealth, Surveyor, health_of
+from ._server import Console
+from ._templates import path
+from ._visit import PAGE_SIZE, Done, Visit
+
+_SHOWN_XML = 20_000
+
+
+def add_pages(console: Console) -> None:
+    vtn, trading, surveyor = console.vtn, console.trading, Surveyor(console.vtn)
+
+    @console.api.route("GET", "/fleet-health", tag="vens")
+    async def fleet_health() -> FleetHealth:
+        """Count the VENs that are online, silent, idle, unregistered and revoked."""
+        return (await surveyor.survey())[0]
+
+    @console.page("/")
+    async def overview(visit: Visit) -> web.Response:
+        caller = visit.caller
+        pending = await trading.orders.search(caller, status="dispatched", limit=PAGE_SIZE)
+        latest = await trading.orders.search(caller, limit=5)
+        running = [order for order in pending if order.phase(visit.now) == "active"]
+        order = next((each for each in [*running, *latest] if each.status != "cancelled"), None)
+        total = (await trading.orders.performance(caller, order.id)).total if order else None
+        enough = trading.settings.monitoring.call_below
+        return visit.page(
+            "overview",
+            fleet=(await surveyor.survey())[0] if caller.is_operator else None,
+            order=order,
+            total=total,
+            chart=total and delivery_chart(total.slots, visit.zone, visit.now, enough),
+            auctions=await trading.spot.auctions(caller, status="open", limit=5),
+            statements=await trading.statements.search(caller, limit=5),
+        )
+
+    @console.page("/vens", operators_only=True)
+    async def fleet(visit: Visit) -> web.Response:
+        filters, (summary, vens) = visit.filters(), await surveyor.survey()
+        wanted, words = filters.text("health"), (filters.text("search") or "").casefold()
+        found = [
+            (ven, health)
+            for ven, health in vens
+            if wanted in (None, health)
+            and (not words or any(words in text.casefold() for text in (ven.ven_id, ven.name, *ven.groups)))
+        ]
+        if not (cursor := visit.cursor or "0").isdecimal():
+            raise Invalid({"cursor": "must come from a link on this page"})
+        first, last = int(cursor), int(cursor) + PAGE_SIZE
+        page = Page(tuple(found[first:last]), str(last) if last < len(found) else None)
+        return visit.page("fleet", fleet=summary, vens=page, filters=filters)
+
+    @console.page("/new-ven", operators_only=True)
+    async def enrolment(visit: Visit) -> web.Response:
+        return visit.page("ven_form", form=visit.form("/new-ven"))
+
+    @console.action("/new-ven", enrolment, operators_only=True)
+    async def enrol(visit: Visit, form: Form) -> Done:
+        name, ven_id = form.text("name", required=True), form.text("ven_id", required=True)
+        fingerprint, groups = form.text("fingerprint"), form.lines("groups")
+        form.check()
+        try:
+            ven = await vtn.enroll(name or "", ven_id=ven_id, fingerprint=fingerprint, groups=groups)
+        except ValueError as error:
+            field, _, fault = str(error).partition(" ")
+            raise Invalid(
+                {field: fault} if field in ("name", "ven_id") else {"fingerprint": str(error)}
+            ) from None
+        await console.audit(visit, form, "ven.enrolled", ven.ven_id, {"fingerprint": ven.fingerprint})
+        return Done(path("vens", ven.ven_id), "The VEN is enrolled, and may now register.")
+
+    @console.page("/vens/{id}", operators_only=True)
+    async def details(visit: Visit) -> web.Response:
+        ven = await vtn.get_ven(visit["id"])
+        messages = await vtn.messages(ven.ven_id, limit=PAGE_SIZE)
+        return visit.page(
+            "ven",
+            ven=ven,
+            health=health_of(ven, surveyor.silent_before()),
+            sites=await trading.portfolio.sites(visit.caller, ven_id=ven.ven_id),
+            events=await vtn.list_events(ven_id=ven.ven_id, newest_first=True, limit=5),
+            readings=await vtn.latest_readings(ven.ven_id),
+            requests=await vtn.report_requests(ven.ven_id),
+            schedules=await vtn.opt_schedules(ven.ven_id),
+            messages=[(message, _readable(message)) for message in reversed(messages)],
+        )
+
+    @console.action("/vens/{id}/trace", details, operators_only=True)
+    async def trace(visit: Visit, form: Form) -> Done:
+        ven = await vtn.update_ven(visit["id"], trace=form.flag("trace"))
+        await console.audit(visit, form, "ven.changed", ven.ven_id, {"trace": ven.trace})
+        return Done(path("vens", ven.ven_id), f"Messages are {'now' if ven.trace else 'no longer'} recorded.")
+
+    @console.action("/vens/{id}/reregister", details, operators_only=True)
+    async def reregister(visit: Visit, form: Form) -> Done:
+        await vtn.request_reregistration(visit["id"])
+        await console.audit(visit, form, "ven.asked-to-reregister", visit["id"])
+        return Done(path("vens", visit["id"]), "The VEN will be asked to register again.")
+
+    @console.action("/vens/{id}/revoke", details, operators_only=True)
+    async def revoke(visit: Visit, form: Form) -> Done:
+        await vtn.revoke(visit["id"])
+        await console.audit(visit, form, "ven.revoked", visit["id"])
+        return Done(path("vens", visit["id"]), "The VEN is revoked.")
+
+
+def _readable(message: TracedMessage) -> str:
+    try:
+        root = parse(message.xml)
+        etree.cleanup_namespaces(root)
+        etree.indent(root)
+        text = etree.tostring(root, encoding="unicode")
+    except DecodeError:
+        text = message.xml.decode(errors="replace")
+    return text if len(text) <= _SHOWN_XML else f"{text[:_SHOWN_XML]}\n… the API has the rest"

@@ -1,0 +1,100 @@
+"""Orders: placing them, and following their delivery."""
+
+from datetime import timedelta
+
+from aiohttp import web
+
+from .._access import Invalid
+from .._fields import Model, Price
+from .._tables import MAX_PAGE
+from .._trades import NewOrder
+from ._charts import delivery_chart, load_chart
+from ._forms import Form
+from ._server import Console
+from ._templates import path
+from ._visit import PAGE_SIZE, Done, Visit
+
+
+class _Pricing(Model):
+    price: Price
+
+
+def add_pages(console: Console) -> None:
+    trading, orders, settings = console.trading, console.trading.orders, console.trading.settings
+
+    @console.page("/orders")
+    async def search(visit: Visit) -> web.Response:
+        filters = visit.filters()
+        found = await orders.search(
+            visit.caller, status=filters.text("status"), limit=PAGE_SIZE, cursor=visit.cursor
+        )
+        return visit.page("orders", orders=found, filters=filters)
+
+    @console.page("/new-order", operators_only=True)
+    async def draft(visit: Visit) -> web.Response:
+        start = visit.next_hour(settings.reliability.notice + timedelta(minutes=5))
+        return visit.page(
+            "order_form",
+            form=visit.form("/new-order", {"start": start, "end": start + timedelta(hours=1)}),
+            resources=await trading.portfolio.resources(visit.caller, limit=MAX_PAGE),
+            currency=console.currency("reliability"),
+        )
+
+    @console.action("/new-order", draft, operators_only=True)
+    async def place(visit: Visit, form: Form) -> Done:
+        new = form.model(
+            NewOrder,
+            kind=form.text("kind"),
+            resource_id=form.text("resource_id", required=True),
+            start=form.moment("start"),
+            end=form.moment("end", required=True),
+            kw=form.number("kw"),
+            price=form.digits("price"),
+            reference=form.text("reference"),
+        )
+        order = await orders.place(visit.caller, new, key=form.key)
+        return Done(path("orders", order.id), "The order is placed, and its events are on their way.")
+
+    @console.page("/orders/{id}")
+    async def details(visit: Visit) -> web.Response:
+        caller, site_id = visit.caller, visit.request.query.get("site") or None
+        order = await orders.get(caller, visit["id"])
+        site = await trading.portfolio.site(caller, site_id) if site_id else None
+        measured = await orders.performance(caller, order.id, site_id=site_id)
+        slots, enough = measured.total.slots, settings.monitoring.call_below
+        return visit.page(
+            "order",
+            order=order,
+            site=site,
+            measured=measured,
+            enough=enough,
+            load_chart=load_chart(slots, visit.zone, visit.now),
+            delivery_chart=delivery_chart(slots, visit.zone, visit.now, enough),
+            parts=await orders.assignments(
+                caller, order_id=order.id, site_id=site_id, limit=PAGE_SIZE, cursor=visit.cursor
+            ),
+            statements=await trading.statements.search(caller, subject=order.id, limit=10),
+            currency=console.currency(order.kind),
+        )
+
+    @console.action("/orders/{id}/cancel", details, operators_only=True)
+    async def cancel(visit: Visit, _: Form) -> Done:
+        order = await orders.cancel(visit.caller, visit["id"])
+        outcome = "is cancelled" if order.status == "cancelled" else "has ended, and will be settled that far"
+        return Done(path("orders", order.id), f"The order {outcome}.")
+
+    @console.action("/orders/{id}/price", details, operators_only=True)
+    async def set_price(visit: Visit, form: Form) -> Done:
+        price = form.model(_Pricing, price=form.digits("price", required=True)).price
+        order = await orders.get(visit.caller, visit["id"])
+        try:
+            if any(period.price != price for period in order.periods):
+                await orders.set_price(visit.caller, order.id, [price])
+        except Invalid as error:
+            raise Invalid({"price": error.errors["prices"]}) from None
+        return Done(path("orders", order.id), "The price is set.")
+
+    @console.action("/orders/{id}/settle", details, operators_only=True)
+    async def settle(visit: Visit, _: Form) -> Done:
+        issued = await trading.statements.settle_order(visit.caller, visit["id"])
+        return Done(path("orders", visit["id"]), f"The order is settled. New statements: {len(issued)}.")

@@ -1,0 +1,70 @@
+"""Sites, and each site's baseline with the days that it comes from."""
+
+from datetime import date, time, timedelta
+from typing import get_args
+
+from aiohttp import web
+
+from ...market import preset_names
+from .._metering import BaselineQuery, MeterQuery, SiteBaseline
+from .._trades import OrderKind
+from ._charts import day_chart
+from ._server import Console
+from ._visit import PAGE_SIZE, Visit
+
+_DAY = timedelta(days=1)
+
+
+def add_pages(console: Console) -> None:
+    trading, rulebook = console.trading, console.rulebook
+
+    @console.page("/sites")
+    async def sites(visit: Visit) -> web.Response:
+        filters = visit.filters()
+        found = await trading.portfolio.sites(
+            visit.caller, customer_id=filters.text("customer_id"), limit=PAGE_SIZE, cursor=visit.cursor
+        )
+        return visit.page("sites", sites=found, filters=filters)
+
+    @console.page("/sites/{id}")
+    async def details(visit: Visit) -> web.Response:
+        caller = visit.caller
+        site = await trading.portfolio.site(caller, visit["id"])
+        filters = visit.filters(day=str(rulebook.day(visit.now)), start="09:00", end="18:00")
+        day, opens, closes = filters.day("day"), filters.clock_time("start"), filters.clock_time("end")
+        baseline = chart = None
+        if day and opens is not None and closes is not None:
+            with filters.catching():
+                query = filters.model(
+                    BaselineQuery,
+                    start=rulebook.at(day, opens),
+                    end=rulebook.at(day + _DAY if closes == time() else day, closes),
+                    kind=filters.text("kind"),
+                    method=filters.text("method"),
+                )
+                whole_day = filters.model(MeterQuery, start=rulebook.at(day), end=rulebook.at(day + _DAY))
+                meter = await trading.metering.data(caller, site.id, whole_day)
+                baseline = await trading.metering.baseline(caller, site.id, query)
+                chart = day_chart(meter, baseline, visit.zone, visit.now)
+        response = visit.page(
+            "site",
+            site=site,
+            customer=await trading.portfolio.customer(caller, site.customer_id),
+            contracts=await trading.portfolio.contracts(caller, site_id=site.id),
+            filters=filters,
+            methods=preset_names("baseline"),
+            kinds=get_args(OrderKind),
+            baseline=baseline,
+            days=_days(baseline) if baseline else [],
+            chart=chart,
+        )
+        response.set_status(422 if filters.errors else 200)
+        return response
+
+
+def _days(baseline: SiteBaseline) -> list[tuple[date, str | None]]:
+    """Each day that was looked at, newest first, with the reason if it was dropped alike for every hour."""
+    periods = baseline.periods
+    days = sorted({day for each in periods for day in (*each.days_used, *each.days_dropped)}, reverse=True)
+    reasons = {day: {each.days_dropped.get(day) for each in periods} for day in days}
+    return [(day, reasons[day].pop() if len(reasons[day]) == 1 else None) for day in days]
