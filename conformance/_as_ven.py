@@ -46,6 +46,12 @@ class AsVen(Session):
                 )
             await self.start_up()
 
+    async def ready_again(self) -> None:
+        if not self.registered:
+            answer = await self.register()
+            self.given(self.registered, f"the VTN did not register the VEN again: got {answer.describe()}")
+            await self.start_up()
+
     async def tidy(self) -> None:
         self.answers_events = True
         created, self._created = self._created, []
@@ -73,8 +79,8 @@ class AsVen(Session):
     async def register(self, payload: Element | None = None) -> Message:
         async with self._registering:
             answer = await self.post(self.registration() if payload is None else payload)
-            self.registered = answer.accepted and answer.body.has("registrationID") and bool(answer.ven_id)
-            if self.registered:
+            if answer.registers:  # else an earlier registration stands
+                self.registered = True
                 self.past.ven_id, self.past.vtn_id = answer.ven_id, answer.body.text("vtnID")
                 self.past.registration_id = answer.body.text("registrationID")
         return answer

@@ -82,6 +82,11 @@ class AsVtn(Session):
             ]
             await self.until(lambda: not epoch or all(self.received(name, after=epoch) for name in wanted))
 
+    async def ready_again(self) -> None:
+        await self.withdraw_events()
+        self.given(await self.until(lambda: self.registered), "the VEN has not registered again")
+        await self.ready()
+
     def _why_no_one_came(self) -> str:
         text = f"no VEN registered at {self.link.address} within {self.settings.wait.total_seconds():g} s"
         heard = [each for each in self.past.messages if each.sender is self.peer]
@@ -181,21 +186,16 @@ class AsVtn(Session):
         replies = self.received("oadrCreatedEvent", after=sent.number)
         for message in replies:
             for response in message.responses:
-                if response.text("qualifiedEventID/eventID") == event_id:
-                    code, version = (
-                        response.integer("responseCode"),
-                        response.integer("qualifiedEventID/modificationNumber"),
-                    )
+                code = response.integer("responseCode")
+                overruled = message.refused and code == 200  # rule 25: the top-level error is what counts
+                if response.text("qualifiedEventID/eventID") == event_id and not overruled:
+                    version = response.integer("qualifiedEventID/modificationNumber")
                     text = f"code {code} and {response.text('optType')} for modification {version}"
                     return Verdict(text, message, response, code, version)
         for message in (*replies, *self.received("oadrResponse", after=sent.number)):
             if message.code and not message.accepted:
-                return Verdict(
-                    f"{message.describe()} for the whole list",
-                    message,
-                    message.fields.one("eiResponse"),
-                    message.code,
-                )
+                text = f"{message.describe()} for the whole list"
+                return Verdict(text, message, message.fields.one("eiResponse"), message.code)
         refusal = sent.answer.failure if sent.answer else ""
         return Verdict(refusal or f"no response within {self.settings.timeout.total_seconds():g} s", sent)
 
@@ -276,12 +276,11 @@ class AsVtn(Session):
 
     def _register(self, message: Message) -> Element:
         body, past = message.body, self.past
+        address = body.text("oadrTransportAddress")
         if body.text("oadrTransportName") == "xmpp":
             past.transport = "xmpp"
-        elif body.text("oadrHttpPullModel") in ("false", "0") and body.text(
-            "oadrTransportAddress"
-        ).startswith("http"):
-            past.transport, self.peer_address = "push", body.text("oadrTransportAddress")
+        elif body.text("oadrHttpPullModel") in ("false", "0") and address.startswith("http"):
+            past.transport, self.peer_address = "push", address
         else:
             past.transport = "pull"
         past.ven_id = message.ven_id or past.ven_id or self.settings.ven_id or "Conformance-VEN"

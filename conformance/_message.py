@@ -106,6 +106,11 @@ class Message:
         return self.code is not None and 400 <= self.code < 500
 
     @property
+    def registers(self) -> bool:
+        """Some VTNs refuse a registration with code 200, and just leave the IDs out."""
+        return self.accepted and self.body.has("registrationID") and bool(self.ven_id)
+
+    @property
     def provoked(self) -> bool:
         return any(each is not None and each.provoking for each in (self.answers, self.reply_to))
 

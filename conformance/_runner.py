@@ -205,12 +205,7 @@ class _Run:
         session.findings, session.judged = [], set()
         skipped = error = ""
         try:
-            if case.last and isinstance(session, AsVtn):
-                await session.withdraw_events()
-                session.given(
-                    await session.until(lambda: session.registered), "the VEN has not registered again"
-                )
-            await session.ready()
+            await (session.ready_again() if case.last else session.ready())
             session.mark = len(session.past.messages)
             await case.run(session)
         except StopError:

@@ -89,6 +89,10 @@ class Session(ABC):
         """Be registered, with the start-up exchanges done. Raises PeerLostError if that cannot be."""
 
     @abstractmethod
+    async def ready_again(self) -> None:
+        """As `ready`, where a case may have ended the registration. No rule promises a new one."""
+
+    @abstractmethod
     async def tidy(self) -> None:
         """Withdraw what the last case left running."""
 
@@ -251,14 +255,10 @@ class Session(ABC):
         where: Callable[[Message], object] | None = None,
         *,
         after: Message | None = None,
-        within: timedelta | None = None,
     ) -> Message:
         """The first such message from the peer, or one with no name if none comes in time."""
-        since = after and (after if after.number else after.answers)
-        found = await self.until(
-            lambda: self.received(name, where, after=since.number if since else None), within
-        )
-        return found[0] if found else self.silence(since, "such " + name if where else name, within)
+        found = await self.until(lambda: self.received(name, where, after=after.number if after else None))
+        return found[0] if found else self.silence(after, "such " + name if where else name)
 
     async def until(self, condition: Callable[[], _T], within: timedelta | None = None) -> _T:
         """Keep up the suite's side of the protocol until the condition holds or the time is up."""

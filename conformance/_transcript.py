@@ -20,10 +20,10 @@ class Transcript:
 
     def append(self, message: Message) -> None:
         self.messages.append(message)
-        if message.provoking or message.provoked:
-            return
-        if message.name == "oadrCreatePartyRegistration" and not message.body.has("registrationID"):
-            self.epoch = message.number
+        request = message.answers
+        if request and request.name == "oadrCreatePartyRegistration" and not request.provoking:
+            is_new = not request.body.has("registrationID")
+            self.epoch = request.number if is_new and message.registers else self.epoch
 
     def sent(self, sender: Role, *names: str, after: int | None = None) -> list[Message]:
         """What a party has sent in earnest since `after`; by default since the latest new registration."""

@@ -13,9 +13,8 @@ def metadata_request(request_id: str) -> Element:
 
 async def ask_for_metadata(s: Session, request_id: str | None = None) -> tuple[Message, Message]:
     """The acknowledgement, and the metadata that follows it."""
-    before = s.past.messages[-1]
     answer = await s.ask(xml.create_report(s.ven_id, metadata_request(request_id or xml.new_id("metadata"))))
-    return answer, await s.expect("oadrRegisterReport", after=before) if answer.accepted else answer
+    return answer, await s.expect("oadrRegisterReport", after=answer.answers) if answer.accepted else answer
 
 
 @case(BOTH, "report", 301)
@@ -46,7 +45,7 @@ async def empty_request_id(s: Session) -> None:
     """A report request's requestID may be empty."""
     wanted = xml.report_request(xml.new_id("report"), xml.new_id("unknown"), ["unknown"])
     usual = await s.ask(xml.create_report(s.ven_id, wanted), provoking=True)
-    s.given(usual.name, f"a request with a requestID got {usual.describe()}")
+    s.given(usual.name == "oadrCreatedReport", f"a request with a requestID got {usual.describe()}")
     wanted = xml.report_request(xml.new_id("report"), xml.new_id("unknown"), ["unknown"])
     answer = await s.ask(xml.create_report(s.ven_id, wanted, request_id=""), provoking=True)
     s.must(
@@ -70,4 +69,5 @@ async def unknown_report(s: Session) -> None:
 async def cancel_unknown(s: Session) -> None:
     """Cancelling a request that was never made is an error."""
     answer = await s.ask(xml.cancel_report(s.ven_id, xml.new_id("unknown")), provoking=True)
+    s.given(answer.code != 459, f"the {s.peer} takes no cancellation at all: got {answer.describe()}")
     s.must(336, answer.refused, answer, "oadrCanceledReport with a 4xx code")

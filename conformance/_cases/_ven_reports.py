@@ -8,7 +8,7 @@ from .._as_vtn import AsVtn
 from .._message import VEN, Message
 from .._session import Seen
 from .._views import Report, start_of
-from .._xml import ZERO, Element, write_duration
+from .._xml import ZERO, Element, make, write_duration
 from ._registry import case
 from ._reports import ask_for_metadata
 
@@ -51,6 +51,12 @@ class _Order:
         answer = await self.send(every=samples * self.period, span=span)
         self.s.given(answer.accepted, f"the VEN did not take a periodic request: got {answer.describe()}")
         return answer
+
+    async def first_report(self, answer: Message) -> Message:
+        """The refusal instead, if that is what the request got."""
+        if answer.refused:
+            return answer
+        return await self.s.expect("oadrUpdateReport", self.reports, after=answer.answers)
 
     def updates(self, after: Message | None = None) -> list[Message]:
         """A report that is sent twice counts once (rule 346)."""
@@ -103,8 +109,8 @@ def _count(updates: list[Message], fallback: Message) -> Seen:
     return Seen(f"{len(updates)}", updates[-1] if updates else fallback)
 
 
-async def _one_shot(s: AsVtn, order: _Order, before: Message) -> tuple[bool, Message | Seen, str]:
-    update = await s.expect("oadrUpdateReport", order.reports, after=before)
+async def _one_shot(s: AsVtn, order: _Order) -> tuple[bool, Message | Seen, str]:
+    update = await order.first_report(await order.send())
     for report in order.reports(update):
         for point in order.offer.points:
             if (count := len(report.intervals_of(point.id))) > 1:
@@ -113,7 +119,7 @@ async def _one_shot(s: AsVtn, order: _Order, before: Message) -> tuple[bool, Mes
                     Seen(f"{count}", update, report.one("intervals")),
                     f"one interval for {point.id!r}",
                 )
-    return bool(update.name), update, "the report at once"
+    return bool(order.reports(update)), update, "the report at once"
 
 
 @case(VEN, "report", 324)
@@ -122,18 +128,15 @@ async def one_shot_usage(s: AsVtn) -> None:
     # One report for each kind of unit, since energy and power have different rules.
     offers = {each.points[0].unit: each for each in _offers(s, "TELEMETRY_USAGE")}
     for offer in offers.values():
-        order, before = _Order(s, offer, xml.new_id("report")), s.past.messages[-1]
-        await order.send()
-        s.require(324, *await _one_shot(s, order, before))
+        s.require(324, *await _one_shot(s, _Order(s, offer, xml.new_id("report"))))
 
 
 @case(VEN, "report", 510)
 async def one_shot_status(s: AsVtn) -> None:
     """The VEN can report a resource's status."""
-    order, before = _order(s, "TELEMETRY_STATUS"), s.past.messages[-1]
-    await order.send()
-    update = await s.expect("oadrUpdateReport", order.reports, after=before)
-    s.must(510, update.name, update, "a TELEMETRY_STATUS report")
+    order = _order(s, "TELEMETRY_STATUS")
+    update = await order.first_report(await order.send())
+    s.must(510, order.reports(update), update, "a TELEMETRY_STATUS report")
 
 
 @case(VEN, "report", 344)
@@ -141,8 +144,10 @@ async def piggyback(s: AsVtn) -> None:
     """A request inside oadrRegisteredReport is carried out."""
     order, before = _order(s), s.past.messages[-1]
     s.piggyback = order.element(every=order.period, start=s.now)
-    _, metadata = await ask_for_metadata(s)
-    s.given(s.piggyback is None, f"the VEN sent no metadata to answer: got {metadata.describe()}")
+    if not (await ask_for_metadata(s))[1].name:  # most VENs also send it when they register again
+        await s.tell(make("oadr:oadrRequestReregistration", xml.ven(s.ven_id)))
+    s.given(await s.until(lambda: s.piggyback is None), "the VEN sent no metadata to answer")
+    [*_, metadata] = s.received("oadrRegisterReport")
 
     def acted() -> list[Message]:
         listed = s.received(
@@ -268,12 +273,12 @@ async def embedded_cancellation(s: AsVtn) -> None:
 @case(VEN, "report", 325)
 async def history(s: AsVtn) -> None:
     """A request for history brings data from the span asked for."""
-    order, before = _order(s, "HISTORY_USAGE"), s.past.messages[-1]
+    order = _order(s, "HISTORY_USAGE")
     length = min(order.offer.length or xml.HOUR, xml.HOUR)
     start = s.now - length
     answer = await order.send(start=start, span=length)
     s.given(answer.accepted, f"the VEN has no such history: got {answer.describe()}")
-    update = await s.expect("oadrUpdateReport", order.reports, after=before)
+    update = await order.first_report(answer)
     slowest = max(each.slowest or ZERO for each in order.offer.points)
     slack = max(order.period, min(slowest, length)) + s.settings.skew
     outside = [

@@ -23,18 +23,18 @@ async def query(s: AsVen) -> None:
 async def reregister(s: AsVen) -> None:
     """A VEN can register again with its IDs."""
     answer = await s.register(s.registration(again=True))
-    s.must(402, s.registered, answer, "code 200 with both IDs")
+    s.must(402, answer.registers, answer, "code 200 with both IDs")
 
 
-@case(VTN, "registration", 406)
+@case(VTN, "registration", 406, last=True)
 async def start_afresh(s: AsVen) -> None:
     """A registered VEN can register anew, without its registrationID."""
     answer = await s.register()
-    s.require(406, s.registered, answer, "code 200 with both IDs")
+    s.require(406, answer.registers, answer, "code 200 with both IDs")
     await s.start_up()
 
 
-@case(VTN, "registration", 400)
+@case(VTN, "registration", 400, last=True)
 async def wrong_registration_id(s: AsVen) -> None:
     """A re-registration with an unknown registrationID gets 452."""
     answer = await s.ask(s.registration(again=True, registration_id=xml.new_id("unknown")), provoking=True)
@@ -42,7 +42,7 @@ async def wrong_registration_id(s: AsVen) -> None:
     s.should(400, answer.code == 452, answer, "code 452")
 
 
-@case(VTN, "registration", 48, over=HTTP)
+@case(VTN, "registration", 48, over=HTTP, last=True)
 async def push_without_address(s: AsVen) -> None:
     """A registration for push that gives no address is refused."""
     payload = xml.create_registration(s.settings.name, ven_id=s.settings.ven_id, transport="push")

@@ -6,7 +6,7 @@ from .._driver import EventPlan
 from .._message import VTN, Message
 from .._session import Seen
 from .._views import Request
-from ._registry import case
+from ._registry import HTTP, case
 
 
 async def _schedule(s: AsVen) -> str:
@@ -17,6 +17,20 @@ async def _schedule(s: AsVen) -> str:
         f"the VTN took no opt schedule: got {answer.describe()}",
     )
     return opt_id
+
+
+def _served(s: AsVen, answer: Message) -> None:
+    s.given(answer.failure != "HTTP 404", "the VTN has no EiOpt service")
+
+
+@case(VTN, "opt", 511, over=HTTP)
+async def service(s: AsVen) -> None:
+    """The VTN has the EiOpt service, whether or not it takes this schedule."""
+    opt_id = xml.new_id("opt")
+    answer = await s.ask(xml.create_opt(s.ven_id, opt_id, s.now))
+    s.require(511, answer.name, answer, "an OpenADR answer from .../2.0b/EiOpt")
+    if answer.accepted:
+        await s.ask(xml.cancel_opt(s.ven_id, opt_id))
 
 
 @case(VTN, "opt", 207)
@@ -42,6 +56,7 @@ async def cancel_superseded(s: AsVen) -> None:
 async def cancel_unknown(s: AsVen) -> None:
     """Cancelling an unknown optID gets 452."""
     answer = await s.ask(xml.cancel_opt(s.ven_id, xml.new_id("unknown")), provoking=True)
+    _served(s, answer)
     s.should(208, answer.code == 452, answer, "code 452")
 
 
@@ -62,6 +77,7 @@ async def event_resources(s: AsVen) -> None:
         s.ven_id, xml.new_id("opt"), s.now, event=(event.id, event.version), resource="other-resource"
     )
     answer = await s.ask(opt, provoking=True)
+    _served(s, answer)
     s.must(206, answer.refused, answer, "a 4xx code")
 
 

@@ -315,7 +315,9 @@ def test_every_check_has_a_fault():
 
 
 @pytest.mark.parametrize(("name", "rules", "scenarios", "fault"), FAULTS, ids=[each[0] for each in FAULTS])
-async def test_the_fault_is_reported_under_its_rule(name, rules, scenarios, fault):
+async def test_the_fault_is_reported_under_its_rule(name, rules, scenarios, fault, request):
+    if name != "schema":
+        request.getfixturevalue("no_schema")
     signed = {}
     if rules == 514:
         vtn = {"credentials": pki.vtn(), "insecure_http": True, "sign": True}

@@ -171,6 +171,7 @@ VTN = {
     ("event.response-to-unknown-event", 21): hears(ANSWER, lose),
     ("event.response-to-unknown-event", 48): sends("oadrResponse", code(459), asked=ANSWER),
     ("event.profile-a", 506): sends("oadrResponse", code(459), asked="oadr-2.0a"),
+    ("opt.service", 511): sends("oadrCreatedOpt", http(status=404)),
     ("opt.empty-request-id", 207): sends("oadrCreatedOpt", code(459), asked="requestID/>"),
     ("opt.cancel-superseded", 211): sends("oadrCanceledOpt", code(452)),
     ("opt.cancel-unknown", 208): sends("oadrCanceledOpt", code(200)),
@@ -269,6 +270,7 @@ def test_every_rule_of_every_scenario_has_a_fault():
 
 
 @pytest.mark.parametrize(("case_id", "rule"), FAULTS)
+@pytest.mark.usefixtures("no_schema")
 async def test_the_fault_is_reported_under_its_rule(case_id, rule, monkeypatch):
     fault = FAULTS[case_id, rule]
     arguments = fault(monkeypatch) if callable(fault) else {"fault": fault}

@@ -3,6 +3,7 @@
 A fault is a list of rewrites, made by `sends` and `hears`: what the peer seems to say, and what it is told.
 """
 
+import asyncio
 import contextlib
 import copy
 import functools
@@ -31,6 +32,7 @@ from negawatt.vtn import AddressPolicy, OperatorApi, SimulatedClock, Vtn
 
 SECOND = timedelta(seconds=1)
 PROGRAM = "http://example.com/program"
+_MEMORY = Path("/dev/shm")  # spares some 150 databases their flushes
 _DECLARATIONS = " ".join(f'xmlns:{prefix}="{uri}"' for prefix, uri in NAMESPACES.items())
 _RESPONSE = (
     f'<oadr:oadrPayload {_DECLARATIONS}><oadr:oadrSignedObject><oadr:oadrResponse ei:schemaVersion="2.0b">'
@@ -255,14 +257,34 @@ async def _feeder(ven_id):
 
 @contextlib.asynccontextmanager
 async def our_vtn(clock=None, **options):
-    """A running VTN, and a driver for it."""
     usual = {"open_enrollment": True, "push_to": AddressPolicy(allow=["127.0.0.1"]), "clock": clock}
     usual["insecure_http"] = "credentials" not in options
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(dir=_MEMORY if _MEMORY.is_dir() else None) as folder:
         vtn = Vtn(Path(folder, "vtn.db"), **usual | options)
         vtn.report("feeder", unit=Unit.KW, every=SECOND)(_feeder)
-        async with vtn, OperatorApi(vtn, token="token", port=0) as api:
-            yield vtn, OperatorApiDriver(api.url, "token", 60 * SECOND)
+        async with vtn:
+            yield vtn
+
+
+class _Operator(OperatorApiDriver):
+    """Builds the API only if a case acts through it, since that takes longer than most cases."""
+
+    def __init__(self, vtn, stack):
+        self.vtn, self.stack, self.api = vtn, stack, None
+
+    async def start(self, address):
+        pass
+
+    async def stop(self):
+        if self.api:
+            await super().stop()
+
+    async def _call(self, *request):
+        if self.api is None:
+            self.api = await self.stack.enter_async_context(OperatorApi(self.vtn, token="token", port=0))
+            super().__init__(self.api.url, "token", 60 * SECOND)
+            await super().start(self.vtn.url)
+        return await super()._call(*request)
 
 
 def settings_for(**fields):
@@ -273,13 +295,16 @@ def settings_for(**fields):
 
 async def run_on_vtn(fault=(), *, vtn=None, driven=True, address=None, listen_tls=None, **fields):
     clock = new_clock()
-    async with our_vtn(clock, **vtn or {}) as (server, driver), contextlib.AsyncExitStack() as stack:
+    async with our_vtn(clock, **vtn or {}) as server, contextlib.AsyncExitStack() as stack:
         address = address or server.url
+        async with asyncio.timeout(60):
+            while "xmpp" in fields and not getattr(server._outreach.link, "connected", False):
+                await asyncio.sleep(0.01)
         if fault or listen_tls:
             address = await stack.enter_async_context(
                 proxy(address, fault, peer_is_client=False, listen_tls=listen_tls)
             )
-        driver = driver if driven else None
+        driver = _Operator(server, stack) if driven else None
         return await finish(clock, judge_vtn(address, settings_for(**fields), driver=driver, clock=clock))
 
 
