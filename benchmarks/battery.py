@@ -1,14 +1,19 @@
 """Battery control on a steel plant's year beside the perfect-foresight optimum, and the one-minute models.
 
-    python benchmarks/battery.py [FOLDER]
+    python benchmarks/battery.py [FOLDER] [--json]
 
-FOLDER holds the data files that docs/battery.md names; the default is ../shared/data.
+FOLDER holds the data files that docs/battery-analysis.md names; the default is ../shared/data.
+The exit code is 1 if the steel plant's year takes a minute.
 """
 
+import argparse
+import contextlib
+import json
 import sys
 import tempfile
 import time
 import warnings
+from dataclasses import astuple
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -21,8 +26,10 @@ from negawatt.market import read_meter
 from negawatt.market.minutes import HybridModel, MarkovModel, NeuralModel, similarity, variability
 from negawatt.market.tariffs import compute_bill, load_tariff
 
-DATA = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 PRESET = "kepco-industrial-b-hv-a-2013"
+LIMIT_SECONDS = 60
+SCORES = ("deviation", "ksi", "over", "load_ksi", "load_over", "kept_load_ksi", "kept_load_over")
 QUARTER, WEEK = timedelta(minutes=15), timedelta(days=7)
 
 
@@ -32,9 +39,9 @@ def paper_battery(load):
 
 
 def optimum(quarters, limits, tariff):
-    """The demand at the least bill, with all load known. No run in minutes can do better: its means are feasible.
+    """The demand at the least bill, with all load known. No run in minutes can do better.
 
-    The variables are charge, discharge and stored energy in each quarter hour, and each month's billing demand.
+    The variables are each quarter hour's charge, discharge and stored energy, and each month's billed demand.
     """
     count, kw = len(quarters), quarters.kw
     rates = tariff.rates(quarters.start, count)
@@ -46,7 +53,7 @@ def optimum(quarters, limits, tariff):
         for own in months
     }
     # A quarter hour below its month's peak less the battery's power, even while charging, never binds.
-    peak = {month: 0.0 for month in months}
+    peak = dict.fromkeys(months, 0.0)
     for index in range(count):
         peak[month_of[index]] = max(peak[month_of[index]], kw[index] * rates[index].demand_billed)
     reach = limits.max_charge_kw + limits.max_discharge_kw
@@ -95,46 +102,43 @@ def compare(title, load, tariff, history=None):
     began, cpu = time.perf_counter(), time.process_time()
     comparison = compare_battery_controls(load, limits, tariff, history=history)
     took, cpu = time.perf_counter() - began, time.process_time() - cpu
-    print(
-        f"\n{title}: {limits.capacity_kwh:.1f} kWh; tuned and simulated in {took:.1f} s ({cpu:.1f} s of CPU)"
-    )
     quarters = comparison.runs["none"].grid
     bills = {name: run.bill for name, run in comparison.runs.items()}
     bills["optimum"] = compute_bill(tariff, quarters.start, optimum(quarters, limits, tariff))
     best = bills["none"].total - bills["optimum"].total
     print(
-        f"{'':16}{'reference kW':>13}{'billed peak kW':>16}{'bill':>15}{'benefit/kWh':>13}{'of optimum':>12}"
+        f"\n{title}: {limits.capacity_kwh:.1f} kWh; tuned and simulated in {took:.1f} s ({cpu:.1f} s of CPU)"
     )
+    print(f"{'':16}{'billed peak kW':>16}{'bill':>15}{'benefit/kWh':>13}{'of optimum':>12}")
+    strategies = {}
     for name, bill in bills.items():
-        saving, policy = bills["none"].total - bill.total, comparison.policies.get(name)
-        print(
-            f"{name:16}{f'{policy.target_kw:.1f}' if policy else '':>13}"
-            f"{max(month.peak_kw for month in bill.months):16.1f}{bill.total:15,}"
-            f"{float(saving) / limits.capacity_kwh:13,.0f}{saving / best:12.0%}"
-        )
+        saving = bills["none"].total - bill.total
+        strategies[name] = row = {
+            "billed_peak_kw": round(max(month.peak_kw for month in bill.months), 1),
+            "bill": int(bill.total),
+            "benefit_per_kwh": round(float(saving) / limits.capacity_kwh),
+            "share_of_optimum": round(float(saving / best), 3),
+        }
+        print("{:16}{:16.1f}{:15,}{:13,}{:12.0%}".format(name, *row.values()))
+    return {
+        "title": title,
+        "capacity_kwh": round(limits.capacity_kwh, 1),
+        "seconds": round(took, 1),
+        "cpu_seconds": round(cpu, 1),
+        "strategies": strategies,
+    }
 
 
-def score_models(tariff):
-    household = read_meter(
-        DATA / "uci_household_2006-12_1min.csv.gz",
-        tz="Asia/Seoul",
-        column="Global_active_power",
-        unit="kW",
-        stamp="start",
-    )
+def score_models(path, tariff):
+    household = read_meter(path, tz="Asia/Seoul", column="Global_active_power", unit="kW", stamp="start")
     first = datetime(2006, 12, 17, tzinfo=tariff.tz)
-    training, third = (
-        household.between(first, first + 2 * WEEK),
-        household.between(first + 2 * WEEK, first + 3 * WEEK),
-    )
+    training = household.between(first, first + 2 * WEEK)
+    third = household.between(first + 2 * WEEK, first + 3 * WEEK)
     quarters, measured = third.resample(QUARTER), variability(third)
-    print(
-        f"\nOne household, not a factory: trained on two weeks, scored on the third (deviation {np.nanstd(measured):.4f})"
-    )
-    print("Means over five seeds, in %. The last two columns keep each quarter hour's mean.")
-    print(
-        f"{'':8}{'deviation':>10}{'KSI':>8}{'OVER':>8}{'load KSI':>10}{'OVER':>8}{'load KSI':>10}{'OVER':>8}"
-    )
+    print("\nOne household, not a factory: trained on two weeks, scored on the third")
+    print(f"Means over five seeds, in %. The measured deviation is {np.nanstd(measured):.2%}.")
+    print(f"{'':8}" + "".join(f"{column:>16}" for column in SCORES))
+    found = {}
     for name, fit in {
         "Markov": lambda seed: MarkovModel.fit(training),
         "neural": lambda seed: NeuralModel.fit(training, tariff, seed=seed),
@@ -147,30 +151,44 @@ def score_models(tariff):
             swings = (raw.reshape(-1, 15) - quarters.kw[:, None]) / quarters.peak_kw
             kept = model.generate(quarters, seed=seed).kw
             scores = (similarity(measured, swings), similarity(third.kw, raw), similarity(third.kw, kept))
-            rows.append([np.nanstd(swings), *(x for s in scores for x in (s.ksi_percent, s.over_percent))])
-        print(("{:8}{:10.4f}{:8.1f}{:8.1f}" + "{:10.1f}{:8.1f}" * 2).format(name, *np.mean(rows, axis=0)))
+            rows.append([100 * np.nanstd(swings), *(x for s in scores for x in astuple(s))])
+        found[name] = dict(zip(SCORES, np.mean(rows, axis=0).round(1).tolist(), strict=True))
+        print(f"{name:8}" + "".join(f"{value:16.1f}" for value in found[name].values()))
+    return found
 
 
-def main():
-    if not DATA.is_dir():
-        sys.exit(f"needs the data files in {DATA}")
-    warnings.simplefilter("ignore")
-    tariff = load_tariff(PRESET)
-    steel = read_meter(DATA / "steel_gwangyang_2018_15min.csv.gz", tz="Asia/Seoul")
-    compare("Steel plant, 2018, tuned on the same year", steel, tariff)
-
+def library_years(path):
+    """The tariff is moved to the library's clock and holidays."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "tariff.toml")
         file.write_text(f'extends = "{PRESET}"\ntimezone = "America/Los_Angeles"\nholidays = "US"\n')
         moved = load_tariff(file)
-    library = read_meter(
-        DATA / "ucsd_geisel_library_15min.csv.gz", tz="America/Los_Angeles", column="RealPower", unit="kW"
-    )
+    library = read_meter(path, tz="America/Los_Angeles", column="RealPower", unit="kW")
     years = [datetime(year, 1, 1, tzinfo=moved.tz) for year in (2018, 2019, 2020)]
     before, year = library.between(*years[:2]), library.between(*years[1:])
-    compare("Library, 2019, tuned on the same year", year, moved)
-    compare("Library, 2019, tuned on 2018", year, moved, before)
-    score_models(tariff)
+    return [
+        compare("Library, 2019, tuned on the same year", year, moved),
+        compare("Library, 2019, tuned on 2018", year, moved, before),
+    ]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", nargs="?", type=Path, default=DATA)
+    parser.add_argument("--json", action="store_true")
+    arguments = parser.parse_args()
+    if not (data := arguments.folder).is_dir():
+        sys.exit(f"needs the data files in {data}")
+    warnings.simplefilter("ignore")
+    tariff = load_tariff(PRESET)
+    with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
+        steel = read_meter(data / "steel_gwangyang_2018_15min.csv.gz", tz="Asia/Seoul")
+        years = [compare("Steel plant, 2018, tuned on the same year", steel, tariff)]
+        years += library_years(data / "ucsd_geisel_library_15min.csv.gz")
+        models = score_models(data / "uci_household_2006-12_1min.csv.gz", tariff)
+    if arguments.json:
+        print(json.dumps({"years": years, "minute_models": models}, indent=2))
+    sys.exit(years[0]["seconds"] >= LIMIT_SECONDS)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """`negawatt battery`: what a battery would save a site."""
 
 from collections.abc import Callable
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +13,11 @@ from ._meter_options import MeterFlags, meter_options
 
 if TYPE_CHECKING:
     from ..devices import BatteryComparison
+    from ..market import MeterSeries
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _POSITIVE = click.FloatRange(min=0, max=1e9, min_open=True)
+_YEAR = click.IntRange(1970, 9000)
 _EFFICIENCY = click.FloatRange(min=0, max=1, min_open=True)
 
 
@@ -40,9 +43,9 @@ def command() -> None:
     "--contract-kw", type=click.FloatRange(0, 1e9), default=0.0, help="For a tariff with a floor on demand."
 )
 @click.option("--target-kw", type=_POSITIVE, help="The peak reference.  [default: tuned]")
-@click.option(
-    "--tune-on", type=_FILE, help="Tune on this meter file, such as the year before.  [default: FILE]"
-)
+@click.option("--year", type=_YEAR, help="Simulate only this calendar year.  [default: the whole file]")
+@click.option("--tune-on", type=_FILE, help="Tune on this meter file.  [default: FILE]")
+@click.option("--tune-year", type=_YEAR, help="Tune on this year, such as the one before.")
 @click.option(
     "--minutes-from", type=_FILE, help="One-minute readings, to train the hybrid model of variation."
 )
@@ -63,7 +66,9 @@ def simulate(
     discharge_efficiency: float,
     contract_kw: float,
     target_kw: float | None,
+    year: int | None,
     tune_on: Path | None,
+    tune_year: int | None,
     minutes_from: Path | None,
     seed: int,
     plot: Path | None,
@@ -85,7 +90,8 @@ def simulate(
     try:
         tariff = load_tariff(tariff_name)
         zone = tariff.tz.key
-        load = meter.read(file, tz=zone)
+        whole = meter.read(file, tz=zone)
+        load = _in_year(whole, year, "--year")
         if capacity_kwh is None and not load.peak_kw > 0:
             raise BadInput(f"{file} holds no load")
         capacity_kwh = capacity_kwh or load.peak_kw / 10
@@ -96,7 +102,9 @@ def simulate(
             charge_efficiency=charge_efficiency,
             discharge_efficiency=discharge_efficiency,
         )
-        history = meter.read(tune_on, tz=zone) if tune_on else None
+        history = None
+        if tune_on or tune_year:
+            history = _in_year(meter.read(tune_on, tz=zone) if tune_on else whole, tune_year, "--tune-year")
         model = (
             HybridModel.fit(meter.read(minutes_from, tz=zone), tariff, seed=seed) if minutes_from else None
         )
@@ -124,7 +132,7 @@ def simulate(
         "end": comparison.load.end,
         "capacity_kwh": round(capacity_kwh, 3),
         "power_kw": round(limits.max_discharge_kw, 3),
-        "tuned_on_simulated_load": history is None or tune_on == file,
+        "tuned_on_simulated_load": comparison.tuned_on_simulated_load,
         "notes": list(comparison.notes),
         "strategies": _strategies(comparison),
     }
@@ -133,6 +141,16 @@ def simulate(
     _show(document, stderr=as_json)
     if draw:
         draw(comparison)
+
+
+def _in_year(load: "MeterSeries", year: int | None, flag: str) -> "MeterSeries":
+    if year is None:
+        return load
+    part = load.between(datetime(year, 1, 1, tzinfo=load.tz), datetime(year + 1, 1, 1, tzinfo=load.tz))
+    if not part.readings:
+        first, last = load.time_at(0), load.time_at(len(load) - 1)
+        raise BadInput(f"{flag}: no readings in {year}; they run from {first:%Y-%m-%d} to {last:%Y-%m-%d}")
+    return part
 
 
 def _strategies(comparison: "BatteryComparison") -> dict[str, dict[str, Any]]:

@@ -28,7 +28,7 @@ PERIOD_S = 900.0
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class BatteryPolicy:
-    """How a battery is run. With the defaults it only keeps itself ready for events."""
+    """How a battery is run. With the defaults it serves events, and is released between them."""
 
     target_kw: float | None = None
     """The 15-minute demand to stay under: the paper's peak reference."""
@@ -44,6 +44,8 @@ class BatteryPolicy:
     """Says when demand is billed, and turns arbitrage on."""
     wear_per_kwh: float = 0.0
     """The least gain for which arbitrage discharges a kWh, in the tariff's currency."""
+    keep_charged: bool = False
+    """Fill the battery between events. A target, a maximum, a reserve or a tariff keeps control of it too."""
     allow_export: bool = False
     charge_ahead: timedelta = timedelta(hours=4)
     """How long before a known event arbitrage stops and the battery fills."""
@@ -62,6 +64,11 @@ class BatteryPolicy:
         require(all(self.shaving_kwh_at(hour) >= 0 for hour in range(24)), "shaving_kwh must be 0 or more")
         if self.target_kw is not None and self.max_kw is not None:
             require(self.target_kw <= self.max_kw, "target_kw must not be above max_kw")
+
+    @property
+    def runs_between_events(self) -> bool:
+        held_back = self.reserve_kwh or any(map(self.shaving_kwh_at, range(24)))
+        return bool(self.keep_charged or self.target_kw or self.max_kw or self.tariff or held_back)
 
     def shaving_kwh_at(self, hour: int) -> float:
         return self.shaving_kwh[hour] if isinstance(self.shaving_kwh, Sequence) else self.shaving_kwh
@@ -192,7 +199,8 @@ class BatteryController:
             self._open_period(moment - moment % PERIOD_S)
         if (unseen_s := moment - self._counted_until) > 1e-3:  # after a start, or while the meter was lost
             self._period_kwh += min(max(assumed_kw, 0.0), self.target_kw) * unseen_s / 3600
-            self._counted_until, self._guessed = moment, True
+            self._counted_until = moment
+            self._guessed |= unseen_s > 1  # less is only the jitter between two clocks
 
     def _close_period(self) -> None:
         if self._billed and not self._guessed:

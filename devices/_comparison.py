@@ -23,6 +23,8 @@ class BatteryComparison:
     runs: Mapping[str, BatteryRun]
     """Under "none", "conventional" and "demand-control"."""
     policies: Mapping[str, BatteryPolicy]
+    tuned_on_simulated_load: bool
+    """Whether the controls were tuned on some of the very time that was simulated."""
     notes: tuple[str, ...]
     """What was assumed, filled in or tuned: to be shown with the figures."""
 
@@ -46,12 +48,16 @@ def compare_battery_controls(
     notes: list[str] = []
     minutes = _minutes(load, tariff, model, seed, notes)
     if load.time_at(0).utcoffset() != load.start.astimezone(tariff.tz).utcoffset():
-        notes.append(f"The load's clock is {load.tz}, but the tariff's hours are those of {tariff.tz}.")
+        notes.append(
+            f"The load's clock is {load.tz}, but the tariff's hours are those of {tariff.tz}. "
+            "To move them, extend the tariff in a file that sets timezone."
+        )
     past = _minutes(load if history is None else history, tariff, model, seed + 1, [])
     tuned = "The reserves were" if target_kw else "The peak reference and the reserves were"
-    if history is None:
+    if hindsight := past.start < minutes.end and minutes.start < past.end:
+        what = "the very load" if history is None else "load from the very time"
         notes.append(
-            f"{tuned} tuned on the very load simulated, which flatters the result: a site has no hindsight."
+            f"{tuned} tuned on {what} simulated, which flatters the result: a site has no hindsight."
         )
     else:
         first, last = past.time_at(0), past.time_at(len(past) - 1)
@@ -77,7 +83,9 @@ def compare_battery_controls(
             minutes, limits, policy, contract_kw=contract_kw, on_progress=part(2 * index + 1)
         )
         policies[name] = policy
-    return BatteryComparison(load=minutes, runs=runs, policies=policies, notes=tuple(notes))
+    return BatteryComparison(
+        load=minutes, runs=runs, policies=policies, tuned_on_simulated_load=hindsight, notes=tuple(notes)
+    )
 
 
 def _minutes(

@@ -28,10 +28,11 @@ from ._drivers._obix import ObixLink, ObixLinkTable, ObixPoint, ObixPointTable
 from ._drivers._points import Point
 from ._drivers._sunspec import SunSpecBattery, SunSpecMeter
 from ._drivers._sunspec_map import SunSpecMap
-from ._interfaces import Battery, BatteryLimits, Load, Meter, require
+from ._interfaces import Battery, BatteryLimits, Load, Meter
 from ._orders import EventPolicy
 from ._simulated import SimulatedBattery, SimulatedBuilding, SimulatedMeter
 from ._site import DEFAULT_STEP, Site
+from ._supervision import log
 
 _Table = TypeVar("_Table", bound=BaseModel)
 _Link = ModbusLink | BacnetLink | ObixLink
@@ -101,12 +102,19 @@ def _key(layout: type[BaseModel], location: tuple[int | str, ...], where: str) -
 
 
 @contextlib.contextmanager
-def _blaming(where: str) -> Iterator[None]:
+def _blaming(where: str, **layouts: type[BaseModel]) -> Iterator[None]:
+    """A message that begins with an argument's name gets that key instead, if one of the tables has it."""
     try:
         yield
     except ConfigError:
         raise
     except ValueError as error:
+        first, _, rest = str(error).partition(" ")
+        for table, layout in layouts.items():
+            for key in {first, f"{first}_seconds"} & layout.model_fields.keys():
+                raise ConfigError(f"{table}.{key}: {rest}") from None
+        if where == "site" and first.startswith("loads."):
+            raise ConfigError(f"{first}: {rest}") from None
         raise ConfigError(f"{where}: {error}") from None
 
 
@@ -130,7 +138,7 @@ class _Builder:
             self._journal = Journal(self._folder / (file.site.journal or f"{path.stem}.overrides.json"))
         self._bacnet_stacks: dict[tuple[str, int], Any] = {}
         self._links = {name: self._link(raw, f"links.{name}") for name, raw in file.links.items()}
-        self._written: dict[str, str] = {}
+        self._written: dict[str, tuple[Point, str]] = {}
         self._step_s = file.site.every_seconds or DEFAULT_STEP.total_seconds()
 
     def build(self) -> SiteConfig:
@@ -142,11 +150,11 @@ class _Builder:
         if (tariff := file.control.tariff) is not None:
             with _blaming("control.tariff"):
                 control["tariff"] = load_tariff(self._folder / tariff if tariff.endswith(".toml") else tariff)
-        with _blaming("control"):
+        with _blaming("control", control=tables.ControlTable):
             battery_policy = BatteryPolicy(**control)
-        with _blaming("events"):
+        with _blaming("events", events=tables.EventsTable):
             event_policy = EventPolicy(**_given(file.events))
-        with _blaming("site"):
+        with _blaming("site", site=tables.SiteTable, control=tables.ControlTable):
             site = Site(
                 meter=meter,
                 battery=battery,
@@ -155,11 +163,24 @@ class _Builder:
                 event_policy=event_policy,
                 **_given(file.site, "journal"),
             )
+        self._check_journal()
         paths = ("cert", "key", "ca", "state")
         ven = {
             key: self._folder / value if key in paths else value for key, value in _given(file.ven).items()
         }
         return SiteConfig(site=site, ven=ven)
+
+    def _check_journal(self) -> None:
+        if any(point.restores() for point, _ in self._written.values()):
+            with _blaming("site.journal"):
+                self._journal.check_writable()
+        for key in sorted(self._journal.keys - self._written.keys()):
+            log.error(
+                "%s was left overridden, and the site file no longer names it: set it back to the raw "
+                "value %g, and remove it from the journal",
+                key,
+                self._journal.original(key),
+            )
 
     def _link(self, raw: Raw, where: str) -> _Link:
         with _blaming(where):
@@ -191,10 +212,9 @@ class _Builder:
                 point = ObixPoint(link, _table(ObixPointTable, raw, here), self._journal)
             if writes is not None:
                 point.check_writable(*writes)
-                require(
-                    point.key not in self._written, f"{self._written.get(point.key)} writes the same point"
-                )
-                self._written[point.key] = here
+                if point.key in self._written:
+                    raise ValueError(f"{self._written[point.key][1]} writes the same point")
+                self._written[point.key] = (point, here)
         return point
 
     def _optional(

@@ -49,6 +49,7 @@ class ControlTable(Table):
     shaving_kwh: float | list[float] | None = None
     tariff: str | None = None
     wear_per_kwh: float | None = None
+    keep_charged: bool | None = None
     allow_export: bool | None = None
     charge_ahead_seconds: Seconds | None = None
 

@@ -10,6 +10,8 @@ from datetime import datetime
 
 from ..ven import Clock
 
+CHARGE_EFFICIENCY, DISCHARGE_EFFICIENCY = 0.91, 0.99  # those of Han, Jung and Kang (2021)
+
 
 class DeviceError(Exception):
     """A device cannot be reached, refused a command, or has no reading to trust."""
@@ -62,8 +64,8 @@ class BatteryLimits:
     max_discharge_kw: float
     min_soc: float = 0.0
     max_soc: float = 1.0
-    charge_efficiency: float = 0.91
-    discharge_efficiency: float = 0.99
+    charge_efficiency: float = CHARGE_EFFICIENCY
+    discharge_efficiency: float = DISCHARGE_EFFICIENCY
 
     def __post_init__(self) -> None:
         require(0 < self.capacity_kwh < math.inf, f"capacity_kwh must be above 0, not {self.capacity_kwh}")

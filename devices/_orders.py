@@ -98,7 +98,7 @@ def orders(
 ) -> list[Order]:
     """A signal's intervals that have not ended, as this VEN runs them. No end is taken as an hour from now.
 
-    Raises ValueError for a unit that is not real power or energy.
+    Raises ValueError for a value that is no number, or a unit that is not real power or energy.
     """
     found = []
     for position, interval in enumerate(signal.intervals, 1):
@@ -123,9 +123,10 @@ def _meaning(
             raise ValueError(f"{signal.name} has no unit")
         return signal.unit.convert(value, unit)
 
+    require(math.isfinite(value), f"{signal.name} has the value {value}")
     match signal.canonical_name, signal.type:
         case SignalName.SIMPLE, _:
-            return Kind.LEVEL, value
+            return Kind.LEVEL, min(max(value, 0), 3)
         case SignalName.LOAD_DISPATCH, SignalType.SETPOINT:
             return Kind.LOAD_KW, expressed_in(Unit.KW)
         case SignalName.LOAD_DISPATCH, SignalType.DELTA:
@@ -137,9 +138,8 @@ def _meaning(
         case SignalName.CHARGE_STATE, SignalType.MULTIPLIER:
             return Kind.CHARGE_SHARE, value
         case SignalName.CHARGE_STATE, kind:
-            return Kind.CHARGE_KWH if kind is SignalType.SETPOINT else Kind.CHARGE_CHANGE_KWH, expressed_in(
-                Unit.KWH
-            )
+            kwh = expressed_in(Unit.KWH)
+            return Kind.CHARGE_KWH if kind is SignalType.SETPOINT else Kind.CHARGE_CHANGE_KWH, kwh
 
     if (unit := signal.unit) is not None:
         value = expressed_in(Unit(kind=unit.kind, symbol=unit.symbol, scale=Scale.NONE))

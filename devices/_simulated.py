@@ -6,6 +6,8 @@ from datetime import datetime, timedelta
 
 from ..ven import Clock
 from ._interfaces import (
+    CHARGE_EFFICIENCY,
+    DISCHARGE_EFFICIENCY,
     Battery,
     BatteryLimits,
     BatteryState,
@@ -72,8 +74,8 @@ class SimulatedBattery(_Simulated, Battery):
         soc: float = 0.5,
         min_soc: float = 0.0,
         max_soc: float = 1.0,
-        charge_efficiency: float = 0.91,
-        discharge_efficiency: float = 0.99,
+        charge_efficiency: float = CHARGE_EFFICIENCY,
+        discharge_efficiency: float = DISCHARGE_EFFICIENCY,
     ) -> None:
         super().__init__()
         require(0 <= soc <= 1, f"soc must be from 0 to 1, not {soc}")

@@ -4,8 +4,9 @@ import asyncio
 import contextlib
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Coroutine, Iterable, Mapping
 from datetime import timedelta
+from typing import Any, TypeVar
 
 from ..schemas import Event, Opt, SignalName
 from ..ven import Clock, Ven
@@ -21,8 +22,17 @@ from ._supervision import log
 
 DEFAULT_STEP = timedelta(minutes=1)
 
+_T = TypeVar("_T")
+
 _RETRY_S = 10.0
 _RELEASE_TRIES_AT_STOP = 3
+
+
+async def _together(calls: Iterable[Coroutine[Any, Any, _T]]) -> list[_T]:
+    """Unlike `gather`, this outlasts its calls when cancelled, so no command can follow the last release."""
+    async with asyncio.TaskGroup() as group:
+        tasks = [group.create_task(call) for call in calls]
+    return [task.result() for task in tasks]
 
 
 class Site:
@@ -60,9 +70,11 @@ class Site:
             ("timeout", timeout),
         ):
             require(span > timedelta(0), f"{name} must be above 0")
+        for name in ("target_kw", "max_kw"):
+            if getattr(policy, name) is not None:
+                require(battery is not None and meter is not None, f"{name} needs a battery and a meter")
         if battery is not None and meter is None:
-            require(policy.target_kw is None and policy.max_kw is None, "target_kw and max_kw need a meter")
-            require(policy.allow_export, "a battery needs a meter to keep it from exporting, or allow_export")
+            require(policy.allow_export, "allow_export must be true for a battery without a meter")
         self.manual_override = False
         """Set it to release everything and opt out of events, from the next step until it is cleared."""
         self._equipment = Equipment(meter, battery, loads or {}, timeout=timeout, stale_after=stale_after)
@@ -75,6 +87,7 @@ class Site:
         self._changed = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
         self._previous: tuple[float, MeterReading, float] | None = None
+        self._decided_at = 0.0
         self._described = ""
 
     def attach(self, ven: Ven) -> None:
@@ -112,8 +125,13 @@ class Site:
         stepped.set()
         while True:
             # Steps keep to the meter's quarter hours, and come sooner while a device is in trouble.
-            delay_s = self._step_s - (self._clock.now().timestamp() + 1e-3) % self._step_s + 1e-3
-            delay_s = min(delay_s, self._shedder.next_recovery - self._clock.monotonic())
+            # They count from the decision, so that one made for a period's last seconds does not outlast it.
+            due = self._decided_at - self._decided_at % self._step_s + self._step_s
+            delay_s = min(
+                due - self._clock.now().timestamp(),
+                self._step_s,  # the clock may have been set back
+                self._shedder.next_recovery - self._clock.monotonic(),
+            )
             if not all(device.online for device in self._equipment.all):
                 delay_s = min(delay_s, _RETRY_S)
             await self._clock.wait(self._changed, timedelta(seconds=delay_s))
@@ -139,11 +157,12 @@ class Site:
 
     async def _release(self) -> bool:
         self._shedder.move_towards({}, (), self._clock.monotonic())
-        return all(await asyncio.gather(*(device.release() for device in self._equipment.controlled)))
+        return all(await _together(device.release() for device in self._equipment.controlled))
 
     async def _step(self, participation: Participation, *, judge: bool = True) -> None:
         try:
-            await asyncio.gather(*(device.read() for device in self._equipment.all))
+            await _together(device.read() for device in self._equipment.all)
+            self._decided_at = self._clock.now().timestamp()
             site = self._situation()
             self._count_energy(site)
             if judge:
@@ -169,10 +188,13 @@ class Site:
         if (
             self.manual_override
             or (battery and battery.manual_override)
+            or (equipment.battery and equipment.battery.resting)
             or (equipment.meter and reading is None)
         ):
             battery = None
-        usable = self._shedder.usable({name: load.state for name, load in equipment.loads.items()})
+        usable = self._shedder.usable(
+            {name: None if load.resting else load.state for name, load in equipment.loads.items()}
+        )
         return Situation(
             now=self._clock.now(),
             battery=battery,
@@ -201,6 +223,8 @@ class Site:
     def _battery_kw(self, site: Situation, request_kw: float | None, fill: bool) -> float | None:
         if (state := site.battery) is None:
             return None
+        if request_kw is None and not fill and not self._policy.runs_between_events:
+            return None
         return self._controller.decide(
             site.now.timestamp(), site.load_kw or 0.0, state.soc, state.limits, request_kw, fill
         )
@@ -216,7 +240,7 @@ class Site:
         if equipment.battery and (driver := equipment.battery_driver):
             action = None if battery_kw is None else functools.partial(driver.set_power, battery_kw + 0.0)
             commands.append(equipment.battery.command(action))
-        for name, done in zip(equipment.loads, await asyncio.gather(*commands), strict=False):
+        for name, done in zip(equipment.loads, await _together(commands), strict=False):
             if not done:
                 stages[name] = 0
         parts = [

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Awaitable, Callable
 from datetime import timedelta
 from typing import Generic, TypeVar
@@ -10,6 +11,8 @@ from ..ven import Clock
 from ._interfaces import BatteryState, Device, DeviceError, LoadState, MeterReading
 
 log = logging.getLogger("negawatt.devices")
+
+_FIRST_REST_S, _LONGEST_REST_S = 60.0, 900.0
 
 _State = TypeVar("_State", MeterReading, BatteryState, LoadState)
 
@@ -38,11 +41,17 @@ class Supervised(Generic[_State]):
         self._clock = Clock()
         self._opened = self._cleared = False
         self._faults: dict[str, str] = {}
+        self._rest_s, self._rests_until = 0.0, -math.inf
         self._lock = asyncio.Lock()
 
     @property
     def online(self) -> bool:
         return self.state is not None and not self._faults
+
+    @property
+    def resting(self) -> bool:
+        """Left released after commands that failed in a row, as each new try may switch it on and off."""
+        return self._clock.monotonic() < self._rests_until - 1e-6
 
     def begin(self, clock: Clock) -> None:
         """Whatever ran before this process may have crashed with an override in force."""
@@ -53,6 +62,9 @@ class Supervised(Generic[_State]):
             state = await self._read()
             if state.measured_at is not None and self._clock.now() - state.measured_at > self._stale_after:
                 raise DeviceError(f"its values are over {self._stale_after.total_seconds():g} s old")
+            overridden = getattr(state, "manual_override", False)
+            if overridden != getattr(self.last_known, "manual_override", False):
+                log.warning("%s is %s under manual override", self.name, "now" if overridden else "no longer")
             self.state = self.last_known = state
 
         if not await self._attempt("read", fresh):
@@ -64,8 +76,11 @@ class Supervised(Generic[_State]):
         if action is not None and (self._cleared or await self.release()):
             self.owes_release = True  # set first: a command whose answer is lost may still have acted
             if await self._attempt("command", action):
+                self._rest_s = 0.0
                 return True
-        elif action is None:
+            self._rests_until = self._clock.monotonic() + self._rest_s
+            self._rest_s = min(max(2 * self._rest_s, _FIRST_REST_S), _LONGEST_REST_S)
+        elif action is None and not self.resting:
             self._faults.pop("command", None)
         await self.release()
         return False

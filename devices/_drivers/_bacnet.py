@@ -73,8 +73,9 @@ class BacnetLink:
         )
 
     async def close(self) -> None:
-        if self._route and (stack := self._stacks.pop(self._route[1], None)):
-            stack.close()
+        self._route = None
+        while self._stacks:  # the site closes its links together
+            self._stacks.popitem()[1].close()
 
     async def _ask(self, what: str, send: Callable[[Any, str], Awaitable[Any]]) -> Any:
         from bacpypes3.apdu import ErrorRejectAbortNack
@@ -88,10 +89,10 @@ class BacnetLink:
                     raise answer
             except ErrorRejectAbortNack as error:  # not an Exception, so nothing above would catch it
                 raise DeviceError(f"{self.name}: {error} when {what}") from None
-            except TimeoutError:
-                raise DeviceError(f"{self.name}: no answer when {what}") from None
             except OSError as error:
-                raise DeviceError(f"{self.name}: {error.strerror} when {what}") from None
+                self._route = None  # its address may have changed, or ours
+                fault = "no answer" if isinstance(error, TimeoutError) else error.strerror
+                raise DeviceError(f"{self.name}: {fault} when {what}") from None
         return answer
 
     async def _find_route(self) -> tuple[str, tuple[str, int]]:
@@ -143,13 +144,11 @@ class BacnetPoint(Point):
 
     async def overridden(self) -> bool:
         # An object without a priority array fails here, and so is never written: it could not be released.
-        slots = await self._link.read(self._object, "priority-array")
-        above = (
-            slot for number, slot in enumerate(slots[: self._priority - 1], 1) if number != _MINIMUM_ON_OFF
-        )
+        slots = list(await self._link.read(self._object, "priority-array"))[: self._priority - 1]
+        above = (slot for number, slot in enumerate(slots, 1) if number != _MINIMUM_ON_OFF)
         return any(slot.null is None for slot in above) or bool((await self._flags())[_OVERRIDDEN])
 
-    def _restores(self) -> bool:
+    def restores(self) -> bool:
         return False
 
     async def _flags(self) -> Any:

@@ -27,6 +27,15 @@ class Journal:
                 f"cannot read {path} ({error}); check the equipment for overrides in force, then remove it"
             ) from None
 
+    @property
+    def keys(self) -> set[str]:
+        return set(self._originals)
+
+    def check_writable(self) -> None:
+        """Better to learn of it now than at the first event."""
+        if not os.access(self._path.parent, os.W_OK):
+            raise ValueError(f"cannot write in {self._path.parent}; name a file in a folder that is writable")
+
     def original(self, key: str) -> float | None:
         return self._originals.get(key)
 

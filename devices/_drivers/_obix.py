@@ -128,8 +128,8 @@ class ObixPoint(Point):
         else:
             await super().release()
 
-    def _restores(self) -> bool:
-        return super()._restores() and not self._releases_by_null and self._release_url is None
+    def restores(self) -> bool:
+        return super().restores() and not self._releases_by_null and self._release_url is None
 
     async def _read(self) -> float:
         point = await self._link.ask("GET", self.key)

@@ -65,7 +65,7 @@ class Point(ABC):
         return raw * self._scale + self._offset
 
     async def write(self, value: float) -> None:
-        if self._restores() and self._journal.original(self.key) is None:
+        if self.restores() and self._journal.original(self.key) is None:
             self._journal.remember(self.key, self._to_raw(await self.read()))
         await self._write(self._to_raw(value))
 
@@ -80,7 +80,8 @@ class Point(ABC):
         """Whether someone else's command outranks ours, for a protocol that can tell."""
         return False
 
-    def _restores(self) -> bool:
+    def restores(self) -> bool:
+        """Whether release writes back what the point held, which takes the journal."""
         return self.release_value is None
 
     def _to_raw(self, value: float) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from .._interfaces import Battery, BatteryLimits, BatteryState, Meter, MeterReading
+from .._interfaces import DISCHARGE_EFFICIENCY, Battery, BatteryLimits, BatteryState, Meter, MeterReading
 from ._points import Point
 from ._sunspec_map import Model, SunSpecMap
 
@@ -11,7 +11,7 @@ _INVERTERS = (701, 103, 102, 101, 113, 112, 111)
 
 _SOC = ((713, "SoC"), (802, "SoC"), (124, "ChaState"))
 _CAPACITY = ((713, "WHRtg"), (802, "WHRtg"), (120, "WHRtg"))
-_EITHER_WAY = ((702, "WMaxRtg"), (702, "WMax"), (120, "WRtg"))
+_EITHER_WAY = ((702, "WMaxRtg"), (702, "WMax"), (120, "WRtg"), (121, "WMax"))
 _CHARGE = (
     (702, "WChaRteMaxRtg"),
     (702, "WChaRteMax"),
@@ -19,12 +19,7 @@ _CHARGE = (
     (120, "MaxChaRte"),
     (124, "WChaMax"),
 )
-_DISCHARGE = (
-    (702, "WDisChaRteMaxRtg"),
-    (702, "WDisChaRteMax"),
-    (802, "WDisChaRteMax"),
-    (120, "MaxDisChaRte"),
-)
+_DISCHARGE = ((702, "WDisChaRteMaxRtg"), (702, "WDisChaRteMax"), (120, "MaxDisChaRte"))
 _MIN_SOC = ((802, "SoCMin"), (802, "SoCRsvMin"), (124, "MinRsvPct"))
 _MAX_SOC = ((802, "SoCMax"), (802, "SocRsvMax"))
 
@@ -73,7 +68,7 @@ class SunSpecBattery(Battery):
         self._revert_seconds = revert_seconds
 
     async def read(self) -> BatteryState:
-        models = await self._device.read((*_INVERTERS, 120, 124, 702, 704, 713, 802))
+        models = await self._device.read((*_INVERTERS, 120, 121, 124, 702, 704, 713, 802))
 
         def given(*points: tuple[int, str], per: float) -> list[float]:
             values = (models[number].get(name) for number, name in points if number in models)
@@ -87,11 +82,20 @@ class SunSpecBattery(Battery):
                 raise self._device.missing(what)
             return values
 
+        def by_current(name: str) -> list[float]:
+            """What the cells allow at this moment, which falls when they are cold, full or empty."""
+            volts = filter(None, given((802, "V"), per=1))
+            return [each * amps for each in volts for amps in given((802, name), per=1000)]
+
         either_way = given(*_EITHER_WAY, per=1000)
         discharge = stated("max_discharge_kw") + given(*_DISCHARGE, per=1000) + either_way
+        efficiency = self._stated.get("discharge_efficiency", DISCHARGE_EFFICIENCY)  # model 802 is in DC
+        discharge += [
+            kw * efficiency for kw in given((802, "WDisChaRteMax"), per=1000) + by_current("ADisChaMax")
+        ]
         if self._control(models).id == 124:
             discharge += given((124, "WChaMax"), per=1000)  # both of its rates are shares of this
-        charge = stated("max_charge_kw") + given(*_CHARGE, per=1000) + either_way
+        charge = stated("max_charge_kw") + given(*_CHARGE, per=1000) + either_way + by_current("AChaMax")
         capacity = stated("capacity_kwh") + [kwh for kwh in given(*_CAPACITY, per=1000) if kwh]
         limits = {
             **self._stated,

@@ -39,6 +39,7 @@ MODELS: dict[int, dict[str, Field]] = {
         "MaxChaRte": Field(23, "uint16", 24),
         "MaxDisChaRte": Field(25, "uint16", 26),
     },
+    121: {"WMax": Field(2, "uint16", 22)},
     124: {
         "WChaMax": Field(2, "uint16", 18),
         "StorCtl_Mod": Field(5),
@@ -77,6 +78,9 @@ MODELS: dict[int, dict[str, Field]] = {
         "SoCRsvMin": Field(10, "uint16", 56),
         "SoC": Field(11, "uint16", 56),
         "LocRemCtl": Field(17),
+        "V": Field(34, "uint16", 59),
+        "AChaMax": Field(45, "uint16", 62),
+        "ADisChaMax": Field(46, "uint16", 62),
     },
 }
 

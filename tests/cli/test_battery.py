@@ -11,10 +11,10 @@ TARIFF = ["--tariff", "kepco-industrial-b-hv-a-2013"]
 
 @pytest.fixture
 def write(tmp_path):
-    def meter_file(name="load.csv", *, step=15, days=2, peak_kw=600, missing=()):
+    def meter_file(name="load.csv", *, step=15, days=2, peak_kw=600, missing=(), year=2018):
         lines = ["interval start,kW"]
         for index in range(days * 1440 // step):
-            at = datetime(2018, 7, 3) + timedelta(minutes=index * step)
+            at = datetime(year, 7, 3) + timedelta(minutes=index * step)
             if index not in missing:
                 lines.append(f"{at:%Y-%m-%d %H:%M},{peak_kw if at.hour == 14 else 300 + index % 7}")
         (tmp_path / name).write_text("\n".join(lines))
@@ -43,10 +43,26 @@ def test_it_compares_three_strategies_says_what_was_tuned_and_draws(write, tmp_p
 
 
 def test_it_tunes_on_another_file_and_trains_on_minutes(write):
-    more = ["--tune-on", write("before.csv", peak_kw=660), "--minutes-from", write("minutes.csv", step=1)]
+    more = ["--tune-on", write("before.csv", peak_kw=660, year=2017)]
+    more += ["--minutes-from", write("minutes.csv", step=1)]
     document = json.loads(simulate(write(), *TARIFF, *more, "--capacity-kwh", "50", "--json").stdout)
     assert not document["tuned_on_simulated_load"]
     assert document["strategies"]["demand-control"]["target_kw"] > 600
+
+
+@pytest.mark.parametrize(("tune_year", "hindsight"), [("2017", False), ("2018", True)])
+def test_a_year_is_picked_and_hindsight_is_owned_up_to(tmp_path, tune_year, hindsight):
+    moments = (datetime(2017, 12, 29) + timedelta(hours=n) for n in range(5 * 24))
+    rows = (f"{at:%Y-%m-%d %H:%M},{at.hour + (900 if at.year == 2017 else 500)}\n" for at in moments)
+    (tmp_path / "load.csv").write_text("interval start,kW\n" + "".join(rows))
+    result = simulate(
+        str(tmp_path / "load.csv"), *TARIFF, "--year", "2018", "--tune-year", tune_year, "--json"
+    )
+    document = json.loads(result.stdout)
+    assert document["strategies"]["none"]["peak_kw"] == 523
+    assert (document["tuned_on_simulated_load"], "hindsight" in " ".join(document["notes"])) == (
+        hindsight,
+    ) * 2
 
 
 @pytest.mark.parametrize(
@@ -67,6 +83,7 @@ def test_other_intervals_are_simulated_and_noted(write, step, generated, coarse)
         (["--tariff", "kepco"], "nor a preset: kepco-general"),
         ([*TARIFF, "--capacity-kwh", "0"], "--capacity-kwh"),
         ([*TARIFF, "--capacity-kwh", "nan"], "capacity_kwh must be above 0"),
+        ([*TARIFF, "--year", "2016"], "--year: no readings in 2016"),
         ([*TARIFF, "--plot", "plot.doc"], "must end in .png"),
         ([*TARIFF, "--plot", "nowhere/plot.png"], "there is no folder"),
     ],

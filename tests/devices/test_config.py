@@ -47,7 +47,10 @@ async def test_the_simulated_example_runs(rig):
         ("[batery]", "batery: unknown key; did you mean battery?"),
         ("[ven]\nnmae = 'x'", "ven.nmae: unknown key; did you mean name?"),
         ("[ven]\nsign = 'no'", "ven.sign: must be a valid boolean"),
-        ("[site]\nevery_seconds = 7", "site: every must be from 1 to 300 seconds and divide 15 minutes"),
+        (
+            "[site]\nevery_seconds = 7",
+            "site.every_seconds: must be from 1 to 300 seconds and divide 15 minutes",
+        ),
         ("[links.a]\nprotocol = 'knx'", "links.a.protocol: must be"),
         ("[links.a]\nprotocol = 'modbus'", "links.a.host: is missing"),
         (LINK + "port = 70000", "links.a.port: must be less than or equal to 65535"),
@@ -89,7 +92,7 @@ async def test_the_simulated_example_runs(rig):
         ),
         (
             LINK + LOAD.replace("[1]", "[2, 1]") + "command.address = 1\nvalues = [1, 2]",
-            "loads.x.stages_kw must give",
+            ": loads.x.stages_kw: must give",
         ),
         (BACNET + LOAD + "values = [1]\ncommand.object = 'av1'", "loads.x.command.object: 'av1' is not"),
         (BACNET + LOAD + "values = [1]\ncommand.object = 'analog-input,1'", "cannot be commanded"),
@@ -105,12 +108,18 @@ async def test_the_simulated_example_runs(rig):
             OBIX + METER + "power_kw.href = 'http://127.0.0.1:2/p'",
             "meter.power_kw: 'http://127.0.0.1:2/p' leads away",
         ),
-        ("[battery]\ndriver = 'simulated'\ncapacity_kwh = 10", "a battery needs a meter"),
+        ("[battery]\ndriver = 'simulated'\ncapacity_kwh = 10", "control.allow_export: must be true"),
+        ("[control]\ntarget_kw = 100", "control.target_kw: needs a battery and a meter"),
+        ("[site]\nstale_after_seconds = 0", "site.stale_after_seconds: must be above 0"),
+        (
+            "site.journal = 'gone/j.json'\n" + LINK + LOAD + "command.address = 1\nvalues = [1]",
+            "site.journal: cannot write in",
+        ),
         (SIMULATED + "min_soc = 0.9\nmax_soc = 0.2", "battery: min_soc (0.9) must be below max_soc"),
-        (SIMULATED + "[control]\ntarget_kw = -1", "control: target_kw must be above 0"),
+        (SIMULATED + "[control]\ntarget_kw = -1", "control.target_kw: must be above 0"),
         (SIMULATED + "[control]\nshaving_kwh = 'all'", "control.shaving_kwh: must be a valid number"),
         (SIMULATED + "[control]\ntariff = 'kepco'", "control.tariff: 'kepco' is neither"),
-        ("[events]\nprice_levels = [3, 2]", "events: price_levels must be"),
+        ("[events]\nprice_levels = [3, 2]", "events.price_levels: must be"),
         (
             "[meter]\ndriver = 'modbus'",
             "meter.driver: must be 'points', 'sunspec', 'simulated' or 'module:Class'",
@@ -134,6 +143,16 @@ def test_a_damaged_journal_is_not_ignored(site_file, tmp_path):
     (tmp_path / "site.overrides.json").write_text('{"format": 1, "orig')
     with pytest.raises(ConfigError, match=r"site\.journal: cannot read .* check the equipment"):
         site_file("")
+
+
+def test_an_override_that_the_file_no_longer_names_is_reported(site_file, tmp_path, caplog):
+    originals = '{"modbus://127.0.0.1:502/1/holding/12": 230}'
+    (tmp_path / "site.overrides.json").write_text(f'{{"format": 1, "originals": {originals}}}')
+    site_file(LINK + LOAD + "command.address = 12\nvalues = [1]")
+    assert not caplog.text
+    site_file(LINK + LOAD + "command.address = 13\nvalues = [1]")
+    assert "holding/12 was left overridden" in caplog.text
+    assert "raw value 230" in caplog.text
 
 
 async def test_the_manuals_own_driver_works_from_a_site_file(rig, site_file, tmp_path, monkeypatch):

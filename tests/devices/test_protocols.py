@@ -68,6 +68,7 @@ setpoint_kw = { address = 4, type = "int16", scale = -0.1 }
 enable = { address = 5, release = 0, write_function = 6 }
 watchdog = { address = 6, release = 0 }
 """
+KEEP_CHARGED = "control.keep_charged = true\n"
 SUNSPEC = '[meter]\ndriver = "sunspec"\nlink = "a"\n[battery]\ndriver = "sunspec"\nlink = "a"\n'
 
 METER_203 = (203, 105, {18: 12000, 22: 1, 46: 1, 47: 0, 54: 0})
@@ -141,8 +142,8 @@ CASES = {
 each_protocol = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 
 
-async def dispatch(rig, minutes=10, kw=25):
-    return await rig.send("LOAD_DISPATCH", "delta", (minutes, -kw), unit=Unit.KW)
+async def dispatch(rig, minutes=10, lead=5):
+    return await rig.send("LOAD_DISPATCH", "delta", (minutes, -25), unit=Unit.KW, lead=lead)
 
 
 @each_protocol
@@ -157,13 +158,13 @@ async def test_an_event_is_written_and_released_and_readings_arrive(rig, site_fi
             await rig.until(minute)
             assert case.look(server) == case.commanded
         await rig.until(15)
-        if "battery" in case.devices:  # it goes back to filling itself, and is released only at shutdown
-            assert case.look(server) != case.commanded
-        else:
-            assert case.look(server) == case.released
+        assert case.look(server) == case.released
         readings = await rig.readings("power")
         assert len(readings) >= 2
         assert {(reading.value, reading.unit) for reading in readings} == {(120, Unit.KW)}
+        await dispatch(rig, lead=0)
+        await rig.until(18)
+        assert case.look(server) == case.commanded
         await rig.ven.stop()
         assert case.look(server) == case.released
 
@@ -188,9 +189,8 @@ async def test_a_link_cut_midway_reports_bad_quality_and_comes_back(rig, site_fi
         await rig.ven.stop()
 
 
-@pytest.mark.parametrize("name", ["modbus-load", "bacnet", "obix"])
-async def test_a_release_that_was_missed_is_made_when_the_link_returns(rig, site_file, name):
-    case = CASES[name]
+@each_protocol
+async def test_a_release_that_was_missed_is_made_when_the_link_returns(rig, site_file, case):
     async with case.server() as server:
         await rig.start(site_file(case.text(server, timeout=0.4)))
         await dispatch(rig, minutes=2)
@@ -270,11 +270,13 @@ async def test_a_set_point_is_written_once_and_again_only_if_the_device_forgets(
         await rig.ven.stop()
 
 
-async def test_nothing_is_overridden_that_could_not_be_restored(rig, site_file, caplog):
+async def test_nothing_is_overridden_that_could_not_be_restored(rig, site_file, caplog, tmp_path):
     async with modbus_building() as server:
+        (tmp_path / "gone").mkdir()
         await rig.start(
             site_file('[site]\njournal = "gone/journal.json"\n' + CASES["modbus-load"].text(server))
         )
+        (tmp_path / "gone").rmdir()
         await rig.simple(1, 20)
         await rig.until(6)
         assert server.writes == []
@@ -300,11 +302,11 @@ async def test_a_battery_is_never_commanded_beyond_its_limits_and_its_watchdog_i
 
 async def test_a_refused_command_releases_the_battery_and_shows_in_its_status(rig, site_file, caplog):
     async with modbus_battery() as server:
-        await rig.start(site_file(CASES["modbus-battery"].text(server)))
+        await rig.start(site_file(KEEP_CHARGED + CASES["modbus-battery"].text(server)))
         server.read_only = {6}
         await rig.until(11)
         assert (server.signed(4), server.registers[5]) == (0, 0)
-        assert not (await rig.readings("status"))[-1].value.online
+        assert not (await rig.readings("status"))[-1].status.online
         assert caplog.text.count("cannot command the battery") == 1
         assert "illegal data value when writing 6" in caplog.text
         await rig.ven.stop()
@@ -315,7 +317,8 @@ async def test_a_frozen_gateway_counts_as_stale(rig, site_file):
         server.registers[7] = 1
         await server.cut()
         await server.restore()
-        await rig.start(site_file(CASES["modbus-battery"].text(server) + "heartbeat = { address = 7 }\n"))
+        text = KEEP_CHARGED + CASES["modbus-battery"].text(server) + "heartbeat = { address = 7 }\n"
+        await rig.start(site_file(text))
         await rig.until(3)
         assert server.registers[5] == 1
         await rig.until(4)
@@ -329,7 +332,8 @@ async def test_a_frozen_gateway_counts_as_stale(rig, site_file):
 @pytest.mark.parametrize("base", [0, 50000])
 async def test_sunspec_is_found_at_its_other_bases_and_sets_the_reversion_timer(rig, site_file, base):
     async with sunspec_124(base) as server:
-        await rig.start(site_file(MODBUS.format(port=server.port) + SUNSPEC + "max_charge_kw = 10\n"))
+        text = KEEP_CHARGED + MODBUS.format(port=server.port) + SUNSPEC + "max_charge_kw = 10\n"
+        await rig.start(site_file(text))
         assert storage_124(server) == (3, -2500, 2500)
         assert server.registers[server.at[124] + 15] == 180
         await rig.until(11)
@@ -339,7 +343,7 @@ async def test_sunspec_is_found_at_its_other_bases_and_sets_the_reversion_timer(
 
 async def test_sunspec_follows_derating_local_control_and_a_map_that_moves(rig, site_file):
     async with sunspec_device(*DER_MODELS, METER_203) as server:
-        await rig.start(site_file(MODBUS.format(port=server.port) + SUNSPEC))
+        await rig.start(site_file(KEEP_CHARGED + MODBUS.format(port=server.port) + SUNSPEC))
         at = server.at[704]
         assert (server.registers[at + 23], server.registers[at + 30], server.signed(at + 31, 2)) == (
             1,
@@ -358,8 +362,13 @@ async def test_sunspec_follows_derating_local_control_and_a_map_that_moves(rig, 
         await rig.until(8)
         assert storage_704(server) == (1, 30000)
 
+        for offset, value in {34: 5000, 59: 0xFFFF, 46: 40, 62: 0}.items():  # 500.0 V, and at most 40 A
+            server.registers[server.at[802] + offset] = value
+        await rig.until(9)
+        assert storage_704(server) == (1, 19800)
+
         server.registers[server.at[802] + 17] = 1
-        await rig.until(10)
+        await rig.until(11)
         assert storage_704(server) == (0, 0)
         assert await rig.opt(event) is Opt.OUT
         await rig.ven.stop()
@@ -382,7 +391,7 @@ async def test_an_operators_bacnet_command_opts_out_and_is_left_alone(rig, site_
         await rig.until(11)
         assert CASES["bacnet"].look(server) == (21, None)
         assert await rig.opt(event) is Opt.OUT
-        assert (await rig.readings("hvac-status"))[-1].value.manual_override
+        assert (await rig.readings("hvac-status"))[-1].status.manual_override
         await server.setpoint.write_property("presentValue", Null(()), priority=8)
         await rig.until(13)
         assert CASES["bacnet"].look(server) == (25.5, 25.5)

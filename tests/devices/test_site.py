@@ -1,6 +1,7 @@
 """A simulated battery and building under our VTN's events."""
 
 import asyncio
+import contextlib
 from dataclasses import replace
 from datetime import timedelta
 from itertools import pairwise
@@ -10,6 +11,7 @@ from site_rig import MINUTE, START
 
 from negawatt.devices import (
     BatteryPolicy,
+    DeviceError,
     EventPolicy,
     MeterReading,
     SimulatedBattery,
@@ -18,7 +20,7 @@ from negawatt.devices import (
     Site,
 )
 from negawatt.market.tariffs import load_tariff
-from negawatt.schemas import Opt, Quality, Unit
+from negawatt.schemas import Opt, Quality, Target, Unit
 
 WON = Unit.parse("KRW/kWh")
 
@@ -59,7 +61,8 @@ async def test_simple_sheds_and_spreads_the_battery_over_the_event(rig):
     await rig.until(54.9)
     assert plant.hvac.stage == 3
     await rig.until(55)
-    assert (plant.hvac.stage, plant.battery.soc) == (0, pytest.approx(0.5))
+    # It gave half of its 50 kWh, charged for 10 minutes, and then ran at its limit for 20.
+    assert (plant.hvac.stage, plant.battery.soc) == (0, pytest.approx(0.75 + 0.91 / 6 - 1 / 3 / 0.99))
 
 
 @pytest.mark.parametrize(
@@ -258,11 +261,11 @@ async def test_a_manual_override_releases_opts_out_and_shows_in_the_status_repor
     other = await rig.simple(1, 5, lead=60)
     await rig.until(11)
     assert [await rig.opt(event), await rig.opt(other)] == [Opt.OUT, Opt.OUT]
-    assert (await rig.readings("status"))[-1].value.manual_override
+    assert (await rig.readings("status"))[-1].status.manual_override
     plant.site.manual_override = False
     await rig.until(16)
     assert (await rig.opt(event), plant.hvac.stage) == (Opt.IN, 2)
-    assert not (await rig.readings("status"))[-1].value.manual_override
+    assert not (await rig.readings("status"))[-1].status.manual_override
 
 
 async def test_a_lost_meter_releases_the_battery_but_not_the_building(rig):
@@ -274,7 +277,7 @@ async def test_a_lost_meter_releases_the_battery_but_not_the_building(rig):
     await rig.until(11)
     assert (plant.hvac.stage, plant.battery.commanded_kw) == (2, None)
     assert (await rig.readings("power"))[-1].quality == Quality.BAD_COMM_FAILURE
-    assert not (await rig.readings("status"))[-1].value.online
+    assert not (await rig.readings("status"))[-1].status.online
     plant.meter.online = True
     await rig.until(11.2)
     assert plant.battery.power_kw == 100
@@ -283,7 +286,7 @@ async def test_a_lost_meter_releases_the_battery_but_not_the_building(rig):
 async def test_a_driver_that_hangs_raises_or_repeats_itself_harms_only_its_own_device(rig):
     class Hangs(SimulatedBuilding):
         async def read(self):
-            if self.stage:
+            if rig.clock.now() > START + 5 * MINUTE:
                 await asyncio.Event().wait()
             return await super().read()
 
@@ -299,8 +302,65 @@ async def test_a_driver_that_hangs_raises_or_repeats_itself_harms_only_its_own_d
     loads = {kind.__name__: kind(hvac_kw=10) for kind in (Hangs, Raises, Stale, SimulatedBuilding)}
     await rig.start(Site(loads=loads, timeout=timedelta(seconds=0.2), report_every=60 * MINUTE))
     await rig.simple(1, 30)
+    await rig.until(5)
+    assert [load.stage for load in loads.values()] == [1, 0, 1, 1]
     await rig.until(5.2)
     assert [load.stage for load in loads.values()] == [0, 0, 0, 1]
+
+
+async def test_a_load_that_keeps_refusing_is_rested_and_the_battery_stands_in(rig):
+    tries = []
+
+    class Refuses(SimulatedBuilding):
+        async def shed(self, stage):
+            tries.append((rig.clock.now() - START) / MINUTE)
+            raise DeviceError("refused")
+
+    battery = SimulatedBattery(capacity_kwh=100, soc=1)
+    loads = {"hvac": Refuses(hvac_kw=300)}
+    await rig.start(Site(meter=SimulatedMeter(200, battery), battery=battery, loads=loads))
+    await rig.send("LOAD_DISPATCH", "delta", (30, -110), unit=Unit.KW)
+    await rig.until(11)
+    assert battery.power_kw == 100  # and not the 90 kW that would do beside the load's first stage
+    assert not (await rig.readings("status"))[-1].status.online
+    await rig.until(19)
+    assert [round(later - earlier) for earlier, later in pairwise(tries)] == [0, 1, 2, 4]
+
+
+async def test_a_command_in_flight_at_shutdown_cannot_follow_the_release(rig):
+    entered = asyncio.Event()
+
+    class Slow(SimulatedBuilding):
+        async def release(self):
+            if rig.clock.now() > START and not entered.is_set():
+                entered.set()
+                with contextlib.suppress(asyncio.CancelledError):  # as asyncio.wait_for can, in Python 3.11
+                    await asyncio.Event().wait()
+            elif not entered.is_set():
+                raise DeviceError("not yet")
+            await super().release()
+
+    slow = Slow(hvac_kw=10)
+    await rig.start(Site(loads={"slow": slow}))
+    await rig.simple(1, 30, lead=0)
+    advancing = asyncio.create_task(rig.until(5))
+    await entered.wait()
+    await rig.ven.stop()
+    await advancing
+    assert slow.stage == 0
+
+
+@pytest.mark.parametrize(("keep_charged", "between_kw"), [(False, None), (True, -100)])
+async def test_between_events_a_battery_is_released_unless_it_has_a_task(rig, keep_charged, between_kw):
+    plant = Plant(soc=0.5, building=False, battery_policy=BatteryPolicy(keep_charged=keep_charged))
+    await rig.start(plant)
+    assert plant.battery.commanded_kw == between_kw
+    await rig.send("LOAD_DISPATCH", "delta", (5, -40), unit=Unit.KW)
+    seen = []
+    for minute in (4, 5, 10):
+        await rig.until(minute)
+        seen.append(plant.battery.commanded_kw)
+    assert seen == [-100, 40, between_kw]
 
 
 async def test_demand_control_holds_the_metered_quarter_hours_even_against_an_event(rig):
@@ -339,8 +399,8 @@ async def test_two_sites_on_one_ven_answer_only_their_own_events(rig):
         buildings(1, resource="north"),
         buildings(1, resource="south"),
     )
-    await rig.start(north, south, resources=["north", "south"])
-    await rig.simple(2, 5, resources=["south"])
+    await rig.start(north, south)
+    await rig.simple(2, 5, within=Target(resource_ids=("south",)))
     await rig.simple(1, 10, lead=10)
     await rig.until(6)
     assert north_stages() + south_stages() == [0, 2]

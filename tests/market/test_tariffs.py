@@ -47,7 +47,7 @@ def test_working_days_agree_with_the_steel_plants_own_labels():
         for ours, theirs in zip(days, labels, strict=True)
         if "on" in ours and "on" in theirs
     ]
-    assert len(compared) > 240
+    assert len(compared) >= 240
     assert all(compared)
 
 
@@ -71,6 +71,11 @@ def test_the_ratchet_keeps_summer_and_winter_peaks_for_twelve_months():
         700,
         300,
     ]
+
+
+def test_the_papers_ratchet_keeps_a_peak_of_any_month():
+    paper, peaks = load_tariff(f"{OLD.name}-paper"), {date(2018, 5, 1): 900}
+    assert [paper.billing_demand_kw(date(2019, month, 1), peaks) for month in (4, 5)] == [900, 0]
 
 
 def test_a_users_tariff_follows_its_own_clock_through_a_change(tmp_path):

@@ -91,7 +91,9 @@ class BacnetDevice:
         self.plain = self._add(AnalogValueObject, "analog-value,2", 23.0, **celsius)
         self.room = self._add(AnalogInputObject, "analog-input,1", 24.0, **celsius)
         self.power = self._add(AnalogInputObject, "analog-input,2", 120.0, units="kilowatts")
-        self.lights = self._add(BinaryValueObjectCmd, "binary-value,1", "active", relinquishDefault="active")
+        self.lights = self._add(
+            BinaryValueObjectCmd, "binary-value,1", "active", relinquishDefault="active", statusFlags=[0] * 4
+        )
         self.fan = self._add(
             MultiStateOutputObject, "multi-state-output,1", 3, relinquishDefault=3, numberOfStates=3
         )
