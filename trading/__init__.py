@@ -31,6 +31,16 @@ from ._trades import (
 )
 from ._trading import Trading
 from ._upstream import UpstreamVen
+from ._wholesale._records import (
+    NewWholesaleBid,
+    NewWholesaleDay,
+    WholesaleBid,
+    WholesaleDay,
+    WholesaleInterval,
+    WholesaleRebid,
+    WholesaleStep,
+    WholesaleSystem,
+)
 
 __all__ = [
     "Assignment",
@@ -53,6 +63,8 @@ __all__ = [
     "NewOrder",
     "NewResource",
     "NewUser",
+    "NewWholesaleBid",
+    "NewWholesaleDay",
     "Order",
     "Performance",
     "Registration",
@@ -63,4 +75,10 @@ __all__ = [
     "Trading",
     "UpstreamVen",
     "UserChange",
+    "WholesaleBid",
+    "WholesaleDay",
+    "WholesaleInterval",
+    "WholesaleRebid",
+    "WholesaleStep",
+    "WholesaleSystem",
 ]

@@ -19,6 +19,34 @@ Source = Literal["report", "file"]
 
 _BASELINES_REACH = timedelta(days=366)
 
+# These run for every report of every site, and building a statement costs several times more than running it.
+_DAY_KEY: dict[str, sa.BindParameter[object]] = {
+    "site_id": sa.bindparam("site"),
+    "day": sa.bindparam("number"),
+    "source": sa.bindparam("origin"),
+}
+_READ_DAY = sa.select(db.meter_days.c.kwh).filter_by(**_DAY_KEY)
+_UPDATE_DAY = db.meter_days.update().filter_by(**_DAY_KEY)
+_ADD_DAY = db.meter_days.insert().values(_DAY_KEY)
+_ORDERS_OF_SITE = sa.select(db.assignments.c.order_id).where(
+    db.assignments.c.site_id == sa.bindparam("site"),
+    db.assignments.c.end > sa.bindparam("since"),
+    db.assignments.c.start < sa.bindparam("until"),
+)
+_ENDED_ORDERS = sa.select(db.orders.c.id).where(
+    db.orders.c.id.in_(_ORDERS_OF_SITE), db.orders.c.end <= sa.bindparam("now")
+)
+_ENDED_MARKET_DAYS = sa.select(db.wholesale_days.c.id).where(
+    db.wholesale_days.c.end > sa.bindparam("since"),
+    db.wholesale_days.c.end <= sa.bindparam("now"),
+    db.wholesale_days.c.start < sa.bindparam("until"),
+    sa.or_(db.wholesale_days.c.status == "cleared", db.wholesale_days.c.status == "settled"),
+    sa.exists().where(
+        db.wholesale_bids.c.day_id == db.wholesale_days.c.id,
+        db.wholesale_bids.c.site_id == sa.bindparam("site"),
+    ),
+)
+
 
 def load(connection: sa.Connection, site_id: str, first: int, last: int) -> Values:
     days = db.meter_days
@@ -49,22 +77,21 @@ def store(
 ) -> int:
     """Keep the known values, blank the unknown ones that `erase` marks, and count the slots that changed.
 
-    Each settled order that a change may bear on, as its load or its baseline, is settled again.
+    Each order and market day that a change may bear on, as its load or its baseline, is settled again.
     """
-    days, changed = db.meter_days, []
+    changed = []
     wanted = ~np.isnan(kwh) if erase is None else ~np.isnan(kwh) | erase
     slots = np.flatnonzero(wanted) + first
     for part in np.split(slots, np.flatnonzero(np.diff(slots // SLOTS_PER_DAY)) + 1) if len(slots) else ():
-        key = {"site_id": site_id, "day": int(part[0]) // SLOTS_PER_DAY, "source": source}
-        this_row = [days.c[name] == value for name, value in key.items()]
-        stored = tx.connection.scalar(sa.select(days.c.kwh).where(*this_row))
+        key = {"site": site_id, "number": int(part[0]) // SLOTS_PER_DAY, "origin": source}
+        stored = tx.connection.scalar(_READ_DAY, key)
         row = np.frombuffer(stored, "<f8").copy() if stored else np.full(SLOTS_PER_DAY, np.nan, "<f8")
         new = kwh[part - first]
-        differs = ~np.isclose(row[part % SLOTS_PER_DAY], new, rtol=0, atol=1e-9, equal_nan=True)
+        old = row[part % SLOTS_PER_DAY]
+        differs = (abs(old - new) > 1e-9) | (np.isnan(old) != np.isnan(new))
         if differs.any():
             row[part % SLOTS_PER_DAY] = new
-            write = days.update().where(*this_row) if stored else days.insert().values(key)
-            tx.connection.execute(write.values(kwh=row.tobytes()))
+            tx.connection.execute(_UPDATE_DAY if stored else _ADD_DAY, key | {"kwh": row.tobytes()})
             changed += part[differs].tolist()
     if changed:
         settle_again(tx, site_id, start_of(changed[0]), start_of(changed[-1]) + _BASELINES_REACH)
@@ -72,13 +99,11 @@ def store(
 
 
 def settle_again(tx: Transaction, site_id: str, start: datetime, end: datetime) -> None:
-    parts = db.assignments.c
-    query = sa.select(parts.order_id).where(
-        parts.site_id == site_id, parts.end > start, parts.start < min(end, tx.now)
-    )
-    ended = sa.select(db.orders.c.id).where(db.orders.c.id.in_(query), db.orders.c.end <= tx.now)
-    for order_id in tx.connection.scalars(ended).all():
+    span = {"site": site_id, "since": start, "until": min(end, tx.now), "now": tx.now}
+    for order_id in tx.connection.scalars(_ENDED_ORDERS, span).all():
         tx.schedule("settle", order_id, tx.now + tx.settings.settle_after)
+    for day_id in tx.connection.scalars(_ENDED_MARKET_DAYS, span).all():
+        tx.schedule("wholesale-settle", day_id, tx.now + tx.settings.settle_after)
 
 
 def called_days(
@@ -89,11 +114,17 @@ def called_days(
     found = db.assignments.find(
         connection, parts.site_id == site_id, parts.start < before, parts.end > before - _BASELINES_REACH
     )
+    bids = db.wholesale_bids.c
+    traded = sa.select(bids.called_from, bids.called_until).where(
+        bids.site_id == site_id, bids.called_from < before, bids.called_from > before - _BASELINES_REACH
+    )
+    calls = [(part.start, part.until) for part in found]
+    calls += [(row.called_from, row.called_until) for row in connection.execute(traded)]
     return {
-        rulebook.day(moment): (part.start, part.until)
-        for part in sorted(found, key=lambda part: part.start, reverse=True)
-        if part.start < part.until
-        for moment in (part.start, part.until - SLOT)
+        rulebook.day(moment): (start, until)
+        for start, until in sorted(calls, reverse=True)
+        if start < until
+        for moment in (start, until - SLOT)
     }
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import binascii
+import contextlib
 import os
 from datetime import time, timedelta
 from decimal import Decimal
@@ -11,6 +12,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, Field, HttpUrl, model_validator
 
 from ..market import Calendar, Rules, load_method, load_rules
+from ..schemas import Unit
 from ._fields import Day, Email, Id, Model, Price, Text
 from ._trades import CurveStep
 
@@ -104,6 +106,30 @@ class Monitoring(Model):
     """Reserves are called when the expected delivery is below this part of the order."""
 
 
+class Wholesale(Model):
+    gate: time = time(15)
+    """On the day before delivery."""
+    gap: Annotated[float, Field(ge=0, lt=1)] = 0.001
+    time_limit: Annotated[Span, Field(gt=timedelta(0))] = timedelta(minutes=10)
+    lead: Annotated[Span, Field(ge=timedelta(seconds=10), le=timedelta(hours=1))] = timedelta(minutes=5)
+    """How long before a real-time interval it is dispatched."""
+    currency: Text = "KRW"
+    smallest_unit: Annotated[Decimal, Field(gt=0)] = Decimal(1)
+    price_groups: tuple[Text, ...] = ()
+    """Groups of VENs that get the prices without bidding."""
+
+    @property
+    def price_unit(self) -> Unit:
+        return Unit.parse(f"{self.currency}/kWh")
+
+    @model_validator(mode="after")
+    def _known_currency(self) -> Self:
+        with contextlib.suppress(ValueError):
+            if self.price_unit.symbol == self.currency:
+                return self
+        raise ValueError(f"currency must be an ISO 4217 code that OpenADR knows, not {self.currency!r}")
+
+
 class Webhook(Model):
     name: Id
     url: HttpUrl
@@ -174,6 +200,7 @@ class Settings(Model):
     forward: Forward = Field(default_factory=Forward)
     reliability: Reliability = Field(default_factory=Reliability)
     emergency: Emergency = Field(default_factory=Emergency)
+    wholesale: Wholesale = Field(default_factory=Wholesale)
     monitoring: Monitoring = Monitoring()
     webhooks: tuple[Webhook, ...] = ()
     smtp: Smtp | None = None

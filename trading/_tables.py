@@ -10,6 +10,7 @@ from ._access import Invalid
 from ._fields import Model, is_printable
 from ._records import AuditEntry, Contract, Customer, Notification, Resource, Site
 from ._trades import Assignment, Auction, Bid, ForwardProgram, Order, Performance, Pledge, Statement
+from ._wholesale._records import WholesaleBid, WholesaleDay, WholesaleInterval, WholesaleSystem
 
 M = TypeVar("M", bound=Model)
 Where = sa.ColumnElement[bool]
@@ -148,6 +149,19 @@ performances = Records("performances", Performance, "measured order")
 statements = Records(
     "statements", Statement, "statement", kind=_T, subject=_T, month=_T, resource_id=_T, customer_id=_T
 )
+wholesale_days = Records("wholesale_days", WholesaleDay, "market day", status=_T, start=Instant, end=Instant)
+wholesale_systems = Records("wholesale_systems", WholesaleSystem, "market day")
+wholesale_bids = Records(
+    "wholesale_bids",
+    WholesaleBid,
+    "bid",
+    day_id=_T,
+    site_id=_T,
+    customer_id=_T,
+    called_from=Instant,
+    called_until=Instant,
+)
+wholesale_intervals = Records("wholesale_intervals", WholesaleInterval, "interval", day_id=_T)
 audit = Records("audit", AuditEntry, "audit entry", actor=_T, subject=_T)
 outbox = Records("outbox", Notification, "notification", status=_T, due_at=Instant)
 

@@ -10,6 +10,7 @@ from ._bids import Bid, BidKind, Rights, Step
 from ._case import Case, read_case
 from ._day_ahead import DayAhead, clear_day_ahead
 from ._real_time import Dispatch, clear_real_time, dispatch_interval
+from ._scaling import bid_scales
 from ._settlement import Account, Item, Line, Settlement, settle
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "Settlement",
     "SolveError",
     "Step",
+    "bid_scales",
     "clear_day_ahead",
     "clear_real_time",
     "dispatch_interval",

@@ -89,7 +89,9 @@ def test_the_reserve_price_is_the_energy_profit_given_up():
     day, _, settlement = run(case([150], reserves=25, dear={"reserve_maximum": 10}))
     assert day.output_mw == {"cheap": (85,), "dear": (65,)}
     assert (day.prices, day.reserve_prices) == ((30,), (20,))
-    assert amounts(settlement, "cheap") == {"day_ahead_energy": 85 * 15, "reserve": 15 * 10}
+    # Reserve is not held in real time, so there the cheap unit sells those 15 MW after all.
+    expected = {"day_ahead_energy": 85 * 15, "reserve": 15 * 10, "real_time_energy": 15 * 15}
+    assert amounts(settlement, "cheap") == expected
 
 
 def test_a_ramp_carries_one_periods_price_into_the_one_before():

@@ -24,6 +24,12 @@ def upgrade() -> None:
     _records("assignments", "order_id", "site_id", "customer_id", start=_INSTANT, end=_INSTANT)
     _records("performances")
     _records("statements", "kind", "subject", "month", "resource_id", "customer_id")
+    _records("wholesale_days", "status", start=_INSTANT, end=_INSTANT)
+    _records("wholesale_systems")
+    _records(
+        "wholesale_bids", "day_id", "site_id", "customer_id", called_from=_INSTANT, called_until=_INSTANT
+    )
+    _records("wholesale_intervals", "day_id")
     _records("audit", "actor", "subject")
     _records("outbox", "status", due_at=_INSTANT)
 

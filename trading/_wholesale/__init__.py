@@ -1,0 +1,4 @@
+"""The two-settlement market, run live.
+
+open ──gate──> clearing ──> cleared ──a dispatch before each interval──> settled
+"""
