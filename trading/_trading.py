@@ -24,6 +24,7 @@ from ._settings import Settings
 from ._spot import SpotMarket
 from ._statements import Statements
 from ._upstream import Upstream, UpstreamVen
+from ._wholesale._market import WholesaleMarket, job_queues
 from ._worker import keep_running, run_due_jobs
 
 if TYPE_CHECKING:
@@ -41,9 +42,10 @@ class Trading:
         vtn.attach(trading)
         trading.add_routes(api)
 
-    The services (`portfolio`, `metering`, `spot`, `forward`, `orders`, `statements`, `cim`, `accounts` and
-    `outbox`) work while the VTN runs. Their methods take a `Caller` first and enforce its rights. They raise
-    `Invalid`, `Forbidden`, and the VTN's `NotFound` and `Conflict`. `key` is an idempotency key.
+    The services (`portfolio`, `metering`, `spot`, `forward`, `wholesale`, `orders`, `statements`, `cim`,
+    `accounts` and `outbox`) work while the VTN runs. Their methods take a `Caller` first and enforce its
+    rights. They raise `Invalid`, `Forbidden`, and the VTN's `NotFound` and `Conflict`. `key` is an
+    idempotency key.
     """
 
     def __init__(self, settings: Settings | Mapping[str, Any] | None = None) -> None:
@@ -56,6 +58,7 @@ class Trading:
         self.metering = Metering(core)
         self.spot = SpotMarket(core)
         self.forward = ForwardMarket(core)
+        self.wholesale = WholesaleMarket(core)
         self.orders = Orders(core)
         self.statements = Statements(core)
         self.cim = Cim(core, self.orders, self.metering)
@@ -65,6 +68,8 @@ class Trading:
         self._started = False
         self._urgent_work_waiting, self._work_waiting = asyncio.Event(), asyncio.Event()
         core.job_wakers += [self._urgent_work_waiting, self._work_waiting]
+        self._wholesale_queues = [(kinds, asyncio.Event()) for kinds in job_queues()]
+        core.job_wakers += [wake for _, wake in self._wholesale_queues]
         core.handlers["dispatch"] = partial(_dispatch.send_events, core)
         core.handlers["monitor"] = partial(_monitor.check, core)
 
@@ -79,10 +84,12 @@ class Trading:
         vtn.on_readings(self._note_readings)
 
     def add_routes(self, api: "OperatorApi") -> None:
-        """Add trading's routes to the operator API, and let it accept users' tokens."""
+        """Add trading's routes to the operator API, let it take users' tokens, and add the console at /."""
+        from ._console import add_console
         from ._routes import add_routes
 
         add_routes(api, self)
+        add_console(api, self, self._core)
 
     def follow(
         self, ven: UpstreamVen, *, resource_id: str, kind: Literal["reliability", "emergency"] = "reliability"
@@ -103,6 +110,8 @@ class Trading:
             (core.mail_waiting, self.outbox.deliver_due),
             *((asyncio.Event(), upstream.report) for upstream in self._upstreams),
         ]
+        for kinds, wake in self._wholesale_queues:
+            loops.append((wake, partial(run_due_jobs, core, kinds)))
         for wake, step in loops:
             core.vtn.spawn(keep_running(core, wake, step))
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from ...vtn import OperatorApi, Problem
 from .._access import Forbidden, Invalid
-from . import _accounts, _markets, _portfolio
+from . import _accounts, _markets, _portfolio, _wholesale
 
 if TYPE_CHECKING:
     from .._trading import Trading
@@ -18,5 +18,6 @@ def add_routes(api: OperatorApi, trading: "Trading") -> None:
     _portfolio.add_metering(api, trading)
     _markets.add_markets(api, trading)
     _markets.add_orders(api, trading)
+    _wholesale.add_wholesale(api, trading)
     _accounts.add_statements(api, trading)
     _accounts.add_accounts(api, trading)
