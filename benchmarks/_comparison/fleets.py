@@ -63,8 +63,8 @@ def add_history(database, readings, *, first_site_days):
         stored = 0
         for number, count in enumerate(counts):
             sql.execute(
-                "WITH RECURSIVE series(n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM series WHERE n + 1 < :count) "
-                "INSERT INTO readings (point, start, sequence, quantity, duration, value) "
+                _series(0, count)
+                + "INSERT INTO readings (point, start, sequence, quantity, duration, value) "
                 "SELECT :point, (:end - (:count - n) * 300) * 1000000, :stored + n + 1, 1, 300000000, "
                 "40.5 + n % 12 FROM series",
                 {"point": number + 1, "count": count, "end": end, "stored": stored},
@@ -108,13 +108,15 @@ def _editing(database):
         connection.execute("PRAGMA journal_mode = WAL")
 
 
+def _series(first, end):
+    following = f"SELECT n + 1 FROM series WHERE n + 1 < {end}"
+    return f"WITH RECURSIVE series(n) AS (SELECT {first} UNION ALL {following}) "
+
+
 def _copier(sql, count):
     def copy(table, **changed):
         columns = [row[1] for row in sql.execute(f"PRAGMA table_info({table})")]
         values = ", ".join(changed.get(column, f'"{column}"') for column in columns)
-        sql.execute(
-            f"WITH RECURSIVE series(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM series WHERE n + 1 < {count}) "
-            f"INSERT INTO {table} SELECT {values} FROM series, {table}"
-        )
+        sql.execute(f"{_series(1, count)} INSERT INTO {table} SELECT {values} FROM series, {table}")
 
     return copy
