@@ -132,7 +132,9 @@ def _best_placing(readings: Readings, wall: Ints, lead: int, tz: tzinfo) -> tupl
         starts = unix + early - lead
         if readings.period:
             _count_periods(readings, starts, skipped, lead, changes, offsets)
-        placings.append((starts, skipped & np.isin(starts, starts[present & ~skipped])))
+        taken = np.append(np.sort(starts[present & ~skipped]), np.iinfo(np.int64).max)
+        skipped[skipped] = taken[taken.searchsorted(starts[skipped])] == starts[skipped]
+        placings.append((starts, skipped))
     return min(placings, key=lambda placing: len(_repeats(placing[0][present])))
 
 

@@ -86,7 +86,7 @@ def _parse(text: str) -> Element:
     parser = etree.XMLParser(resolve_entities=False, no_network=True, remove_comments=True, encoding="utf-8")
     content = text.lstrip("\ufeff")
     try:
-        return etree.fromstring(re.sub(r"<\?xml .*?\?>", "", content, count=1).encode(), parser)
+        return etree.fromstring(re.sub(r"\A(\s*+)<\?xml .*?\?>", r"\1", content).encode(), parser)
     except etree.XMLSyntaxError as error:
         raise MeterFileError(f"the XML is not well formed: {error.msg}", line=error.lineno) from None
 

@@ -12,6 +12,7 @@ from ._stamps import Time, parse_stamp, parse_time, split_range, starts_with_dat
 from ._words import END, LOAD, START, TIME, Words, unit_called, units_in
 
 _SAMPLE = 400
+_MAX_COLUMNS = 5000  # a day of minutes, each with a flag or two
 _PERIODS_A_DAY = (24, 48, 96, 144, 288, 1440)
 _NUMBERED = re.compile(r"(\D*?)(\d{1,4})(?:\.0+)?(\D*)")
 _PART_NAMES = ("year|yyyy|jahr|년|연도|년도", "month|mm|monat|월", "day|dd|tag|일")
@@ -51,22 +52,21 @@ class Layout:
 
 
 def find_layout(table: Table) -> Layout:
+    width = max(map(_width, table.rows), default=0)
+    if width > _MAX_COLUMNS or width * len(table.rows) > 50_000_000:
+        raise MeterFileError(f"has {width:,} cells, which is too many", line=max(table.rows, key=_width).line)
     rows = _join_date_parts(table.rows)
     column, numeric = _date_column(rows[:_SAMPLE])
     first = _first_data_row(rows[:_SAMPLE], column, numeric)
-    width = max(len(row.cells) for row in rows)
-    if width * len(rows) > 50_000_000:
-        raise MeterFileError(
-            f"has {width:,} cells, far more than the others", line=max(rows, key=_width).line
-        )
-    padded = [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows]
-    above = [row.cells for row in padded[:first] if re.search(r"\w", "".join(row.cells))]
+    for row in rows:
+        row.cells.extend([""] * (width - len(row.cells)))
+    above = [row.cells for row in rows[:first] if re.search(r"\w", "".join(row.cells))]
     labels = _take_header(above, column)
     layout = Layout(
         table=table,
         titles=[" ".join(filter(None, cells)) for cells in above],
         labels=[label or f"column {index + 1}" for index, label in enumerate(labels or [""] * width)],
-        body=padded[first:],
+        body=rows[first:],
         numeric_stamps=numeric,
         has_header=bool(labels),
         header_width=max(i + 1 for i, label in enumerate(labels) if label) if labels else width,
@@ -206,12 +206,13 @@ def _find_stamp_columns(layout: Layout) -> None:
         return stamp.time if stamp else parse_time(row.cells[column])
 
     def varies(column: int) -> bool:
-        found = {time_of(row, column) for row in sample} - {None}
-        return len({time.seconds for time in found if time}) > 1 or (len(sample) == 1 and bool(found))
+        found = [time.seconds for row in sample if (time := time_of(row, column))]
+        bare_midnight = [0] * (column in dates and len(found) == len(sample) - 1)
+        return len({*found, *bare_midnight}) > 1 or (len(sample) == 1 and bool(found))
 
     clocks = sorted(
         (i for i in layout.stamp_columns if varies(i)), key=lambda i: (labels[i] in _NOT_THE_READING, i)
-    )
+    )[:12]
     if not any(i in dates for i in clocks):
         layout.day_columns, layout.period, layout.first_period = _day_columns(
             labels if layout.has_header else []

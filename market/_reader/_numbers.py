@@ -18,6 +18,7 @@ _GROUPED = {
     ".": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:,\d\d)*(?:,\d{3})+)(?:\.\d*)?"),
     ",": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?"),
 }
+_PLAIN = re.compile(r"[0-9]{1,14}(?:\.[0-9]*)?")
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _OTHER = {".": ",", ",": "."}
 
@@ -39,6 +40,8 @@ def _marks_that_fit(text: str) -> list[str]:
 
 
 def parse_number(text: str, decimal: str) -> float | None:
+    if decimal == "." and _PLAIN.fullmatch(text):
+        return float(text)
     match = _NUMBER.fullmatch(text)
     if not match or (match["sign"] == "(") != (match["after"] == ")"):
         return None

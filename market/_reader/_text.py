@@ -17,6 +17,7 @@ from ._words import LOAD, TIME
 MAX_BYTES = 64 * 2**20
 _MAX_WORKBOOK_BYTES = 4 * MAX_BYTES  # a cell takes about four times the room in a sheet's XML
 _MAX_CELLS = 20_000_000
+_LONGEST_CELL = 500  # longer text is cut, so that no pattern has to search it
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -25,6 +26,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u202a-\u202e\u2060\x1a]")
+_PLACE = re.compile(
+    rb"""\sr\s*+=\s*+["']([A-Za-z]{0,9})0*(\d{1,18})["'][^<>]{0,300}+(?<!/)>"""
+)  # not if empty
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
@@ -52,13 +56,14 @@ def unpack(data: bytes) -> bytes:
 def _check_workbook(archive: zipfile.ZipFile) -> None:
     if sum(member.file_size for member in archive.infolist()) > _MAX_WORKBOOK_BYTES:
         raise MeterFileError(f"the workbook is over the limit of {_MAX_WORKBOOK_BYTES >> 20} MiB, unpacked")
-    for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
+    columns = {b"": 1}
+    for name in archive.namelist():
         # A sheet is loaded as one rectangle, so a single stray cell far away would exhaust memory.
         width = height = 0
-        for cell in re.finditer(rb' r="([A-Z]{1,3})(\d{1,7})"[^>/]*>', archive.read(name)):
-            letters = cell[1].rjust(3, b"@")
-            width = max(width, (letters[0] - 64) * 676 + (letters[1] - 64) * 26 + letters[2] - 64)
-            height = max(height, int(cell[2]))
+        for letters, digits in _PLACE.findall(archive.read(name)):
+            if letters not in columns:
+                columns[letters] = sum((c % 32) * 26**n for n, c in enumerate(letters[::-1]))
+            width, height = max(width, columns[letters]), max(height, int(digits))
         if width * height > _MAX_CELLS:
             raise MeterFileError(
                 f"a sheet spans {height:,} rows by {width:,} columns: delete the stray cells"
@@ -93,7 +98,11 @@ def decode(data: bytes, job: Job) -> tuple[str, str]:
 
 def _sense(data: bytes, encoding: str) -> float:
     """How much the non-ASCII words look like a meter file's in this encoding."""
-    words = set(re.findall(r"\w*[^\0-\x7f]\w*", data[:20000].decode(encoding, "replace"))[:200])
+    words = set(
+        re.findall(
+            r"(?<!\w)[0-9A-Za-z_]*+[^\0-\x7f]\w*|[^\0-\x7f]\w*", data[:20000].decode(encoding, "replace")
+        )[:200]
+    )
     korean = [
         word
         for word in words
@@ -122,9 +131,9 @@ def text_table(text: str, encoding: str) -> Table:
     rows, line = [], 1
     try:
         for cells in reader:
-            if reader.line_num > line and re.search(r"\n.*\d[-/.:]\d\d.*\n|\n\d+[-/.]\d", "".join(cells)):
+            if reader.line_num > line and _swallows_rows("".join(cells)):
                 raise csv.Error
-            cells = [cell[2:-1] if cell.startswith('="') else cell.strip() for cell in cells]
+            cells = [cell.strip() if len(cell) < 30 and "=" not in cell else _cell(cell) for cell in cells]
             if any(cells):
                 rows.append(Row(line, cells))
             line = reader.line_num + 1
@@ -133,10 +142,23 @@ def text_table(text: str, encoding: str) -> Table:
     return Table(rows, f"text in {encoding}, separated by {_DELIMITERS[delimiter]}", delimiter)
 
 
+def _swallows_rows(text: str) -> bool:
+    """Whether text in quotes holds what look like further readings."""
+    lines = text.split("\n")[1:]
+    return any(re.match(r"\d+[-/.]\d", line) for line in lines) or any(
+        re.search(r"\d[-/.:]\d\d", line) for line in lines[:-1]
+    )
+
+
+def _cell(text: str) -> str:
+    text = text[2:-1] if text.startswith('="') else text.strip()
+    return text if len(text) <= _LONGEST_CELL else f"{text[:_LONGEST_CELL]}…"
+
+
 def _fit(lines: list[str], delimiter: str) -> float:
     """How many of these lines the delimiter turns into a stamp and something more."""
     rows = [
-        [cell.strip().lstrip("=").strip("\"'") for cell in next(csv.reader([line], delimiter=delimiter), [])]
+        [_cell(cell).lstrip("=").strip("\"'") for cell in next(csv.reader([line], delimiter=delimiter), [])]
         for line in lines
     ]
     dated = sum(len(cells) > 1 and any(map(_is_stamp, cells[:12])) for cells in rows)
@@ -179,4 +201,4 @@ def _cell_text(cell: object) -> str:
     if isinstance(cell, timedelta):
         minutes = round(cell.total_seconds() / 60)
         return f"{minutes // 60:02}:{minutes % 60:02}"
-    return _tidy(str(cell)).strip()
+    return _cell(_tidy(str(cell)))

@@ -183,7 +183,7 @@ MONTHS = [f"{n // 12}-{n % 12 + 1:02}" for n in range(2016 * 12 + 11, 2018 * 12 
 
 def test_2020_table_6():
     published = dict(zip(MONTHS, map(int, TABLE_6.replace(",", "").split()), strict=True))
-    # Table 4 counts 2 October 2017, a one-off holiday, as a weekday. It gives the number of days out, not which.
+    # Table 4 counts 2 October 2017, a one-off holiday, as a weekday. Which days were out is not given.
     calendar = Calendar("KR", working=[date(2017, 10, 2)])
     out = [date(2017, 10, 31), date(2017, 11, 1), date(2017, 11, 2), date(2017, 11, 3), date(2017, 11, 6)]
     ours = {

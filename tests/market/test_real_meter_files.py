@@ -58,7 +58,7 @@ def energies(path):
 
 
 def campus_energies(rows):
-    """The autumn hour comes twice. Any other repeated stamp counts once, or not at all if its values differ."""
+    """The autumn hour comes twice. Another repeated stamp counts once, or not at all if its values differ."""
     by_stamp = defaultdict(list)
     for stamp, kw, *_ in rows:
         by_stamp[stamp].append(float(kw) / 4)
