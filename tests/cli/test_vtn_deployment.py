@@ -1,6 +1,7 @@
 """The examples as an operator deploys them: the unit's command with vtn.toml, and nginx before two nodes."""
 
 import configparser
+import os
 import re
 import shutil
 import signal
@@ -9,6 +10,7 @@ import subprocess
 import tomllib
 from datetime import UTC, datetime
 from types import SimpleNamespace
+from unittest.mock import ANY
 
 import pki
 import pytest
@@ -17,6 +19,9 @@ from vtn_process import TOKEN, ServerProcess, fetch, metric, stored_readings
 from vtn_rig import HOUR, SECOND, Rig, data, event, eventually
 
 from negawatt import schemas as s
+from negawatt.cli._vtn_config import UpstreamTable
+from negawatt.cli._vtn_upstream import StandbyVen
+from negawatt.trading import Trading
 from negawatt.vtn import TrustedProxy, Vtn
 
 EXAMPLES = ROOT / "examples"
@@ -79,7 +84,21 @@ async def test_the_unit_runs_the_example_with_its_workers_and_upstream(rig, tmp_
 
     assert await eventually(answer) is s.Opt.OUT
     assert "order.declined" in [each["action"] for each in (await server.call("GET", "/audit"))["items"]]
-    assert sum("is now the upstream VEN" in entry["message"] for entry in server.entries) == 1
+
+    def upstream_vens():
+        return [entry["pid"] for entry in server.entries if "is now the upstream VEN" in entry["message"]]
+
+    # When that worker ends, another takes the state file, and the registration with it.
+    (first,), registration_id = upstream_vens(), (await upstream.get_ven("us")).registration_id
+    os.kill(first, signal.SIGTERM)
+    await eventually(lambda: len(upstream_vens()) == 2 and first not in server.workers.values())
+    moved = datetime.now(UTC)
+
+    async def is_heard_from():
+        ven = await upstream.get_ven("us")
+        return ven.last_seen > moved and ven.registration_id
+
+    assert await eventually(is_heard_from) == registration_id
 
     # Reloading reaches every worker.
     renewed = pki.ven("renewed", "rsa")
@@ -91,13 +110,28 @@ async def test_the_unit_runs_the_example_with_its_workers_and_upstream(rig, tmp_
     server.process.terminate()
     assert await server.ended() == 0
     assert [entry["message"] for entry in server.entries if entry["level"] == "error"] == [
-        f"declined the upstream event {order.event_id!r}: resource_id: there is no resource 'pool'"
+        f"declined the upstream event {order.event_id!r}: resource_id: there is no resource 'pool'",
+        ANY,
     ]
+    assert "ended with code 0; starting another" in server.log
     assert {"method": "POST", "path": "/api/v1/vens", "status": 201}.items() <= next(
         entry for entry in server.entries if entry["logger"] == "negawatt.vtn.api"
     ).items()
     assert TOKEN not in server.log
     assert not list(tmp_path.glob("negawatt-metrics-*"))
+
+
+async def test_a_standby_leaves_the_state_file_alone_and_sends_its_totals_when_it_takes_over(rig, tmp_path):
+    upstream = await rig.vtn(Vtn(rig.db, insecure_http=True, open_enrollment=True, poll_interval=SECOND))
+    state, hour = tmp_path / "upstream.db", datetime.now(UTC).replace(minute=0, second=0, microsecond=0)
+    table = UpstreamTable(url=upstream.url, name="us", resource_id="pool", state=state, insecure_http=True)
+    standby = StandbyVen(table, Trading())
+    standby.record("load", [(hour - 30 * HOUR, 1.0), (hour - 2 * HOUR, 2.0)])
+    standby.record("load", [(hour - 2 * HOUR, 2.5), (hour - HOUR, 3.0)])
+    assert not state.exists()
+    rig.push_async_callback(standby.stand_by)
+    await standby.take_over()
+    assert {value for _, _, value in await eventually(lambda: stored_readings(upstream))} == {2.5, 3.0}
 
 
 async def test_workers_that_cannot_start_end_the_server_with_the_cause(tmp_path):
