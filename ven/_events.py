@@ -1,7 +1,7 @@
 """The events that a VEN knows, its answer to each, and what they put in force. No I/O and no clock."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
@@ -75,6 +75,7 @@ class EventBook:
         self._told: set[str] = set()
         self.notices: list[tuple[Event, EventChange]] = []
         self.revision = 0
+        self.on_cancel: Callable[[str], None] = lambda event_id: None
 
     def __bool__(self) -> bool:
         return bool(self._entries)
@@ -117,6 +118,7 @@ class EventBook:
                 entry.offset = self._draw(event)
             if entry.cancelled and entry.decided:  # back in the list during its random stop
                 entry.decided = replace(entry.decided, status=event.status)
+                entry.chosen, entry.resource_opts = None, {}
             entry.event, entry.request_id, entry.stop = event, request_id, None
             self._records.drop("answer", event.event_id)
             self._save(entry)
@@ -125,6 +127,7 @@ class EventBook:
     def _cancel(self, entry: Entry, number: int, now: datetime) -> None:
         if entry.cancelled:
             return
+        self.on_cancel(entry.event.event_id)
         status = entry.run.status_at(now)
         if entry.decided is None:
             self._forget(entry)

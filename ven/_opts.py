@@ -1,10 +1,13 @@
 """Opt schedules and opts for one event, kept until they no longer matter. No I/O and no clock."""
 
+import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
 
 from ..schemas import (
     CancelOpt,
+    Code,
     CreateOpt,
     Event,
     EventVersion,
@@ -24,9 +27,12 @@ _UNSENT, _SENT, _TO_CANCEL = "unsent", "sent", "to cancel"
 class OptBook:
     """Opts go out in the order in which they were made, since a later one overrides an earlier."""
 
-    def __init__(self, records: Records, events: EventBook) -> None:
+    def __init__(self, records: Records, events: EventBook, resynchronize: Callable[[], None]) -> None:
         self._records = records
         self._events = events
+        events.on_cancel = self._forget_event
+        self._resynchronize = resynchronize
+        self._outdated: dict[str, int] = {}  # opts that the VTN refused for this version of their event
         self._opts: dict[str, CreateOpt] = {}
         for key, record in records.all("opt"):
             message = decode(record["xml"].encode())
@@ -45,7 +51,18 @@ class OptBook:
         opt = self._opts.get(opt_id)
         if opt is None or opt.event:  # rule 211
             raise ValueError(f"no opt schedule {opt_id!r} is in force")
+        if (self._records.get("opt", opt_id) or {})["state"] == _UNSENT:
+            # The VTN may never see it, and would then go on with the schedules that it replaced.
+            for key in itertools.takewhile(lambda each: each != opt_id, self._opts):
+                if _supersedes(opt, self._opts[key]):
+                    self._update(key, state=_TO_CANCEL)
         self._update(opt_id, state=_TO_CANCEL)
+
+    def _forget_event(self, event_id: str) -> None:
+        """If a cancelled event comes back, it is a new one."""
+        for key, opt in list(self._opts.items()):
+            if opt.event and opt.event.event_id == event_id:
+                self._drop(key)
 
     def has_refined(self, event_id: str) -> bool:
         return any(opt.event and opt.event.event_id == event_id for opt in self._opts.values())
@@ -72,7 +89,7 @@ class OptBook:
     def has_unsent(self) -> bool:
         return any(record["state"] != _SENT for _, record in self._records.all("opt"))
 
-    def next(self, ven_id: str, now: datetime) -> Exchange | None:
+    def next(self, ven_id: str, now: datetime, *, resynchronizing: bool) -> Exchange | None:
         for key, record in self._records.all("opt"):
             opt, state = self._opts[key], record["state"]
             entry = self._events.entry(opt.event.event_id) if opt.event else None
@@ -88,6 +105,8 @@ class OptBook:
                 if entry:
                     if entry.undecided or self._events.owes_answers:
                         return None  # rule 206: it refines an answer, so that goes first
+                    if resynchronizing and key in self._outdated:
+                        return None
                     number = entry.event.modification_number
                     opt = replace(
                         opt, event=EventVersion(event_id=entry.event.event_id, modification_number=number)
@@ -98,7 +117,13 @@ class OptBook:
     def _exchange(self, key: str, state: str, message: Message) -> Exchange:
         def settle(reply: Message | None) -> bool:
             outcome = outcome_of(reply)
-            if not outcome.ok:
+            version = message.event if isinstance(message, CreateOpt) else None
+            crossed = outcome.code == Code.OUT_OF_SEQUENCE
+            if crossed and version and self._outdated.get(key) != version.modification_number:
+                self._outdated[key] = version.modification_number
+                self._resynchronize()  # and send it again, for the event as it now is
+                return True
+            if not outcome.ok and (state, outcome.code) != (_TO_CANCEL, Code.INVALID_ID):  # it never arrived
                 log.error("the VTN refused oadr%s %s: %s", type(message).__name__, key, describe(outcome))
             record = self._records.get("opt", key)
             if state == _TO_CANCEL:
@@ -118,6 +143,7 @@ class OptBook:
 
     def _drop(self, key: str) -> None:
         self._opts.pop(key, None)
+        self._outdated.pop(key, None)
         self._records.drop("opt", key)
 
 

@@ -98,7 +98,7 @@ class Protocol:
         self.records = records
         self.registrar = Registrar(records, vtn_id=settings.vtn_id, on_change=self._registration_changed)
         self.events = EventBook(records, scope, rng, act_on_tests=settings.act_on_test_events)
-        self.opts = OptBook(records, self.events)
+        self.opts = OptBook(records, self.events, self.resynchronize)
         self.reporter = Reporter(records, catalog, readings, settings.values_per_message)
         self.requester = Requester(records)
         self.registrations: list[Registration | None] = []
@@ -205,7 +205,7 @@ class Protocol:
         if self._is_2a:
             return None
         if lane is Lane.OPTS:
-            return self.opts.next(ven_id, self._now.time)
+            return self.opts.next(ven_id, self._now.time, resynchronizing=self._wants_events)
         return self.requester.next(ven_id) if lane is Lane.REQUESTS else self.reporter.update(ven_id, micros)
 
     def _request_events(self, ven_id: str) -> Exchange:

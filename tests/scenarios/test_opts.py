@@ -1,6 +1,7 @@
 """Opts and opt schedules between our Ven and our Vtn, over every transport."""
 
-from fleet_rig import at, follow
+import pytest
+from fleet_rig import Fleet, at, follow
 from vtn_rig import HOUR, event
 
 from negawatt.schemas import Opt, OptReason, Period, Signal
@@ -21,7 +22,7 @@ async def test_one_resource_leaves_an_event_and_stays_out_of_its_next_version(fl
     assert (chiller, [level for _, level in pump]) == ([(3, 1), (5, None)], [1, 2])
 
 
-async def test_an_opt_that_crosses_a_modification_still_counts(fleet):
+async def test_an_opt_made_while_stopped_counts_for_the_next_version(fleet):
     ven = await fleet.site(resources=["chiller", "pump"])
     await fleet.start(ven)
     created = await event(fleet.vtn, at(30))
@@ -63,3 +64,46 @@ async def test_schedules_say_who_is_available_and_answer_for_the_site(fleet):
     assert (await fleet.answer(created)).opt is Opt.OUT
     shop.cancel_opt(closed)
     assert await available(at(90), at(200)) == {"shop": True, "mill": ("saw",)}
+
+
+async def test_an_opt_made_before_the_ven_hears_of_a_modification_is_sent_again(tmp_path):
+    async with Fleet("pull", tmp_path) as fleet:
+        await fleet.start_vtn()
+        await fleet.start(ven := await fleet.site(resources=["chiller", "pump"]))
+        created = await event(fleet.vtn, at(30))
+        await fleet.deliver()
+        await fleet.vtn.modify_event(created.event_id, start=at(40))
+        ven.opt_out(created.event_id, resources=["chiller"])
+        await ven.flush()
+        answer = await fleet.answer(created)
+        assert (answer.modification_number, answer.resource_opts) == (1, {"chiller": Opt.OUT})
+
+
+@pytest.mark.parametrize("loss", ["registration", "target"])
+async def test_an_event_that_was_lost_comes_back_without_its_opts_on_both_sides(fleet, loss):
+    calls = follow(ven := await fleet.site())
+    await fleet.enroll("mill")
+    await fleet.start(ven)
+    created = await event(fleet.vtn, at(3))
+    await fleet.deliver()
+    ven.opt_out(created.event_id, reason=OptReason.ECONOMIC)
+    await fleet.until(5)
+    assert (calls, (await fleet.answer(created)).opt) == ([], Opt.OUT)
+    if loss == "registration":
+        await fleet.vtn.cancel_registration("shop")
+    else:
+        await fleet.vtn.modify_event(created.event_id, ven_ids=["mill"])
+        await fleet.deliver()
+        await fleet.vtn.modify_event(created.event_id, everyone=True)
+    await fleet.until(10)
+    assert ([level for _, level in calls], (await fleet.answer(created)).opt) == ([1], Opt.IN)
+
+
+async def test_a_schedule_that_is_cancelled_unsent_still_ends_the_one_it_replaced(fleet):
+    await fleet.start(ven := await fleet.site())
+    ven.schedule_opt(Opt.OUT, [Period(start=at(60), duration=HOUR)])
+    await ven.flush()
+    assert await fleet.vtn.available(at(60), at(90)) == []
+    ven.cancel_opt(ven.schedule_opt(Opt.OUT, [Period(start=at(300), duration=HOUR)]))
+    await ven.flush()
+    assert [each.ven_id for each in await fleet.vtn.available(at(60), at(90))] == ["shop"]

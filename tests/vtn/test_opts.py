@@ -116,3 +116,11 @@ async def test_opt_in_and_out_schedules_stand_apart_and_programs_too(rig):
     assert await free(vtn, 7, 8, market_context="http://grid.example/other") == {"ven": True}
     await rig.clock.settle()
     assert notices == await vtn.opt_schedules("ven")
+
+
+async def test_a_schedule_that_is_retried_under_a_new_request_id_is_stored_once(rig):
+    vtn = await rig.vtn()
+    ven = await rig.joined(vtn)
+    windows = (s.Period(start=T0, duration=HOUR),)
+    assert [await ven.opt(s.Opt.OUT, opt_id="1", windows=windows) for _ in range(2)] == [200, 200]
+    assert len(await vtn.opt_schedules("ven")) == 1

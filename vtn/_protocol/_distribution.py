@@ -131,19 +131,29 @@ def check_version(stored: StoredEvent | None, ven: StoredVen, event_id: str, num
     return stored
 
 
+def as_the_ven_remembers(answer: Answer, ven: StoredVen) -> Answer:
+    """Its opts outrank its answers (rule 206), but not once it has forgotten the event (rules 59, 406)."""
+    if answer.registration_id == ven.registration_id and answer.cancellation_opt is None:
+        return answer
+    return Answer(
+        registration_id=ven.registration_id, opt=answer.opt, code=answer.code, description=answer.description
+    )
+
+
 def answered(
     before: Answer, stored: StoredEvent, ven: StoredVen, response: EventResponse, now: datetime
 ) -> Answer:
     """What stands after an eventResponse (rules 16, 17, 25)."""
     if response.modification_number < (before.modification_number or 0):  # overtaken on another node
         return before
+    is_cancelled = is_cancelled_for(stored, ven)
     after = replace(
-        before,
+        before if is_cancelled else as_the_ven_remembers(before, ven),
         modification_number=response.modification_number,
         registration_id=ven.registration_id,
         answered_at=now,
     )
-    if is_cancelled_for(stored, ven):
+    if is_cancelled:
         return replace(after, cancellation_opt=response.opt)  # rule 36
     understood = 200 <= response.code < 300
     return replace(

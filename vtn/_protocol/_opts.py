@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from ...schemas import Code, CreateOpt, Opt, Target, normalize_market_context
 from .._records import Availability, OptSchedule
 from ._catalog import StoredEvent
-from ._distribution import Answer, target_for
+from ._distribution import Answer, as_the_ven_remembers, is_cancelled_for, target_for
 from ._fleet import StoredVen
 from ._rejection import Rejected
 
@@ -59,6 +59,8 @@ def opted(before: Answer, stored: StoredEvent, ven: StoredVen, request: CreateOp
         strangers = set(request.target.resource_ids).difference(ven.resources) if ven.resources else set()
     if strangers:
         raise Rejected(Code.TARGET_MISMATCH, f"{min(strangers)!r} is not part of the event")
+    if not is_cancelled_for(stored, ven):
+        before = as_the_ven_remembers(before, ven)
     after = replace(before, reason=request.reason, answered_at=now)
     parts = parts_of(request)
     if not parts or named.intersection(_parts(replace(target, resource_ids=()))):

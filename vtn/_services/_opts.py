@@ -1,5 +1,7 @@
 """EiOpt."""
 
+from dataclasses import replace
+
 import sqlalchemy as sa
 
 from ...schemas import CanceledOpt, CancelOpt, Code, CreatedOpt, CreateOpt, Message
@@ -16,8 +18,9 @@ from ._events import find_event
 async def create_opt(node: Node, ven: KnownVen, request: CreateOpt) -> Message:
     check_opt(request, ven)
     now, handlers = node.clock.now(), node.handlers
+    content = replace(request, request_id="")  # a retry may bear a new one
     if request.event is None:
-        if await node.database.write(lambda connection: _opts.add(connection, ven.id, request, None, now)):
+        if await node.database.write(lambda connection: _opts.add(connection, ven.id, content, None, now)):
             handlers.notify(handlers.opt_schedule, _opts.schedule_of(request, now), ven.ven_id)
         return CreatedOpt(outcome=success(request), opt_id=request.opt_id)
 
@@ -28,7 +31,8 @@ async def create_opt(node: Node, ven: KnownVen, request: CreateOpt) -> Message:
         pair = (stored.id, ven.id)
         before = _events.load_answers(connection, [pair]).get(pair, NO_ANSWER)
         after = opted(before, stored, ven, request, now)
-        if not _opts.add(connection, ven.id, request, stored.id, now) or after == before:
+        _opts.add(connection, ven.id, content, stored.id, now)
+        if after == before:
             return None
         _events.save_answers(connection, {pair: after})
         return after
