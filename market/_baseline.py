@@ -3,12 +3,14 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from itertools import pairwise
+from math import isnan
 from typing import Literal
 
 import numpy as np
 
 from ._calendar import Calendar
-from ._methods import BaselineMethod, XOfY, as_method, checked_weights, placings
+from ._methods import BaselineMethod, XOfY, as_method, checked_weights, placings, weights_of
 from ._reference_days import NO_HOLIDAYS, Slot, calendar_limit, loads, reference_days
 from ._series import HOUR, Floats, MeterSeries, energy_table
 
@@ -99,18 +101,19 @@ def baseline(
     edges = period_edges(series.tz, start, end, period)
     day = edges[0].date()
     midnight = datetime.combine(day, time())
-    unix = np.array([int(edge.timestamp()) for edge in edges])
-    lengths = np.diff(unix)
+    unix = [int(edge.timestamp()) for edge in edges]
+    lengths = [later - earlier for earlier, later in pairwise(unix)]
     slots = tuple(
         (int((edge.replace(tzinfo=None) - midnight).total_seconds()), length)
-        for edge, length in zip(edges, lengths.tolist(), strict=False)
+        for edge, length in zip(edges, lengths, strict=False)
     )
-    actual = energy_table(series, unix[None, :-1], lengths)[0].tolist()
+    actual = energy_table(series, np.array([unix[:-1]]), lengths)[0].tolist()
     days, passed = reference_days(day, calendar, frozenset(exclude), method.look_back, calendar_limit(method))
     history = loads(series, days, slots)
     abnormal = _abnormal_rows(history, abnormal_days, method) if abnormal_days else {}
-    history[list(abnormal)] = np.nan
-    weights = checked_weights(method, history, days)
+    for row in abnormal:
+        history[row] = np.nan
+    weights, reasons_by_period = _weigh(method, history, days)
     unadjusted = (np.where(weights != 0, history, 0) * weights).sum(axis=0).tolist()
 
     notes = []
@@ -124,12 +127,13 @@ def baseline(
         notes += [note] if note else []
 
     periods = []
-    for column, reasons in enumerate(_reasons(method, history, weights)):
-        used = weights[:, column].nonzero()[0].tolist()
+    columns = zip(reasons_by_period, history.T.tolist(), weights.T.tolist(), strict=True)
+    for column, (reasons, kwh, shares) in enumerate(columns):
+        used = [row for row, share in enumerate(shares) if share]
         reasons.update({row: why for row, why in abnormal.items() if row in reasons})
         oldest = days[max([*used, *reasons])] if days else day
         dropped = {days[row]: why for row, why in reasons.items()} | {d: w for d, w in passed if d > oldest}
-        found = int(np.count_nonzero(~np.isnan(history[:, column]))) if used else 0
+        found = len(kwh) - sum(map(isnan, kwh))
         if not used:
             notes.append(f"{edges[column]:%H:%M} has no reference day with data, so its reduction is 0")
         elif isinstance(method, XOfY) and found < method.of:
@@ -141,10 +145,10 @@ def baseline(
                 end=edges[column + 1],
                 baseline_kwh=round(adjusted, 9) if used else None,
                 unadjusted_kwh=round(unadjusted[column], 9) if used else None,
-                actual_kwh=None if np.isnan(actual[column]) else actual[column],
+                actual_kwh=None if isnan(actual[column]) else actual[column],
                 days_used=tuple(days[row] for row in used),
-                loads_kwh=tuple(history[used, column].tolist()),
-                weights=tuple(weights[used, column].tolist()),
+                loads_kwh=tuple(kwh[row] for row in used),
+                weights=tuple(shares[row] for row in used),
                 days_dropped=dict(sorted(dropped.items(), reverse=True)),
             )
         )
@@ -192,16 +196,18 @@ def _abnormal_rows(history: Floats, option: str, method: BaselineMethod) -> dict
     return dict(list(screened.items())[max(shortage, 0) :])
 
 
-def _reasons(method: BaselineMethod, history: Floats, weights: Floats) -> list[dict[int, str]]:
-    """For each period, why each day that was looked at is not used."""
-    missing = np.isnan(history.T).tolist()
-    if not isinstance(method, XOfY):
-        return [
+def _weigh(
+    method: BaselineMethod, history: Floats, days: tuple[date, ...]
+) -> tuple[Floats, list[dict[int, str]]]:
+    """The weights, and for each period why each day that was looked at is not used."""
+    if type(method) is not XOfY:
+        weights, missing = checked_weights(method, history, days), np.isnan(history.T).tolist()
+        return weights, [
             {row: "missing data" if gaps[row] else f"left out by {method.name}" for row in rows.nonzero()[0]}
             for gaps, rows in zip(missing, weights.T == 0, strict=True)
         ]
-    reasons = []
-    for reference, placing in zip(*(part.tolist() for part in placings(method, history.T)), strict=True):
+    reasons, placed = [], placings(method, history.T)
+    for reference, placing in zip(*(part.tolist() for part in placed), strict=True):
         why, seen = {}, 0
         for row, is_reference in enumerate(reference):
             if seen == method.of:
@@ -212,7 +218,7 @@ def _reasons(method: BaselineMethod, history: Floats, weights: Floats) -> list[d
             elif placing[row]:
                 why[row] = "among the highest" if placing[row] > 0 else "among the lowest"
         reasons.append(why)
-    return reasons
+    return weights_of(method, *placed).T, reasons
 
 
 def _adjust(

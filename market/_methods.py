@@ -80,6 +80,12 @@ def placings(method: XOfY, kwh: Floats) -> tuple[Bools, Ints]:
     if method.rank == "day":
         kwh = np.broadcast_to(kwh.sum(axis=-2, keepdims=True).round(9), kwh.shape)
     present = ~np.isnan(kwh)
+    if kwh.shape[-1] == method.of and present.all():  # the usual case, and half the work
+        rank = (-kwh).argsort(axis=-1, kind="stable").argsort(axis=-1)
+        order = np.repeat(
+            [1, 0, -1], [method.drop_highest, method.keep, method.of - method.keep - method.drop_highest]
+        )
+        return present, order[rank]
     reference = present & (present.cumsum(axis=-1) <= method.of)
     # The sort is stable, so of two equal loads the later day ranks higher.
     rank = np.where(reference, -kwh, np.inf).argsort(axis=-1, kind="stable").argsort(axis=-1)
@@ -89,7 +95,10 @@ def placings(method: XOfY, kwh: Floats) -> tuple[Bools, Ints]:
 
 
 def weigh_many(method: XOfY, kwh: Floats) -> Floats:
-    reference, placing = placings(method, kwh)
+    return weights_of(method, *placings(method, kwh))
+
+
+def weights_of(method: XOfY, reference: Bools, placing: Ints) -> Floats:
     kept = reference & (placing == 0)
     weights = kept * (np.array(method.weights)[kept.cumsum(axis=-1) - 1] if method.weights else 1.0)
     total = weights.sum(axis=-1, keepdims=True)

@@ -51,7 +51,7 @@ def loads(series: MeterSeries, days: tuple[date, ...], slots: tuple[Slot, ...]) 
     if not days:
         return np.empty((0, len(slots)))
     starts, skipped = _slot_starts(series.tz, days, slots)
-    table = energy_table(series, starts, np.array([seconds for _, seconds in slots]))
+    table = energy_table(series, starts, [seconds for _, seconds in slots])
     for position in skipped:
         table[position] = np.nan
     return table

@@ -109,7 +109,7 @@ def rrmse(
 
 def _predict(method: BaselineMethod, table: Floats, references: Ints, days: tuple[date, ...]) -> Floats:
     """The baseline by test day and hour."""
-    if isinstance(method, XOfY):
+    if type(method) is XOfY:  # a subclass may weigh in its own way
         history = table[references[:, : method.of]]
         if np.isnan(history).any():  # only a gap makes the method look further back
             history = table[references]

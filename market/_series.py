@@ -1,6 +1,6 @@
 """A site's load as energy per interval, on a regular grid."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Literal, Self
@@ -128,7 +128,7 @@ class MeterSeries:
         first, stop = self._index(start), self._index(end)
         if not 0 <= stop - first <= MAX_INTERVALS:
             raise ValueError(f"{start} to {end} is not a usable span")
-        return replace(self, start=start, kwh=self._take(np.arange(first, stop)))
+        return replace(self, start=start, kwh=self._take(np.arange(first, stop, dtype=np.int64)))
 
     def energy_kwh(self, start: datetime, end: datetime) -> float | None:
         """The energy used from `start` up to `end`, or None if any of it is missing."""
@@ -168,8 +168,9 @@ class MeterSeries:
     def _take(self, indexes: Ints) -> Floats:
         if not len(self):
             return np.full(indexes.shape, np.nan)
-        inside = (indexes >= 0) & (indexes < len(self))
-        return np.where(inside, self.kwh.take(indexes, mode="clip"), np.nan)
+        taken = self.kwh.take(indexes, mode="clip")
+        taken[indexes.view(np.uint64) >= len(self)] = np.nan  # as unsigned, a negative index is large
+        return taken
 
 
 def off_grid(series: MeterSeries, moment: datetime) -> str:
@@ -179,18 +180,17 @@ def off_grid(series: MeterSeries, moment: datetime) -> str:
     )
 
 
-def energy_table(series: MeterSeries, starts: Ints, seconds: Ints) -> Floats:
+def energy_table(series: MeterSeries, starts: Ints, seconds: Sequence[int]) -> Floats:
     """Energy in many periods at once: `starts` is days by periods in Unix time, `seconds` their lengths."""
-    step = int(series.interval.total_seconds())
-    first, rest = np.divmod(starts - int(series.start.timestamp()), step)
-    counts, over = np.divmod(seconds, step)
-    if rest.any() or over.any():
-        edges = starts[rest != 0] if rest.any() else (starts + seconds)[:, over != 0].ravel()
-        raise ValueError(off_grid(series, instant(edges[0])))
-    within = np.arange(counts.max())
-    parts = series._take(first[:, :, None] + within)
-    if counts.min() < len(within):
-        parts = np.where(within < counts[:, None], parts, 0)
+    step, origin = int(series.interval.total_seconds()), int(series.start.timestamp())
+    first, rest = np.divmod(starts - origin, step)
+    if np.count_nonzero(rest) or any(length % step for length in seconds):
+        edges = np.append(starts, starts + seconds)
+        raise ValueError(off_grid(series, instant(edges[(edges - origin) % step != 0][0])))
+    within = np.arange(max(seconds) // step)[:, None, None]
+    parts = series._take(first + within)
+    if min(seconds) < max(seconds):
+        parts = np.where(within * step < seconds, parts, 0)
     # Rounding keeps equal loads equal, so that float noise never decides a tie.
-    table: Floats = (parts @ np.ones(len(within))).round(9)
+    table: Floats = parts.sum(axis=0).round(9)
     return table
