@@ -148,9 +148,10 @@ class AsVtn(Session):
 
     def event(self, event_id: str | None = None, **parts: Any) -> Element:
         """A sound event for tomorrow, but for the parts given."""
-        usual: dict[str, Any] = {"start": self.tomorrow, "target": xml.ven(self.ven_id)}
-        context = {"market_context": self.settings.market_context or xml.MARKET_CONTEXT}
-        return xml.event(event_id or xml.new_id("event"), **(usual | context | parts))
+        parts.setdefault("start", self.tomorrow)
+        parts.setdefault("target", xml.ven(self.ven_id))
+        parts.setdefault("market_context", self.settings.market_context or xml.MARKET_CONTEXT)
+        return xml.event(event_id or xml.new_id("event"), **parts)
 
     async def send_events(
         self,

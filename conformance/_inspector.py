@@ -3,6 +3,8 @@
 from collections import defaultdict
 from pathlib import Path
 
+from lxml import etree
+
 from . import _schema
 from ._checks import CHECKS
 from ._message import Message
@@ -34,6 +36,8 @@ class Inspector:
                     verdicts = list(check.judge(message, past))
                 except OverflowError:  # dates beyond the calendar's ends leave nothing to compare
                     continue
+                except etree.C14NError:  # a relative namespace URI, for one
+                    verdicts = [(False, message.body, "the XML has no canonical form, so cannot be signed")]
                 self.judged[check.id] += bool(verdicts)
                 self.findings[check.id] += [
                     finding(check.rules, check.level, text, message, node)

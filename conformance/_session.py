@@ -109,7 +109,8 @@ class Session(ABC):
         self.judged.update(rules)
         if not right:
             if isinstance(seen, Message):
-                seen = Seen(seen.describe(), seen, seen.fields.one("eiResponse/responseCode"))
+                where = (seen.fields.one("eiResponse/responseCode") or seen.body) if seen.name else None
+                seen = Seen(seen.describe(), seen, where)
             self.findings.append(
                 finding(rules, level, f"expected {expected}, got {seen.description}", seen.message, seen.node)
             )

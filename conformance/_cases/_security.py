@@ -137,7 +137,8 @@ async def _ignores(s: Session, signing: Signing, what: str) -> None:
     seen: Message | Seen
     if isinstance(s, AsVtn):
         sent = await s.send_events(s.event(), signing=signing)
-        await s.deliver(s.event())  # once this is answered, the first has had its turn
+        [control] = await s.deliver(s.event())  # once this is answered, the first has had its turn
+        s.given(control.accepted, f"the VEN did not take a well-signed event: got {control.description}")
         seen = verdict = s.verdict(sent, sent.events[0].id)
         acted = verdict.accepted
     else:

@@ -12,6 +12,7 @@ from ._registry import case
 
 _PRICE = SignalPlan(name="ELECTRICITY_PRICE", type="price", values=(0.25, 0.5), unit="USD/kWh")
 _DISPATCH = SignalPlan(name="LOAD_DISPATCH", type="setpoint", values=(40,), unit="kW")
+_OTHER_VTN = "AnotherVTN"  # in mixed case, since one VEN refuses every lower-case vtnID and no other
 _NO_SUCH_SIGNAL = SignalPlan(name="x-conformance-no-such-signal")
 
 
@@ -189,7 +190,7 @@ async def intervals_too_short(s: AsVtn) -> None:
 @case(VEN, "event", 21, 33)
 async def wrong_vtn_id(s: AsVtn) -> None:
     """A list from another VTN gets 452."""
-    [verdict] = await s.deliver(s.event(), vtn_id=xml.new_id("other"))
+    [verdict] = await s.deliver(s.event(), vtn_id=_OTHER_VTN)
     s.require(21, verdict.refused, verdict, "a 4xx code")
     s.must(33, verdict.code == 452, verdict, "code 452")
 
@@ -199,7 +200,7 @@ async def vtn_id_case(s: AsVtn) -> None:
     """A vtnID in other letter case is another vtnID."""
     other = s.past.vtn_id.swapcase()
     s.given(other != s.past.vtn_id, f"the vtnID {other!r} has no letters")
-    [control] = await s.deliver(s.event(), vtn_id=xml.new_id("other"))
+    [control] = await s.deliver(s.event(), vtn_id=_OTHER_VTN)
     s.given(not control.accepted, "the VEN takes events from any vtnID")
     [verdict] = await s.deliver(s.event(), vtn_id=other)
     s.must(512, not verdict.accepted, verdict, f"{other!r} to be refused")

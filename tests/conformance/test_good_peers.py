@@ -13,6 +13,7 @@ from conformance_rig import (
     lose,
     new_clock,
     our_vtn,
+    put,
     run_on_ven,
     run_on_vtn,
     sends,
@@ -94,3 +95,11 @@ async def test_a_vtn_that_registers_a_ven_only_once_is_blamed_for_that_alone():
     assert list(troubles(results)) == ["vtn.registration.start-afresh"]
     assert case(results, "vtn.registration.cancel-by-ven").outcome == "pass"
     assert "did not register the VEN again" in case(results, "vtn.registration.cancel-by-vtn").detail
+
+
+async def test_an_error_for_the_whole_list_overrules_an_event_s_own_200():
+    taken = hears("oadrDistributeEvent", put("vtnID", "NegawattConformance"))
+    results = await run_on_ven(
+        taken + sends("oadrCreatedEvent", code(452)), cases=("ven.event.wrong-vtn-id",)
+    )
+    assert results.passed

@@ -10,7 +10,18 @@ from datetime import UTC, datetime
 import pki
 import pytest
 from aiohttp import web
-from conformance_rig import SECOND, case, finish, new_clock, run_on_ven, run_on_vtn, settings_for, troubles
+from conformance_rig import (
+    SECOND,
+    add,
+    case,
+    finish,
+    new_clock,
+    run_on_ven,
+    run_on_vtn,
+    sends,
+    settings_for,
+    troubles,
+)
 from lxml import etree
 from reference import shared
 
@@ -156,6 +167,13 @@ def test_no_check_trips_over_a_damaged_message(text):
                     leaf.text = text
             damaged.append(etree.tostring(root))
         assert any(inspected(damaged).findings.values())
+
+
+async def test_a_signed_message_with_no_canonical_form_is_a_finding():
+    vtn = {"credentials": pki.vtn(), "insecure_http": True, "sign": True}
+    fault = sends("oadrDistributeEvent", add("oadrDistributeEvent", '<odd xmlns="relative"/>'))
+    results = await run_on_vtn(fault, vtn=vtn, cases=("vtn.event.request",))
+    assert "no canonical form" in case(results, "message.signature-digests").detail
 
 
 def test_the_rules_are_the_observable_ones_and_those_unchecked_have_a_reason():

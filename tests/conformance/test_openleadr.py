@@ -34,6 +34,5 @@ async def test_its_client_breaks_these_rules_and_no_others():
     cases = ("ven.event.wrong-vtn-id", "ven.event.other-target", "ven.report.one-shot-usage")
     results = await judge_ven(settings_for(cases=cases, timeout=30 * SECOND), driver=Client())
 
-    assert broken(results) == {48, 331}
-    # It puts 452 at the top and 200 in the event's own response, which rule 25 allows.
-    assert case(results, "ven.event.wrong-vtn-id").outcome == "pass"
+    assert broken(results) == {21, 48, 331}
+    assert case(results, "ven.report.one-shot-usage").outcome == "pass"
