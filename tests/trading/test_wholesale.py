@@ -132,7 +132,7 @@ async def test_reserve_regulation_and_the_fee(sqlite):
         )
         await ok(firm, "PUT", "/bids/buyer", offer("ND", 100, 200))
         await firm.clock.advance_to(at(15, 15))
-        # Regulation is 60 from the grid. From the site it is 5, plus the 10 that it loses by standing 12 kW back.
+        # Regulation costs 60 from the grid. From the site it costs 5, and 10 of lost profit on energy.
         last = (await ok(firm, "GET", "/intervals"))["items"][-1]
         assert (last["targets_kw"], last["regulation_kw"], last["regulation_price"]) == (
             {"a": 108},
