@@ -1,6 +1,7 @@
 """What is measured. Each row is a function of the effort and a scratch folder, and gives its figures."""
 
 import json
+import os
 import struct
 import subprocess
 import sys
@@ -219,15 +220,21 @@ def idle_ven(effort, folder):
     script, clock = Path(__file__).with_name("idle.py"), folder / "clock"
     clock.write_bytes(struct.pack("d", fleets.HISTORY_END.timestamp()))
 
+    # An installed package has its bytecode, whatever this environment says about writing it.
+    environment = os.environ | {
+        "PYTHONDONTWRITEBYTECODE": "",
+        "PYTHONPYCACHEPREFIX": str(folder / "bytecode"),
+    }
+
     def child(*arguments):
-        done = subprocess.run(
-            on_load_core([sys.executable, script, *arguments]), capture_output=True, text=True
-        )
+        command = on_load_core([sys.executable, script, *arguments])
+        done = subprocess.run(command, capture_output=True, text=True, env=environment)
         if done.returncode:
             raise BenchmarkFailed(f"{arguments[0]}: {done.stderr[-3000:]}")
         return json.loads(done.stdout.splitlines()[-1])
 
     with Server("the VTN", script, "vtn", folder / "vtn.db", clock) as vtn:
+        child("negawatt", vtn.url), child("openleadr", vtn.url)
         pairs = in_turn(effort, lambda _: child("negawatt", vtn.url), lambda _: child("openleadr", vtn.url))
         month = child("month", vtn.url, clock, effort.days)
     expect("events that the VEN acted on", month["events"], effort.days)

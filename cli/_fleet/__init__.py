@@ -1,9 +1,10 @@
 """`negawatt fleet`"""
 
 import contextlib
+from collections.abc import Callable
 from datetime import timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
@@ -11,6 +12,8 @@ from .._console import BadInput, console, json_option, print_json
 
 if TYPE_CHECKING:
     from ...certs import Credentials
+
+_F = TypeVar("_F", bound=Callable[..., Any])
 
 _SPARE_FILES = 100
 _JOINING_A_SECOND = 50
@@ -33,7 +36,7 @@ def _duration(_: click.Context, option: click.Parameter, text: str | None) -> ti
     return span
 
 
-def _span_option(flag: str, default: str | None, help: str) -> Any:
+def _span_option(flag: str, default: str | None, help: str) -> Callable[[_F], _F]:
     return click.option(
         flag, metavar="PT10S", default=default, show_default=True, callback=_duration, help=help
     )

@@ -22,6 +22,7 @@ _ADVANCE = (
     .values(value=counters.c.value + sa.bindparam("count"))
     .returning(counters.c.value)
 )
+_ADD = changes.insert()
 _LATEST = sa.select(counters.c.value).filter_by(name="changes")
 _SINCE = sa.select(changes).where(changes.c.sequence > sa.bindparam("after")).order_by(changes.c.sequence)
 
@@ -39,7 +40,7 @@ def note(connection: sa.Connection, kind: Changed, subjects: Collection[int]) ->
         {"sequence": number, "kind": kind.value, "subject": subject}
         for number, subject in zip(numbers, subjects, strict=True)
     ]
-    connection.execute(changes.insert(), rows)
+    connection.execute(_ADD, rows)
     if (numbers.start - 1) // 1000 != numbers[-1] // 1000:
         connection.execute(changes.delete().where(changes.c.sequence <= numbers[-1] - _KEPT))
 

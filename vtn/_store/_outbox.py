@@ -14,6 +14,12 @@ from ._xml import load_message
 
 _OUR_MARK = "vtn-"
 _OF_VEN = outbox.select().where(outbox.c.ven == sa.bindparam("ven")).order_by(outbox.c.id)
+_ADD = outbox.insert()
+_UPDATE = outbox.update().where(outbox.c.id == sa.bindparam("key"))
+_REMOVE = outbox.delete().where(outbox.c.id == sa.bindparam("key"))
+_HELD = outbox.update().where(
+    outbox.c.ven == sa.bindparam("key"), outbox.c.attempts == 0, outbox.c.handed_at.is_not(None)
+)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -66,26 +72,23 @@ def put_event_list(connection: sa.Connection, ven: int) -> None:
 
 
 def _insert(connection: sa.Connection, ven: int, kind: type[Message], **values: Any) -> None:
-    connection.execute(outbox.insert(), {"ven": ven, "kind": kind.__name__, "attempts": 0, **values})
+    connection.execute(_ADD, {"ven": ven, "kind": kind.__name__, "attempts": 0, **values})
     note(connection, Changed.VEN, [ven])
 
 
 def mark_handed(connection: sa.Connection, mail: Mail, now: datetime) -> None:
-    connection.execute(
-        outbox.update().filter_by(id=mail.id), {"attempts": mail.attempts + 1, "handed_at": now}
-    )
+    connection.execute(_UPDATE, {"key": mail.id, "attempts": mail.attempts + 1, "handed_at": now})
 
 
 def release(connection: sa.Connection, ven: int) -> None:
     """Make due what was held back."""
-    held = outbox.update().filter_by(ven=ven, attempts=0).where(outbox.c.handed_at.is_not(None))
-    if connection.execute(held, {"handed_at": None}).rowcount:
+    if connection.execute(_HELD, {"key": ven, "handed_at": None}).rowcount:
         note(connection, Changed.VEN, [ven])
 
 
 def remove(connection: sa.Connection, mails: list[Mail]) -> None:
     if mails:
-        connection.execute(outbox.delete().where(outbox.c.id.in_([mail.id for mail in mails])))
+        connection.execute(_REMOVE, [{"key": mail.id} for mail in mails])
         note(connection, Changed.VEN, {mail.ven for mail in mails})
 
 

@@ -11,7 +11,6 @@ import sqlalchemy as sa
 from ...schemas import DataPoint, RegisterReport, Report, ReportRequest, encode
 from .._protocol._reports import has_ended, offered
 from .._records import ReportRequestRecord, RequestState
-from ._engines import upsert
 from ._tables import offers, points, quantities, report_requests
 from ._vens import chunks
 from ._xml import dump_request, load_message, load_request
@@ -21,6 +20,21 @@ _LATE_DATA = timedelta(days=90)  # how long readings are still taken under a req
 
 _c = report_requests.c
 _BY_IDS = report_requests.select().where(_c.report_request_id.in_(sa.bindparam("ids", expanding=True)))
+# A whole fleet may register at once, and building a statement costs several times more than running it.
+_OF_VEN = report_requests.select().where(_c.ven == sa.bindparam("key")).order_by(_c.id)
+_ADD = report_requests.insert().returning(_c.id)
+_UPDATE = report_requests.update().where(_c.id == sa.bindparam("key"))
+_FORGET = report_requests.delete().where(
+    _c.ven == sa.bindparam("key"), _c.state.not_in(OPEN), _c.updated_at < sa.bindparam("before")
+)
+_OFFERS = sa.select(offers.c.xml).where(offers.c.ven == sa.bindparam("key"))
+_ADD_OFFERS = offers.insert()
+_REPLACE_OFFERS = offers.update().where(offers.c.ven == sa.bindparam("key"))
+_POINTS = sa.select(points.c.r_id, points.c.id).filter_by(
+    ven=sa.bindparam("ven"), specifier_id=sa.bindparam("specifier_id")
+)
+_ADD_POINTS = points.insert()
+_QUANTITY = sa.select(quantities.c.id).where(quantities.c.digest == sa.bindparam("digest"))
 
 
 @dataclass(slots=True, kw_only=True)
@@ -56,22 +70,22 @@ class StoredRequest:
 
 
 def load_offers(connection: sa.Connection, ven: int) -> dict[str, Report]:
-    xml = connection.scalar(sa.select(offers.c.xml).filter_by(ven=ven))
+    xml = connection.scalar(_OFFERS, {"key": ven})
     return {} if xml is None else offered(load_message(xml, RegisterReport).reports)
 
 
 def save_offers(connection: sa.Connection, ven: int, message: RegisterReport) -> bool:
     """Store the metadata, and say whether it differs from the last message in any way."""
-    xml = encode(message)
-    statement = upsert(connection, offers).values(ven=ven, xml=xml)
-    replacing = statement.on_conflict_do_update(
-        index_elements=["ven"], set_={"xml": xml}, where=offers.c.xml != xml
-    )
-    return connection.execute(replacing.returning(offers.c.ven)).first() is not None
+    xml, earlier = encode(message), connection.scalar(_OFFERS, {"key": ven})
+    if earlier is None:
+        connection.execute(_ADD_OFFERS, {"ven": ven, "xml": xml})
+    elif earlier != xml:
+        connection.execute(_REPLACE_OFFERS, {"key": ven, "xml": xml})
+    return bool(earlier != xml)
 
 
 def requests_of(connection: sa.Connection, ven: int) -> list[StoredRequest]:
-    rows = connection.execute(report_requests.select().filter_by(ven=ven).order_by(_c.id))
+    rows = connection.execute(_OF_VEN, {"key": ven})
     return [StoredRequest(**row) for row in rows.mappings()]
 
 
@@ -102,7 +116,7 @@ def add_request(
         "xml": dump_request(request),
         "updated_at": now,
     }
-    key = connection.execute(report_requests.insert().returning(_c.id), row).scalar_one()
+    key = connection.execute(_ADD, row).scalar_one()
     return StoredRequest(id=key, **row)
 
 
@@ -113,25 +127,23 @@ def set_state(
     now: datetime,
     reason: str | None = None,
 ) -> None:
-    for chunk in chunks(request.id for request in requests):
+    if requests:
         values = {"state": state, "reason": reason and reason[:500], "updated_at": now}
-        connection.execute(report_requests.update().where(_c.id.in_(chunk)), values)
+        connection.execute(_UPDATE, [{"key": request.id, **values} for request in requests])
     for request in requests:
         request.state, request.reason, request.updated_at = state, reason, now
 
 
 def forget_old_requests(connection: sa.Connection, ven: int, now: datetime) -> None:
-    old = (_c.ven == ven) & _c.state.not_in(OPEN) & (_c.updated_at < now - _LATE_DATA)
-    connection.execute(report_requests.delete().where(old))
+    connection.execute(_FORGET, {"key": ven, "before": now - _LATE_DATA})
 
 
 def _point_keys(connection: sa.Connection, ven: int, offer: Report) -> dict[str, list[int]]:
-    query = sa.select(points.c.r_id, points.c.id).filter_by(ven=ven, specifier_id=offer.specifier_id)
-    keys = {row.r_id: row.id for row in connection.execute(query)}
+    owner = {"ven": ven, "specifier_id": offer.specifier_id}
+    keys = {row.r_id: row.id for row in connection.execute(_POINTS, owner)}
     if missing := [point.r_id for point in offer.points if point.r_id not in keys]:
-        rows = [{"ven": ven, "specifier_id": offer.specifier_id, "r_id": r_id} for r_id in missing]
-        connection.execute(points.insert(), rows)
-        keys = {row.r_id: row.id for row in connection.execute(query)}
+        connection.execute(_ADD_POINTS, [{**owner, "r_id": r_id} for r_id in missing])
+        keys = {row.r_id: row.id for row in connection.execute(_POINTS, owner)}
     meanings = {point.r_id: _meaning(point) for point in offer.points}
     quantity_keys = {xml: _quantity_key(connection, xml) for xml in set(meanings.values())}
     return {r_id: [keys[r_id], quantity_keys[xml]] for r_id, xml in meanings.items()}
@@ -145,7 +157,7 @@ def _meaning(point: DataPoint) -> bytes:
 
 def _quantity_key(connection: sa.Connection, xml: bytes) -> int:
     digest = hashlib.sha256(xml).hexdigest()
-    key: int | None = connection.scalar(sa.select(quantities.c.id).filter_by(digest=digest))
+    key: int | None = connection.scalar(_QUANTITY, {"digest": digest})
     if key is None:
         adding = quantities.insert().returning(quantities.c.id)
         key = connection.execute(adding, {"digest": digest, "xml": xml}).scalar_one()
