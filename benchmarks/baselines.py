@@ -2,7 +2,7 @@
 
     python benchmarks/baselines.py [--sites 10000] [--method max-4-5] [--working-days] [--json]
 
-Making the load is not timed. It is seeded, and every tenth site has gaps, which make a method look further back.
+Making the load is not timed. It is seeded. Every tenth site has gaps, so that its method looks further back.
 """
 
 import argparse
@@ -80,9 +80,8 @@ def main():
     print(f"{'Sites':>8} {'Baseline s':>11} {'RRMSE s':>8} {'Both s':>8} {'CPU s':>8}")
     for run in runs:
         print(
-            "{sites:8,} {baseline_seconds:11.2f} {rrmse_seconds:8.2f} {seconds:8.2f} {cpu_seconds:8.2f}".format(
-                **run
-            )
+            "{sites:8,} {baseline_seconds:11.2f} {rrmse_seconds:8.2f} "
+            "{seconds:8.2f} {cpu_seconds:8.2f}".format(**run)
         )
     print(f"Cost per site in the largest run over the smallest: {report['cost_per_site_ratio']}")
     print(f"{TARGET_SITES:,} sites within {TARGET_SECONDS} s: {'yes' if report['target_met'] else 'no'}")

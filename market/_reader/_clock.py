@@ -1,6 +1,7 @@
 """From stamps on a wall clock to instants, across clock changes."""
 
 import functools
+from bisect import bisect_left
 from collections import Counter
 from datetime import UTC, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
@@ -115,9 +116,10 @@ def _offset(tz: tzinfo, unix: int) -> int:
 def _changes(tz: tzinfo, first_day: int, last_day: int) -> tuple[list[int], list[int]]:
     """When the clock changes between two days, and its offsets before, between and after."""
     changes, offsets = [], [_offset(tz, first_day * DAY)]
-    for unix in range(first_day * DAY, last_day * DAY, DAY):
-        if _offset(tz, unix + DAY) != offsets[-1]:
-            changes.append(next(t for t in range(unix, unix + DAY + 1, 900) if _offset(tz, t) != offsets[-1]))
+    for day in range(first_day, last_day, 6):  # no clock changes twice within six days
+        quarters = range(day * DAY, min(day + 6, last_day) * DAY + 1, 900)
+        if _offset(tz, quarters[-1]) != offsets[-1]:
+            changes.append(quarters[bisect_left(quarters, True, key=lambda t: _offset(tz, t) != offsets[-1])])
             offsets.append(_offset(tz, changes[-1]))
     return changes, offsets
 

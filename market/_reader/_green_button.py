@@ -50,8 +50,8 @@ def green_button_readings(text: str, job: Job) -> Readings:
         line = reading.sourceline or 0
         start, value = _field(reading, "timePeriod/{*}start"), _field(reading, "value")
         duration = _field(reading, "timePeriod/{*}duration") or _field(reading_type, "intervalLength")
-        if not (
-            start.isdecimal() and duration.isdecimal() and max(int(start), int(duration)) < _LAST_UNIX_TIME
+        if not all(
+            re.fullmatch(r"\d{1,10}", text) and int(text) < _LAST_UNIX_TIME for text in (start, duration)
         ):
             job.bad_rows[line] = (
                 f"the start {quoted(start)} or duration {quoted(duration)} is not in Unix seconds"

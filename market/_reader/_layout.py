@@ -324,9 +324,10 @@ def _day_columns(labels: Sequence[str]) -> tuple[dict[int, tuple[Time, Time | No
             timed[column] = time, parse_time(end)
     numbered = max(families.values(), key=len, default={})
     numbers = list(numbered.values())
-    in_order = all(0 <= b - a <= 1 for a, b in pairwise(numbers))
+    rises = {b - a for a, b in pairwise(numbers)}
+    in_order = rises <= {0, 1} or rises <= {0, -1}
     if len(numbers) >= 24 and in_order and (period := _period_length(numbers)):
-        return {column: (Time(n * period), None) for column, n in numbered.items()}, period, numbers[0]
-    steps = Counter(b[0].seconds - a[0].seconds for a, b in pairwise(timed.values()))
+        return {column: (Time(n * period), None) for column, n in numbered.items()}, period, min(numbers)
+    steps = Counter(abs(b[0].seconds - a[0].seconds) for a, b in pairwise(timed.values()))
     step, count = steps.most_common(1)[0] if steps else (0, 0)
     return timed if count >= max(3, len(timed) / 2) and 60 <= step <= 3600 else {}, None, 1

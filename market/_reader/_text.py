@@ -7,7 +7,6 @@ import io
 import re
 import unicodedata
 import zipfile
-import zlib
 from datetime import date, datetime, time, timedelta
 
 from ._model import Job, MeterFileError, Row, Table, listed, quoted
@@ -46,7 +45,9 @@ def unpack(data: bytes) -> bytes:
                 data = archive.open(names[0]).read(MAX_BYTES + 1)
             else:
                 raise MeterFileError(f"this archive holds {listed(names)}: unpack it and name one file")
-    except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
+    except MeterFileError:
+        raise
+    except Exception as error:  # each decompressor has its own, and zipfile lets several others through
         raise MeterFileError(f"the archive is damaged, cut short or encrypted ({error})") from None
     if len(data) > MAX_BYTES:
         raise MeterFileError(f"the file is over the limit of {MAX_BYTES >> 20} MiB, unpacked: split it")

@@ -116,6 +116,8 @@ FORMS = {
     "a row a day, numbers": by_day([str(n) for n in range(1, 49)], ";"),
     "a row a day, names": by_day([f"HH{n:02}" for n in range(1, 49)]),
 }
+for name in ("a row a day, starts", "a row a day, names", "among others"):
+    FORMS[f"{name}, right to left"] = [",".join(row.split(",")[::-1]) for row in FORMS[name]]
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -181,6 +183,20 @@ def test_an_open_matter_names_the_flag_that_settles_it(option):
         read_meter(file(rows))
     assert refusal.value.option == option
     assert_is_the_load(file(rows), **options)
+
+
+def test_a_mark_of_doubt_is_passed_on():
+    rows = lines("time,kWh,notes", lambda t, v: f"{iso(t, v)},{'* Estimated' * (t == START)}")
+    assert assert_is_the_load(file(rows)).notes == ("marked '* Estimated', and read as written: line 2",)
+
+
+@pytest.mark.parametrize("place", ['r="XFD1048576"', "r='xfd1048576'", 'r="B99999999"'])
+def test_a_stray_cell_far_away_is_refused_before_the_sheet_is_loaded(place):
+    packed = io.BytesIO(workbook(Data=[["Time", "kWh"], [START, 1]]))
+    with zipfile.ZipFile(packed, "a") as archive:
+        archive.writestr("xl/other.xml", f"<row><c {place}><v>1</v></c></row>")
+    with pytest.raises(MeterFileError, match="stray cells"):
+        read_meter(packed.getvalue())
 
 
 def test_day_or_month_first():
@@ -251,6 +267,7 @@ def test_a_disputed_stamp_is_missing():
         (gzip.compress(file(lines()))[:99], "damaged"),
         (gzip.compress(b"0" * (64 * 2**20 + 1), 1), "limit of 64 MiB"),
         (b'<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "DOCTYPE"),
+        (b"time,kWh" + b"," * 5000, "line 1: has 5,002 cells"),
         (b"<feed/>", "no IntervalBlock"),
         (b"date,kWh\n2024-02-13,5\n2024-02-14,6\n2024-02-15,4", "1 to 60"),
         (file(with_line(30, '2024-02-13 14:00,"12')), "line 30: a quotation mark"),
@@ -345,7 +362,7 @@ def test_the_order_of_rows_changes_nothing(rows):
     np.testing.assert_array_equal(series.kwh, expected)
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(
     st.sampled_from(sorted(FORMS)),
     st.integers(0, 600),

@@ -97,7 +97,7 @@ def test_2010_table_v():
             cells.append(percent(rate) == published)
         days[day] = percent(delivery_rate(deliveries))
     assert (sum(cells), len(cells)) == (40, 43)
-    # The paper's own rows give 108.6% for 25 August, and 99.5% for 8 December.
+    # The paper's own rows give 108.7% for 25 August, and 99.5% for 8 December.
     assert days == {day: row[3] for day, row in TABLE_V.items()} | {"08-25": 109, "12-08": 100}
 
 
