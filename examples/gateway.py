@@ -16,7 +16,7 @@ from typing import Any
 
 from negawatt.schemas import Event, EventStatus, Quality, Unit
 from negawatt.ven import Credentials, Reading, Ven
-from negawatt.vtn import Conflict, NotFound, Vtn
+from negawatt.vtn import Conflict, EventRecord, NotFound, Vtn
 
 INTERVAL = timedelta(minutes=15)
 LATEST_READING = timedelta(days=1)  # a site's reading that comes later than this corrects no total
@@ -44,19 +44,15 @@ class Gateway:
     async def _relay_events(self) -> None:
         while True:
             self._news.clear()
-            events = (known.event for known in self._utility.events)
-            wanted = {each.event_id: each for each in events if each.status is not EventStatus.CANCELLED}
-            for event in wanted.values():
-                try:
-                    await self._relay(event)
-                except (Conflict, ValueError) as error:
-                    log.error("cannot relay event %r: %s", event.event_id, error)
+            events = [each.event for each in self._utility.events]
+            wanted = [await self._relay(each) for each in events if each.status is not EventStatus.CANCELLED]
             for relayed in await self._sites.list_events(start=self._sites.clock.now(), limit=1000):
                 if relayed.event_id not in wanted and relayed.status not in OVER:
                     await self._sites.cancel_event(relayed.event_id)
             await self._utility.clock.wait(self._news, RETRY)
 
-    async def _relay(self, event: Event) -> None:
+    async def _relay(self, event: Event) -> str:
+        """Create or update the sites' copy of the event, and return its ID."""
         terms: dict[str, Any] = {
             "start": event.start,
             "signals": [replace(each, current_value=None) for each in event.signals],
@@ -68,13 +64,23 @@ class Gateway:
             "test": event.is_test,
             "comment": f"modification {event.modification_number} of the utility's event",
         }
+        copy_id = event.event_id
+        while (copy := await self._find(copy_id)) and copy.status is EventStatus.CANCELLED:
+            copy_id += "+"  # it has come back, as after a new registration, and a cancellation is final
         try:
-            relayed = await self._sites.get_event(event.event_id)
+            if copy is None:
+                await self._sites.create_event(event_id=copy_id, everyone=True, **terms)
+            elif copy.event.comment != terms["comment"]:
+                await self._sites.modify_event(copy_id, **terms)
+        except (Conflict, ValueError) as error:
+            log.error("cannot relay event %r: %s", event.event_id, error)
+        return copy_id
+
+    async def _find(self, event_id: str) -> EventRecord | None:
+        try:
+            return await self._sites.get_event(event_id)
         except NotFound:
-            await self._sites.create_event(event_id=event.event_id, everyone=True, **terms)
-        else:
-            if relayed.event.comment != terms["comment"]:
-                await self._sites.modify_event(event.event_id, **terms)
+            return None
 
     async def _sum_readings(self) -> None:
         while True:

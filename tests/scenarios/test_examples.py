@@ -94,6 +94,18 @@ async def test_the_gateway_relays_events_and_what_it_missed_while_down(tiers):
     assert (await sites.vtn.get_event(second.event_id)).status == "completed"
 
 
+async def test_the_gateway_relays_an_event_again_after_a_new_registration(tiers):
+    utility, sites, start_gateway = tiers
+    await start_gateway()
+    calls = follow(shop := await sites.site())
+    await sites.start(shop)
+    await event(utility.vtn, at(2), level=1)
+    await utility.until(4)
+    await utility.vtn.cancel_registration("gateway")
+    await utility.until(8)
+    assert calls == [(2, 1), (4, None), (5, 1)]
+
+
 async def test_the_gateway_sums_energy_and_corrects_a_total_for_a_late_site(tiers):
     utility, sites, start_gateway = tiers
     await start_gateway()
