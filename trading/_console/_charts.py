@@ -35,7 +35,7 @@ class Chart:
     """Each with its CSS class, its name in the legend and its path."""
     tips: list[tuple[float, float, str]] = field(default_factory=list)
     now: float | None = None
-    point: tuple[float, float, str] | None = None
+    point: tuple[float, float] | None = None
 
     def x(self, value: float) -> float:
         low, high = self.x_range
@@ -133,9 +133,9 @@ def auction_chart(
     chart.x_unit, chart.x_ticks = "kW", [(chart.x(kw), number(kw)) for kw in x_ticks]
     if result and result.price is not None and result.cleared_kw:
         price = float(result.price)
-        chart.area("saved", "Bought", [(0, result.cleared_kw, 0, price)])
-        label = f"{number(result.cleared_kw)} kW at {number(result.price)}"
-        chart.point = chart.x(result.cleared_kw), chart.y(price), label
+        label = f"Bought {number(result.cleared_kw)} kW at {number(result.price)}"
+        chart.area("saved", label, [(0, result.cleared_kw, 0, price)])
+        chart.point = chart.x(result.cleared_kw), chart.y(price)
     drop = [(buying[-1][1], buying[-1][1], 0.0)] if buying else []
     chart.line("purchase", "Purchase curve", [*buying, *drop])
     chart.line("load", supply_name, selling)

@@ -26,16 +26,14 @@ _FIRST_SIGNAL = {"name": "SIMPLE", "type": "level", "steps.0.minutes": 60, "step
 def add_pages(console: Console) -> None:
     vtn = console.vtn
 
-    def order_of(record: EventRecord) -> str | None:
-        part = re.fullmatch(r"(order-[0-9]+)-part-[0-9]+", record.event_id)
-        is_ours = record.event.market_context == console.trading.settings.market_context
-        return part[1] if part and is_ours else None
+    def is_traded(record: EventRecord) -> bool:
+        return record.event.market_context == console.trading.settings.market_context
 
     async def changeable(visit: Visit) -> EventRecord:
-        """An order's event is changed only through the order, or sites would be settled on stale terms."""
+        """A trade's event changes only with the trade, or sites would be settled on stale terms."""
         record = await vtn.get_event(visit["id"])
-        if order_id := order_of(record):
-            raise Conflict(f"this event carries a part of {order_id}, and changes only with that order")
+        if is_traded(record):
+            raise Conflict("this event carries an order or an award, and changes only with that")
         return record
 
     @console.page("/events", operators_only=True)
@@ -73,8 +71,14 @@ def add_pages(console: Console) -> None:
     async def details(visit: Visit) -> web.Response:
         record = await vtn.get_event(visit["id"])
         answers = await vtn.event_responses(record.event_id, limit=PAGE_SIZE, cursor=visit.cursor)
+        part = re.fullmatch(r"(order-[0-9]+)-part-[0-9]+", record.event_id)
         return visit.page(
-            "event", event=record.event, targets=record.targets, answers=answers, order_id=order_of(record)
+            "event",
+            event=record.event,
+            targets=record.targets,
+            answers=answers,
+            is_traded=is_traded(record),
+            order_id=part[1] if part and is_traded(record) else None,
         )
 
     @console.page("/events/{id}/modify", operators_only=True)
