@@ -38,7 +38,7 @@ def xmpp_server():
 def vtn_arguments(transport):
     """Start `negawatt vtn serve`, and give the arguments that judge it."""
     own, xmpp = pki.ven("suite"), transport == "xmpp"
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w") as log:
         server = negawatt(
             *("vtn", "serve", "--db", Path(folder, "vtn.db"), "--port", 0, "--api-port", 0),
             *(
@@ -51,10 +51,10 @@ def vtn_arguments(transport):
             ),
             *(["--xmpp", "vtn@localhost/openadr", *xmpp_server()] if xmpp else []),
             *(["--sign", "--verify"] if transport == "signed" else []),
-            stderr=subprocess.DEVNULL,
+            stderr=log,
         )
         try:
-            ready = json.loads(server.stdout.readline())
+            ready = json.loads(server.stdout.readline() or sys.exit(Path(log.name).read_text()))
             yield [
                 *(["localhost", "--jid", "suite@localhost", *xmpp_server()] if xmpp else [ready["url"]]),
                 *("--cert", own.cert, "--key", own.key, "--ca", own.ca),
