@@ -1,6 +1,7 @@
 """Runs a command's coroutine on the fastest event loop that is installed."""
 
 import asyncio
+import gc
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
@@ -8,6 +9,17 @@ _T = TypeVar("_T")
 
 
 def run(work: Coroutine[Any, Any, _T]) -> _T:
+    # By default the collector runs after 700 new objects, when most belong to requests that are still in
+    # hand. They then count as old, and bring on passes over every module and the whole fleet.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(20_000, *thresholds[1:])
+    try:
+        return _run(work)
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+def _run(work: Coroutine[Any, Any, _T]) -> _T:
     try:
         import uvloop
     except ImportError:
