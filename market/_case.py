@@ -1,7 +1,7 @@
 """A settlement case: customers with their meter files, and events. `negawatt settle` reads it from TOML."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from decimal import Decimal
 from itertools import pairwise
@@ -23,12 +23,40 @@ from ._zones import zone
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class Read(Strict):
+    """The reader's options, in the command line's words."""
+
+    tz: str | None = None
+    unit: str | None = None
+    stamp: Literal["start", "end"] | None = None
+    column: str | int | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    interval: Literal[1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    select: str | int | None = None
+    register: bool | None = None
+    duplicates: Literal["missing", "first", "last"] | None = None
+    skip_bad_rows: bool | None = None
+
+    def options(self) -> dict[str, Any]:
+        given = {name: value for name, value in asdict(self).items() if value is not None}
+        given |= {name: str(given[name]) for name in ("column", "sheet", "select") if name in given}
+        if self.interval:
+            given["interval"] = timedelta(minutes=self.interval)
+        if self.decimal:
+            given["decimal"] = "." if self.decimal == "point" else ","
+        return given
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Customer(Strict):
     name: str
     capacity_kw: Decimal
     share: Decimal = ONE
     meter: str | None = None
-    read: Mapping[str, str | bool | int] = field(default_factory=dict)
+    read: Read = Read()
     method: str | None = None
     adjustment: Literal["additive", "ratio"] | None = None
     abnormal_days: Literal["low", "low-and-high"] | None = None
@@ -48,6 +76,10 @@ class Event(Strict):
     hour_ahead: bool = False
     uncapped: bool = False
     reductions_kwh: Mapping[str, tuple[Decimal, ...]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not all(1970 <= moment.year < 2200 for moment in (self.start, self.end)):
+            raise ValueError("an event must lie between 1970 and 2199")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -171,14 +203,12 @@ def _refuse_overlaps(events: list[tuple[list[datetime], Event]]) -> None:
 def _series(
     customer: Customer, folder: Path, shared: Mapping[str, Any], tz: tzinfo, notes: list[str]
 ) -> MeterSeries:
-    path, options = folder / str(customer.meter), {**shared, **customer.read}
-    if isinstance(options.get("interval"), int):
-        options["interval"] = timedelta(minutes=options["interval"])
+    path, options = folder / str(customer.meter), {**shared, **customer.read.options()}
     try:
         file = inspect_meter(path, **options)
         if "tz" not in options and (not file.zone_known or "tz" in file.assumptions):
             file = inspect_meter(path, **options, tz=tz)
-    except (MeterFileError, TypeError) as error:
+    except MeterFileError as error:
         raise ValueError(f"{path}: {error}") from None
     for option, assumption in file.assumptions.items():
         if option != "duplicates":  # that one leaves a gap, for which the rules provide

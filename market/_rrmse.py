@@ -66,6 +66,8 @@ def rrmse(
         raise ValueError(f"at most {_MAX_UNUSUAL_DAYS} unusual days may be dropped, not {len(unusual)}")
     if not (1 <= days <= 2000 and 0 <= hours[0] < hours[1] <= 24 and missing in ("skip", "zero")):
         raise ValueError("days must be 1 to 2000, hours within 0 to 24, and missing 'skip' or 'zero'")
+    if not limit > 0:
+        raise ValueError(f"the limit must be above 0, not {limit}")
     if before is None:
         last = series.time_at(len(series))
         before = last.date() + timedelta(days=last.hour >= hours[1])

@@ -107,9 +107,13 @@ class Rules(_Table):
 
     def __post_init__(self) -> None:
         self._refuse_negatives("smallest_unit", "period_minutes")
+        if self.smallest_unit < Decimal("1e-9"):
+            raise ValueError("smallest_unit must be at least 0.000000001")
+        if 60 % self.period_minutes:
+            raise ValueError("period_minutes must divide an hour")
 
 
-def load_rules(source: str | os.PathLike[str], **changes: Any) -> Rules:
+def load_rules(source: str | os.PathLike[str], /, **changes: Any) -> Rules:
     """A settlement preset by name, or a TOML file of the same form.
 
     `changes` replace keys, table by table: `capacity={"prices": {"2024-07": 5400}}`.

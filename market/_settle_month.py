@@ -51,6 +51,8 @@ def settle_month(
 
     if first_day and last_day and first_day > last_day:
         raise ValueError(f"first_day {first_day} is after last_day {last_day}")
+    if low_days < 0:
+        raise ValueError(f"low_days must be 0 or more, not {low_days}")
     workdays = (calendar or Calendar(rules.holidays)).workdays(first, last)
     taken_part = {day for day in workdays if (first_day or day) <= day <= (last_day or day)} - set(days_out)
     basic = _basic(resource, terms, month, len(taken_part), len(workdays))
@@ -59,7 +61,8 @@ def settle_month(
         (max(terms.shortfall_below * d.ordered_kwh - d.reduction_kwh, ZERO) for d in obligations), ZERO
     )
     brought = exact(carried_penalty, "carried_penalty")
-    notes, excess = [], ZERO
+    notes = [f"the event on {day} is not on a day taken part" for day in called if day not in taken_part]
+    excess = ZERO
     if shortfall or brought:
         penalty, owed = _penalty(resource, terms, month, shortfall, brought, basic.amount)
         blame: dict[str, Decimal] = defaultdict(Decimal)

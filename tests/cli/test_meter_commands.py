@@ -240,6 +240,20 @@ def test_a_faulty_case_is_refused(folder, events, cause):
     assert cause in run("settle", case(folder, *events), code=2).stderr
 
 
+@pytest.mark.parametrize(
+    ("read", "outcome"),
+    [
+        ('column = 2, interval = 30, decimal = "point", register = "no"', "6,650  Total"),
+        ("tz = 5", "customers.1.read.tz: Input should be a valid string"),
+        ('units = "kW"', "customers.1.read.units: unknown key"),
+    ],
+)
+def test_a_customers_reading_options_are_checked(folder, read, outcome):
+    customer = f'name = "A"\nmeter = "{write()}"\nread = {{ {read} }}'
+    path = case(folder, (20, "14:00", "15:00", ""), customer=customer)
+    assert outcome in run("settle", path, code=0 if "Total" in outcome else 2).output
+
+
 def test_no_money_is_settled_on_an_assumption(folder):
     site = write(header="time,kW")
     (folder / site).write_text((folder / site).read_text().rpartition("\n")[0])

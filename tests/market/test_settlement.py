@@ -113,6 +113,11 @@ def test_proration_goes_by_working_days():
     assert statement.total == 72_727
 
 
+def test_an_event_outside_the_days_taken_part_is_noted():
+    statement = settle_month(TODAY, "2018-07", [hour(100)], contracts=ONE, last_day=date(2018, 7, 17))
+    assert statement.notes == ("the event on 2018-07-18 is not on a day taken part",)
+
+
 def test_the_third_low_day_suspends():
     days = [hour(79), hour(60, n=24), hour(100, n=25), hour(0, n=48, kind="voluntary")]
     for earlier, suspended in ((1, False), (2, True)):
