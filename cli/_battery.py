@@ -1,7 +1,7 @@
 """`negawatt battery`: what a battery would save a site."""
 
 from collections.abc import Callable
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _POSITIVE = click.FloatRange(min=0, max=1e9, min_open=True)
+_FLAGS_OF_ANY_FILE = ("tz", "date_order", "decimal", "encoding", "skip_bad_rows")
+_QUARTER = timedelta(minutes=15)
 _YEAR = click.IntRange(1970, 9000)
 _EFFICIENCY = click.FloatRange(min=0, max=1, min_open=True)
 
@@ -49,6 +51,7 @@ def command() -> None:
 @click.option(
     "--minutes-from", type=_FILE, help="One-minute readings, to train the hybrid model of variation."
 )
+@click.option("--minutes-column", metavar="NAME", help="The column of loads in that file.")
 @click.option(
     "--seed", type=click.IntRange(min=0), default=0, show_default=True, help="For the generated minutes."
 )
@@ -70,6 +73,7 @@ def simulate(
     tune_on: Path | None,
     tune_year: int | None,
     minutes_from: Path | None,
+    minutes_column: str | None,
     seed: int,
     plot: Path | None,
     meter: MeterFlags,
@@ -90,11 +94,13 @@ def simulate(
     try:
         tariff = load_tariff(tariff_name)
         zone = tariff.tz.key
-        whole = meter.read(file, tz=zone)
+        whole = _read(meter, file, zone)
         load = _in_year(whole, year, "--year")
-        if capacity_kwh is None and not load.peak_kw > 0:
-            raise BadInput(f"{file} holds no load")
-        capacity_kwh = capacity_kwh or load.peak_kw / 10
+        if capacity_kwh is None:
+            demand = load if _QUARTER % load.interval else load.resample(_QUARTER)
+            if not demand.peak_kw > 0:
+                raise BadInput(f"{file} holds no load")
+            capacity_kwh = demand.peak_kw / 10
         limits = BatteryLimits(
             capacity_kwh=capacity_kwh,
             max_charge_kw=capacity_kwh * c_rate,
@@ -104,10 +110,12 @@ def simulate(
         )
         history = None
         if tune_on or tune_year:
-            history = _in_year(meter.read(tune_on, tz=zone) if tune_on else whole, tune_year, "--tune-year")
-        model = (
-            HybridModel.fit(meter.read(minutes_from, tz=zone), tariff, seed=seed) if minutes_from else None
-        )
+            history = _in_year(_read(meter, tune_on, zone) if tune_on else whole, tune_year, "--tune-year")
+        model = None
+        if minutes_from:  # variation has no unit, so any will do
+            flags = {name: value for name, value in meter.options.items() if name in _FLAGS_OF_ANY_FILE}
+            minutes = MeterFlags(flags).read(minutes_from, tz=zone, unit="kW", column=minutes_column)
+            model = HybridModel.fit(minutes, tariff, seed=seed)
         errors = console(stderr=True)
         with Progress(console=errors, transient=True, disable=not errors.is_terminal) as progress:
             bar = progress.add_task("Simulating", total=1)
@@ -141,6 +149,17 @@ def simulate(
     _show(document, stderr=as_json)
     if draw:
         draw(comparison)
+
+
+def _read(meter: MeterFlags, path: Path, zone: str) -> "MeterSeries":
+    """A file that knows its zone keeps it, so that a clash with the tariff's gets its note."""
+    from ..market import MeterFileError, inspect_meter
+
+    try:
+        has_zone = "tz" in meter.options or inspect_meter(path, **meter.options).zone_known
+    except MeterFileError:
+        has_zone = False
+    return meter.read(path) if has_zone else meter.read(path, tz=zone)
 
 
 def _in_year(load: "MeterSeries", year: int | None, flag: str) -> "MeterSeries":

@@ -57,7 +57,7 @@ def compare_battery_controls(
     if hindsight := past.start < minutes.end and minutes.start < past.end:
         what = "the very load" if history is None else "load from the very time"
         notes.append(
-            f"{tuned} tuned on {what} simulated, which flatters the result: a site has no hindsight."
+            f"{tuned} tuned on {what} simulated, which usually flatters the result: a site has no hindsight."
         )
     else:
         first, last = past.time_at(0), past.time_at(len(past) - 1)

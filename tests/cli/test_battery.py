@@ -11,8 +11,8 @@ TARIFF = ["--tariff", "kepco-industrial-b-hv-a-2013"]
 
 @pytest.fixture
 def write(tmp_path):
-    def meter_file(name="load.csv", *, step=15, days=2, peak_kw=600, missing=(), year=2018):
-        lines = ["interval start,kW"]
+    def meter_file(name="load.csv", *, step=15, days=2, peak_kw=600, missing=(), year=2018, column="kW"):
+        lines = [f"interval start,{column}"]
         for index in range(days * 1440 // step):
             at = datetime(year, 7, 3) + timedelta(minutes=index * step)
             if index not in missing:
@@ -44,7 +44,7 @@ def test_it_compares_three_strategies_says_what_was_tuned_and_draws(write, tmp_p
 
 def test_it_tunes_on_another_file_and_trains_on_minutes(write):
     more = ["--tune-on", write("before.csv", peak_kw=660, year=2017)]
-    more += ["--minutes-from", write("minutes.csv", step=1)]
+    more += ["--minutes-from", write("minutes.csv", step=1, column="feeder"), "--column", "kW"]
     document = json.loads(simulate(write(), *TARIFF, *more, "--capacity-kwh", "50", "--json").stdout)
     assert not document["tuned_on_simulated_load"]
     assert document["strategies"]["demand-control"]["target_kw"] > 600
@@ -91,6 +91,13 @@ def test_other_intervals_are_simulated_and_noted(write, step, generated, coarse)
 def test_bad_input_exits_with_2(write, arguments, message):
     result = simulate(write(), *arguments)
     assert (result.exit_code, message in result.stderr) == (2, True)
+
+
+def test_a_file_in_another_zone_than_the_tariffs_is_noted(tmp_path):
+    moments = (datetime(2018, 7, 3) + timedelta(hours=n) for n in range(48))
+    rows = (f"{at:%Y-%m-%dT%H:%M}-07:00,{100 + at.hour}\n" for at in moments)
+    (tmp_path / "load.csv").write_text("interval start,kW\n" + "".join(rows))
+    assert "the tariff's hours are those of" in simulate(str(tmp_path / "load.csv"), *TARIFF).stdout
 
 
 def test_help_lists_the_presets():

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import numpy as np
 import pytest
-from reference import shared
+from reference import ROOT, shared
 
 from negawatt.market.tariffs import TariffError, compute_bill, load_tariff, tariff_presets
 
@@ -88,6 +88,16 @@ def test_a_users_tariff_follows_its_own_clock_through_a_change(tmp_path):
     tariff = load_tariff(tmp_path / "own.toml")
     bill = compute_bill(tariff, datetime(2019, 11, 3, tzinfo=tariff.tz), np.ones(100))
     assert bill.total == Decimal("5.70")  # nine hours of night
+
+
+def test_the_manuals_tariffs_mean_what_it_says(tmp_path):
+    manual = (ROOT / "docs/battery-analysis.md").read_text(encoding="utf-8")
+    prices = []
+    for block in manual.split("```toml\n")[1:]:
+        (tmp_path / "own.toml").write_text(block.partition("```")[0], encoding="utf-8")
+        tariff = load_tariff(tmp_path / "own.toml")
+        prices.append(tariff.rate_at(datetime(2025, 7, 1, 20, tzinfo=tariff.tz)).price)
+    assert prices == [Decimal("222.3"), Decimal("0.31")]
 
 
 def test_every_preset_loads():
