@@ -10,7 +10,7 @@ from ...schemas import EventStatus, SignalName, SignalType
 from ...vtn import Conflict, EventRecord
 from .._access import Invalid
 from ._event_form import field_at_fault, fields_of, read_event
-from ._forms import Form
+from ._forms import MOST_ROWS, Form
 from ._server import Console
 from ._templates import path
 from ._visit import PAGE_SIZE, Done, Visit
@@ -34,6 +34,12 @@ def add_pages(console: Console) -> None:
         record = await vtn.get_event(visit["id"])
         if is_traded(record):
             raise Conflict("this event carries an order or an award, and changes only with that")
+        return record
+
+    async def editable(visit: Visit) -> EventRecord:
+        record = await changeable(visit)
+        if sum(len(signal.intervals) for signal in record.event.signals) > MOST_ROWS:
+            raise Conflict(f"this event has over {MOST_ROWS} intervals; modify it through the API")
         return record
 
     @console.page("/events", operators_only=True)
@@ -83,13 +89,13 @@ def add_pages(console: Console) -> None:
 
     @console.page("/events/{id}/modify", operators_only=True)
     async def redraft(visit: Visit) -> web.Response:
-        record = await changeable(visit)
+        record = await editable(visit)
         form = visit.form(path("events", record.event_id, "modify"), fields_of(record))
         return visit.page("event_form", form=form, event=record.event, **_CHOICES)
 
     @console.action("/events/{id}/modify", redraft, operators_only=True)
     async def modify(visit: Visit, form: Form) -> Done:
-        old = await changeable(visit)
+        old = await editable(visit)
         if form.values.get("version") != str(old.modification_number):
             raise Conflict("the event has changed since this form was opened; open it again")
         reason = form.text("reason")

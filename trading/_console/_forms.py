@@ -16,7 +16,7 @@ from .._fields import is_printable
 
 M = TypeVar("M", bound=BaseModel)
 
-_MOST_ROWS = 1000
+MOST_ROWS = 500
 
 
 class Form:
@@ -78,7 +78,7 @@ class Form:
             self.fault(name, "must be one line with no control characters")
             return None
         if required and not text:
-            self.fault(name, "is needed")
+            self.fault(name, "a value is needed")
         return text or None
 
     def new_password(self, name: str) -> str:
@@ -138,22 +138,22 @@ class Form:
         """The numbers of the rows whose fields are named as `group.0.field`."""
         numbered = (re.match(rf"{re.escape(group)}\.([0-9]{{1,4}})\.", name) for name in self.values)
         count = max((int(match[1]) + 1 for match in numbered if match), default=0)
-        return range(min(max(count, at_least) + (self.values.get("more") == group), _MOST_ROWS))
+        return range(min(max(count, at_least) + (self.values.get("more") == group), MOST_ROWS))
 
     def filled_rows(self, group: str, *fields: str) -> list[str]:
         """The prefixes of the rows with any of `fields`. They move up, to be numbered as a list of them."""
-        rows = [
-            {
-                name.removeprefix(prefix): self.values.pop(name)
-                for name in list(self.values)
-                if name.startswith(prefix)
-            }
-            for prefix in [f"{group}.{n}." for n in self.rows(group)]
-        ]
-        filled = [row for row in rows if any(row.get(field, "").strip() for field in fields)]
-        for n, row in enumerate([*filled, *(row for row in rows if row not in filled)]):
+        rows: dict[str, dict[str, str]] = {str(n): {} for n in self.rows(group)}
+        for name in [name for name in self.values if name.startswith(f"{group}.")]:
+            number, _, field = name.removeprefix(f"{group}.").partition(".")
+            rows.get(number, {})[field] = self.values.pop(name)
+
+        def is_empty(row: dict[str, str]) -> bool:
+            return not any(row.get(field, "").strip() for field in fields)
+
+        ordered = sorted(rows.values(), key=is_empty)
+        for n, row in enumerate(ordered):
             self.values |= {f"{group}.{n}.{field}": text for field, text in row.items()}
-        return [f"{group}.{n}" for n in range(len(filled))]
+        return [f"{group}.{n}" for n, row in enumerate(ordered) if not is_empty(row)]
 
     def _parsed(self, name: str, wanted: str, *, required: bool) -> datetime | None:
         if (text := self.text(name, required=required)) is None:

@@ -1,7 +1,10 @@
 """Statements, their formulas and their payment."""
 
+import contextlib
+
 from aiohttp import web
 
+from ...vtn import NotFound
 from ._forms import Form
 from ._server import Console
 from ._templates import path
@@ -27,7 +30,11 @@ def add_pages(console: Console) -> None:
 
     @console.page("/statements/{id}")
     async def details(visit: Visit) -> web.Response:
-        return visit.page("statement", statement=await statements.get(visit.caller, visit["id"]))
+        statement, order = await statements.get(visit.caller, visit["id"]), None
+        if statement.kind == "event":
+            with contextlib.suppress(NotFound):  # a losing bidder is paid, but has no part in the order
+                order = await console.trading.orders.get(visit.caller, statement.subject)
+        return visit.page("statement", statement=statement, order=order)
 
     @console.page("/statements/{id}/csv")
     async def as_csv(visit: Visit) -> web.Response:

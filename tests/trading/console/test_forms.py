@@ -159,6 +159,9 @@ async def test_modifying_an_event_keeps_what_the_form_does_not_show(firm, visito
     assert (stale.status, "has changed since" in stale.text) == (409, True)
     assert (await firm.vtn.get_event("e")).event == expected
 
+    await firm.vtn.modify_event("e", signals=[Signal.of("SIMPLE", "level", [(MINUTE, 1)] * 501)])
+    assert (await op.get("/events/e/modify")).status == 409  # the form would cut it short
+
 
 async def test_an_orders_event_cannot_be_changed_apart_from_the_order(firm, visitor):
     await add_user(firm, "op")

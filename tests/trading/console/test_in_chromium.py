@@ -174,7 +174,7 @@ async def test_an_order_is_placed_followed_live_settled_and_paid(firm, tab):
     await expect(page.locator("#status")).to_have_text("upcoming")
 
     await firm.clock.advance_to(at(14, 32))
-    await page.clock.fast_forward(10_000)
+    await page.clock.fast_forward("01:10")
     await expect(page.locator("#status")).to_have_text("active")
     await expect(page.locator(".tile .value")).to_have_text(
         ["180.0 kWh", "75.0 kWh", "105.0 kWh", "83.3% so far"]
@@ -213,7 +213,7 @@ async def test_an_order_is_placed_followed_live_settled_and_paid(firm, tab):
 
     await page.goto("/")
     await firm.node.api.stop()
-    await page.clock.fast_forward(10_000)
+    await page.clock.fast_forward("01:10")
     await expect(page.get_by_role("alert")).to_contain_text("out of date")
 
 

@@ -3,11 +3,15 @@
 "use strict";
 
 const EVERY_MS = 10000;
+const REST_FACTOR = 10; // a page that is slow to compute is asked for less often
 let busy = false;
+let restUntil = 0;
 
 async function refresh() {
   const source = document.body.dataset.source;
   if (busy || document.hidden || !source || !document.querySelector("[data-live]")) return;
+  const began = performance.now();
+  if (began < restUntil) return;
   busy = true;
   const warning = document.getElementById("stale");
   try {
@@ -20,6 +24,7 @@ async function refresh() {
       if (next && !next.isEqualNode(part)) part.replaceWith(next);
     }
     warning.hidden = true;
+    restUntil = began + Math.min(REST_FACTOR * (performance.now() - began), 6 * EVERY_MS);
   } catch {
     warning.hidden = false;
   } finally {
