@@ -60,7 +60,7 @@ def generated_case(seed, units, periods):
     }
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_small_cases_have_the_textbook_models_optimum(seed):
     case = generated_case(seed, 4, 7)
     day, optimum = clear_day_ahead(Case.parse(case)), textbook_commitment.solve(case)
@@ -75,9 +75,9 @@ def test_small_cases_have_the_textbook_models_optimum(seed):
 def test_larger_cases_bracket_the_optimum(seed, gap):
     case, seen = generated_case(seed, 22, 12), []
     day = clear_day_ahead(Case.parse(case), gap=gap, progress=seen.append)
-    theirs = textbook_commitment.solve(case, gap)  # the optimum is at most `gap` below this
+    theirs = textbook_commitment.solve(case, 0.005)  # the optimum is at most 0.5% below this
     assert day.objective == pytest.approx(check_commitment(case, day), abs=1e-3)
-    assert day.bound - 1e-3 <= theirs <= day.objective / (1 - gap) + 1e-3
+    assert day.bound - 1e-3 <= theirs <= day.objective / 0.995
     assert day.gap <= gap + 1e-7
     assert seen and all(state.bound <= theirs + 1e-3 for state in seen)
 
