@@ -331,18 +331,25 @@ async def test_a_command_in_flight_at_shutdown_cannot_follow_the_release(rig):
     entered = asyncio.Event()
 
     class Slow(SimulatedBuilding):
+        """Its release is still owed when the event comes, and then outlasts a cancellation."""
+
         async def release(self):
-            if rig.clock.now() > START and not entered.is_set():
+            if not rig.ven.in_force("SIMPLE") and not entered.is_set():
+                raise DeviceError("not yet")
+            if not entered.is_set():
                 entered.set()
                 with contextlib.suppress(asyncio.CancelledError):  # as asyncio.wait_for can, in Python 3.11
                     await asyncio.Event().wait()
-            elif not entered.is_set():
-                raise DeviceError("not yet")
+                await asyncio.sleep(0.01)
             await super().release()
 
+    class Hangs(SimulatedBuilding):
+        async def shed(self, stage):
+            await asyncio.Event().wait()
+
     slow = Slow(hvac_kw=10)
-    await rig.start(Site(loads={"slow": slow}))
-    await rig.simple(1, 30, lead=0)
+    await rig.start(Site(loads={"slow": slow, "other": Hangs(hvac_kw=10)}))
+    await rig.simple(1, 30, lead=3)
     advancing = asyncio.create_task(rig.until(5))
     await entered.wait()
     await rig.ven.stop()
