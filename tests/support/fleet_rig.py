@@ -15,6 +15,7 @@ from negawatt.vtn import SimulatedClock, Vtn
 WAYS_2B = ["pull", "push", "xmpp"]
 WAYS = [*WAYS_2B, "2.0a-pull", "2.0a-push"]
 POLL = 2 * MINUTE
+_XMPP_TIMEOUT = timedelta(seconds=10)  # of real time, lost when a request crosses its addressee's restart
 
 
 def free_port():
@@ -60,7 +61,7 @@ class Fleet(contextlib.AsyncExitStack):
         defaults = {
             "credentials": pki.vtn(),
             "port": self._port,
-            "xmpp": self.xmpp_server and self.xmpp_server.vtn_account(),
+            "xmpp": self.xmpp_server and self.xmpp_server.vtn_account(timeout=_XMPP_TIMEOUT),
             "push_to": LOOPBACK,
             "poll_interval": POLL,
             "strict": True,
@@ -94,7 +95,7 @@ class Fleet(contextlib.AsyncExitStack):
             "seed": 1,
         }
         if self.way == "xmpp":
-            defaults["xmpp"] = self.xmpp_server.account(name)
+            defaults["xmpp"] = self.xmpp_server.account(name, timeout=_XMPP_TIMEOUT)
         else:
             defaults["url"] = self._url
         if self.way.endswith("push"):

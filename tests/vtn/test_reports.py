@@ -222,7 +222,8 @@ async def test_a_cancellation_rides_on_a_reply_and_is_pressed_if_reports_go_on(a
     assert await ven.is_quiet()
 
     await ven.deliver(data(request, [3.0], start=T0 + 2 * MINUTE))
-    assert (again := await ven.poll()).report_request_ids == cancel.report_request_ids
+    again = await ven.poll()
+    assert again.report_request_ids == cancel.report_request_ids
     await ven.confirm(again, s.CanceledReport)
     await any_rig.clock.advance(HOUR)
     assert await ven.is_quiet() and await values(vtn) == [1, 2, 3]
