@@ -83,29 +83,29 @@ def _templates(event_id):
     }
 
 
-def run_signed_polls(server, credentials, *, seconds):
+def run_tls_polls(server, credentials, *, seconds, signed):
     """wrk cannot show a client certificate. Here each VEN has its own, and its own connection."""
-    return asyncio.run(_signed_polls(server, credentials, seconds))
+    return asyncio.run(_tls_polls(server, credentials, seconds, signed))
 
 
-async def _signed_polls(server, credentials, seconds):
+async def _tls_polls(server, credentials, seconds, signed):
     address = urlsplit(server.url)
     links = [
         await asyncio.open_connection(address.hostname, address.port, ssl=each.client_context())
         for each in credentials
     ]
-    signers = [Signer(each) for each in credentials]
+    signers = [Signer(each).sign if signed else bytes for each in credentials]
     polls = [schemas.encode(schemas.Poll(ven_id=ven_id(number))) for number in range(len(links))]
     count, spent, burst, before = 0, 0.0, 1, server.cpu_when_quiet()
     while spent < seconds:
         # Signing and checking stay off the clock. openleadr refuses a signature after 5 s, hence the bursts.
-        bodies = [[each.sign(poll) for _ in range(burst)] for each, poll in zip(signers, polls, strict=True)]
+        bodies = [[sign(poll) for _ in range(burst)] for sign, poll in zip(signers, polls, strict=True)]
         began = time.perf_counter()
         replies = await asyncio.gather(*map(_exchange, links, bodies))
         took = time.perf_counter() - began
         for number, received in enumerate(replies):
             for head, body in received:
-                _check_signed(server, head, body, ven_id(number))
+                _check(server, head, body, ven_id(number), signed)
         count, spent = count + burst * len(links), spent + took
         burst = max(1, int(burst * min(seconds, 1) / took))
     cpu_seconds = server.cpu_when_quiet() - before
@@ -128,9 +128,9 @@ async def _exchange(link, bodies):
     return replies
 
 
-def _check_signed(server, head, body, expected_ven):
+def _check(server, head, body, expected_ven, signed):
     if head.startswith(b"HTTP/1.1 200"):
-        reply = schemas.decode(Verifier().verify(schemas.parse(body)).payload)
+        reply = schemas.decode(Verifier().verify(schemas.parse(body)).payload if signed else body)
         if isinstance(reply, schemas.Response) and reply.outcome.ok and reply.ven_id == expected_ven:
             return
-    raise BenchmarkFailed(f"{server.name}, signed polls: {head[:12]} {body[-1000:]}\n{server.log()}")
+    raise BenchmarkFailed(f"{server.name}, polls over TLS: {head[:12]} {body[-1000:]}\n{server.log()}")

@@ -77,7 +77,7 @@ class Ours(Server):
     """`negawatt vtn serve` with its default settings, so with the trading system and the operator API."""
 
     def __init__(self, database, certs=None, flags=()):
-        security = ["--certs", certs, "--sign", "--verify"] if certs else ["--insecure-http"]
+        security = ["--certs", certs] if certs else ["--insecure-http"]
         flags = ["--db", database, "--port", 0, "--api-port", 0, "--json", *security, *flags]
         super().__init__("Negawatt", "-m", "negawatt", "vtn", "serve", *flags)
         self.database = database

@@ -16,11 +16,12 @@ from negawatt.certs import Authority
 
 from . import fleets
 from .fleets import query, ven_id
-from .load import run_signed_polls, run_wrk
+from .load import run_tls_polls, run_wrk
 from .processes import BenchmarkFailed, Ours, Peer, Server, memory_mb, on_load_core
 
 VENS = 1000
-SIGNING_VENS = 16
+TLS_VENS = 16
+_HIGH_LIMIT = ("--rate-limit", 10_000)  # so few VENs at this pace would pass the limit on each one's requests
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,14 @@ class Effort:
     event_vens: int
     large_fleet: int
     many_readings: int
+    connected_vens: int
     days: int
 
 
-FULL = Effort(rounds=5, seconds=3, event_vens=3000, large_fleet=100_000, many_readings=10_000_000, days=30)
-QUICK = Effort(rounds=1, seconds=1, event_vens=1000, large_fleet=10_000, many_readings=1_000_000, days=4)
+FULL = Effort(
+    5, 3, event_vens=3000, large_fleet=100_000, many_readings=10_000_000, connected_vens=2000, days=30
+)
+QUICK = Effort(1, 1, event_vens=1000, large_fleet=10_000, many_readings=1_000_000, connected_vens=200, days=4)
 
 
 def figure(what, value, unit="", *, at_least=None, at_most=None):
@@ -151,22 +155,45 @@ def events(effort, folder):
     return compared(pairs, at_least=3)
 
 
-def signed(effort, folder):
-    """Signed polls over mutual TLS"""
+def _certified_fleet(folder):
     certs = folder / "certs"
     authority = Authority.create(certs)
-    credentials = [authority.issue(ven_id(number)) for number in range(SIGNING_VENS)]
-    for extra in certs.glob("vtn-ec.*"):  # both then use RSA
+    credentials = [authority.issue(ven_id(number)) for number in range(TLS_VENS)]
+    for extra in certs.glob("vtn-ec.*"):  # both VTNs then use RSA
         extra.unlink()
     fingerprints = [each.fingerprint for each in credentials]
-    database = fleets.build(folder / "vtn.db", SIGNING_VENS, fingerprints=fingerprints)
+    return fleets.build(folder / "vtn.db", TLS_VENS, fingerprints=fingerprints), certs, credentials
+
+
+def signed(effort, folder):
+    """Signed polls over mutual TLS"""
+    database, certs, credentials = _certified_fleet(folder)
 
     def poller(server):
-        return lambda _: run_signed_polls(server, credentials, seconds=effort.seconds * 2 / 3)
+        return lambda _: run_tls_polls(server, credentials, seconds=effort.seconds * 2 / 3, signed=True)
 
-    # So few VENs at this pace would pass the limit on each one's requests.
-    with Ours(database, certs, flags=["--rate-limit", 10_000]) as ours, Peer(SIGNING_VENS, certs) as peer:
+    with Ours(database, certs, ["--sign", "--verify", *_HIGH_LIMIT]) as ours, Peer(TLS_VENS, certs) as peer:
         return compared(in_turn(effort, poller(ours), poller(peer)), at_least=50)
+
+
+def sizing(effort, folder):
+    """What a VEN costs Negawatt's VTN over mutual TLS"""
+    database, certs, credentials = _certified_fleet(folder)
+    count = effort.connected_vens
+    with Ours(database, certs, ["--open-enrollment", *_HIGH_LIMIT]) as ours:
+        rates = [run_tls_polls(ours, credentials, seconds=1, signed=False) for _ in range(effort.rounds)]
+        command = [sys.executable, "-m", "negawatt", "fleet", ours.url, "--certs", certs, "--vens", count]
+        command += ["--ramp", count / 100, "--duration", 0.1, "--poll-interval", 100, "--report-every", 900]
+        cpu, memory = ours.cpu_when_quiet(), memory_mb(ours.process.pid)
+        done = subprocess.run(on_load_core(command), capture_output=True, text=True)
+        if done.returncode:
+            raise BenchmarkFailed(f"negawatt fleet: {done.stdout}{done.stderr}")
+        cpu, memory = ours.cpu_when_quiet() - cpu, memory_mb(ours.process.pid, "VmHWM") - memory
+    return [
+        figure("CPU for an empty poll", median(1e6 / rate.per_cpu_second for rate in rates), "µs"),
+        figure("CPU for a first registration, with its handshake", 1000 * cpu / count, "ms"),
+        figure("Memory for a connected VEN", 1000 * memory / count, "kB"),
+    ]
 
 
 def large_fleet(effort, folder):
@@ -195,6 +222,7 @@ def many_readings(effort, folder):
     databases = [fleets.build(folder / f"{count}.db", VENS, sites=True) for count in counts]
     for database, count in zip(databases, counts, strict=True):
         fleets.add_history(database, count, first_site_days=35)
+    sizes = [database.stat().st_size for database in databases]
     start = fleets.HISTORY_END - timedelta(days=3, hours=19)  # a Friday afternoon in Seoul
     hours = urlencode({"start": start.isoformat(), "end": (start + timedelta(hours=3)).isoformat()})
 
@@ -208,7 +236,9 @@ def many_readings(effort, folder):
     with Ours(databases[0]) as large, Ours(databases[1]) as small:
         waits = in_turn(effort, timer(large), timer(small))
         pairs = in_turn(effort, _Reporter(effort, large), _Reporter(effort, small))
+    size = (sizes[0] - sizes[1]) / (counts[0] - counts[1])
     return [
+        figure("Disk for a reading, with trading's series", size, "bytes"),
         *compared(pairs, [f"Reports at {name}" for name in names], at_least=round(1 / 1.5, 3)),
         *(figure(f"Baseline at {names[n]}", 1000 * median(pair[n] for pair in waits), "ms") for n in (0, 1)),
         figure("Baseline, ratio of times", median(one / other for one, other in waits), "×", at_most=1.5),
@@ -257,5 +287,5 @@ def _timed(work, *arguments):
 
 ROWS = {
     row.__name__.replace("_", "-"): row
-    for row in (polls, reports, site_reports, events, signed, large_fleet, many_readings, idle_ven)
+    for row in (polls, reports, site_reports, events, signed, large_fleet, many_readings, idle_ven, sizing)
 }
