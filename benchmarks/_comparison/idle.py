@@ -22,14 +22,14 @@ def memory_mb():
 
 
 def negawatt(url):
-    began = time.perf_counter()
+    began = time.process_time()
     import asyncio
 
     import aiohttp  # noqa: F401 (the VEN would load it at its first request)
 
     from negawatt.ven import Ven
 
-    imported = time.perf_counter() - began
+    imported = time.process_time() - began
 
     async def idle():
         async with Ven(url, name="negawatt", insecure_http=True) as ven:
@@ -41,12 +41,12 @@ def negawatt(url):
 
 
 def openleadr(url):
-    began = time.perf_counter()
+    began = time.process_time()
     import asyncio
 
     from openleadr import OpenADRClient
 
-    imported = time.perf_counter() - began
+    imported = time.process_time() - began
 
     async def idle():
         client = OpenADRClient("openleadr", f"{url}/OpenADR2/Simple/2.0b")

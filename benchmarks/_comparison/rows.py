@@ -186,7 +186,7 @@ def sizing(effort, folder):
         command += ["--ramp", count / 100, "--duration", 0.1, "--poll-interval", 100, "--report-every", 900]
         cpu, memory = ours.cpu_when_quiet(), memory_mb(ours.process.pid)
         done = subprocess.run(on_load_core(command), capture_output=True, text=True)
-        if done.returncode:
+        if f"{count:,} of {count:,} VENs registered" not in done.stdout:  # perhaps after a 503
             raise BenchmarkFailed(f"negawatt fleet: {done.stdout}{done.stderr}")
         cpu, memory = ours.cpu_when_quiet() - cpu, memory_mb(ours.process.pid, "VmHWM") - memory
     return [
@@ -269,7 +269,7 @@ def idle_ven(effort, folder):
         month = child("month", vtn.url, clock, effort.days)
     expect("events that the VEN acted on", month["events"], effort.days)
     figures = []
-    for key, what, unit in (("memory_mb", "Memory", "MB"), ("import_seconds", "Import", "s")):
+    for key, what, unit in (("memory_mb", "Memory", "MB"), ("import_seconds", "CPU to import", "s")):
         figures += [
             figure(f"{what}, Negawatt", median(ours[key] for ours, _ in pairs), unit),
             figure(f"{what}, openleadr", median(peer[key] for _, peer in pairs), unit),

@@ -84,6 +84,9 @@ class Router:
         if isinstance(message, schemas.QueryRegistration):
             return _registration.query(node, message, peer)
         if isinstance(message, schemas.CreatePartyRegistration):
+            # Four more writes follow it. Admitted without limit, a fleet times out halfway and starts again.
+            if node.database._writes.is_behind:
+                raise Refusal(503, "the VTN is too busy to register a VEN", retry_after=timedelta(seconds=10))
             return await _registration.register(node, message, peer)
         if isinstance(message, schemas.Response) and is_anonymous(peer) and not message.ven_id:
             return None  # there is no telling whose it is, and the re-registration that follows says as much

@@ -25,6 +25,7 @@ _Lane = Literal["read", "follow", "write"]
 
 _JOBS_PER_TRANSACTION = 500
 _WAITING_JOBS = 20_000
+_LONG_WAIT_SECONDS = 3
 _SECONDS_BETWEEN_COMPLAINTS = 10
 
 
@@ -42,6 +43,7 @@ class _Job:
     work: BulkWork[Any, Any]
     item: Any
     done: asyncio.Future[Any]
+    queued_at: float = field(default_factory=time.monotonic)
     result: Any = None
     error: Exception | None = None
 
@@ -53,6 +55,13 @@ class _Queue:
         self._transact = transact
         self._jobs: list[_Job] = []
         self._worker: asyncio.Task[None] | None = None
+        self._oldest_at = 0.0
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether a new job would have a long wait."""
+        is_slow = self._worker is not None and time.monotonic() - self._oldest_at > _LONG_WAIT_SECONDS
+        return is_slow or len(self._jobs) >= _JOBS_PER_TRANSACTION
 
     def __len__(self) -> int:
         return len(self._jobs)
@@ -63,6 +72,7 @@ class _Queue:
         job = _Job(work, item, asyncio.get_running_loop().create_future())
         self._jobs.append(job)
         if self._worker is None:
+            self._oldest_at = job.queued_at
             self._worker = asyncio.create_task(self._work(), name="vtn database")
         return job.done
 
@@ -74,6 +84,7 @@ class _Queue:
         try:
             while self._jobs:
                 jobs, self._jobs = self._jobs[:_JOBS_PER_TRANSACTION], self._jobs[_JOBS_PER_TRANSACTION:]
+                self._oldest_at = jobs[0].queued_at
                 try:
                     await self._transact(partial(_run_jobs, jobs=jobs))
                 except Exception as error:
