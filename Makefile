@@ -7,8 +7,10 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 demo: .venv/.base
 	$(BIN)/negawatt demo
 
+# Three processes fill two cores, as many tests wait for a server.
+JOBS ?= 3
 test: .venv/.dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
 
 lint: types
 	$(BIN)/ruff check .

@@ -30,8 +30,3 @@ def sent_messages():
             if (digest := hashlib.sha256(xml).digest()) not in _checked:
                 assert_officially_valid(xml)
                 _checked.add(digest)
-
-
-def pytest_terminal_summary(terminalreporter):
-    if _checked:
-        terminalreporter.write_line(f"{len(_checked)} distinct sent messages passed the official schemas")
