@@ -95,9 +95,10 @@ class BatteryController:
         """The policy's target, or the demand that is billed anyway if that is higher."""
         self.period_target_kw = self.target_kw
         """The same, or the best that can still be had in this period."""
+        self.monthly_peaks_kw: dict[date, float] = {}
+        """The highest billed demand of each month, keyed by its first day."""
         self._step_s = step.total_seconds()
         self._max_kw = policy.max_kw or math.inf
-        self._monthly_peaks_kw: dict[date, float] = {}
         self._month = date.min
         self._period_start = -math.inf
         self._counted_until = -math.inf
@@ -205,8 +206,8 @@ class BatteryController:
     def _close_period(self) -> None:
         if self._billed and not self._guessed:
             demand_kw = self._period_kwh * 3600 / PERIOD_S
-            if demand_kw > self._monthly_peaks_kw.get(self._month, 0.0):
-                self._monthly_peaks_kw[self._month] = demand_kw
+            if demand_kw > self.monthly_peaks_kw.get(self._month, 0.0):
+                self.monthly_peaks_kw[self._month] = demand_kw
                 self.target_kw = max(self.target_kw, demand_kw)
 
     def _open_period(self, start: float) -> None:
@@ -217,7 +218,8 @@ class BatteryController:
         self._shaving_kwh = self.policy.shaving_kwh_at(local.hour)
         if (month := local.date().replace(day=1)) != self._month:
             self._month = month
-            ratchet_kw = tariff.billing_demand_kw(month, self._monthly_peaks_kw) if tariff else 0.0
+            peaks_kw = self.monthly_peaks_kw
+            ratchet_kw = tariff.billing_demand_kw(month, peaks_kw) if tariff else peaks_kw.get(month, 0.0)
             self.target_kw = max(self.policy.target_kw or math.inf, ratchet_kw)
         if tariff is not None:
             if (rates := tariff.day(local.date())) is not self._rates:

@@ -134,6 +134,7 @@ def _limits(table: tables.LimitsTable) -> dict[str, float]:
 class _Builder:
     def __init__(self, file: tables.SiteFile, path: Path) -> None:
         self._file, self._folder = file, path.parent
+        self._peaks_file = self._folder / (file.site.peaks_file or f"{path.stem}.peaks.json")
         with _blaming("site.journal"):
             self._journal = Journal(self._folder / (file.site.journal or f"{path.stem}.overrides.json"))
         self._bacnet_stacks: dict[tuple[str, int], Any] = {}
@@ -161,7 +162,8 @@ class _Builder:
                 loads=loads,
                 battery_policy=battery_policy,
                 event_policy=event_policy,
-                **_given(file.site, "journal"),
+                peaks_file=self._peaks_file,
+                **_given(file.site, "journal", "peaks_file"),
             )
         self._check_journal()
         paths = ("cert", "key", "ca", "state")

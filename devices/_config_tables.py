@@ -39,6 +39,7 @@ class SiteTable(Table):
     stale_after_seconds: Seconds | None = None
     timeout_seconds: Seconds | None = None
     journal: str | None = None
+    peaks_file: str | None = None
 
 
 class ControlTable(Table):

@@ -4,8 +4,10 @@ import asyncio
 import contextlib
 import functools
 import math
+import os
 from collections.abc import Coroutine, Iterable, Mapping
 from datetime import timedelta
+from pathlib import Path
 from typing import Any, TypeVar
 
 from ..schemas import Event, Opt, SignalName
@@ -16,6 +18,7 @@ from ._equipment import Equipment
 from ._interfaces import Battery, Load, Meter, MeterReading, require
 from ._orders import PRICES, EventPolicy
 from ._participation import Participation
+from ._raised_targets import RaisedTargets
 from ._reports import offer_reports
 from ._shedding import Shedder
 from ._supervision import log
@@ -41,6 +44,7 @@ class Site:
     A step comes `every` so often, and at once when a signal changes. A device that cannot be read, or whose
     values are older than `stale_after`, is released; so is the battery while the meter is. `timeout` bounds
     each call to a driver, in real time. `resource` names the site where it is one of several on a VEN.
+    `peaks_file` keeps a raised demand target over a restart.
     """
 
     def __init__(
@@ -52,6 +56,7 @@ class Site:
         battery_policy: BatteryPolicy | None = None,
         event_policy: EventPolicy | None = None,
         resource: str | None = None,
+        peaks_file: str | os.PathLike[str] | None = None,
         every: timedelta = DEFAULT_STEP,
         report_every: timedelta = timedelta(minutes=5),
         stale_after: timedelta = timedelta(minutes=3),
@@ -81,6 +86,8 @@ class Site:
         self._shedder = Shedder(loads or {}, self._event_policy)
         self._dispatcher = Dispatcher(self._shedder, policy, self._event_policy, every)
         self._controller = BatteryController(policy, every)
+        self._raised = RaisedTargets(Path(peaks_file) if peaks_file and policy.target_kw else None)
+        self._controller.monthly_peaks_kw.update(self._raised.peaks_kw)
         self._resource, self._report_every = resource, report_every
         self._participation: Participation | None = None
         self._clock = Clock()
@@ -170,6 +177,7 @@ class Site:
             duties = [] if self._is_overridden() else participation.duties()
             request_kw = self._dispatcher.step(duties, site, self._clock.monotonic())
             await self._command(self._battery_kw(site, request_kw, participation.event_ahead()))
+            self._raised.note(self._controller.monthly_peaks_kw, self._policy.target_kw or math.inf)
         except Exception:
             log.exception("a step of the site failed; releasing every device")
             await self._release()

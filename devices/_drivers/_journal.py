@@ -9,6 +9,22 @@ from .._interfaces import DeviceError
 _FORMAT = 1
 
 
+def replace_json(path: Path, document: object) -> None:
+    """After a power cut, the file is the old one or the new one."""
+    draft = path.with_name(path.name + ".new")
+    with draft.open("w", encoding="utf-8") as file:
+        json.dump(document, file)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+    if os.name == "posix":  # the new name must reach the disk too
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
 class Journal:
     """The file is `{"format": 1, "originals": {point: raw value}}`, replaced whole at each change."""
 
@@ -46,19 +62,8 @@ class Journal:
         self._store({other: value for other, value in self._originals.items() if other != key})
 
     def _store(self, originals: dict[str, float]) -> None:
-        draft = self._path.with_name(self._path.name + ".new")
         try:
-            with draft.open("w", encoding="utf-8") as file:
-                json.dump({"format": _FORMAT, "originals": originals}, file)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)
-            if os.name == "posix":  # the new name must outlast a power cut too
-                folder = os.open(self._path.parent, os.O_RDONLY)
-                try:
-                    os.fsync(folder)
-                finally:
-                    os.close(folder)
+            replace_json(self._path, {"format": _FORMAT, "originals": originals})
         except OSError as error:
             raise DeviceError(f"cannot write {self._path} ({error.strerror}); set site.journal") from None
         self._originals = originals

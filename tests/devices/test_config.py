@@ -145,6 +145,13 @@ def test_a_damaged_journal_is_not_ignored(site_file, tmp_path):
         site_file("")
 
 
+@pytest.mark.parametrize("peaks", ['{"2027-07": NaN}', '{"July": 300}', '{"2027-07": "300"}', "{"])
+def test_a_damaged_peaks_file_is_named(site_file, tmp_path, peaks):
+    (tmp_path / "site.peaks.json").write_text(f'{{"format": 1, "peaks_kw": {peaks}}}')
+    with pytest.raises(ConfigError, match=r"site\.peaks_file: cannot be read: .*site\.peaks\.json"):
+        site_file((ROOT / "examples/site.toml").read_text(encoding="utf-8"))
+
+
 def test_an_override_that_the_file_no_longer_names_is_reported(site_file, tmp_path, caplog):
     originals = '{"modbus://127.0.0.1:502/1/holding/12": 230}'
     (tmp_path / "site.overrides.json").write_text(f'{{"format": 1, "originals": {originals}}}')

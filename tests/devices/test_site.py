@@ -401,6 +401,30 @@ async def test_an_impossible_reading_does_not_raise_the_target(rig):
     assert battery.power_kw == pytest.approx(20)
 
 
+@pytest.mark.parametrize("tariff", [None, "kepco-industrial-b-hv-a-2024"])
+async def test_a_raised_target_outlasts_a_restart(rig, tmp_path, tariff):
+    policy = BatteryPolicy(target_kw=250, shaving_kwh=100, tariff=tariff and load_tariff(tariff))
+    settings = {"building": False, "battery_policy": policy, "peaks_file": tmp_path / "peaks.json"}
+    await rig.start(Plant(base_kw=400, **settings))
+    await rig.until(16)
+    await rig.ven.stop()
+    assert settings["peaks_file"].read_text() == '{"format": 1, "peaks_kw": {"2027-07": 300.0}}'
+
+    plant = Plant(base_kw=320, **settings)
+    await rig.start(plant)
+    await rig.until(18)
+    assert await plant.grid_kw() == pytest.approx(300)
+
+
+async def test_a_peak_that_cannot_be_written_down_does_not_stop_the_control(rig, tmp_path, caplog):
+    policy = BatteryPolicy(target_kw=250)
+    plant = Plant(base_kw=400, building=False, battery_policy=policy, peaks_file=tmp_path / "gone/peaks.json")
+    await rig.start(plant)
+    await rig.until(17)
+    assert caplog.text.count("a restart will forget") == 1
+    assert plant.battery.power_kw == pytest.approx(100)
+
+
 async def test_two_sites_on_one_ven_answer_only_their_own_events(rig):
     (north, north_stages), (south, south_stages) = (
         buildings(1, resource="north"),
