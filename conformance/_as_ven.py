@@ -39,10 +39,14 @@ class AsVen(Session):
         if not self.registered:
             answer = await self.register()
             if not self.registered:
+                advice = (
+                    "Enrol it, or give a name and a venID that the VTN knows"
+                    if answer.code is not None or answer.failure in ("HTTP 401", "HTTP 403")
+                    else "Check that this is the address of a working OpenADR 2.0b VTN"
+                )
                 raise PeerLostError(
                     f"the VTN did not register {self.settings.name!r}: got {answer.describe()}"
-                    f"{', but no IDs' if answer.accepted else ''} (message {answer.number}). "
-                    "Enrol it, or give a name and a venID that the VTN knows"
+                    f"{', but no IDs' if answer.accepted else ''} (message {answer.number}). {advice}"
                 )
             await self.start_up()
 

@@ -7,7 +7,7 @@ import secrets
 from datetime import datetime
 
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature, encode_dss_signature
@@ -21,6 +21,7 @@ _C14N = "http://www.w3.org/TR/2001/REC-xml-c14n-20010315"
 _DSIG = "http://www.w3.org/2000/09/xmldsig#"
 _MORE = "http://www.w3.org/2001/04/xmldsig-more#"
 _SHA256 = "http://www.w3.org/2001/04/xmlenc#sha256"
+_DIGESTS = ("sha1", "sha224", "sha256", "sha384", "sha512")
 ALGORITHMS = {
     "CanonicalizationMethod": (_C14N, _C14N + "#WithComments"),
     "SignatureMethod": (
@@ -96,7 +97,7 @@ def digest_faults(root: Element, signature: Node) -> list[tuple[Node, str]]:
         covered |= not uri or (Node(part).name == "oadrSignedObject" and part.getparent() is root)
         exclusive = any("exc-c14n" in algorithm(each) for each in reference.all("Transforms/Transform"))
         name = algorithm(reference.one("DigestMethod")).rpartition("#")[2]
-        if name in hashlib.algorithms_guaranteed:
+        if name in _DIGESTS:
             digest = hashlib.new(name, _canonical(part, "exc-c14n" if exclusive else _C14N)).digest()
             if _base64(digest) != "".join(reference.text("DigestValue").split()):
                 faults.append((reference, f"the digest of {uri!r} does not match what was sent"))
@@ -122,6 +123,6 @@ def value_verifies(signature: Node) -> bool | None:
             key.verify(pair, data, ec.ECDSA(digest))
         else:
             return False
-    except (InvalidSignature, ValueError):
+    except (InvalidSignature, UnsupportedAlgorithm, ValueError, x509.InvalidVersion):
         return False
     return True

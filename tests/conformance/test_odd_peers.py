@@ -81,6 +81,7 @@ async def test_a_server_that_is_no_vtn_is_described_and_its_text_stays_text(stat
     async with serving(answer) as url:
         results = await judge_vtn(url, settings_for())
     assert_no_contact(results, cause)
+    assert "Check that this is the address" in results.cases[0].detail
     assert "<script" not in results.to_html()
     assert etree.fromstring(results.to_junit().encode()).get("failures") == str(results.count("fail"))
 
@@ -174,6 +175,17 @@ async def test_a_signed_message_with_no_canonical_form_is_a_finding():
     fault = sends("oadrDistributeEvent", add("oadrDistributeEvent", '<odd xmlns="relative"/>'))
     results = await run_on_vtn(fault, vtn=vtn, cases=("vtn.event.request",))
     assert "no canonical form" in case(results, "message.signature-digests").detail
+
+
+@pytest.mark.usefixtures("no_schema")
+def test_a_digest_with_no_fixed_length_is_a_finding():
+    raw = b"""<oadrPayload><Signature><SignedInfo><Reference><DigestMethod Algorithm="x#shake_128"/>
+    </Reference></SignedInfo></Signature><oadrSignedObject><oadrPoll/></oadrSignedObject></oadrPayload>"""
+    inspector = Inspector(None)
+    inspector.inspect(
+        Message(raw=raw, sender=BOTH[0], time=datetime.now(UTC), headers={}), Transcript(skew=SECOND)
+    )
+    assert "shake_128" in inspector.findings["message.signature-algorithms"][0].text
 
 
 def test_the_rules_are_the_observable_ones_and_those_unchecked_have_a_reason():
