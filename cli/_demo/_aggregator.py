@@ -38,7 +38,7 @@ class Aggregator:
                 "timezone": "Asia/Seoul",
                 "holidays": scenario.holidays,
                 "sweep": "PT1H",
-                "settle_after": "PT20M",
+                "settle_after": "PT40M",  # an hourly meter reports at half past
                 "monitoring": {"answer_within": "PT20M"},
                 "resource": {"min_sites": 1, "min_capacity_kw": 0},
                 "entry_test": {"days": 5},

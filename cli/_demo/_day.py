@@ -56,7 +56,7 @@ class _Day:
             f"{len(scenario.members)} VENs have registered over mutual TLS at {firm.vtn.url}, "
             "and the meters' history is in."
         )
-        self._tell(f"The pool is registered for {await firm.sign_contracts():,g} kW.")
+        self._tell(f"The pool is registered for {await firm.sign_contracts():,.12g} kW.")
 
     async def hold_auction(self) -> str:
         spot, day = self.firm.trading.spot, self._scenario.day
@@ -71,12 +71,12 @@ class _Day:
                 BidOffer(kw=member.capacity_kw * part, price=Decimal(won)) for part, won in member.offers
             ]
             await spot.bid(OPERATOR, auction.id, member.id, NewBid(offers=tuple(offers)))
-        self._tell(f"An auction wants {wanted_kw:,g} kW for 10:00-11:00, and {len(bidders)} sites bid.")
+        self._tell(f"An auction wants {wanted_kw:,.12g} kW for 10:00-11:00, and {len(bidders)} sites bid.")
         await self.firm.clock.advance_to(auction.gate_closure)
         first = (await spot.auction(OPERATOR, auction.id)).results[0]
         winners = sorted(bid.site_id for bid in await spot.bids(OPERATOR, auction.id) if bid.awards)
         self._tell(
-            f"It clears {first.cleared_kw:,g} kW at {first.price:,} KRW/kWh. "
+            f"It clears {first.cleared_kw:,.12g} kW at {first.price:,} KRW/kWh. "
             f"OpenADR events go to {' and '.join(winners)}."
         )
         return auction.id
@@ -87,15 +87,15 @@ class _Day:
         await clock.advance_to(start - timedelta(minutes=65))
         order = await orders.place(OPERATOR, NewOrder(resource_id=RESOURCE, start=start, end=end))
         self._tell(
-            f"The system operator orders {order.periods[0].kw:,g} kW for 14:00-17:00, "
+            f"The system operator orders {order.periods[0].kw:,.12g} kW for 14:00-17:00, "
             f"at {ORDER_PRICE} KRW/kWh."
         )
         await clock.advance(timedelta(minutes=20))
         for part in sorted(await orders.assignments(OPERATOR, order_id=order.id), key=lambda each: each.role):
             if part.status == "opted-out":
-                self._tell(f"{part.site_id} has opted out of its {part.blocks[0].kw:,g} kW.")
+                self._tell(f"{part.site_id} has opted out of its {part.blocks[0].kw:,.12g} kW.")
             elif part.role == "reserve":
-                self._tell(f"{part.site_id}, a reserve site, is called for {part.blocks[0].kw:,g} kW.")
+                self._tell(f"{part.site_id}, a reserve site, is called for {part.blocks[0].kw:,.12g} kW.")
         await clock.advance_to(start)
         self._tell(
             "The event starts: plants shed load, the office warms up and the depot's battery discharges."

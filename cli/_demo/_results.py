@@ -1,5 +1,6 @@
 """The day's figures, read back from the trading system, as one document and as tables."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from datetime import datetime
 from decimal import Decimal
@@ -33,7 +34,7 @@ async def collect(firm: Aggregator, scenario: Scenario, auction_id: str, order: 
     for member in scenario.members:
         site = progress.get(member.id)
         own = [each for each in for_order if each.customer_id == member.id]
-        lines = [line for each in own for line in each.lines]
+        paid = _by_hour(own)
         hours = [
             {
                 "start": shown(hour.start),
@@ -41,7 +42,7 @@ async def collect(firm: Aggregator, scenario: Scenario, auction_id: str, order: 
                 "baseline_kwh": hour.baseline_kwh,
                 "actual_kwh": hour.load_kwh,
                 "reduction_kwh": hour.reduction_kwh,
-                "payment": sum((line.amount for line in lines if line.start == hour.start), Decimal(0)),
+                "payment": paid.get(hour.start, Decimal(0)),
             }
             for hour in (site.periods if site else ())
         ]
@@ -79,8 +80,21 @@ def _total(statements: Iterable[Statement], customer_id: str | None) -> Decimal:
     return sum((each.total for each in statements if each.customer_id == customer_id), Decimal(0))
 
 
+def _by_hour(statements: Iterable[Statement]) -> dict[datetime, Decimal]:
+    """Each hour's part of what the site is paid, rounded so that the hours add up to its statements."""
+    paid: dict[datetime, Decimal] = defaultdict(Decimal)
+    for statement in statements:
+        earned = [(line.start, line.amount) for line in statement.lines if line.start and line.amount]
+        gross, net = sum(amount for _, amount in earned), statement.total
+        for start, amount in earned:
+            part = (net * amount / gross).quantize(Decimal(1)) if gross else Decimal(0)
+            paid[start] += part
+            gross, net = gross - amount, net - part
+    return paid
+
+
 def print_results(results: Document) -> None:
-    hours = _table("The order, by site and hour (kWh; the baseline is Max(4/5))", "Site", "Hour")
+    hours = _table("The order, by site and hour (kWh and KRW; the baseline is Max(4/5))", "Site", "Hour")
     for heading in ("Asked", "Baseline", "Metered", "Reduction", "Payment"):
         hours.add_column(heading, justify="right")
     money = _table("Statements (KRW; a site keeps 90% of what it earns)", "Site", "Kind", "In the order")
