@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Sequence
 from ._layout import Layout
 from ._model import Job, MeterFileError, Row, listed, quoted
 from ._numbers import is_missing, is_number, unit_after
-from ._words import EXPORT, IDENTIFIER, LOAD, NOT_LOAD, REGISTER, unit_called, units_in
+from ._words import EXPORT, EXTREME, IDENTIFIER, LOAD, NOT_LOAD, REGISTER, multiple_in, unit_called, units_in
 
 _FOREIGN_UNIT = re.compile(r"[km]?va(?:rh?|h)?|therms?|ccf|m3", re.IGNORECASE)
 
@@ -58,7 +58,14 @@ def value_column(layout: Layout, job: Job) -> int:
             bool(units_in(label)) and not re.search(r"[/$€£₩¥]|per |var", label.lower())
         )
 
-    left = [i for i in columns if is_load(i)]
+    def is_serial_number(column: int) -> bool:
+        cells = {row.cells[column] for row in sample}
+        return len(cells) <= len(sample) / 10 and all(re.fullmatch(r"'?\d{9,}", cell) for cell in cells)
+
+    def is_extreme(label: str) -> bool:
+        return label in EXTREME and not any(unit.endswith("h") for unit in units_in(label))
+
+    left = [i for i in columns if is_load(i) and not is_serial_number(i)]
     if not left:
         raise MeterFileError(
             f"none of {listed(names)} looks like active energy or power: choose with --column",
@@ -70,6 +77,7 @@ def value_column(layout: Layout, job: Job) -> int:
         lambda label: label not in IDENTIFIER or bool(units_in(label)) or label in LOAD,
         lambda label: label not in EXPORT,
         lambda label: bool(units_in(label)) or label in LOAD,
+        lambda label: not is_extreme(label),  # an interval's highest power is not its mean
         lambda label: bool(units_in(label)),
         lambda label: wanted in units_in(label),
         lambda label: bool(job.register) == (label in REGISTER and "total" not in label.lower()),
@@ -113,31 +121,36 @@ def series_names(
     return names if any(names) else None
 
 
-def choose_series(names: Sequence[str], job: Job) -> str:
-    """One of several meters, channels or kinds of block."""
+def choose_series(
+    names: Sequence[str], job: Job, take_turns: Callable[[list[str]], bool] = lambda _: False
+) -> list[str]:
+    """One of several meters, channels or kinds of block; or some that take turns, as day and night do."""
     if job.select is not None:
-        found = match_name(job.select, names)
+        found = [names[i] for i in match_name(job.select, names)]
     else:
-        found = [i for i, name in enumerate(names) if name not in EXPORT and name not in NOT_LOAD]
-    if len(found) != 1:
+        found = [name for name in names if name not in EXPORT and name not in NOT_LOAD]
+    if not found or (len(found) > 1 and not take_turns(found)):
         raise MeterFileError(
             f"the file holds {len(names)} series, {listed(names)}: choose one with --select", option="select"
         )
-    if others := [name for index, name in enumerate(names) if index != found[0]]:
-        job.read_as["series"] = quoted(names[found[0]])
+    if others := [name for name in names if name not in found]:
+        job.read_as["series"] = listed(found)
         job.notes.append(f"other series are neither read nor netted (see --select): {listed(others)}")
-    return names[found[0]]
+    return found
 
 
 def find_unit(
     layout: Layout, label: str, column: int, rows: Sequence[Row], values: Sequence[str], job: Job
-) -> str:
+) -> tuple[str, int]:
+    """The unit, and how many of it each value counts."""
     said = _unit_in_file(layout, label, column, rows, values, job)
+    multiple = multiple_in(said[2]) if said else 1
+    times = f" × {multiple:,}" if multiple and multiple > 1 else ""
     if job.unit:
         job.read_as["unit"] = f"{job.unit}, as --unit says"
-        if said and said[0] != job.unit:
-            job.notes.append(f"--unit {job.unit} overrides the {said[0]} in {said[1]}")
-        return job.unit
+        if said and said[0] + times != job.unit:
+            job.notes.append(f"--unit {job.unit} overrides the {said[0]}{times} in {said[1]}")
+        return job.unit, 1
     if not said:
         what = "its readings" if layout.day_columns else quoted(label)
         raise MeterFileError(
@@ -145,13 +158,19 @@ def find_unit(
             "or --unit kW for mean power (or Wh, MWh, W, MW)",
             option="unit",
         )
-    job.read_as["unit"] = f"{said[0]}, from {said[1]}"
-    return said[0]
+    if multiple is None:
+        raise MeterFileError(
+            f"{quoted(said[2])} may count in multiples of {said[0]}: give --unit, as MWh for 1000 kWh",
+            option="unit",
+        )
+    job.read_as["unit"] = f"{said[0]}{times}, from {said[1]}"
+    return said[0], multiple
 
 
 def _unit_in_file(
     layout: Layout, label: str, column: int, rows: Sequence[Row], values: Sequence[str], job: Job
-) -> tuple[str, str] | None:
+) -> tuple[str, str, str] | None:
+    """The unit, where the file gives it, and the text that does."""
     beside = sorted(range(len(layout.labels)), key=lambda i: (i < column, abs(i - column)))
     cells = rows[len(rows) // 2].cells
     unit_column = next(
@@ -171,11 +190,22 @@ def _unit_in_file(
                 job.bad_rows[row.line] = f"the unit is {quoted(text)}, where other rows have {quoted(common)}"
         if not (unit := unit_called(common)) and not job.unit:
             raise MeterFileError(f"the readings are in {quoted(common)}, which is not active energy or power")
-        return (unit, "the rows") if unit else None
+        return (unit, "the rows", common) if unit else None
     if in_header:
-        return (in_header[0], "the header") if len(in_header) == 1 else None
+        return (in_header[0], "the header", label) if len(in_header) == 1 else None
     # In a title, "500 kW" is a figure such as the contract's, and says nothing of the readings.
     titles = re.sub(
         r"\d ?[kmg]?wh?\b|[(\[]\w+[)\]]:? ?\d", "", " | ".join(layout.titles), flags=re.IGNORECASE
     )
-    return (found[0], "the title") if len(found := units_in(titles)) == 1 else None
+    if found := units_in(titles):
+        title = next((text for text in titles.split(" | ") if units_in(text)), titles)
+        return (found[0], "the title", title) if len(found) == 1 else None
+    # A column may name the kind of reading, as "Active import (kW)".
+    kinds = [
+        cell
+        for index, cell in enumerate(cells)
+        if re.search(r"[(\[][kmg]?wh?[)\]]$", cell, re.IGNORECASE)
+        and len(units_in(cell)) == 1
+        and all(row.cells[index] == cell for row in rows)
+    ]
+    return (units_in(kinds[0])[0], "the rows", kinds[0]) if len(kinds) == 1 else None

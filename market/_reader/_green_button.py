@@ -25,7 +25,7 @@ _LAST_UNIX_TIME = 7_000_000_000
 def green_button_readings(text: str, job: Job) -> Readings:
     root = _parse(text)
     channels = _channels(root)
-    name = choose_series(list(channels), job) if len(channels) > 1 else next(iter(channels))
+    name = choose_series(list(channels), job)[0] if len(channels) > 1 else next(iter(channels))
     reading_type, blocks = channels[name]
     job.read_as["format"] = "Green Button XML"
 

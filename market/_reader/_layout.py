@@ -17,7 +17,11 @@ _PERIODS_A_DAY = (24, 48, 96, 144, 288, 1440)
 _NUMBERED = re.compile(r"(\D*?)(\d{1,4})(?:\.0+)?(\D*)")
 _PART_NAMES = ("year|yyyy|jahr|년|연도|년도", "month|mm|monat|월", "day|dd|tag|일")
 _MINUTE = Words("min|minute|minutes|분")
-_NOT_THE_READING = Words("created|updated|modified|exported|uploaded|received|inserted|billing|peak|max")
+_NOT_THE_READING = Words(
+    "created|updated|modified|revised|revision|exported|uploaded|received|inserted|billing|peak|max",
+    "수정|등록",
+)
+_DAY_ZERO = re.compile(r"(?:1899-12-3[01]|1900-01-0[01]|12/30/1899|30[./]12[./]1899)[ T](?=\d)")
 
 
 @dataclass(slots=True)
@@ -55,7 +59,9 @@ def find_layout(table: Table) -> Layout:
     width = max(map(_width, table.rows), default=0)
     if width > _MAX_COLUMNS or width * len(table.rows) > 50_000_000:
         raise MeterFileError(f"has {width:,} cells, which is too many", line=max(table.rows, key=_width).line)
-    rows = _join_date_parts(table.rows)
+    _drop_day_zero(table.rows)
+    rows = _stack_days(_join_date_parts(table.rows))
+    width = max(map(_width, rows), default=0)
     column, numeric = _date_column(rows[:_SAMPLE])
     first = _first_data_row(rows[:_SAMPLE], column, numeric)
     for row in rows:
@@ -79,6 +85,39 @@ def find_layout(table: Table) -> Layout:
 
 def _width(row: Row) -> int:
     return len(row.cells)
+
+
+def _drop_day_zero(rows: list[Row]) -> None:
+    """Databases and spreadsheets write a bare time as a moment on the day from which they count."""
+    columns = {i for row in rows[:_SAMPLE] for i, cell in enumerate(row.cells[:12]) if _DAY_ZERO.match(cell)}
+    for column in columns:
+        for row in rows:
+            if column < len(row.cells):
+                row.cells[column] = _DAY_ZERO.sub("", row.cells[column])
+
+
+def _stack_days(rows: list[Row]) -> list[Row]:
+    """Where each day has a column and each time of day a row, give each reading a row."""
+    for index, (line, header) in enumerate(rows[:50]):
+        days = [i for i, cell in enumerate(header) if i and (stamp := parse_stamp(cell)) and not stamp.time]
+        body = rows[index + 1 :]
+        if len(days) < 2 or not 23 <= len(body) <= 1600:
+            continue
+        times = [(split_range(row.cells[0]) or row.cells)[0] for row in body[:23]]
+        if not all(parse_time(time, bare=True) for time in times) or any(
+            map(starts_with_date, body[0].cells)
+        ):
+            continue
+        stacked = [
+            Row(row.line, [header[day], row.cells[0], "".join(row.cells[day : day + 1])])
+            for day in days
+            for row in body
+            if row.cells[0][:1].isdigit() or parse_time(row.cells[0])
+        ]
+        corner = Row(line, [header[0]])  # as a title, since it may give the unit
+        name = "time" if units_in(header[0]) or header[0] not in TIME else header[0]
+        return [*rows[:index], corner, Row(line, ["date", name, "value"]), *stacked]
+    return rows
 
 
 def _join_date_parts(rows: list[Row]) -> list[Row]:
@@ -234,12 +273,20 @@ def _find_stamp_columns(layout: Layout) -> None:
             labels[end] not in _NOT_THE_READING and sum(59 <= s <= longest for s in apart) > len(sample) * 0.8
         )
 
+    def has_other_time(column: int) -> bool:
+        """A date with a time that is not the reading's tells of something else, such as its upload."""
+        pairs = [(time_of(row, column), time_of(row, start)) for row in sample]
+        return sum(bool(a and b and a.seconds not in (0, b.seconds)) for a, b in pairs) > len(sample) / 2
+
     start, layout.end = next(((a, b) for a in clocks for b in clocks if gap(a, b)), (clocks[0], None))
     if start in dates:
         layout.date = start
     else:
         layout.time = start
-        layout.date = min(dates, key=lambda i: (labels[i] in _NOT_THE_READING, i > start, abs(i - start)))
+        layout.date = min(
+            dates,
+            key=lambda i: (labels[i] in _NOT_THE_READING, has_other_time(i), i > start, abs(i - start)),
+        )
 
 
 def _period_length(numbers: Sequence[int]) -> int | None:
@@ -315,7 +362,10 @@ def _day_columns(labels: Sequence[str]) -> tuple[dict[int, tuple[Time, Time | No
         if match := _NUMBERED.fullmatch(label):
             families.setdefault((match[1], match[3].rstrip("*")), {})[column] = int(match[2])
         bare = re.sub(
-            r"[(\[]?[kmg]?wh?\b[)\]]?|^(?:he|hb|hour|kwh?)[ _]?", "", label, flags=re.IGNORECASE
+            r"[(\[]?[kmg]?wh?\b[)\]]?|^(?:he|hb|hour|kwh?)[ _]?|usage|consumption|사용량",
+            "",
+            label,
+            flags=re.IGNORECASE,
         ).strip(" _")
         if hours := re.fullmatch(r"(\d\d?) ?[-~–] ?(\d\d?) ?[시h]?", bare):
             bare = f"{hours[1]}:00-{hours[2]}:00"

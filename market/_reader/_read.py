@@ -15,8 +15,9 @@ from ._grid import to_series
 from ._layout import Layout, find_layout
 from ._model import Job, MeterFileError, Readings, listed, quoted
 from ._table import table_readings
-from ._text import MAX_BYTES, decode, is_workbook, text_table, unpack, workbook_tables
+from ._text import MAX_BYTES, decode, is_workbook, text_table, unpack
 from ._words import UNITS, unit_called
+from ._workbook import workbook_tables
 
 _CHOICES = {
     "stamp": ("start", "end"),

@@ -30,13 +30,14 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _COMPACT_DATE = re.compile(r"'?((?:19[89]|20\d)\d)(0[1-9]|1[0-2])([0-3]\d)(?:\.0+$)?[T_ -]?(.*)")
+_TIME_FIRST = re.compile(r"(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?) (.{6,20})", re.IGNORECASE)
 _TIME = re.compile(
     r"'?(?P<before>오전|오후|午前|午後|上午|下午|[ap]m)? ?(?P<hour>\d\d?)"
     r"(?:(?:[:.h]| ?[시時时] ?)(?P<minute>\d\d?)[분分]?"
     r"(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?|(?P<mark> ?[시時时h]))?"
     r"(?: ?(?P<after>[ap])\.? ?m\.?| uhr)?"
     r" ?(?:\(?(?P<zone>[a-z]{1,4})\)?)? ?(?:(?P<sign>[-+−])(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?)?"
-    r"(?: [a-z]{3,4}|\[[\w/+-]+\])?",
+    r"(?: [a-z]{3,4}|\[[\w/+-]+\]| \([\w ]+\))?",
     re.IGNORECASE,
 )
 _RANGE = re.compile(r" (?:to|bis|à|-|/) | ?[~–—] ?|(?<=:\d\d)[-/](?=\d)|(?<=[Z시])[-/]", re.IGNORECASE)
@@ -67,6 +68,8 @@ def parse_stamp(text: str, *, numbers: bool = False) -> Stamp | None:
         written, rest = _written(match["date"]), match["time"]
     elif match := _COMPACT_DATE.fullmatch(text):
         written, rest = Written(int(match[1]), int(match[2]), int(match[3])), match[4]
+    elif (match := _TIME_FIRST.fullmatch(text)) and (day := _DATE.fullmatch(match[2])) and not day["time"]:
+        written, rest = _written(day["date"]), match[1]
     else:
         return _number_stamp(text) if numbers else None
     time = parse_time(rest, bare=True) if rest else None
@@ -118,6 +121,8 @@ def parse_time(text: str, *, bare: bool = False) -> Time | None:
     seconds = round(hour * 3600 + minute * 60 + second)
     if minute > 59 or second >= 60 or seconds > DAY:
         return None
+    if match["zone"] == "DST":  # marks one pass of the repeated hour, which the order of rows tells too
+        return Time(seconds)
     if match["zone"] and match["zone"].upper() not in ZONES:
         return None
     if match["sign"]:

@@ -52,7 +52,7 @@ def table_readings(layout: Layout, job: Job) -> Readings:
             good.append(index)
     job.stop_at_bad_rows()
     before = set(job.bad_rows)
-    unit = find_unit(layout, label, column, rows, texts, job)
+    unit, multiple = find_unit(layout, label, column, rows, texts, job)
     job.stop_at_bad_rows()
     good = [index for index in good if rows[index].line in before or rows[index].line not in job.bad_rows]
     if not good:
@@ -64,7 +64,7 @@ def table_readings(layout: Layout, job: Job) -> Readings:
         lines=np.array([entry.row.line for entry in entries]),
         days=np.array([day_of[entry.date] for entry in entries]),
         seconds=np.array([entry.time.seconds for entry in entries]),
-        values=np.array(values)[good],
+        values=np.array(values)[good] * multiple,
         unit=unit,
         side=_side(layout),
         period=layout.period,
@@ -151,12 +151,19 @@ def _one_series(layout: Layout, column: int, entries: list[_Entry], job: Job) ->
     blocks = list(dict.fromkeys(entry.block for entry in entries))
     if len(blocks) > 1:
         chosen = choose_series(blocks, job)
-        return [entry for entry in entries if entry.block == chosen]
+        return [entry for entry in entries if entry.block in chosen]
     skip = {column, *layout.stamp_columns, *layout.day_columns}
     names = series_names(layout, [e.row for e in entries], [(e.date, e.time) for e in entries], skip)
     if names:
-        chosen = choose_series(sorted(set(names)), job)
-        return [entry for entry, name in zip(entries, names, strict=True) if name == chosen]
+
+        def of(chosen: list[str]) -> list[_Entry]:
+            return [entry for entry, name in zip(entries, names, strict=True) if name in chosen]
+
+        def take_turns(chosen: list[str]) -> bool:
+            owners = {(e.date, e.time, n) for e, n in zip(entries, names, strict=True) if n in chosen}
+            return len(owners) == len({owner[:2] for owner in owners})
+
+        return of(choose_series(sorted(set(names)), job, take_turns))
     if job.select is not None:
         entries = [entry for entry in entries if job.select in entry.row.cells]
         if not entries:
@@ -230,7 +237,14 @@ def _named_zone(layout: Layout) -> tzinfo | None:
     titles = [
         title for title in layout.titles if re.search("time ?zone|times (are )?in|시간대", title.lower())
     ]
-    for text in (_stamp_label(layout), layout.labels[layout.date], *titles):
+    # In a column, a name such as PST is often written all year round, so only UTC is taken at its word.
+    in_rows = [
+        "UTC"
+        for index, label in enumerate(layout.labels)
+        if re.search(r"time ?zone|^tz$|시간대", spaced(label))
+        and {row.cells[index].upper() for row in layout.sample()} <= {"UTC", "ETC/UTC", "Z"}
+    ]
+    for text in (_stamp_label(layout), layout.labels[layout.date], *in_rows, *titles):
         if match := re.search(r"(?:UTC|GMT) ?([-+])([01]?\d)(?::?(\d\d))?", text, re.IGNORECASE):
             offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
             return timezone(offset if match[1] == "+" else -offset)

@@ -1,4 +1,4 @@
-"""From a file's bytes to rows of text cells: archives, encodings, delimiters and workbooks."""
+"""From a file's bytes to rows of text cells: archives, encodings and delimiters."""
 
 import codecs
 import csv
@@ -7,15 +7,14 @@ import io
 import re
 import unicodedata
 import zipfile
-from datetime import date, datetime, time, timedelta
 
-from ._model import Job, MeterFileError, Row, Table, listed, quoted
+from ._model import Job, MeterFileError, Row, Table, listed
 from ._stamps import parse_stamp, split_range
 from ._words import LOAD, TIME
 
 MAX_BYTES = 64 * 2**20
 _MAX_WORKBOOK_BYTES = 4 * MAX_BYTES  # a cell takes about four times the room in a sheet's XML
-_MAX_CELLS = 20_000_000
+MAX_CELLS = 20_000_000
 _LONGEST_CELL = 500  # longer text is cut, so that no pattern has to search it
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _MARKS = {
@@ -65,10 +64,15 @@ def _check_workbook(archive: zipfile.ZipFile) -> None:
             if letters not in columns:
                 columns[letters] = sum((c % 32) * 26**n for n, c in enumerate(letters[::-1]))
             width, height = max(width, columns[letters]), max(height, int(digits))
-        if width * height > _MAX_CELLS:
-            raise MeterFileError(
-                f"a sheet spans {height:,} rows by {width:,} columns: delete the stray cells"
-            )
+        if width * height > MAX_CELLS:
+            raise too_many_cells(height, width)
+
+
+def too_many_cells(height: int, width: int) -> MeterFileError:
+    return MeterFileError(
+        f"a sheet spans {height:,} rows by {width:,} columns, and a workbook may have {MAX_CELLS:,} cells: "
+        "delete the stray cells"
+    )
 
 
 def is_workbook(data: bytes) -> bool:
@@ -156,6 +160,10 @@ def _cell(text: str) -> str:
     return text if len(text) <= _LONGEST_CELL else f"{text[:_LONGEST_CELL]}…"
 
 
+def clean_cell(text: str) -> str:
+    return _cell(_tidy(text))
+
+
 def _fit(lines: list[str], delimiter: str) -> float:
     """How many of these lines the delimiter turns into a stamp and something more."""
     rows = [
@@ -170,36 +178,3 @@ def _fit(lines: list[str], delimiter: str) -> float:
 
 def _is_stamp(cell: str) -> bool:
     return parse_stamp((split_range(cell) or (cell,))[0], numbers=True) is not None
-
-
-def workbook_tables(data: bytes, job: Job) -> list[Table]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        names = workbook.sheet_names
-        if job.sheet is not None and job.sheet not in names:
-            raise MeterFileError(
-                f"no sheet is called {quoted(job.sheet)}: --sheet takes {listed(names)}", option="sheet"
-            )
-        tables = []
-        for name in names if job.sheet is None else [job.sheet]:
-            sheet = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            rows = (Row(line, [_cell_text(cell) for cell in cells]) for line, cells in enumerate(sheet, 1))
-            tables.append(Table([row for row in rows if any(row.cells)], name))
-    except CalamineError as error:
-        raise MeterFileError(f"this is not a readable workbook ({error})") from None
-    return tables
-
-
-def _cell_text(cell: object) -> str:
-    if isinstance(cell, float):
-        text = f"{cell:.15g}"
-        return f"{text}0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 could be a thousand
-    if isinstance(cell, date) and cell.year <= 1900:  # a time of 24:00 or more
-        cell = datetime.combine(cell, cell.time() if isinstance(cell, datetime) else time())
-        cell = timedelta(days=1, hours=cell.hour, minutes=cell.minute)
-    if isinstance(cell, timedelta):
-        minutes = round(cell.total_seconds() / 60)
-        return f"{minutes // 60:02}:{minutes % 60:02}"
-    return _cell(_tidy(str(cell)))

@@ -31,7 +31,7 @@ def spaced(text: str) -> str:
 LOAD = Words(
     "load|usage|use|demand|energy|power|import|imported|delivered|electricity|elec|conso|last|bezug",
     "consum|consomm|verbrauch|verbruik|leistung|energi|énergie|puissance|potenc|potenza|zużycie|förbruk|"
-    "사용량|전력|부하|수요|電力|使用量|电量|负荷|потреблен|мощност",
+    "사용량|전력|부하|수요|電力|使用量|需要|実績|电量|负荷|потреблен|мощност",
 )
 EXPORT = Words(
     "received|solar|pv|reverse|returned|feed.?in",
@@ -39,10 +39,12 @@ EXPORT = Words(
 )
 NOT_LOAD = Words(
     "[km]?va?rh?|[km]?vah?|pf|factor|cost|costs|price|rate|charge|charges|tariff|eur|usd|gbp|krw|temp|"
-    "volts?|amps?|current(?! (?:use|usage|demand|load|power))|hz|therms?|ccf|m3|gas|water|humidity|percent",
+    "volts?|amps?|current(?! (?:use|usage|demand|load|power))|hz|therms?|ccf|m3|gas|water|humidity|percent|"
+    "contracted|contract (?:demand|power|capacity|kw)|forecast",
     "reactiv|réactiv|apparent|blind|voltage|intensity|frequen|temperat|co2|carbon|emission|preis|kosten|prix|"
-    "[$€£₩¥%°]|무효|피상|역률|요금|단가|전압|전류|탄소|온도|기온",
+    "[$€£₩¥%°]|무효|피상|역률|요금|단가|전압|전류|탄소|온도|기온|계약전력|예측",
 )
+EXTREME = Words(r"max|maximum|(?<!\d)(?<!\d[- ])min|minimum|(?:on|off)?peak", "최대|최소|最大|最小")
 IDENTIFIER = Words(
     "id|no|nr|number|serial|account|mpan|nmi|ean|code|status|quality|flag|row|year|month|day|weekday|unnamed",
     "번호|코드|배수|#",
@@ -72,6 +74,10 @@ _SPELLINGS = [
     (r"(?<=w)[-·⋅*. ]?(?:hours?|hrs?|h|ч)(?![a-z])", "h"),
     (r"wh ?/ ?h(?![a-z])", "w"),
 ]
+_MULTIPLES = {
+    "백만": 10**6, "百万": 10**6, "million": 10**6, "만": 10**4, "万": 10**4, "萬": 10**4,
+    "천": 1000, "千": 1000, "thousand": 1000,
+}  # fmt: skip
 _UNIT = re.compile(r"[kmg]wh|kw(?![a-z])|(?<![a-z])(?:[mg]w|wh|w(?![/.]))(?![^\W\d])")
 
 
@@ -81,6 +87,16 @@ def units_in(text: str) -> list[str]:
     for spelling, short in _SPELLINGS:
         text = re.sub(spelling, short, text)
     return list(dict.fromkeys(_UNIT_BY_LOWER_CASE[found] for found in _UNIT.findall(text)))
+
+
+def multiple_in(text: str) -> int | None:
+    """How many of its unit a text counts in, as 천kWh does. None if that is open, as in kWh x 1000."""
+    text = text.casefold()
+    words = "|".join(_MULTIPLES)
+    if match := re.search(rf"(?<!\w)({words})(?:s of)? ?[kmg]?w", text):
+        return _MULTIPLES[match[1]]
+    before = rf"(?:(?:{words})|(?<![\d.])(?:1(?:,?0)+|000s?|10\^\d|0\.0*1) ?)[kmg]?w"
+    return None if re.search(rf"{before}|(?<![a-z])[x×*] ?10", text) else 1
 
 
 def unit_called(text: str) -> str | None:

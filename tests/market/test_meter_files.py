@@ -105,6 +105,30 @@ FORMS = {
     "merged dates": lines(
         "date,time,kWh", lambda t, v: f"{t:%Y-%m-%d}" * (t.hour + t.minute == 0) + f",{t:%H:%M},{v}"
     ),
+    "time first": lines(HEADER, lambda t, v: f"{t:%H:%M %d/%m/%Y},{v}"),
+    "javascript": lines(HEADER, lambda t, v: f"{t:%a %b %d %Y %H:%M:%S} GMT+0900 (Korean Standard Time),{v}"),
+    "time on day zero": lines("date,time,kWh", lambda t, v: f"{t:%Y-%m-%d 00:00,1899-12-30 %H:%M},{v}"),
+    "date of revision": lines(
+        "day,revision date,start,kWh", lambda t, v: f"{t:%Y-%m-%d},{t + 24 * HOUR:%Y-%m-%d},{t:%H:%M},{v}"
+    ),
+    "date of another matter": lines(
+        "day,batch,start,kWh", lambda t, v: f"{t:%Y-%m-%d},{t + 24 * HOUR:%Y-%m-%d} 07:11,{t:%H:%M},{v}"
+    ),
+    "thousands": lines("일시,사용량(천kWh)", lambda t, v: iso(t, f"{v / 1000:.5f}")),
+    "thousands in the title": ["(단위: 만kW)", *lines("일시,수요", lambda t, v: iso(t, f"{v / 5000:.6f}"))],
+    "no thousands": lines("일시,인천 kWh"),
+    "mean and extremes": lines("time,Max kW,15 min kW,Min kW", lambda t, v: f"{t},99,{v * 2},1"),
+    "contract": lines("일시,계약전력(kW),최대수요(kW)", lambda t, v: f"{t},99,{v * 2}"),
+    "unit in a kind": lines("MPRN,Value,Type,Time", lambda t, v: f"10012345678,{v * 2},Import (kW),{t}"),
+    "day and night": lines(
+        "time,kind,kWh", lambda t, v: f"{t},Use {t.hour // 12},{v}\n{t},Export {t.hour // 12},1"
+    ),
+    "worded columns": by_day([f"{t:%I:%M %p} kWh Usage" for t in TIMES]),
+    "a column for each day": [
+        "kWh,2024-02-13,2024-02-14,Mean",
+        *(f"{t:%H:%M},{KWH[n]},{KWH[n + 48]},1" for n, t in enumerate(TIMES)),
+        "Total,999,999,9",
+    ],
     "channels": lines("time,flow,kWh", lambda t, v: f"{t},Export,1\n{t},Import,{v}"),
     "register": [
         "time,Cumulative kWh",
@@ -185,6 +209,19 @@ def test_an_open_matter_names_the_flag_that_settles_it(option):
     assert_is_the_load(file(rows), **options)
 
 
+@pytest.mark.parametrize("header", ["Energy (1000 kWh)", "kWh x 1000", "Usage,Peak demand (kW)"])
+def test_a_doubtful_unit_is_asked_for(header):
+    rows = lines(f"time,{header}", lambda t, v: iso(t, f"{v / 1000:.5f}") + ",99" * ("," in header))
+    with pytest.raises(MeterFileError, match="--unit"):
+        read_meter(file(rows))
+    assert_is_the_load(file(rows), unit="MWh")
+
+
+def test_a_column_may_say_that_the_stamps_are_in_utc():
+    rows = lines("start,Time Zone,kWh", lambda t, v: f"{t - 9 * HOUR},UTC,{v}")
+    assert_is_the_load(file(rows), tz="Asia/Seoul")
+
+
 def test_a_mark_of_doubt_is_passed_on():
     rows = lines("time,kWh,notes", lambda t, v: f"{iso(t, v)},{'* Estimated' * (t == START)}")
     assert assert_is_the_load(file(rows)).notes == ("marked '* Estimated', and read as written: line 2",)
@@ -195,6 +232,45 @@ def test_a_stray_cell_far_away_is_refused_before_the_sheet_is_loaded(place):
     packed = io.BytesIO(workbook(Data=[["Time", "kWh"], [START, 1]]))
     with zipfile.ZipFile(packed, "a") as archive:
         archive.writestr("xl/other.xml", f"<row><c {place}><v>1</v></c></row>")
+    with pytest.raises(MeterFileError, match="stray cells"):
+        read_meter(packed.getvalue())
+
+
+def open_document(rows):
+    names = "office", "table"
+    spaces = " ".join(f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"' for name in names)
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr(
+            "content.xml",
+            f'<office:document-content {spaces}><table:table table:name="Data">{"".join(rows)}'
+            "</table:table></office:document-content>",
+        )
+    return packed.getvalue()
+
+
+def test_an_open_document_sheet_is_read_unless_it_is_huge(monkeypatch):
+    monkeypatch.setattr("negawatt.market._reader._workbook._MAX_MEMORY", 2**27)  # reached sooner
+
+    def row(*texts, down=1, across=1):
+        cell = f'<table:table-cell table:number-columns-repeated="{across}" office:value-type="string"'
+        cells = "".join(f'{cell} office:string-value="{text}"/>' for text in texts)
+        return f'<table:table-row table:number-rows-repeated="{down}">{cells}</table:table-row>'
+
+    rows = [row(*line.split(",")) for line in lines()]
+    assert_is_the_load(open_document(rows))
+    with pytest.raises(MeterFileError, match="stray cells"):
+        read_meter(open_document([*rows, row("x", across=1000), row("x", down=90_000)]))
+
+
+def test_a_huge_sheet_without_cell_references_is_refused():
+    packed, cell = io.BytesIO(), "<c><v>1</v></c>"
+    rows = f"<row>{cell * 16_000}</row>" + f"<row>{cell}</row>" * 20_000
+    with zipfile.ZipFile(io.BytesIO(workbook(Data=[]))) as empty, zipfile.ZipFile(packed, "w") as archive:
+        for name in empty.namelist():
+            archive.writestr(name, empty.read(name).replace(b"<sheetData>", f"<sheetData>{rows}".encode()))
     with pytest.raises(MeterFileError, match="stray cells"):
         read_meter(packed.getvalue())
 
