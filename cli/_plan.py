@@ -70,6 +70,13 @@ def _count(name: str, default: int, least: int, text: str) -> Decorator:
     show_default=True,
     help="Whether a resource's name is a venID or a group.",
 )
+@click.option(
+    "--send-name",
+    default="peak",
+    show_default=True,
+    metavar="NAME",
+    help="Sending replaces the coming events of an earlier plan of this name.",
+)
 @click.option("--send-ca", type=_FILE, help="The authority that signed the operator API's certificate.")
 @solver_options(gap=0.0001, time_limit=60)
 @meter_options
@@ -86,7 +93,8 @@ def command(file: Path, meter: MeterFlags, sweeps: tuple[str, ...], as_json: boo
 
     with input_errors():
         limits, calendar, wanted = _limits(flags), Calendar(flags["holidays"]), _parse_sweeps(sweeps)
-    sender = Sender(flags["send"], flags["send_as"], flags["send_ca"]) if flags["send"] else None
+    url = flags["send"]
+    sender = Sender(url, flags["send_as"], flags["send_name"], flags["send_ca"]) if url else None
     source = _read(file, meter)
     if sender and not source.zone_known:
         raise BadInput(f"{file} names no time zone, and events need one: give --tz")
@@ -107,7 +115,7 @@ def command(file: Path, meter: MeterFlags, sweeps: tuple[str, ...], as_json: boo
             plot_plan(plan, flags["plot"], variants=variants)
     if plan.gap > flags["gap"] + 1e-9:
         click.echo(f"Warning: the search ended at a gap of {plan.gap:.3%}; raise --time-limit.", err=True)
-    sent = {"event_ids": sender.send(plan)} if sender else {}
+    sent = sender.send(plan) if sender else {}
     if as_json:
         print_json(_as_json(plan, variants, source) | sent)
     else:

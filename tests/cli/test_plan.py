@@ -83,7 +83,7 @@ def test_bad_input_exits_2_with_the_cause(load, arguments, message):
     assert (result.exit_code, result.stdout) == (2, "") and message in result.stderr, result.output
 
 
-async def test_a_plan_is_sent_as_events_once(load, tmp_path):
+async def test_a_plan_is_sent_as_events_once_and_a_changed_one_replaces_it(load, tmp_path):
     async with (
         Vtn(tmp_path / "vtn.db", insecure_http=True, port=0) as vtn,
         OperatorApi(vtn, token=TOKEN, port=0) as api,
@@ -109,3 +109,21 @@ async def test_a_plan_is_sent_as_events_once(load, tmp_path):
             timedelta(hours=1),
         )
         assert sorted(record.targets.ven_ids) == ["dr-1", "dr-2"]
+
+        async def standing(*arguments):
+            result = await send(*future, *arguments)
+            assert result.exit_code == 0, result.output
+            events = [each.event for each in await vtn.list_events()]
+            return [e.start.hour for e in events if e.status != "cancelled"]
+
+        assert await standing("--window", "8-21") == [5, 23]  # in UTC
+        assert await standing("--send-name", "peak-2") == [5, 23, 5]
+        assert await standing("--send-name", "peak-2", "--max-hours", 0) == [5, 23]
+        assert await standing("--max-hours", 0) == []
+        assert await standing() == [5]  # wanted again after it was cancelled
+        (tmp_path / "others.csv").write_text("name,capacity_mw\nother,5")
+        refused = await send(*future, "--resources", tmp_path / "others.csv")
+        assert refused.exit_code == 2 and "its own --send-name" in refused.stderr
+        (coming,) = await vtn.list_events(status="far")
+        await vtn.cancel_event(coming.event.event_id)
+        assert await standing() == []
