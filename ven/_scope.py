@@ -48,7 +48,7 @@ class Interest:
 
 @dataclass(slots=True, kw_only=True)
 class Scope:
-    """A kind of target that the VEN knows nothing about is left to the VTN, which chose to send it."""
+    """What the VEN has declared itself to be. An event must target some of it, or nothing at all."""
 
     resources: dict[str, Resource] = field(default_factory=dict)
     reported: set[str] = field(default_factory=set)
@@ -64,7 +64,8 @@ class Scope:
         if contexts and normalize_market_context(event.market_context) not in contexts:
             return Decline(Code.TARGET_MISMATCH, f"the VEN is not in the program {event.market_context}")
         if not self._is_targeted(event.target, ven_id):
-            return Decline(Code.TARGET_MISMATCH, "the target matches neither the VEN nor its resources")
+            reason = f"neither the VEN nor a group or resource that it declares is {_named(event.target)}"
+            return Decline(Code.TARGET_MISMATCH, reason)
         for fault in check_event(event):
             if fault.code:
                 return Decline(fault.code, str(fault))
@@ -98,16 +99,13 @@ class Scope:
     def _is_targeted(self, target: Target, ven_id: str) -> bool:
         own: dict[str, Iterable[object]] = {name: getattr(self.properties, name) for name in _PROPERTIES}
         own["ven_ids"] = [ven_id]
-        if declared := [*self.properties.resource_ids, *self.resources]:
-            own["resource_ids"] = [*declared, *self.reported]
+        own["resource_ids"] = [*self.properties.resource_ids, *self.resources, *self.reported]
         own["device_classes"] = [
             *self.properties.device_classes,
             *(each.device_class for each in self.resources.values() if each.device_class),
         ]
         return not target or any(  # rule 22
-            not own[name] or not set(wanted).isdisjoint(own[name])
-            for name in _PROPERTIES
-            if (wanted := getattr(target, name))
+            not set(getattr(target, name)).isdisjoint(own[name]) for name in _PROPERTIES
         )
 
     def _supports(self, signal: Signal, resources: list[str] | None) -> bool:
@@ -118,3 +116,8 @@ class Scope:
             each.takes(signal) and (each.resource is None or each.resource in (resources or ()))
             for each in self.interests
         )
+
+
+def _named(target: Target) -> str:
+    kinds = (f"{name} {list(wanted[:3])}" for name in _PROPERTIES if (wanted := getattr(target, name)))
+    return f"among {' or '.join(kinds):.200}"

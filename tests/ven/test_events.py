@@ -164,7 +164,9 @@ async def test_overlap_goes_to_the_higher_priority_and_back_to_back_events_leave
         ({"target": Target(ven_ids=("other",), group_ids=("north",))}, 200),
         ({"target": Target(group_ids=("south",))}, 462),
         ({"target": Target(resource_ids=("kiln",))}, 462),
-        ({"target": Target(party_ids=("left to the VTN",))}, 200),
+        ({"target": Target(party_ids=("undeclared",))}, 462),
+        ({"target": Target(ven_ids=("other",), party_ids=("undeclared",))}, 462),
+        ({"target": Target(ven_ids=(VEN_ID,), group_ids=("south",))}, 200),
         ({"signals": (Signal.of("simple", "level", [(HOUR, 1)]),)}, 200),
         ({"signals": (Signal.simple(1, HOUR), Signal.of("x-other", "level", [(HOUR, 1)]))}, 460),
         ({"signals": (Signal.of("x-allowed", "level", [(HOUR, 1)]),)}, 200),
@@ -191,6 +193,13 @@ async def test_field_fault_12_each_event_gets_its_own_code(vtn, fields, code):
     assert sorted(vtn.answers()) == [("sound", 0, 200, IN), ("tried", 0, code, IN if code == 200 else OUT)]
     assert [each.outcome.code for each in vtn.got(s.CreatedEvent)] == [200]
     assert len(ven.events) == 1 + (code == 200)
+
+
+async def test_a_ven_in_no_group_refuses_a_groups_event_and_says_why(vtn, caplog):
+    vtn.events = [event("tried", target=Target(group_ids=("south",)))]
+    await vtn.start(vtn.ven())
+    assert vtn.answers() == [("tried", 0, 462, OUT)]
+    assert "group_ids ['south']" in caplog.text
 
 
 async def test_with_no_signal_handler_standard_signals_are_accepted(vtn):
