@@ -75,7 +75,8 @@ class EventBook:
         self._told: set[str] = set()
         self.notices: list[tuple[Event, EventChange]] = []
         self.revision = 0
-        self.on_cancel: Callable[[str], None] = lambda event_id: None
+        self.on_gone: Callable[[str], None] = lambda event_id: None
+        self.on_return: Callable[[str], None] = lambda event_id: None
 
     def __bool__(self) -> bool:
         return bool(self._entries)
@@ -89,6 +90,9 @@ class EventBook:
         for key, _ in self._records.all("answer"):
             if key not in listed:
                 self._records.drop("answer", key)
+        for key, _ in self._records.all("withdrawn"):
+            if key not in listed:
+                self._let_go(key)
 
     def _take(self, event: Event, request_id: str, ven_id: str, now: datetime) -> None:
         entry = self._entries.get(event.event_id)
@@ -100,6 +104,8 @@ class EventBook:
             if entry:
                 self._cancel(entry, number, now)
             self._answer(event, request_id, Opt.IN)
+            if not event.response_required:
+                self._let_go(event.event_id)
         elif entry and number == entry.event.modification_number and not entry.cancelled:
             if (request_id, event.response_required) != (entry.request_id, entry.event.response_required):
                 entry.request_id = request_id
@@ -111,14 +117,16 @@ class EventBook:
                 self._cancel(entry, number, now)
             self._refuse(event, request_id, refusal)
         elif entry is None:  # rule 56
-            self._save(Entry(event=event, request_id=request_id, offset=self._draw(event)))
+            entry = Entry(event=event, request_id=request_id, offset=self._draw(event))
+            self._restore_opts(entry)
+            self._save(entry)
         else:  # rule 57
             running = entry.run.status_at(now) is EventStatus.ACTIVE
             if event.start_after != entry.event.start_after and not running:  # rule 30
                 entry.offset = self._draw(event)
             if entry.cancelled and entry.decided:  # back in the list during its random stop
                 entry.decided = replace(entry.decided, status=event.status)
-                entry.chosen, entry.resource_opts = None, {}
+                self._restore_opts(entry)
             entry.event, entry.request_id, entry.stop = event, request_id, None
             self._records.drop("answer", event.event_id)
             self._save(entry)
@@ -127,7 +135,9 @@ class EventBook:
     def _cancel(self, entry: Entry, number: int, now: datetime) -> None:
         if entry.cancelled:
             return
-        self.on_cancel(entry.event.event_id)
+        if entry.chosen or entry.resource_opts:
+            opts = {"chosen": entry.chosen, "resource_opts": dict(entry.resource_opts)}
+            self._records.put("withdrawn", entry.event.event_id, opts)
         status = entry.run.status_at(now)
         if entry.decided is None:
             self._forget(entry)
@@ -139,6 +149,22 @@ class EventBook:
             self.notices.append((cancelled, EventChange.CANCELLED))
         entry.event = entry.decided = cancelled
         self._save(entry)
+
+    def is_withdrawn(self, event_id: str) -> bool:
+        """Whether it has left us but its opts stand at the VTN, which has no confirmation yet (rule 206)."""
+        return self._records.get("withdrawn", event_id) is not None
+
+    def _let_go(self, event_id: str) -> None:
+        self._records.drop("withdrawn", event_id)
+        self.on_gone(event_id)
+
+    def _restore_opts(self, entry: Entry) -> None:
+        key = entry.event.event_id
+        kept = self._records.get("withdrawn", key) or {"chosen": None, "resource_opts": {}}
+        entry.chosen = kept["chosen"] and Opt(kept["chosen"])
+        entry.resource_opts = {resource: Opt(opt) for resource, opt in kept["resource_opts"].items()}
+        self._records.drop("withdrawn", key)
+        self.on_return(key)
 
     def cancel_all(self, now: datetime) -> None:
         self.deliver(DistributeEvent(request_id="", vtn_id=""), "", now)
@@ -217,6 +243,9 @@ class EventBook:
                     log.warning("the VTN refused our answer to event %r: %s", key, describe(outcome))
                 if self._records.get("answer", key) is answer:
                     self._records.drop("answer", key)
+                    confirms = answer["code"] == Code.OK and self.is_withdrawn(key)
+                    if confirms and outcome.code != Code.OUT_OF_SEQUENCE:  # else a later version is coming
+                        self._let_go(key)
             return True
 
         responses = tuple(

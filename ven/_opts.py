@@ -30,7 +30,7 @@ class OptBook:
     def __init__(self, records: Records, events: EventBook, resynchronize: Callable[[], None]) -> None:
         self._records = records
         self._events = events
-        events.on_cancel = self._forget_event
+        events.on_gone, events.on_return = self._forget_event, self._repeat_for_event
         self._resynchronize = resynchronize
         self._outdated: dict[str, int] = {}  # opts that the VTN refused for this version of their event
         self._opts: dict[str, CreateOpt] = {}
@@ -59,13 +59,20 @@ class OptBook:
         self._update(opt_id, state=_TO_CANCEL)
 
     def _forget_event(self, event_id: str) -> None:
-        """If a cancelled event comes back, it is a new one."""
-        for key, opt in list(self._opts.items()):
-            if opt.event and opt.event.event_id == event_id:
-                self._drop(key)
+        """If it comes back after all, it is a new one."""
+        for key in self._of_event(event_id):
+            self._drop(key)
+
+    def _repeat_for_event(self, event_id: str) -> None:
+        """The VTN has dropped these if our confirmation reached it and only its reply was lost."""
+        for key in self._of_event(event_id):
+            self._update(key, state=_UNSENT)
 
     def has_refined(self, event_id: str) -> bool:
-        return any(opt.event and opt.event.event_id == event_id for opt in self._opts.values())
+        return bool(self._of_event(event_id))
+
+    def _of_event(self, event_id: str) -> list[str]:
+        return [key for key, opt in self._opts.items() if opt.event and opt.event.event_id == event_id]
 
     def excuses(self, event: Event) -> bool:
         """Whether the whole VEN has said that it is unavailable for some part of the event."""
@@ -87,13 +94,16 @@ class OptBook:
 
     @property
     def has_unsent(self) -> bool:
-        return any(record["state"] != _SENT for _, record in self._records.all("opt"))
+        waiting = (self._opts[key] for key, record in self._records.all("opt") if record["state"] != _SENT)
+        return any(not (opt.event and self._events.is_withdrawn(opt.event.event_id)) for opt in waiting)
 
     def next(self, ven_id: str, now: datetime, *, resynchronizing: bool) -> Exchange | None:
         for key, record in self._records.all("opt"):
             opt, state = self._opts[key], record["state"]
             entry = self._events.entry(opt.event.event_id) if opt.event else None
             if opt.event:
+                if self._events.is_withdrawn(opt.event.event_id):
+                    continue
                 spent = entry is None or (state == _UNSENT and not entry.event.response_required)  # rule 206
             else:
                 spent = all(window.end is not None and window.end <= now for window in opt.windows or ())

@@ -4,7 +4,8 @@ import pytest
 from fleet_rig import Fleet, at, follow
 from vtn_rig import HOUR, event
 
-from negawatt.schemas import Opt, OptReason, Period, Signal
+from negawatt.schemas import CreatedEvent, Opt, OptReason, Period, Signal
+from negawatt.transport import HttpClient, TransportError
 
 
 async def test_one_resource_leaves_an_event_and_stays_out_of_its_next_version(fleet):
@@ -97,6 +98,53 @@ async def test_an_event_that_was_lost_comes_back_without_its_opts_on_both_sides(
         await fleet.vtn.modify_event(created.event_id, everyone=True)
     await fleet.until(10)
     assert ([level for _, level in calls], (await fleet.answer(created)).opt) == ([1], Opt.IN)
+
+
+@pytest.mark.parametrize("lost", ["request", "reply"])
+async def test_opts_stand_on_both_sides_if_the_event_returns_before_it_is_confirmed_gone(
+    tmp_path, monkeypatch, lost
+):
+    send = HttpClient.send
+
+    async def losing_confirmations(client, url, message, **options):
+        if not isinstance(message, CreatedEvent):
+            return await send(client, url, message, **options)
+        if lost == "reply":
+            await send(client, url, message, **options)
+        raise TransportError("lost", retryable=True)
+
+    async with Fleet("pull", tmp_path) as fleet:
+        await fleet.start_vtn()
+        await fleet.enroll("mill")
+        await fleet.start(ven := await fleet.site(resources=["chiller", "pump"]))
+        created = await event(fleet.vtn, at(3))
+        await fleet.deliver()
+        ven.opt_out(created.event_id, resources=["chiller"])
+        await ven.flush()
+        with monkeypatch.context() as patch:
+            patch.setattr(HttpClient, "send", losing_confirmations)
+            await fleet.vtn.modify_event(created.event_id, ven_ids=["mill"])
+            await fleet.deliver()
+            assert not ven.events
+            await fleet.vtn.modify_event(created.event_id, everyone=True)
+        await fleet.until(10)
+        answer = await fleet.answer(created)
+        assert (answer.modification_number, answer.resource_opts) == (2, {"chiller": Opt.OUT})
+        assert [bool(ven.in_force("SIMPLE", resource=each)) for each in ("chiller", "pump")] == [False, True]
+
+
+async def test_an_opt_in_does_not_count_for_a_version_that_the_ven_refuses(tmp_path):
+    async with Fleet("pull", tmp_path) as fleet:
+        await fleet.start_vtn()
+        await fleet.start(ven := await fleet.site())
+        created = await event(fleet.vtn, at(30))
+        await fleet.deliver()
+        ven.opt_in(created.event_id, reason=OptReason.ECONOMIC)
+        await ven.flush()
+        await fleet.vtn.modify_event(created.event_id, signals=[Signal.of("x-odd", "level", [(HOUR, 1)])])
+        await fleet.deliver()
+        answer = await fleet.answer(created)
+        assert (ven.events, answer.opt, answer.code) == ((), Opt.OUT, 460)
 
 
 async def test_a_schedule_that_is_cancelled_unsent_still_ends_the_one_it_replaced(fleet):

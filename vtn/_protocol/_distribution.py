@@ -156,6 +156,12 @@ def answered(
     if is_cancelled:
         return replace(after, cancellation_opt=response.opt)  # rule 36
     understood = 200 <= response.code < 300
+    if (
+        not understood
+        and after.override is Opt.IN
+        and before.modification_number != after.modification_number
+    ):
+        after = replace(after, override=None, resource_opts={})  # it cannot run the version that it refuses
     return replace(
         after,
         opt=response.opt if understood else Opt.OUT,
