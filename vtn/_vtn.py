@@ -111,6 +111,7 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
             insecure_http=insecure_http,
             xmpp=xmpp is not None,
             push_to=push_to or AddressPolicy(),
+            pushes_over_tls=credentials is not None or port is None,  # a script leaves that to the servers
             request_telemetry=request_telemetry,
             telemetry_interval=telemetry_interval,
         )

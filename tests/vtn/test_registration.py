@@ -191,3 +191,19 @@ async def test_removing_a_ven_takes_its_data_with_it(any_rig):
 def test_bad_settings_are_refused_at_once(settings, complaint):
     with pytest.raises(ValueError, match=complaint):
         Vtn(**{"db": "unused.db"} | settings)
+
+
+async def test_a_vtn_with_no_certificate_refuses_to_push_to_https(rig):
+    vtn = await rig.vtn()
+    ven = await rig.enrolled(vtn)
+    outcome = (await ven.register(http_pull=False, transport_address="https://127.0.0.1:9")).outcome
+    assert outcome.code == 469 and "no certificate" in outcome.description
+    assert not (await vtn.get_ven("ven")).registered
+    with pytest.raises(ValueError, match="no certificate"):
+        await vtn.enroll("old", registered_as=s.Profile.A, push_url="https://127.0.0.1:9")
+
+
+async def test_a_refusal_that_a_lower_case_vtn_id_may_have_caused_is_explained(rig, caplog):
+    ven = await rig.joined(await rig.vtn(vtn_id="vtn"))
+    await ven.ask(s.CreatedEvent, outcome=s.Outcome(code=452))
+    assert "capital letter" in caplog.text

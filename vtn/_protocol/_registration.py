@@ -111,8 +111,11 @@ def check_push_url(url: str, settings: Settings) -> None:
     if len(url) > 2000:
         raise ValueError("the address is longer than 2000 characters")
     settings.push_to.check_url(url)
-    if not url.lower().startswith("https://") and not settings.insecure_http:
+    is_secure = url.lower().startswith("https://")
+    if not is_secure and not settings.insecure_http:
         raise ValueError("this VTN pushes only to https:// addresses")
+    if is_secure and not settings.pushes_over_tls:
+        raise ValueError("this VTN has no certificate with which to call an https:// address")
 
 
 def _route(request: CreatePartyRegistration, peer: Peer, settings: Settings) -> tuple[Delivery, str | None]:

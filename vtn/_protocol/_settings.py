@@ -16,6 +16,7 @@ class Settings:
     insecure_http: bool
     xmpp: bool
     push_to: AddressPolicy
+    pushes_over_tls: bool
     request_telemetry: bool
     telemetry_interval: timedelta | None
 

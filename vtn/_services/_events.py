@@ -6,6 +6,7 @@ from datetime import datetime
 import sqlalchemy as sa
 
 from ...schemas import (
+    Code,
     CreatedEvent,
     DistributeEvent,
     EventResponse,
@@ -106,8 +107,13 @@ async def created_event(node: Node, ven: KnownVen, message: CreatedEvent) -> Mes
     responses = []
     if not message.outcome.ok:  # rule 25
         outcome = message.outcome
+        is_suspect = outcome.code == Code.INVALID_ID and node.settings.vtn_id.islower()
         log.warning(
-            "VEN %r refused its events with %d: %.300r", ven.ven_id, outcome.code, outcome.description
+            "VEN %r refused its events with %d: %.300r%s",
+            ven.ven_id,
+            outcome.code,
+            outcome.description,
+            "; openleadr's client does so unless the vtnID has a capital letter" if is_suspect else "",
         )
     else:
         for response in message.responses:
