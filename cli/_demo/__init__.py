@@ -56,7 +56,7 @@ def command(
         raise BadInput(f"--day {day} is out of range: choose a day from 1991 to 2099")
     replayed = replay(path, meter.inspect(path), day, calendar) if path else None
     scenario = Scenario(
-        day=day, holidays=region, seed=seed, replay=replayed, members=cast(day, seed, replayed)
+        day=day, holidays=region, seed=seed, replay=replayed, members=cast(day, calendar, seed, replayed)
     )
     try:
         run(play(scenario, as_json=as_json, api_port=api_port if serve else None))

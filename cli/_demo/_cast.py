@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from ...market import MeterSeries
+from ...market import Calendar, MeterSeries
 from ._replay import DAY, HOUR, MARKET_ZONE, QUARTER, Replay, at
 
 FEATURED = "factory"
@@ -39,14 +39,14 @@ class Scenario:
     members: tuple[Member, ...]
 
 
-def cast(day: date, seed: int, replay: Replay | None) -> tuple[Member, ...]:
+def cast(day: date, calendar: Calendar, seed: int, replay: Replay | None) -> tuple[Member, ...]:
     random = np.random.default_rng(seed)
     shed_kw = max(float(f"{replay.baseline_kw * _REPLAYED_SHED:.2g}"), 0.001) if replay else _FACTORY_SHED_KW
     # The others grow with a large replayed site, so that an opt-out still leaves a shortfall.
     scale = max(round(shed_kw / _FACTORY_SHED_KW), 1)
 
     def load(night_kw: float, day_kw: float) -> MeterSeries:
-        return _generated(day, night_kw * scale, day_kw * scale, random)
+        return _generated(day, calendar, night_kw * scale, day_kw * scale, random)
 
     factory = load(350, 900)
     return (
@@ -100,13 +100,15 @@ def cast(day: date, seed: int, replay: Replay | None) -> tuple[Member, ...]:
     )
 
 
-def _generated(day: date, night_kw: float, day_kw: float, random: np.random.Generator) -> MeterSeries:
-    """Working hours on weekdays, a dip at lunch, and some noise by the day and by the reading."""
+def _generated(
+    day: date, calendar: Calendar, night_kw: float, day_kw: float, random: np.random.Generator
+) -> MeterSeries:
+    """Working hours on working days, a dip at lunch, and some noise by the day and by the reading."""
     first, days = day - _GENERATED_DAYS * DAY, _GENERATED_DAYS + 1
     hour = np.arange(DAY // QUARTER) * (QUARTER / HOUR)
     working = np.interp(hour, (6, 8.5, 11.75, 12, 12.75, 13, 17.5, 20), (0, 1, 1, 0.8, 0.8, 1, 1, 0))
-    weekdays = np.array([(first + n * DAY).weekday() < 5 for n in range(days)])
-    kw = night_kw + (day_kw - night_kw) * np.outer(np.where(weekdays, 1, 0.3), working)
+    workdays = np.array([calendar.is_workday(first + n * DAY) for n in range(days)])
+    kw = night_kw + (day_kw - night_kw) * np.outer(np.where(workdays, 1, 0.3), working)
     kw *= random.normal(1, 0.008, (days, 1)) * random.normal(1, 0.012, kw.shape)
     kwh = (kw.ravel() * (QUARTER / HOUR)).round(2)
     return MeterSeries(start=at(first, 0), interval=QUARTER, kwh=kwh, tz=MARKET_ZONE)

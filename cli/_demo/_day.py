@@ -47,6 +47,7 @@ class _Day:
         source = f"Loads are generated from seed {scenario.seed}"
         if scenario.replay:
             source += f", but the factory replays {scenario.replay.name} with a simulated shed"
+            source += f". Holidays: {scenario.holidays or 'none'} (--holidays)"
         self._print(f"Negawatt demo: {scenario.day:%A %Y-%m-%d} on a fast clock. {source}.\n")
         try:
             await firm.open(running)

@@ -45,15 +45,16 @@ def test_the_steel_plants_day_is_settled_and_then_served():
     assert [hour["requested_kwh"] for hour in sites["pumps"]["hours"]] == [150] * 3
 
 
-def test_an_hourly_meter_on_a_saturday_is_paid_for_every_hour(tmp_path):
-    stamps = (datetime(2024, 3, 4) + timedelta(hours=n) for n in range(20 * 24))
-    rows = (f"{stamp},{100 if stamp.weekday() > 4 else 300}\n" for stamp in stamps)
+def test_an_hourly_meter_on_a_holiday_is_paid_for_every_hour(tmp_path):
+    stamps = (datetime(2024, 7, 22) + timedelta(hours=n) for n in range(25 * 24))
+    rows = (f"{stamp},{100 if stamp.weekday() > 4 or stamp.day == 15 else 300}\n" for stamp in stamps)
     (file := tmp_path / "meter.csv").write_text("Interval start,kWh\n" + "".join(rows))
-    flags = "--day 2024-03-23 --tz Europe/Paris --json".split()
+    flags = "--day 2024-08-15 --holidays FR --tz Europe/Paris --json".split()
     result = json.loads(CliRunner().invoke(main, ["demo", "--meter", str(file), *flags]).stdout)
     hours = [(hour["baseline_kwh"], hour["actual_kwh"], hour["payment"]) for hour in result["hours"]]
     assert hours == [(100, 60, pytest.approx(0.9 * 120 * 40, abs=1))] * 3
     assert result["payment"] == sum(hour["payment"] for hour in result["hours"])
+    assert result["delivery_rate"] > 0.9  # the generated sites keep the holiday too
 
 
 @pytest.mark.parametrize(
