@@ -127,14 +127,13 @@ class ForwardMarket:
 
         by_resource, void = defaultdict(list), []
         for pledge in db.pledges.find(tx.connection, db.pledges.c.program_id == program.id):
-            if start < program.end and (
-                contract := self._free_contract(tx.connection, program, pledge.site_id)
-            ):
+            contract = self._free_contract(tx.connection, program, pledge.site_id)
+            if start < program.end and contract and pledge.kw <= contract.capacity_kw:
                 by_resource[contract.resource_id].append((contract, pledge.kw))
             else:
                 void.append(pledge.site_id)
                 summary = (
-                    f"{pledge.site_id}: the pledge to {program.name} is void, as the site is no longer free"
+                    f"{pledge.site_id}: the pledge to {program.name} is void, as the site cannot now keep it"
                 )
                 tx.notify("award", summary, pledge, customer_id=pledge.customer_id)
         for resource_id, entries in by_resource.items():

@@ -49,6 +49,17 @@ def asked_of(parts: Iterable[Assignment], order: Order) -> Values:
     )
 
 
+def _taking_part(parts: Iterable[Assignment], order: Order) -> NDArray[np.bool_]:
+    """The slots in which any of the parts asks something, and had not been declined."""
+    slots = np.zeros(slot_of(order.end) - slot_of(order.start), dtype=bool)
+    for part in parts:
+        asking = asked_of([part], order) > 0
+        if part.opted_out_at is not None:
+            asking[max(slot_from(part.opted_out_at) - slot_of(order.start), 0) :] = False
+        slots |= asking
+    return slots
+
+
 def tracks(connection: sa.Connection, rulebook: Rulebook, order: Order, *where: db.Where) -> list[Track]:
     columns, first = db.assignments.c, slot_of(order.start)
     by_site, more_urgent = defaultdict(list), defaultdict(list)
@@ -63,13 +74,7 @@ def tracks(connection: sa.Connection, rulebook: Rulebook, order: Order, *where: 
         asked = asked_of(parts, order)
         if not asked.any():
             continue
-        free = asked_of(more_urgent[site_id], order) == 0
-        counted = np.zeros(len(asked), dtype=bool)
-        for part in parts:
-            taking_part = asked_of([part], order) > 0
-            if part.opted_out_at is not None:
-                taking_part[max(slot_from(part.opted_out_at) - first, 0) :] = False
-            counted |= taking_part
+        free, counted = ~_taking_part(more_urgent[site_id], order), _taking_part(parts, order)
         contract = db.contracts.get(connection, parts[-1].contract_id)
         result, history = _series.site_baseline(
             connection, rulebook, site_id, order.start, order.end, kind=order.kind, contract=contract

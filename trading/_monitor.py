@@ -1,5 +1,6 @@
 """Watches an order every 5 minutes, and at each opt-out, and calls on reserve sites to cover a shortfall."""
 
+import asyncio
 from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
 
@@ -8,6 +9,7 @@ import sqlalchemy as sa
 
 from ..schemas import Opt
 from ..vtn import EventAnswer, NotFound
+from . import _series
 from . import _tables as db
 from ._access import SYSTEM
 from ._core import Core, Job, Transaction
@@ -18,6 +20,8 @@ from ._rulebook import Rulebook, clipped
 from ._settings import Monitoring
 from ._slots import SLOT, SLOTS_PER_HOUR, Values, slot_from, slot_of, start_of
 from ._trades import Assignment, Block, Order
+
+_TOGETHER = 50  # queries that share a transaction
 
 
 async def note_answer(core: Core, response: EventAnswer) -> None:
@@ -65,11 +69,15 @@ async def catch_up_on_answers(core: Core, order: Order) -> bool:
     """Bring the parts into line with the answers that the VTN holds, and say whether a site opted out."""
     parts = await core.read(lambda c: db.assignments.find(c, db.assignments.c.order_id == order.id))
     sites = await core.read(lambda c: {part.id: db.sites.get(c, part.site_id) for part in parts})
+    responses: list[EventAnswer | None] = []
+    for at in range(0, len(parts), _TOGETHER):
+        responses += await asyncio.gather(
+            *(_response(core, p.id, p.ven_id) for p in parts[at : at + _TOGETHER])
+        )
     news = [
         (part.id, response)
-        for part in parts
-        if (response := await _response(core, part.id, part.ven_id))
-        and _status(response, sites[part.id]) not in (None, part.status)
+        for part, response in zip(parts, responses, strict=True)
+        if response and _status(response, sites[part.id]) not in (None, part.status)
     ]
     if not news:
         return False
@@ -158,7 +166,12 @@ def _trust(track: Track, order: Order, now: datetime, terms: Monitoring, availab
     window = terms.lag_window // SLOT
     reduction = track.baseline - track.load
     elapsed = max(slot_of(now) - slot_of(order.start), 0)
-    recent = np.flatnonzero((track.counted & ~np.isnan(reduction))[:elapsed])[-window:]
+    telling = track.counted & ~np.isnan(reduction)
+    for each in track.parts:  # the slots in which an event was still on its way say nothing of the site
+        due = each.created_at + terms.answer_within
+        slots = (slot_of(each.start), slot_from(min(each.accepted_at or due, due)))
+        telling[slice(*(max(slot - slot_of(order.start), 0) for slot in slots))] = False
+    recent = np.flatnonzero(telling[:elapsed])[-window:]
     if len(recent) == window:
         return max(float(reduction[recent].sum() / track.target[recent].sum()), 0)
     silent = part.status != "accepted" and now >= max(
@@ -187,11 +200,15 @@ def _record_answer(tx: Transaction, part: Assignment, response: EventAnswer) -> 
     status = _status(response, db.sites.get(tx.connection, part.site_id))
     if status in (None, part.status):
         return False
+    when = response.answered_at or tx.now
     if status == "accepted":
-        db.assignments.update(tx.connection, part, status=status, reason=None, opted_out_at=None)
+        if part.opted_out_at:  # another order may have been paid for that time, and must give it back
+            _series.settle_again(tx, part.site_id, part.start, part.end)
+        db.assignments.update(
+            tx.connection, part, status=status, reason=None, accepted_at=when, opted_out_at=None
+        )
         return False
     reason = response.reason or (f"response code {response.code}" if response.code != 200 else None)
-    when = response.answered_at or tx.now
     db.assignments.update(tx.connection, part, status=status, reason=reason, opted_out_at=when)
     tx.audit("assignment.opted-out", part.order_id, {"site_id": part.site_id, "reason": reason})
     tx.schedule("monitor", part.order_id)

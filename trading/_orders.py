@@ -229,6 +229,7 @@ class Orders:
             watch(tx, order)
         else:
             order = db.orders.update(tx.connection, order, status="cancelled")
+            tx.unschedule("monitor", order.id)  # or a check that is under way could still call reserves
         self._announce(tx, order, "cancelled")
         return order
 

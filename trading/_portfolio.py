@@ -183,7 +183,11 @@ class Portfolio:
                 raise Invalid({"capacity_kw": f"is above the site's {site.capacity_kw:g} kW"})
             terms = db.contracts.c
             clash = db.contracts.first(
-                tx.connection, terms.site_id == site.id, terms.start < new.end, terms.end > new.start
+                tx.connection,
+                terms.site_id == site.id,
+                terms.start < new.end,
+                terms.end > new.start,
+                terms.start < terms.end,  # not one that was ended before it began
             )
             if clash:
                 raise Conflict(f"{site.id} already has {clash.id} from {clash.start} to {clash.end}")

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 
@@ -97,7 +97,7 @@ def reckon_order(
     if order.kind == "reliability":
         _as_one_resource(reckoning, order, measured, contracts)
     else:
-        _site_by_site(reckoning, order, measured, contracts)
+        _site_by_site(reckoning, order, measured, contracts, rulebook.is_voluntary(order.kind))
     if order.kind == "spot":
         _availability(connection, rulebook, reckoning, order, measured)
     return reckoning
@@ -119,7 +119,11 @@ def _as_one_resource(
 
 
 def _site_by_site(
-    reckoning: Reckoning, order: Order, measured: Performance, contracts: Mapping[str, Contract]
+    reckoning: Reckoning,
+    order: Order,
+    measured: Performance,
+    contracts: Mapping[str, Contract],
+    voluntary: bool,
 ) -> None:
     for site in measured.sites:
         contract = contracts[site.contract_id]
@@ -127,6 +131,8 @@ def _site_by_site(
             _delivery(figures, {contract.id: _settled(figures)}, period.price)
             for period, figures in zip(order.periods, site.periods, strict=True)
         ]
+        if voluntary:
+            deliveries = [replace(each, kind="voluntary") for each in deliveries]
         for line in market.settle_event(reckoning.rules, deliveries, contracts=_terms([contract])).lines:
             reckoning.add(line, {contract.id: contract}, contract.id)
 

@@ -40,6 +40,10 @@ class Rulebook:
     def period(self, kind: str) -> timedelta:
         return self.rules[kind].period_minutes * _MINUTE
 
+    def is_voluntary(self, kind: str) -> bool:
+        """Whether sites offer such an order themselves, and its rules have terms for that."""
+        return kind in ("spot", "forward") and self.rules[kind].voluntary is not None
+
     def past_mark(self, moment: datetime, period: timedelta) -> timedelta:
         """How far `moment` is past the last whole period on the local clock."""
         local = moment.astimezone(self.zone)

@@ -1,5 +1,6 @@
 """Each site's stored 5-minute series, and the baselines drawn from it."""
 
+from dataclasses import replace
 from datetime import date, datetime, timedelta
 from typing import Literal
 
@@ -144,7 +145,8 @@ def site_baseline(
         method_name or (contract and contract.baseline_method) or rulebook.rules[kind].baseline
     )
     called = called_days(connection, rulebook, site_id, start)
-    weeks = (method.look_back + len(called)) // 2 + 3  # enough for an event on a weekend, too
+    barred = {*called, *_bid_days(connection, rulebook, site_id, start, end, kind), rulebook.day(start)}
+    weeks = (method.look_back + len(barred)) // 2 + 3  # enough for an event on a weekend, too
     history = series(connection, rulebook, site_id, start - timedelta(weeks=weeks), end)
     adjustment = SameDayAdjustment() if contract and contract.same_day_adjustment else None
 
@@ -155,7 +157,7 @@ def site_baseline(
             end,
             method=method,
             calendar=rulebook.calendar,
-            exclude=called,
+            exclude=barred,
             adjustment=adjustment,
             first_event=first_event,
             abnormal_days=contract.abnormal_days if contract else None,
@@ -163,4 +165,22 @@ def site_baseline(
         )
 
     earlier = called.get(rulebook.day(start)) if adjustment else None
-    return over(start, end, over(*earlier, None) if earlier else None), history
+    midnight = rulebook.at(rulebook.day(start) + timedelta(days=1))
+    result = over(start, min(end, midnight), over(*earlier, None) if earlier else None)
+    if end > midnight:  # the next day may be of another kind, as a Saturday after a Friday
+        rest = over(midnight, end, result)
+        result = replace(result, periods=result.periods + rest.periods, notes=result.notes + rest.notes)
+    return result, history
+
+
+def _bid_days(
+    connection: sa.Connection, rulebook: Rulebook, site_id: str, start: datetime, end: datetime, kind: str
+) -> list[date]:
+    """The days from the close of bidding to the site's order, where the rules bar them as reference days."""
+    terms = rulebook.rules[kind].voluntary
+    if not (terms and terms.exclude_bid_day and rulebook.is_voluntary(kind)):
+        return []
+    sites_orders = _ORDERS_OF_SITE.params(site=site_id, since=start, until=end)
+    order = db.orders.first(connection, db.orders.c.id.in_(sites_orders), db.orders.c.kind == kind)
+    first = rulebook.day(order.created_at if order else start)
+    return [first + timedelta(days=n) for n in range((rulebook.day(start) - first).days)]

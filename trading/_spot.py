@@ -180,6 +180,8 @@ class SpotMarket:
                 offer
                 for offer in bid.offers
                 if contract
+                and contract.role == "primary"
+                and round(kw_at(bid.offers, offer.start), 3) <= contract.capacity_kw
                 and offer.start >= tx.now
                 and not _committed(tx.connection, bid.site_id, offer.start)
             ]

@@ -43,8 +43,14 @@ class Statements:
         caller.require_operator()
         await self._note_answers(order_id)
 
+        # Reckoned outside the write, which would hold up the whole VTN; inside only if something got between.
+        seen, prepared = await self._core.read(
+            lambda c: (_progress(c, order_id), self._prepare_order(c, order_id))
+        )
+
         def settle(tx: Transaction) -> list[Statement]:
-            commit = self._prepare_order(tx.connection, order_id)
+            is_current = _progress(tx.connection, order_id) == seen
+            commit = prepared if is_current else self._prepare_order(tx.connection, order_id)
             tx.unschedule("settle", order_id)
             return commit(tx)
 
@@ -250,6 +256,13 @@ def _issue(
         lines=reckoning.lines(),
         notes=reckoning.notes,
     )
+
+
+def _progress(connection: sa.Connection, order_id: str) -> object:
+    """Changes whenever an order is settled, or new data or a new price has it wait to be."""
+    job = sa.select(db.jobs.c.token).where(db.jobs.c.kind == "settle", db.jobs.c.subject == order_id)
+    issued = sa.select(sa.func.max(db.statements.c.seq)).where(db.statements.c.subject == order_id)
+    return connection.scalar(job), connection.scalar(issued)
 
 
 def _keep(tx: Transaction, measured: Performance) -> bool:

@@ -99,7 +99,7 @@ class Bid(Model):
     awards: tuple[Block, ...] = ()
     """What was bought in each half hour, at the market price."""
     void_offers: tuple[Block, ...] = ()
-    """Offers left out of clearing, as the site had by then been committed elsewhere or left its contract."""
+    """Offers left out of clearing, as the site had by then been committed elsewhere or changed contract."""
 
 
 class NewForwardProgram(Model):
@@ -186,6 +186,7 @@ class Assignment(Model):
     status: Literal["pending", "sent", "accepted", "opted-out", "failed"] = "pending"
     reason: str | None = None
     """Why the VEN opted out, or why the event could not be sent."""
+    accepted_at: Moment | None = None
     opted_out_at: Moment | None = None
     released_at: Moment | None = None
     """When it was withdrawn or replaced. From then on nothing is asked of it."""
