@@ -37,7 +37,7 @@ class Cim:
     ) -> list[Order]:
         """Place an order for each resource in an Activation_MarketDocument: all of them, or none."""
         caller.require_operator()
-        return await self._orders.receive(caller, _read_activation(document, kind))
+        return await self._orders._receive(caller, _read_activation(document, kind))
 
     async def result(self, caller: Caller, order_id: str) -> bytes:
         """An order's amounts, prices and delivery as a ReserveAllocationResult_MarketDocument."""

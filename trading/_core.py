@@ -40,6 +40,10 @@ class Job:
     failures: int
 
 
+class _Noted(Model):
+    pass
+
+
 class Transaction:
     """One atomic write. No other write, on any node, runs at the same time."""
 
@@ -198,6 +202,16 @@ class Core:
             return result
 
         return await self.write(caller, once)
+
+    async def audit(self, caller: Caller, key: str | None, action: str, subject: str, detail: object) -> None:
+        """Log a change that was made on the VTN, which knows no users; once for each idempotency `key`."""
+
+        def note(tx: Transaction) -> _Noted:
+            tx.audit(action, subject, detail)
+            return _Noted()
+
+        key = key and hashlib.sha256(json.dumps([key, action, subject]).encode()).hexdigest()
+        await self.create(caller, key, None, _Noted, note)
 
     async def finish(self, job: Job, work: Callable[[Transaction], object] = lambda tx: None) -> None:
         """Commit a job's result, unless the job has been finished or scheduled anew since it was read."""

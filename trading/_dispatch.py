@@ -7,6 +7,7 @@ created and then cancelled, so sending again after a crash, or from two nodes, c
 import asyncio
 import contextlib
 import logging
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import datetime
 from functools import partial
@@ -27,6 +28,19 @@ from ._trades import PRIORITY, Assignment, Block, Order
 _log = logging.getLogger("negawatt.trading")
 
 _AT_ONCE = 200
+_TRADED = re.compile(r"order-[0-9]+-part-[0-9]+|wholesale-[0-9]{4}-[0-9]{2}-[0-9]{2}-.+")
+
+
+def is_traded(event_id: str) -> bool:
+    return _TRADED.fullmatch(event_id) is not None
+
+
+def refuse_if_traded(event_id: str) -> None:
+    """A trade's event changes only with the trade, or sites would be settled on terms that they never got."""
+    if is_traded(event_id):
+        raise Conflict(
+            f"the event ID {event_id!r} is kept for an order or an award, and changes only with that"
+        )
 
 
 async def available_sites(core: Core, resource_id: str, start: datetime, end: datetime) -> set[str]:

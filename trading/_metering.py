@@ -7,13 +7,13 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import date, datetime, timedelta
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
-from ..market import MeterSeries, load_method
+from ..market import MeterFileError, MeterSeries, inspect_meter, load_method
 from ..vtn import NotFound, Reading
 from . import _series
 from . import _tables as db
@@ -38,6 +38,7 @@ from ._trades import OrderKind
 
 _log = logging.getLogger("negawatt.trading")
 
+LARGEST_METER_FILE = 64 * 2**20
 _BATCH = 5000
 _TOGETHER = 50  # queries that share a transaction, and few enough not to hold up the VENs' replies
 _LONGEST_QUERY = timedelta(days=400)
@@ -72,6 +73,12 @@ class MeterImport(Model):
     slots_changed: int
 
 
+class MeterFileImport(MeterImport):
+    assumptions: tuple[str, ...]
+    """What the file left open, and how it was read."""
+    skipped_lines: dict[int, str]
+
+
 class BaselineQuery(Model):
     start: Mark
     end: Mark
@@ -81,7 +88,7 @@ class BaselineQuery(Model):
     """By default, that of the site's contract or of the program."""
 
 
-class BaselineHour(Model):
+class SiteBaselinePeriod(Model):
     start: Moment
     end: Moment
     baseline_kwh: float | None
@@ -96,7 +103,7 @@ class SiteBaseline(Model):
     site_id: str
     method: str
     adjustment_kw: float
-    periods: tuple[BaselineHour, ...]
+    periods: tuple[SiteBaselinePeriod, ...]
     notes: tuple[str, ...]
 
 
@@ -105,6 +112,21 @@ class Metering:
         self._core = core
         self._warned: set[str] = set()
         core.handlers["backfill"] = self._backfill
+
+    async def import_file(self, caller: Caller, site_id: str, file: bytes, **options: Any) -> MeterFileImport:
+        """Read a file as `market.read_meter` does, by default in the program's time zone, and store it."""
+        caller.require_operator()
+        await self._core.read(lambda connection: visible_site(connection, caller, site_id))
+        options["tz"] = options.get("tz") or self._core.settings.timezone
+        try:
+            read = await asyncio.to_thread(lambda: inspect_meter(file, **options))
+        except MeterFileError as error:
+            raise Invalid({error.option or "file": str(error)}) from None
+        except ModuleNotFoundError:
+            raise Invalid({"file": "to read spreadsheets, the server needs negawatt[analysis]"}) from None
+        result = await self.import_history(caller, site_id, read.series)
+        assumptions = tuple(read.assumptions.values())
+        return MeterFileImport(**dict(result), assumptions=assumptions, skipped_lines=dict(read.bad_rows))
 
     async def import_history(self, caller: Caller, site_id: str, series: MeterSeries) -> MeterImport:
         """Store a series from `market.read_meter`. It outranks reports, and replaces earlier files."""
@@ -178,7 +200,7 @@ class Metering:
                 method_name=query.method,
             )
             periods = (
-                BaselineHour(
+                SiteBaselinePeriod(
                     start=period.start,
                     end=period.end,
                     baseline_kwh=period.baseline_kwh,
@@ -198,7 +220,7 @@ class Metering:
 
         return await self._core.read(work_out)
 
-    async def take_in(self) -> bool:
+    async def _take_in(self) -> bool:
         """Take in one batch of the VTN's new and corrected readings, and say whether more may wait.
 
         Slots are worked out afresh from all stored readings around the new ones, so neither the order

@@ -59,7 +59,7 @@ class Orders:
             caller, key, new, Order, lambda tx: self._place(tx, instruction, available)
         )
 
-    async def receive(self, caller: Caller, instructions: Sequence[Instruction]) -> list[Order]:
+    async def _receive(self, caller: Caller, instructions: Sequence[Instruction]) -> list[Order]:
         """Take orders by the sender's reference: a repeat changes nothing, a higher revision revises."""
         caller.require_operator()
         available = [await self._available(each) for each in instructions]

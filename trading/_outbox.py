@@ -62,7 +62,7 @@ class Outbox:
 
         return await self._core.write(caller, requeue)
 
-    async def deliver_due(self) -> datetime | None:
+    async def _deliver_due(self) -> datetime | None:
         """Attempt one batch of what is due, and say when to come back."""
         earliest = sa.select(sa.func.min(db.outbox.c.due_at))
         due_at: datetime | None = await self._core.read(lambda connection: connection.scalar(earliest))

@@ -88,7 +88,7 @@ class Trading:
         from ._console import add_console
         from ._routes import add_routes
 
-        add_routes(api, self)
+        add_routes(api, self, self._core)
         add_console(api, self, self._core)
 
     def follow(
@@ -107,7 +107,7 @@ class Trading:
         loops: list[tuple[asyncio.Event, Callable[[], Awaitable[datetime | None]]]] = [
             (self._urgent_work_waiting, partial(run_due_jobs, core, _URGENT_JOBS)),
             (self._work_waiting, self._work),
-            (core.mail_waiting, self.outbox.deliver_due),
+            (core.mail_waiting, self.outbox._deliver_due),
             *((asyncio.Event(), upstream.report) for upstream in self._upstreams),
         ]
         for kinds, wake in self._wholesale_queues:
@@ -116,7 +116,7 @@ class Trading:
             core.vtn.spawn(keep_running(core, wake, step))
 
     async def _work(self) -> datetime | None:
-        more = await self.metering.take_in()
+        more = await self.metering._take_in()
         due_at = await run_due_jobs(self._core, _OTHER_JOBS)
         return self._core.now() if more else due_at
 

@@ -112,7 +112,7 @@ class Upstream:
         if event.is_test or event.status is EventStatus.CANCELLED:
             return None
         try:
-            await self._orders.receive(_CALLER, [self._instruction(event)])
+            await self._orders._receive(_CALLER, [self._instruction(event)])
         except (Invalid, Conflict) as error:
             _log.error("declined the upstream event %r: %s", event.event_id, error)
             detail = {"event_id": event.event_id, "resource_id": self._resource_id, "reason": str(error)}

@@ -4,7 +4,19 @@ from typing import TYPE_CHECKING
 
 from ...vtn import OperatorApi
 from .._core import Core
-from . import _auctions, _events, _fleet, _orders, _programs, _sign_in, _sites, _statements, _users
+from . import (
+    _auctions,
+    _events,
+    _fleet,
+    _orders,
+    _portfolio,
+    _programs,
+    _sign_in,
+    _site_forms,
+    _sites,
+    _statements,
+    _users,
+)
 from ._server import Console
 
 if TYPE_CHECKING:
@@ -13,5 +25,17 @@ if TYPE_CHECKING:
 
 def add_console(api: OperatorApi, trading: "Trading", core: Core) -> None:
     console = Console(api, trading, core)
-    for pages in (_sign_in, _fleet, _events, _orders, _sites, _auctions, _programs, _statements, _users):
+    for pages in (
+        _sign_in,
+        _fleet,
+        _events,
+        _orders,
+        _sites,
+        _auctions,
+        _programs,
+        _statements,
+        _users,
+        _portfolio,
+        _site_forms,
+    ):
         pages.add_pages(console)

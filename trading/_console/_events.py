@@ -9,6 +9,7 @@ from aiohttp import web
 from ...schemas import EventStatus, SignalName, SignalType
 from ...vtn import Conflict, EventRecord
 from .._access import Invalid
+from .._dispatch import is_traded, refuse_if_traded
 from ._event_form import field_at_fault, fields_of, read_event
 from ._forms import MOST_ROWS, Form
 from ._server import Console
@@ -26,14 +27,9 @@ _FIRST_SIGNAL = {"name": "SIMPLE", "type": "level", "steps.0.minutes": 60, "step
 def add_pages(console: Console) -> None:
     vtn = console.vtn
 
-    def is_traded(record: EventRecord) -> bool:
-        return record.event.market_context == console.trading.settings.market_context
-
     async def changeable(visit: Visit) -> EventRecord:
-        """A trade's event changes only with the trade, or sites would be settled on stale terms."""
         record = await vtn.get_event(visit["id"])
-        if is_traded(record):
-            raise Conflict("this event carries an order or an award, and changes only with that")
+        refuse_if_traded(record.event_id)
         return record
 
     async def editable(visit: Visit) -> EventRecord:
@@ -83,8 +79,8 @@ def add_pages(console: Console) -> None:
             event=record.event,
             targets=record.targets,
             answers=answers,
-            is_traded=is_traded(record),
-            order_id=part[1] if part and is_traded(record) else None,
+            is_traded=is_traded(record.event_id),
+            order_id=part[1] if part else None,
         )
 
     @console.page("/events/{id}/modify", operators_only=True)

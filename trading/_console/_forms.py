@@ -28,6 +28,7 @@ class Form:
     def __init__(self, action: str, values: Mapping[str, str], zone: ZoneInfo, csrf_token: str = "") -> None:
         self.action, self.values, self.csrf_token = action, dict(values), csrf_token
         self.errors: dict[str, str] = {}
+        self.file = b""
         self.next_key = secrets.token_urlsafe(16)
         self._zone = zone
 
@@ -92,6 +93,13 @@ class Form:
         if not all(is_printable(line) and len(line) <= 255 for line in lines):
             self.fault(name, "each line must be at most 255 characters, with no control characters")
         return lines
+
+    def upload(self) -> bytes:
+        """The file that came with the form. Raises `Invalid` with every fault so far."""
+        if not self.file:
+            self.fault("file", "choose a file that is not empty")
+        self.check()
+        return self.file
 
     def flag(self, name: str) -> bool:
         return bool(self.values.get(name))

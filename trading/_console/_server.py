@@ -10,13 +10,12 @@ from http import HTTPStatus
 from typing import TYPE_CHECKING
 from urllib.parse import parse_qsl, urlencode
 
-from aiohttp import web
+from aiohttp import BodyPartReader, web
 from aiohttp.typedefs import Handler
 
 from ...vtn import Conflict, DatabaseUnavailable, NotFound, OperatorApi
 from .._access import Forbidden
-from .._core import Core, Transaction
-from .._fields import Model
+from .._core import Core
 from ._forms import Form
 from ._templates import STATIC_FILES
 from ._visit import Done, Visit
@@ -44,10 +43,6 @@ _NOT_OUR_FORM = "this form has expired, or came from another site; open the page
 _KEY_REUSED = "this form was sent before with other values, which were saved; send it again to save these too"
 
 
-class _Noted(Model):
-    pass
-
-
 class Console:
     def __init__(self, api: OperatorApi, trading: "Trading", core: Core) -> None:
         self.api, self.vtn, self.trading, self._core = api, api.vtn, trading, core
@@ -67,12 +62,20 @@ class Console:
         return add
 
     def action(
-        self, path: str, again: Page, *, operators_only: bool = False, public: bool = False
+        self,
+        path: str,
+        again: Page,
+        *,
+        operators_only: bool = False,
+        public: bool = False,
+        largest_file: int = 0,
     ) -> Callable[[Action], Action]:
-        """Take a form. If it is refused, the page `again` shows it with its faults."""
+        """Take a form, and a file of up to `largest_file` bytes. If refused, `again` shows its faults."""
 
         def add(act: Action) -> Action:
-            serve = partial(self._serve, partial(self._submit, act, again), operators_only, public)
+            serve = partial(
+                self._serve, partial(self._submit, act, again, largest_file), operators_only, public
+            )
             self.api.app.router.add_post(_pattern(path), serve)
             return act
 
@@ -83,13 +86,7 @@ class Console:
 
     async def audit(self, visit: Visit, form: Form, action: str, subject: str, detail: object = None) -> None:
         """Log a change that was made on the VTN, which knows no users."""
-
-        def note(tx: Transaction) -> _Noted:
-            tx.audit(action, subject, detail)
-            return _Noted()
-
-        key = f"{form.key}/{hashlib.sha256(f'{action} {subject}'.encode()).hexdigest()}"
-        await self._core.create(visit.caller, key, None, _Noted, note)
+        await self._core.audit(visit.caller, form.key, action, subject, detail)
 
     async def _serve(
         self, answer: Page, operators_only: bool, public: bool, request: web.Request
@@ -112,14 +109,19 @@ class Console:
         visit.put_cookies(response)
         return response
 
-    async def _submit(self, act: Action, again: Page, visit: Visit) -> web.Response:
-        body = await visit.request.read()
-        values = dict(parse_qsl(body.decode(), keep_blank_values=True, max_num_fields=_MOST_FIELDS))
+    async def _submit(self, act: Action, again: Page, largest_file: int, visit: Visit) -> web.Response:
+        if largest_file and visit.request.content_type == "multipart/form-data":
+            values, file = await _read_upload(visit.request, largest_file)
+            body = urlencode(values).encode() + hashlib.sha256(file).digest()
+        else:
+            body, file = await visit.request.read(), b""
+            values = dict(parse_qsl(body.decode(), keep_blank_values=True, max_num_fields=_MOST_FIELDS))
         if not visit.is_own_form(values.get("csrf", "")) or not re.fullmatch(
             r"[\w-]{16,64}", values.get("key", ""), re.ASCII
         ):
             raise Forbidden(_NOT_OUR_FORM)
         form, status = Form(visit.request.rel_url.raw_path, values, visit.zone, visit.csrf_token), 200
+        form.file = file
         if not form.flag("more"):  # that button only adds a row
             status = 422
             try:
@@ -170,6 +172,24 @@ class Console:
             raise NotFound("there is no page at this address")
 
         return await self._serve(refuse, False, True, request)
+
+
+async def _read_upload(request: web.Request, largest_file: int) -> tuple[dict[str, str], bytes]:
+    """The fields, and the content of the one named "file", which is left among them as blank."""
+    parts: dict[str, bytearray] = {}
+    room = largest_file + 2**16
+    async for part in await request.multipart():
+        if not isinstance(part, BodyPartReader) or not part.name or part.name in parts or len(parts) > 50:
+            raise ValueError("this is not the form that the page sends")
+        content = parts[part.name] = bytearray()
+        while not part.at_eof():
+            content += (chunk := await part.read_chunk(2**16))
+            if (room := room - len(chunk)) < 0:
+                raise web.HTTPRequestEntityTooLarge(
+                    largest_file, 0, text=f"a file may have {largest_file >> 20} MB"
+                )
+    file = bytes(parts.pop("file", b""))
+    return {name: content.decode() for name, content in parts.items()} | {"file": ""}, file
 
 
 def _pattern(path: str) -> str:

@@ -4,16 +4,18 @@ from typing import TYPE_CHECKING
 
 from ...vtn import OperatorApi, Problem
 from .._access import Forbidden, Invalid
-from . import _accounts, _markets, _portfolio, _wholesale
+from .._core import Core
+from . import _accounts, _markets, _portfolio, _vtn_changes, _wholesale
 
 if TYPE_CHECKING:
     from .._trading import Trading
 
 
-def add_routes(api: OperatorApi, trading: "Trading") -> None:
+def add_routes(api: OperatorApi, trading: "Trading", core: Core) -> None:
     api.add_authenticator(trading.accounts.authenticate, is_operator=lambda caller: caller.is_operator)
     api.explain(Invalid, lambda error: Problem(422, str(error), fields=error.errors))
     api.explain(Forbidden, lambda error: Problem(403, str(error)))
+    _vtn_changes.watch_vtn_routes(api, core)
     _portfolio.add_portfolio(api, trading)
     _portfolio.add_metering(api, trading)
     _markets.add_markets(api, trading)

@@ -1,16 +1,21 @@
 """Routes for the portfolio and its meters."""
 
-import asyncio
 from datetime import timedelta
 from typing import TYPE_CHECKING, Literal
 
 from aiohttp import web
 
-from ...market import MeterFileError, inspect_meter
 from ...vtn import Call, OperatorApi
 from .._access import Invalid
 from .._fields import Day, Mark, Model
-from .._metering import BaselineQuery, MeterData, MeterImport, MeterQuery, SiteBaseline
+from .._metering import (
+    LARGEST_METER_FILE,
+    BaselineQuery,
+    MeterData,
+    MeterFileImport,
+    MeterQuery,
+    SiteBaseline,
+)
 from .._portfolio import SiteImport
 from .._records import Contract, Customer, EntryTest, NewContract, NewResource, Registration, Resource, Site
 from .._trades import OrderKind
@@ -19,18 +24,10 @@ from ._common import XML, Limit, Listing, Verbs, listing, who
 if TYPE_CHECKING:
     from .._trading import Trading
 
-_LARGEST_METER_FILE = 64 * 2**20
-
 
 class End(Model):
     end: Day
     """The first day that is no longer covered."""
-
-
-class MeterFileImport(MeterImport):
-    assumptions: tuple[str, ...]
-    """What the file left open, and how it was read."""
-    skipped_lines: dict[int, str]
 
 
 def _same(id: str, body: Customer | Site) -> None:
@@ -158,7 +155,7 @@ def add_metering(api: OperatorApi, trading: "Trading") -> None:
     on, metering = Verbs(api), trading.metering
 
     # Operators only, so that no participant's upload is even read.
-    @api.route("POST", "/sites/{id}/meter", max_body_bytes=_LARGEST_METER_FILE)
+    @api.route("POST", "/sites/{id}/meter", max_body_bytes=LARGEST_METER_FILE)
     async def import_meter(
         call: Call,
         id: str,
@@ -181,12 +178,12 @@ def add_metering(api: OperatorApi, trading: "Trading") -> None:
 
         Times without a zone are taken to be in the time zone of the trading settings.
         """
-        await trading.portfolio.site(who(call), id)
         try:
-            file = await asyncio.to_thread(
-                inspect_meter,
+            return await metering.import_file(
+                who(call),
+                id,
                 body,
-                tz=tz or trading.settings.timezone,
+                tz=tz,
                 unit=unit,
                 stamp=stamp,
                 column=column,
@@ -200,14 +197,9 @@ def add_metering(api: OperatorApi, trading: "Trading") -> None:
                 register=is_register,
                 skip_bad_rows=skip_bad_rows,
             )
-        except MeterFileError as error:
-            option = "is_register" if error.option == "register" else error.option
-            raise Invalid({option or "file": str(error)}) from None
-        except ModuleNotFoundError:
-            raise Invalid({"file": "to read spreadsheets, the server needs negawatt[analysis]"}) from None
-        result = await metering.import_history(who(call), id, file.series)
-        assumptions = tuple(file.assumptions.values())
-        return MeterFileImport(**dict(result), assumptions=assumptions, skipped_lines=dict(file.bad_rows))
+        except Invalid as error:
+            names = {"register": "is_register"}
+            raise Invalid({names.get(name, name): text for name, text in error.errors.items()}) from None
 
     @on.get("/sites/{id}/meter")
     async def meter(call: Call, id: str, start: Mark, end: Mark, minutes: int = 15) -> MeterData:

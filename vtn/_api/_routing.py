@@ -14,6 +14,8 @@ from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError, create
 from ._problems import Problem, invalid_input
 
 Handler = Callable[..., Awaitable[Any]]
+Before = Callable[["Call", dict[str, Any]], Awaitable[None]]
+After = Callable[["Call", dict[str, Any], Any], Awaitable[None]]
 
 _STALL_SECONDS = 30
 
@@ -52,6 +54,8 @@ class Route:
         self.method, self.path, self.handler, self.tag = method.upper(), path, handler, tag
         self.operators_only, self.idempotent = operators_only, idempotent
         self.consumes, self.produces, self.max_body_bytes = consumes, produces, max_body_bytes
+        self.before: list[Before] = []
+        self.after: list[After] = []
         self.path_names = re.findall(r"\{(\w+)\}", path)
         hints = typing.get_type_hints(handler, include_extras=True)
         declared = dict(inspect.signature(handler).parameters)
@@ -77,13 +81,27 @@ class Route:
         self.status = 204 if result is type(None) and status == 200 else status
 
     async def answer(self, call: Call) -> web.StreamResponse:
-        result = await self.handler(**await self._arguments(call))
+        arguments = await self._arguments(call)
+        given = self._as_given(arguments) if self.before or self.after else {}
+        for check in self.before:
+            await check(call, given)
+        result = await self.handler(**arguments)
+        for note in self.after:
+            await note(
+                call, given, self.result and self.result.dump_python(result, mode="json", by_alias=True)
+            )
         if isinstance(result, web.StreamResponse):
             return result
         if self.result is None:
             return web.Response(status=self.status)
         body = self.result.dump_json(result, by_alias=True)
         return web.Response(body=body, status=self.status, content_type="application/json")
+
+    def _as_given(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        given = {name: arguments[name] for name in self.parameters.model_fields}
+        if self.body is not None and "body" in arguments:
+            given["body"] = self.body.dump_python(arguments["body"], mode="json", exclude_unset=True)
+        return given
 
     async def _arguments(self, call: Call) -> dict[str, Any]:
         request = call.request

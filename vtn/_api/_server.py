@@ -16,7 +16,7 @@ from pydantic import ValidationError
 from .._errors import Conflict, DatabaseUnavailable, NotFound
 from . import _events, _metrics, _openapi, _reports, _vens
 from ._problems import Problem, invalid_input, respond
-from ._routing import Call, Handler, Route
+from ._routing import After, Before, Call, Handler, Route
 
 if TYPE_CHECKING:
     from .._vtn import Vtn
@@ -132,6 +132,25 @@ class OperatorApi:
             return handler
 
         return add
+
+    def watch(
+        self, method: str, path: str, *, before: Before | None = None, after: After | None = None
+    ) -> None:
+        """Have a say in a route that is already there, such as `POST /events`.
+
+        `before(call, given)` sees each valid request, and raises to refuse it. `after(call, given, result)`
+        sees each success, before the reply. `given` has the path's and the query's parameters, and any
+        JSON body under "body". The body and the result are plain JSON values.
+        """
+        route = next(
+            (each for each in self._routes if (each.method, each.path) == (method.upper(), path)), None
+        )
+        if route is None:
+            raise ValueError(
+                f"there is no route {method} {path}; write its path as in openapi.json, less {PREFIX}"
+            )
+        route.before += [before] if before else []
+        route.after += [after] if after else []
 
     def add_authenticator(self, authenticate: Authenticator, *, is_operator: Callable[[Any], bool]) -> None:
         """Accept more tokens. `authenticate` returns a token's principal, or None if it does not know it."""

@@ -24,6 +24,8 @@ async def test_no_page_or_form_gives_a_participant_anything_of_anothers(database
         (rivals_token,) = await firm.trading.accounts.tokens(OPERATOR, "rival")
         others = {
             "sites": ["rival"],
+            "customers": ["rival-co", "mine-co"],
+            "resources": ["pool"],
             "vens": ["rival", "mine"],
             "events": ["order-1-part-2"],
             "users": ["rival", "op"],

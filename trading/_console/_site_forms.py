@@ -1,0 +1,138 @@
+"""The operator's forms for sites: their details, their files and their contracts."""
+
+from typing import Any, get_args
+
+from aiohttp import web
+
+from ...market import preset_names
+from .._metering import LARGEST_METER_FILE
+from .._records import NewContract, SignalName, Site
+from .._tables import MAX_PAGE
+from ._forms import Form
+from ._server import Console
+from ._templates import path
+from ._visit import Done, Visit
+
+_SIGNALS = get_args(SignalName)
+_LARGEST_SITE_FILE = 8 * 2**20
+_METER_OPTIONS = ("tz", "unit", "stamp", "column", "date_order", "sheet")
+
+
+def add_pages(console: Console) -> None:
+    trading, portfolio, rulebook = console.trading, console.trading.portfolio, console.rulebook
+
+    @console.page("/new-site", operators_only=True)
+    async def draft(visit: Visit) -> web.Response:
+        form = visit.form("/new-site", dict.fromkeys(Site.model_fields["signals"].default, True))
+        return visit.page("site_form", site=None, form=form, signals=_SIGNALS)
+
+    @console.action("/new-site", draft, operators_only=True)
+    async def add(visit: Visit, form: Form) -> Done:
+        new = _read_site(form, form.text("id", required=True), form.text("customer_id", required=True))
+        await portfolio.add_site(visit.caller, new, key=form.key)
+        return Done(
+            path("sites", new.id), "The site is added. Upload its meter history, then add a contract."
+        )
+
+    @console.page("/sites/{id}/edit", operators_only=True)
+    async def redraft(visit: Visit) -> web.Response:
+        site = await portfolio.site(visit.caller, visit["id"])
+        values = site.model_dump(exclude={"signals"}) | dict.fromkeys(site.signals, True)
+        form = visit.form(path("sites", site.id, "edit"), values)
+        return visit.page("site_form", site=site, form=form, signals=_SIGNALS)
+
+    @console.action("/sites/{id}/edit", redraft, operators_only=True)
+    async def change(visit: Visit, form: Form) -> Done:
+        old = await portfolio.site(visit.caller, visit["id"])
+        await portfolio.change_site(visit.caller, _read_site(form, old.id, old.customer_id))
+        return Done(path("sites", old.id), "The site is changed.")
+
+    @console.page("/site-import", operators_only=True)
+    async def site_file(visit: Visit) -> web.Response:
+        return visit.page("site_import", form=visit.form("/site-import"))
+
+    @console.action("/site-import", site_file, operators_only=True, largest_file=_LARGEST_SITE_FILE)
+    async def import_sites(visit: Visit, form: Form) -> Done:
+        done = await portfolio.import_sites(visit.caller, form.upload(), key=form.key)
+        counts = (
+            f"{done.sites_added}. Customers added: {done.customers_added}. Unchanged: {done.sites_unchanged}"
+        )
+        return Done("/sites", f"Sites added: {counts}.")
+
+    @console.page("/sites/{id}/upload", operators_only=True)
+    async def meter_file(visit: Visit) -> web.Response:
+        site = await portfolio.site(visit.caller, visit["id"])
+        return visit.page(
+            "meter_import", site=site, form=visit.form(path("sites", site.id, "upload")), done=None
+        )
+
+    @console.action("/sites/{id}/upload", meter_file, operators_only=True, largest_file=LARGEST_METER_FILE)
+    async def import_meter(visit: Visit, form: Form) -> web.Response:
+        site = await portfolio.site(visit.caller, visit["id"])
+        options: dict[str, Any] = {name: form.text(name) for name in _METER_OPTIONS}
+        options |= {name: form.flag(name) or None for name in ("register", "skip_bad_rows")}
+        done = await trading.metering.import_file(visit.caller, site.id, form.upload(), **options)
+        return visit.page("meter_import", site=site, form=visit.form(form.action), done=done)
+
+    @console.page("/sites/{id}/contract", operators_only=True)
+    async def terms(visit: Visit) -> web.Response:
+        site, today = await portfolio.site(visit.caller, visit["id"]), rulebook.day(visit.now)
+        usual = {
+            "start": today,
+            "end": rulebook.trading_year(today)[1],
+            "capacity_kw": site.capacity_kw,
+            "share": 1,
+        }
+        contracts = await portfolio.contracts(visit.caller, site_id=site.id, limit=MAX_PAGE)
+        return visit.page(
+            "contract_form",
+            site=site,
+            form=visit.form(path("sites", site.id, "contract"), usual),
+            resources=await portfolio.resources(visit.caller, limit=MAX_PAGE),
+            methods=preset_names("baseline"),
+            running=[each.id for each in contracts if each.end > max(today, each.start)],
+        )
+
+    @console.action("/sites/{id}/contract", terms, operators_only=True)
+    async def add_contract(visit: Visit, form: Form) -> Done:
+        new = form.model(
+            NewContract,
+            site_id=visit["id"],
+            resource_id=form.text("resource_id", required=True),
+            start=form.day("start"),
+            end=form.day("end"),
+            capacity_kw=form.number("capacity_kw", required=True),
+            share=form.digits("share", required=True),
+            **{name: form.flag(name) for name in ("direct_control", "same_day_adjustment")},
+            **{
+                name: form.text(name)
+                for name in ("role", "baseline_method", "abnormal_days", "entry_test_waiver")
+            },
+        )
+        contract = await portfolio.add_contract(visit.caller, new, key=form.key)
+        return Done(
+            path("sites", contract.site_id), f"The site is in {contract.resource_id}, under {contract.id}."
+        )
+
+    @console.action("/sites/{id}/contract/end", terms, operators_only=True)
+    async def end_contract(visit: Visit, form: Form) -> Done:
+        id, end = form.text("contract_id", required=True), form.day("end")
+        form.check()
+        assert id is not None and end is not None
+        contract = await portfolio.end_contract(visit.caller, id, end)
+        return Done(path("sites", contract.site_id), f"The contract ends on {end}.")
+
+
+def _read_site(form: Form, id: str | None, customer_id: str | None) -> Site:
+    signals = [name for name in _SIGNALS if form.flag(name)]
+    if not signals:
+        form.fault("", "tick at least one signal")
+    return form.model(
+        Site,
+        id=id,
+        customer_id=customer_id,
+        capacity_kw=form.number("capacity_kw", required=True),
+        signals=signals or None,
+        **{name: form.text(name, required=True) for name in ("name", "ven_id", "meter_point")},
+        **{name: form.text(name) for name in ("ven_resource_id", "meter_kind")},
+    )
