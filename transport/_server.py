@@ -23,6 +23,7 @@ from ._errors import Refusal
 
 _LONGEST_HEAD = 32 * 1024
 _BODIES_IN_TRANSIT = 32  # of the largest size, over all connections
+_HEADS_KEPT = 4
 _LINGER_SECONDS = 2
 _NEVER = float("inf")
 _REQUEST_LINE = re.compile(r"([!-~]+) ([!-~]+) HTTP/1\.([01])")
@@ -124,8 +125,7 @@ class _Connection(asyncio.Protocol):
         self._shaking = self._busy = self._closed = self._paused = self._clogged = self._begun = False
         self._keep_alive = True
         self._expects_continue = False
-        self._head = b""
-        self._admitted: Admission | None = None
+        self._verdicts: dict[bytes, tuple[Admission, bool]] = {}
         self._awaited: Admission | None = None
         self.deadline = time.monotonic() + server.stall
 
@@ -249,13 +249,18 @@ class _Connection(asyncio.Protocol):
             return None
         head = bytes(buffer[:end])
         del buffer[: end + 4]
-        # A polling client repeats its head byte for byte, so the verdict on it is kept.
-        if head != self._head or self._admitted is None:
-            self._admitted = self._admit(head.decode("latin-1"))
-            self._head = head
-        return self._admitted
+        # A client repeats its few heads byte for byte, so the verdicts on them are kept.
+        verdict = self._verdicts.get(head)
+        if verdict is None:
+            verdict = self._admit(head.decode("latin-1"))
+            if len(self._verdicts) >= _HEADS_KEPT or len(head) > _LONGEST_HEAD // _HEADS_KEPT:
+                self._verdicts.clear()
+            self._verdicts[head] = verdict
+        admission, self._expects_continue = verdict
+        return admission
 
-    def _admit(self, head: str) -> Admission:
+    def _admit(self, head: str) -> tuple[Admission, bool]:
+        """Also says whether the client waits for `100 Continue`."""
         first, *lines = head.lstrip("\r\n").split("\r\n")
         request = _REQUEST_LINE.fullmatch(first)
         if request is None:
@@ -270,8 +275,8 @@ class _Connection(asyncio.Protocol):
             self._keep_alive = False
         if request[3] == "1" and "host" not in named:
             raise Refusal(400, "the Host header is missing")  # rule 53
-        self._expects_continue = named.get("expect", "").lower() == "100-continue"
-        return self._endpoint._admit(request[1], request[2], fields, self._peer)
+        expects_continue = named.get("expect", "").lower() == "100-continue"
+        return self._endpoint._admit(request[1], request[2], fields, self._peer), expects_continue
 
     def _wait_for_more(self, admission: Admission | None) -> None:
         server = self._server

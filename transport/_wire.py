@@ -167,7 +167,10 @@ class Wire:
 
 
 def _ven_id(*messages: Message | None) -> str | None:
-    return next(filter(None, (getattr(message, "ven_id", None) for message in messages)), None)
+    for message in messages:
+        if ven_id := getattr(message, "ven_id", None):
+            return str(ven_id)
+    return None
 
 
 def _owns_jid(certificate: x509.Certificate, jid: str) -> bool:

@@ -51,12 +51,13 @@ class Handler:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        self._is_async = inspect.iscoroutinefunction(function)
         self._thread: ThreadPoolExecutor | None = None
         self._unfinished = 0
         self.name = getattr(function, "__qualname__", repr(function))
 
     async def call(self, *arguments: object) -> Any:
-        if inspect.iscoroutinefunction(self._function):
+        if self._is_async:
             return await self._function(*arguments)
         self._thread = self._thread or ThreadPoolExecutor(1, "vtn-handler")
         result = await asyncio.get_running_loop().run_in_executor(self._thread, self._function, *arguments)

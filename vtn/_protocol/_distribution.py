@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from typing import Any
 
 from ...schemas import Code, Event, EventResponse, EventStatus, Opt, Profile, Signal, SignalName, Target
 from .._records import EventAnswer
@@ -88,7 +89,8 @@ def listed(
             return 1, 0, event.start, stored.id
         return 2 if event.end and now >= event.end else 0, event.rank, event.start, stored.id
 
-    return sorted(filter(belongs, events), key=place)
+    found = list(filter(belongs, events))
+    return sorted(found, key=place) if found[1:] else found
 
 
 def as_sent(stored: StoredEvent, ven: StoredVen, profile: Profile | None, now: datetime) -> Event:
@@ -146,24 +148,17 @@ def answered(
     """What stands after an eventResponse (rules 16, 17, 25)."""
     if response.modification_number < (before.modification_number or 0):  # overtaken on another node
         return before
-    is_cancelled = is_cancelled_for(stored, ven)
-    after = replace(
-        before if is_cancelled else as_the_ven_remembers(before, ven),
-        modification_number=response.modification_number,
-        registration_id=ven.registration_id,
-        answered_at=now,
-    )
-    if is_cancelled:
-        return replace(after, cancellation_opt=response.opt)  # rule 36
+    version: dict[str, Any] = {
+        "modification_number": response.modification_number,
+        "registration_id": ven.registration_id,
+        "answered_at": now,
+    }
+    if is_cancelled_for(stored, ven):
+        return replace(before, **version, cancellation_opt=response.opt)  # rule 36
     understood = 200 <= response.code < 300
-    if (
-        not understood
-        and after.override is Opt.IN
-        and before.modification_number != after.modification_number
-    ):
-        after = replace(after, override=None, resource_opts={})  # it cannot run the version that it refuses
     return replace(
-        after,
+        before if before is NO_ANSWER else as_the_ven_remembers(before, ven),
+        **version,
         opt=response.opt if understood else Opt.OUT,
         code=response.code,
         description=None if understood else (response.description or "")[:500] or None,
@@ -173,4 +168,4 @@ def answered(
 
 def says_the_same(before: Answer, after: Answer) -> bool:
     """Whether the VEN has only repeated itself under a new registration."""
-    return before == replace(after, registration_id=before.registration_id)
+    return before.code == after.code and before == replace(after, registration_id=before.registration_id)

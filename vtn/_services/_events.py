@@ -1,6 +1,7 @@
 """EiEvent."""
 
 import math
+import random
 from datetime import datetime
 
 import sqlalchemy as sa
@@ -24,7 +25,7 @@ from .._protocol._distribution import NO_ANSWER, Answer
 from .._protocol._fleet import KnownVen
 from .._protocol._rejection import success
 from .._records import EventAnswer
-from .._store import _changes, _events, _outbox
+from .._store import _changes, _events
 from .._store._events import Pair
 
 _Submission = tuple[KnownVen, list[tuple[StoredEvent, EventResponse]], datetime]
@@ -86,7 +87,7 @@ async def distribution(
         return None
     return DistributeEvent(
         outcome=outcome,  # rule 40
-        request_id=_outbox.new_request_id(),  # rule 41
+        request_id=f"vtn-{random.getrandbits(128):032x}",  # rule 41; no secret, so no system call
         vtn_id=node.settings.vtn_id,
         events=tuple(rules.as_sent(stored, ven, profile, now) for stored in events[:limit]),  # rule 27
     )

@@ -26,6 +26,8 @@ _Lane = Literal["read", "follow", "write"]
 _JOBS_PER_TRANSACTION = 500
 _WAITING_JOBS = 20_000
 _LONG_WAIT_SECONDS = 3
+_ROUNDS_OF_ARRIVALS = 4
+_TURNS_FROM_SOCKET_TO_QUEUE = 3  # of the event loop
 _SECONDS_BETWEEN_COMPLAINTS = 10
 
 
@@ -80,9 +82,19 @@ class _Queue:
         if self._worker is not None:
             await asyncio.shield(self._worker)
 
+    async def _let_more_arrive(self) -> None:
+        """A transaction costs as much as many jobs, so requests that are already at the door join this one."""
+        for _ in range(_ROUNDS_OF_ARRIVALS):
+            count = len(self._jobs)
+            for _ in range(_TURNS_FROM_SOCKET_TO_QUEUE):
+                await asyncio.sleep(0)
+            if not count < len(self._jobs) < _JOBS_PER_TRANSACTION:
+                return
+
     async def _work(self) -> None:
         try:
             while self._jobs:
+                await self._let_more_arrive()
                 jobs, self._jobs = self._jobs[:_JOBS_PER_TRANSACTION], self._jobs[_JOBS_PER_TRANSACTION:]
                 self._oldest_at = jobs[0].queued_at
                 try:
@@ -113,20 +125,21 @@ def _run_jobs(connection: sa.Connection, jobs: list[_Job]) -> None:
 
 
 def _run_group(connection: sa.Connection, group: list[_Job]) -> None:
-    savepoint = connection.begin_nested()
+    connection.exec_driver_sql("SAVEPOINT job")  # begin_nested would compile two new statements each time
     try:
         results = group[0].work(connection, [job.item for job in group])
     except Exception as error:
         if is_outage(error):
             raise
-        savepoint.rollback()
+        connection.exec_driver_sql("ROLLBACK TO SAVEPOINT job")
+        connection.exec_driver_sql("RELEASE SAVEPOINT job")
         if len(group) == 1:
             group[0].error = error
         else:  # find the item at fault, and let the others through
             for job in group:
                 _run_group(connection, [job])
     else:
-        savepoint.commit()
+        connection.exec_driver_sql("RELEASE SAVEPOINT job")
         for job, result in zip(group, results, strict=True):
             job.result = result
 

@@ -23,6 +23,7 @@ from ._xml import dump_event, load_event
 Pair = tuple[int, int]  # event, VEN
 
 _ANSWER_FIELDS = [field.name for field in fields(Answer)]
+_SAVE_ANSWERS: dict[str, sa.Insert] = {}  # by dialect
 _ANSWERS = answers.select().where(
     answers.c.event == sa.bindparam("event"), answers.c.ven.in_(sa.bindparam("vens", expanding=True))
 )
@@ -141,10 +142,14 @@ def answerers(connection: sa.Connection, event: int, after: int, limit: int) -> 
 def save_answers(connection: sa.Connection, changed: dict[Pair, Answer]) -> None:
     if not changed:
         return
-    statement = upsert(connection, answers)
-    replacing = {name: statement.excluded[name] for name in _ANSWER_FIELDS}
+    if (dialect := connection.dialect.name) not in _SAVE_ANSWERS:
+        statement = upsert(connection, answers)
+        replacing = {name: statement.excluded[name] for name in _ANSWER_FIELDS}
+        _SAVE_ANSWERS[dialect] = statement.on_conflict_do_update(
+            index_elements=["event", "ven"], set_=replacing
+        )
     rows = [
         {"event": event, "ven": ven, **{name: getattr(answer, name) for name in _ANSWER_FIELDS}}
         for (event, ven), answer in changed.items()
     ]
-    connection.execute(statement.on_conflict_do_update(index_elements=["event", "ven"], set_=replacing), rows)
+    connection.execute(_SAVE_ANSWERS[dialect], rows)
