@@ -41,6 +41,7 @@ _log = logging.getLogger("negawatt.trading")
 LARGEST_METER_FILE = 64 * 2**20
 _BATCH = 5000
 _TOGETHER = 50  # queries that share a transaction, and few enough not to hold up the VENs' replies
+_ANY_SITE = sa.select(db.sites.c.seq).limit(1)
 _LONGEST_QUERY = timedelta(days=400)
 _LARGEST_VALUE = 1e12  # beyond any meter, and within what money can be reckoned from
 
@@ -111,6 +112,7 @@ class Metering:
     def __init__(self, core: Core) -> None:
         self._core = core
         self._warned: set[str] = set()
+        self._newest = 0  # the sequence of the last reading that this node stored
         core.handlers["backfill"] = self._backfill
 
     async def import_file(self, caller: Caller, site_id: str, file: bytes, **options: Any) -> MeterFileImport:
@@ -227,7 +229,9 @@ class Metering:
         of arrival nor a repeat changes the result.
         """
         core = self._core
-        cursor = await core.read(lambda connection: mark(connection, "readings"))
+        cursor, has_sites = await core.read(lambda c: (mark(c, "readings"), _has_sites(c)))
+        if not has_sites:
+            return await self._pass_over(int(cursor or 0))
         readings = await core.vtn.readings_since(int(cursor or 0), limit=_BATCH)
         if not readings:
             return False
@@ -252,6 +256,21 @@ class Metering:
 
         await core.write(SYSTEM, keep)
         return len(readings) == _BATCH
+
+    def _note(self, readings: Sequence[Reading]) -> None:
+        self._newest = readings[-1].sequence
+
+    async def _pass_over(self, cursor: int) -> bool:
+        """With no sites, no reading is wanted. A site that is added later has its own backfill."""
+        newest = self._newest
+
+        def skip(tx: Transaction) -> None:
+            if not _has_sites(tx.connection) and int(mark(tx.connection, "readings") or 0) < newest:
+                tx.set_mark("readings", str(newest))
+
+        if newest - cursor >= _BATCH:
+            await self._core.write(SYSTEM, skip)
+        return False
 
     async def _backfill(self, job: Job) -> None:
         """Take in what a site's VEN reported before the site, or its present meter point, was added."""
@@ -332,6 +351,10 @@ class Metering:
                 reading.unit,
                 reading.start,
             )
+
+
+def _has_sites(connection: sa.Connection) -> bool:
+    return connection.scalar(_ANY_SITE) is not None
 
 
 def _is_bad(quality: str | None) -> bool:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import ValidationError
 
-from ..vtn import EventAnswer, Vtn
+from ..vtn import EventAnswer, Reading, Vtn
 from . import _dispatch, _monitor
 from ._access import Invalid
 from ._accounts import Accounts
@@ -123,5 +123,6 @@ class Trading:
     async def _note_answer(self, response: EventAnswer) -> None:
         await _monitor.note_answer(self._core, response)
 
-    async def _note_readings(self, _: object) -> None:
+    async def _note_readings(self, readings: list[Reading]) -> None:
+        self.metering._note(readings)
         self._work_waiting.set()

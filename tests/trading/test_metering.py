@@ -6,7 +6,7 @@ from aggregator import HOUR, MINUTE, OPERATOR, SLOT, at, series
 
 from negawatt import schemas
 from negawatt.schemas import Quality, Unit
-from negawatt.trading import BaselineQuery, MeterQuery, Site
+from negawatt.trading import BaselineQuery, Customer, MeterQuery, Site
 
 
 class Meter:
@@ -136,3 +136,14 @@ async def test_a_baseline_leaves_out_an_earlier_event_day(firm):
     (hour,) = (await firm.trading.metering.baseline(OPERATOR, "a", query)).periods
     assert (hour.baseline_kwh, [day.day for day in hour.days_used]) == (500, [19, 18, 17, 14])
     assert "event" in hour.days_dropped[at(0).date()]
+
+
+async def test_the_first_site_gets_the_readings_that_were_passed_over_while_there_was_none(firm):
+    await firm.vtn.enroll("a", ven_id="a")
+    meter = await Meter(firm).offer(Unit.KWH)
+    await meter.report(dict.fromkeys(range(-25_000, 10, 5), 2), duration=SLOT)
+    await firm.trading.portfolio.add_customer(OPERATOR, Customer(id="co", name="Co"))
+    site = Site(id="a", customer_id="co", name="a", ven_id="a", meter_point="meter", capacity_kw=1)
+    await firm.trading.portfolio.add_site(OPERATOR, site)
+    await meter.report({10: 3}, duration=SLOT)
+    assert await slots(firm) == [2, 2, 3, None]
