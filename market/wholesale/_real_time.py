@@ -11,6 +11,8 @@ from ._offers import at, offers, smoothed
 from ._pricing import add_balance, marginal_prices, tidy, total
 from ._scaling import base_share, bid_scales, delivered
 
+_MARGIN_MW = 0.001  # so that the next MW, which sets the price, does not come out of regulation
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Dispatch:
@@ -75,6 +77,11 @@ def dispatch_interval(
     fixed_supply = sum(offer.low * signs.get(name, 1) for name, offer in offered.items())
     supply = [term for terms in above_low.values() for term in terms]
     required = at(conditions.regulation, interval)
+    if not conditions.demand:
+        # The smoothing is ours, and the commitment was not made for it: it must not invent a price spike.
+        scheduled, room = day_ahead.demand_mw[period], required + _MARGIN_MW * bool(required)
+        most = fixed_supply + sum(offer.high - offer.low for offer in offered.values()) - room
+        demand = min(max(demand, min(fixed_supply + room, scheduled)), max(most, scheduled))
     held = [(variable, 1.0) for variable in regulation.values()]
     balance = add_balance(model, case, hours, supply, demand - fixed_supply, held, required)
     model.row_upper[balance.reserve] = required  # free regulation beyond the need is not awarded

@@ -346,3 +346,13 @@ def test_a_file_that_is_no_case(tmp_path, text, message):
     (tmp_path / "case.json").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_case(tmp_path / "case.json")
+
+
+@pytest.mark.parametrize(("regulation", "most"), [(0, 100), (4, 95.999)])
+def test_smoothing_the_forecast_invents_no_shortage(regulation, most):
+    peaker = {"must_run": 0, "unit_on_t0": 0, "no_load": 500}
+    _, dispatches, _ = run(case([90, 190], dear=peaker, real_time={"regulation": regulation}))
+    assert [each.demand_mw for each in dispatches[:6]] == pytest.approx(
+        [90, 90, 90, min(98.3333, most), most, most], abs=1e-4
+    )
+    assert [each.price for each in dispatches] == [10] * 6 + [30] * 6
