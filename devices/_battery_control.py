@@ -33,7 +33,7 @@ class BatteryPolicy:
     target_kw: float | None = None
     """The 15-minute demand to stay under: the paper's peak reference."""
     demand_control: bool = True
-    """False gives conventional control, which looks at the present load and not at the period so far."""
+    """False gives conventional control, which looks only at the present load and never raises the target."""
     max_kw: float | None = None
     """The most that the site's connection can carry."""
     reserve_kwh: float = 0.0
@@ -96,7 +96,7 @@ class BatteryController:
         self.period_target_kw = self.target_kw
         """The same, or the best that can still be had in this period."""
         self.monthly_peaks_kw: dict[date, float] = {}
-        """The highest billed demand of each month, keyed by its first day."""
+        """Each month's highest billed demand, less the worst miss. The key is the month's first day."""
         self._step_s = step.total_seconds()
         self._max_kw = policy.max_kw or math.inf
         self._month = date.min
@@ -104,6 +104,8 @@ class BatteryController:
         self._counted_until = -math.inf
         self._period_kwh = 0.0
         self._guessed = True
+        self._steered_to_end = False
+        self._worst_miss_kw = 0.0
         self._billed = self._cheap = True
         self._sale_price = self._lowest_price = 0.0
         self._shaving_kwh = 0.0
@@ -150,6 +152,7 @@ class BatteryController:
             shaving_kw, control_kw = min(excess_kw, spare_kw), -math.inf
             if policy.demand_control:
                 control_kw = self._control_kw(load_kw, left_s / 3600, soc, limits)
+                self._steered_to_end = left_s <= self._step_s + 1
                 if control_kw == -math.inf:
                     shaving_kw = control_kw
                 elif mode is Mode.CHARGING and not self._step_s < left_s - 1 < PERIOD_S - self._step_s:
@@ -204,15 +207,19 @@ class BatteryController:
             self._guessed |= unseen_s > 1  # less is only the jitter between two clocks
 
     def _close_period(self) -> None:
-        if self._billed and not self._guessed:
+        if self._billed and not self._guessed and self.policy.demand_control:
             demand_kw = self._period_kwh * 3600 / PERIOD_S
+            if self._steered_to_end:
+                self._worst_miss_kw = max(self._worst_miss_kw, demand_kw - self.period_target_kw)
+            # A period's last step cannot be foreseen. Were each miss the next aim, the target would creep up.
+            demand_kw -= self._worst_miss_kw
             if demand_kw > self.monthly_peaks_kw.get(self._month, 0.0):
                 self.monthly_peaks_kw[self._month] = demand_kw
                 self.target_kw = max(self.target_kw, demand_kw)
 
     def _open_period(self, start: float) -> None:
         self._period_start = self._counted_until = start
-        self._period_kwh, self._guessed = 0.0, False
+        self._period_kwh, self._guessed, self._steered_to_end = 0.0, False, False
         tariff = self.policy.tariff
         local = datetime.fromtimestamp(start, tariff.tz if tariff else UTC)
         self._shaving_kwh = self.policy.shaving_kwh_at(local.hour)

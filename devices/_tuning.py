@@ -15,6 +15,7 @@ from ._interfaces import BatteryLimits
 from ._study import QUARTER, Floats, Player, checked_tariff
 
 _COARSE, _FINE = 12, 6
+_CHARGING_H = 13 / 60  # demand control does not charge in a period's first and last minutes
 _SETBACKS = 3  # a scan downwards ends after this many targets in a row that cost more than the best
 
 
@@ -95,6 +96,9 @@ class _Search:
         limits, policy = self._limits, replace(self._policy, target_kw=target_kw)
         player = Player(self._load, limits, policy, limits.max_soc)
         grid_kw = self._demand_kw.copy()
+        # What each quarter hour takes from the store; below zero, the most that it could put back.
+        room_kw = np.clip(target_kw - self._demand_kw, 0, limits.max_charge_kw)
+        drawn_kwh = -room_kw * limits.charge_efficiency * _CHARGING_H
         played: list[tuple[int, float, float]] = []
         control_kwh: dict[object, float] = defaultdict(float)  # each day's draw beyond peak shaving
         for quarter, (highest_kw, billed) in enumerate(
@@ -105,6 +109,8 @@ class _Search:
                 continue
             power_kw, soc = np.array(list(player.play(quarter, fill=True))).T
             grid_kw[quarter] -= power_kw.mean()
+            if soc[-1] < before:
+                drawn_kwh[quarter] = (before - soc[-1]) * limits.capacity_kwh
             played.append((quarter, before, min(before, float(soc.min()))))
             extra_kw = np.maximum(
                 power_kw - np.maximum(self._seen_kw[quarter] - player.controller.target_kw, 0), 0
@@ -120,12 +126,21 @@ class _Search:
         reserve_kwh = (
             min(max(control_kwh.values(), default=0.0), max(needed_kwh)) if policy.demand_control else 0.0
         )
-        held_kwh = [max(reserve_kwh, *needed_kwh[hour:]) for hour in range(24)]
+        carried_kwh = self._carried_kwh(drawn_kwh)
+        held_kwh = [max(reserve_kwh, carried_kwh[hour], *needed_kwh[hour:]) for hour in range(24)]
         charges = float(self._tariff.demand_rate) * sum(self._billing_demands_kw(grid_kw))
         policy = replace(
             policy, reserve_kwh=reserve_kwh, shaving_kwh=tuple(held - reserve_kwh for held in held_kwh)
         )
         return _Trial(charges - self._arbitrage(held_kwh), target_kw, policy)
+
+    def _carried_kwh(self, drawn_kwh: Floats) -> list[float]:
+        """What must be in store at the end of each hour, where one night cannot refill a large battery."""
+        carried_kwh, later_kwh, usable_kwh = [0.0] * 24, 0.0, self._limits.usable_kwh
+        for place, drawn in zip(reversed(self._places), drawn_kwh[::-1].tolist(), strict=True):
+            carried_kwh[place // 4] = max(carried_kwh[place // 4], later_kwh)
+            later_kwh = min(max(later_kwh + drawn, 0.0), usable_kwh)
+        return carried_kwh
 
     def _arbitrage(self, held_kwh: Sequence[float]) -> float:
         """About what the battery earns if it starts each day full and keeps this much at each hour."""

@@ -75,6 +75,14 @@ def test_a_passing_spike_does_not_raise_the_target():
     assert run.grid.peak_kw == pytest.approx(500)
 
 
+@pytest.mark.parametrize("demand_control", [True, False])
+def test_small_misses_do_not_make_the_target_creep_up(demand_control):
+    """The load rises by 30 kW in the last minute of each period, which costs 2 kW every time."""
+    load = day((TEN - 15, 255, 510), *((TEN + 14 + 15 * n, 1, 540) for n in range(0, 16, 2)))
+    run = simulate_battery(load, LIMITS, replace(HOLD, demand_control=demand_control))
+    assert run.grid.peak_kw == pytest.approx(502)
+
+
 @pytest.mark.parametrize(("month", "second_peak_kw"), [(7, 590), (5, 500)])
 def test_a_raised_target_lasts_as_long_as_the_ratchet(month, second_peak_kw):
     load = replace(
@@ -111,6 +119,14 @@ def test_tuning_finds_what_the_battery_can_hold_and_frees_it_afterwards():
     assert policy.reserve_kwh + policy.shaving_kwh[9] > 95
     assert policy.shaving_kwh[13] == 0
     assert simulate_battery(load, LIMITS, policy).grid.peak_kw < 553
+
+
+def test_tuning_carries_over_what_a_night_cannot_put_back():
+    load = day(*((1440 * n + 9 * 60, 9 * 60, 600) for n in (1, 2, 3)), days=4)
+    limits = BatteryLimits(capacity_kwh=2500, max_charge_kw=2500, max_discharge_kw=2500)
+    policy = tune_battery(load, limits, BatteryPolicy(tariff=TARIFF, target_kw=425))
+    assert policy.shaving_kwh[23] > 0
+    assert simulate_battery(load, limits, policy).bill.months[0].peak_kw < 430
 
 
 @st.composite
