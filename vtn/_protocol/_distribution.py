@@ -156,6 +156,9 @@ def answered(
     if is_cancelled_for(stored, ven):
         return replace(before, **version, cancellation_opt=response.opt)  # rule 36
     understood = 200 <= response.code < 300
+    is_new_version = before.modification_number != response.modification_number
+    if not understood and is_new_version and before.override is Opt.IN:
+        before = replace(before, override=None, resource_opts={})  # it cannot run the version that it refuses
     return replace(
         before if before is NO_ANSWER else as_the_ven_remembers(before, ven),
         **version,
