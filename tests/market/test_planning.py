@@ -109,8 +109,9 @@ def every_schedule(demand, limits):
 def brute_force(demand, resources):
     """The lowest peak, and the fewest hours that give it."""
     states = np.append(demand.kwh / 1000, 0)[None, :]  # the load, then the hours used
+    schedules = {limits: every_schedule(demand, limits) for limits in {r.limits for r in resources}}
     for resource in resources:
-        patterns = every_schedule(demand, resource.limits)
+        patterns = schedules[resource.limits]
         moves = np.column_stack([-patterns * resource.capacity_mw, patterns.sum(axis=1)])
         states = (states[:, None, :] + moves).reshape(-1, states.shape[1])
     return min(zip(states[:, :-1].max(axis=1).tolist(), states[:, -1].tolist(), strict=True))
