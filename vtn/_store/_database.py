@@ -83,7 +83,7 @@ class _Queue:
             await asyncio.shield(self._worker)
 
     async def _let_more_arrive(self) -> None:
-        """A transaction costs as much as many jobs, so requests that are already at the door join this one."""
+        """A transaction costs as much as many jobs, so requests that have already arrived join it."""
         for _ in range(_ROUNDS_OF_ARRIVALS):
             count = len(self._jobs)
             for _ in range(_TURNS_FROM_SOCKET_TO_QUEUE):
