@@ -143,6 +143,8 @@ class AsVtn(Session):
 
     async def _push_when_listening(self, payload: Element) -> None:
         """Give the VEN time to read the reply that has just gone out, which may be what registers it."""
+        if self.past.transport == "xmpp" and not self.settings.xmpp:
+            raise PeerLostError("the VEN came over HTTP but registered for XMPP; to use XMPP, give --jid")
         await self.clock.sleep(POLL_INTERVAL / 2)
         await self.post(payload)
 

@@ -32,6 +32,16 @@ def _why(error: OSError) -> str:
     return os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or str(error)
 
 
+def _parse(url: str) -> URL:
+    """A push VEN's address is the peer's own text, so a bad one is its fault and not the user's."""
+    try:
+        parsed = URL(url, encoded=True)
+        parsed.port  # noqa: B018 (it is checked when read)
+    except ValueError as error:
+        raise PeerLostError(f"{url!r} is not a URL: {error}") from None
+    return parsed
+
+
 class HttpLink:
     def __init__(self, settings: Settings, *, listen: bool) -> None:
         self._settings = settings
@@ -97,11 +107,11 @@ class HttpLink:
         credentials = self._settings.credentials
         context = tls or (credentials.client_context() if credentials and url.startswith("https") else True)
         seconds = self._settings.timeout.total_seconds()
-        packet = Packet()
+        packet, target = Packet(), _parse(url)
         for attempt in range(4):
             try:
                 async with self._client.post(
-                    URL(url, encoded=True),
+                    target,
                     data=raw,
                     headers={"Content-Type": content_type},
                     ssl=context,
@@ -120,7 +130,7 @@ class HttpLink:
                 if tls and handshake:
                     return Packet(failure="no TLS session")
                 reason = explain_handshake(cause) if handshake else _why(cause)
-                raise PeerLostError(f"cannot connect to {URL(url).origin()}: {reason}") from None
+                raise PeerLostError(f"cannot connect to {target.origin()}: {reason}") from None
             except (aiohttp.ClientError, ssl.SSLError) as error:
                 packet = Packet(failure=f"no reply: {' '.join(str(error).split())[:200]}")
                 if attempt or tls:  # the first time, it can be an idle connection that the server was closing

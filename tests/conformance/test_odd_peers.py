@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 
 import pki
 import pytest
-from aiohttp import web
+from aiohttp import ClientSession, web
 from conformance_rig import (
     SECOND,
     add,
@@ -96,6 +96,28 @@ async def test_an_absent_ven_times_out():
     assert_no_contact(
         await finish(clock, judge_ven(settings_for(), clock=clock)), "within 20 s, and no request"
     )
+
+
+@pytest.mark.parametrize(
+    ("transport", "address", "cause"),
+    [
+        ("simpleHttp", "http://127.0.0.1:99999", "is not a URL"),
+        ("simpleHttp", "http://[bad", "is not a URL"),
+        ("xmpp", "ven@localhost", "came over HTTP but registered for XMPP"),
+    ],
+)
+async def test_a_ven_that_gives_an_unusable_address_is_at_fault(transport, address, cause):
+    given = f"""<oadrPayload><oadrSignedObject><oadrCreatePartyRegistration>
+    <oadrTransportName>{transport}</oadrTransportName><oadrTransportAddress>{address}</oadrTransportAddress>
+    <oadrHttpPullModel>false</oadrHttpPullModel></oadrCreatePartyRegistration></oadrSignedObject></oadrPayload>"""
+
+    class Registers(Driver):
+        async def start(self, address):
+            async with ClientSession() as client:
+                await client.post(address, data=given)
+
+    clock = new_clock()
+    assert_no_contact(await finish(clock, judge_ven(settings_for(), driver=Registers(), clock=clock)), cause)
 
 
 async def test_a_ven_that_stops_midway_fails_one_case_and_skips_the_rest(monkeypatch):
