@@ -42,7 +42,7 @@ class RaisedTargets:
         }
         if not news:
             return
-        log.warning("a demand of %.1f kW has raised the target of %g kW", max(news.values()), target_kw)
+        log.warning("the target of %g kW was not held, and is now %.1f kW", target_kw, max(news.values()))
         self.peaks_kw |= news
         if self._path is not None:
             months = {f"{month:%Y-%m}": peak_kw for month, peak_kw in sorted(self.peaks_kw.items())}
