@@ -9,6 +9,7 @@ from collections.abc import Callable
 import sqlalchemy as sa
 
 from ._errors import DatabaseUnavailable
+from ._handlers import log
 from ._store._database import Database
 from ._store._engines import database_seconds, upsert
 from ._store._tables import leases
@@ -44,8 +45,12 @@ class Leases:
         while True:
             await asyncio.sleep(_RENEWAL_SECONDS)
             lapsed = any(not self.held(name) for name in before)
-            with contextlib.suppress(DatabaseUnavailable):
+            try:
                 await self._claim(list(self._held_until))
+            except DatabaseUnavailable:
+                pass  # the database has logged it
+            except Exception:  # were this loop to end, so would pushes, until a restart
+                log.exception("cannot renew the leases")
             held = {name for name in self._held_until if self.held(name)}
             if lapsed or held != before:
                 self._on_change()

@@ -144,7 +144,10 @@ class Node:
         while True:
             await asyncio.sleep(_HOUSEKEEPING_SECONDS)
             self.catalog.forget_before(self.clock.now() - _EVENT_MARGIN)
-            await self.store_sightings()
+            try:
+                await self.store_sightings()
+            except Exception:
+                log.exception("cannot store when VENs were last seen")
 
     async def store_sightings(self, *, all_of_them: bool = False) -> None:
         vens, self._sighted = self._sighted, set()

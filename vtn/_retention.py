@@ -39,6 +39,8 @@ async def expire_readings(node: Node, leases: Leases, keep: timedelta) -> None:
                     log.info("deleted %d readings from before %s", count, cutoff, extra={"readings": count})
         except DatabaseUnavailable as fault:
             log.warning("old readings stay for another hour: %s", fault)
+        except Exception:
+            log.exception("old readings stay for another hour")
         await clock.sleep(_EVERY - _GRACE)
 
 

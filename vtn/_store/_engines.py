@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import sqlite3
 import time
 from collections.abc import Callable, Mapping
@@ -24,6 +25,7 @@ _READERS = 4
 _LOCK_TIMEOUT_SECONDS = 30
 _SILENCE_SECONDS = 3
 _WRITE_LOCK = int.from_bytes(b"negawatt")  # the key of PostgreSQL's advisory lock
+_TAKE_TURN = f"SELECT current_setting('transaction_read_only'), pg_advisory_xact_lock({_WRITE_LOCK})"
 
 
 class Engine(Protocol):
@@ -42,6 +44,9 @@ class SqliteEngine:
 
     def __init__(self, path: Path) -> None:
         self._path = path
+        # It holds password hashes and meter data. SQLite gives its log the same mode, and reports any fault.
+        with contextlib.suppress(OSError):
+            os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
         self._writer = ThreadPoolExecutor(1, "vtn-write")
         self._readers = ThreadPoolExecutor(_READERS, "vtn-read")
         self._follower = ThreadPoolExecutor(1, "vtn-follow")
@@ -149,6 +154,8 @@ class PostgresEngine:
         self._writing = postgres_engine(url, 1, "READ COMMITTED", 60, writing)
         self._reading = postgres_engine(url, _READERS, "REPEATABLE READ", 60, reading)
         self._following = postgres_engine(url, 1, "REPEATABLE READ", 20, reading)
+        self._was_read_only = False
+        self._failovers = 0
 
     async def read(self, work: Work[_T]) -> _T:
         return await self._transact(self._reading, "SELECT 1", work)
@@ -157,20 +164,36 @@ class PostgresEngine:
         return await self._transact(self._following, "SELECT 1", work)
 
     async def write(self, work: Work[_T]) -> _T:
-        return await self._transact(self._writing, f"SELECT pg_advisory_xact_lock({_WRITE_LOCK})", work)
+        return await self._transact(self._writing, _TAKE_TURN, work)
 
     async def _transact(self, engine: "AsyncEngine", opening: str, work: Work[_T]) -> _T:
         async with engine.connect() as connection:
+            failovers = self._failovers
+            if connection.info.get("failovers", failovers) != failovers:
+                await connection.invalidate()  # it may still lead to the former primary
             try:
-                await _begin(connection, opening)
+                answer = await _begin(connection, opening)
             except sa.exc.DBAPIError as error:
                 if not error.connection_invalidated:
                     raise
                 await connection.rollback()  # it died while idle, and no work has run yet
-                await _begin(connection, opening)
+                answer = await _begin(connection, opening)
+            connection.info["failovers"] = failovers
+            if engine is self._writing:
+                await self._check_writable(connection, is_read_only=answer == "on")
             result: _T = await connection.run_sync(work)
             await connection.commit()
             return result
+
+    async def _check_writable(self, connection: "AsyncConnection", *, is_read_only: bool) -> None:
+        """A standby, or a hosted server short of disk, takes no writes. A new connection may fare better."""
+        if is_read_only:
+            self._was_read_only = True
+            await connection.invalidate()
+            raise ConnectionError("the server is read-only")
+        if self._was_read_only:
+            self._was_read_only = False
+            self._failovers += 1
 
     async def close(self) -> None:
         for engine in (self._following, self._reading, self._writing):
@@ -178,7 +201,7 @@ class PostgresEngine:
                 await engine.dispose()
 
 
-async def _begin(connection: "AsyncConnection", opening: str) -> None:
+async def _begin(connection: "AsyncConnection", opening: str) -> object:
     """A failover or a firewall drops connections without a word. One that ignores BEGIN is taken for dead."""
     driver: Any = (await connection.get_raw_connection()).driver_connection
 
@@ -188,7 +211,7 @@ async def _begin(connection: "AsyncConnection", opening: str) -> None:
 
     watchdog = asyncio.get_running_loop().call_later(_SILENCE_SECONDS, cut_if_silent)
     try:
-        await connection.exec_driver_sql(opening)
+        return (await connection.exec_driver_sql(opening)).scalar()
     finally:
         watchdog.cancel()
 

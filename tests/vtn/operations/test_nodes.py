@@ -5,6 +5,7 @@ import itertools
 
 import aiohttp
 import pki
+import postgres
 import pytest
 from relay import Relay
 from vtn_process import TOKEN, fetch, metric
@@ -114,6 +115,46 @@ async def test_connections_that_go_silent_are_replaced(rig):
     async with asyncio.timeout(18):
         reply, _ = await asyncio.gather(first_reply(device), node.enroll("written"))
     assert [each.event_id for each in reply.events] == [created.event_id]
+
+
+async def test_a_database_that_turns_read_only_gives_503_until_it_takes_writes_again(rig):
+    server, name = postgres.shared_server(), rig.db.rpartition("/")[2]
+    node = await rig.vtn()
+    device = await rig.joined(node)
+    (request,) = await device.offer()
+
+    def session(connection):
+        return connection.exec_driver_sql("SELECT pg_backend_pid()").scalar()
+
+    writer = await node.database.write(session)
+    reader = await node.database.read(session)
+    server.execute(f"ALTER DATABASE {name} SET default_transaction_read_only = on")
+    await asyncio.to_thread(server.execute, f"SELECT pg_terminate_backend({writer}, 10000)")
+    with pytest.raises(TransportError) as refused:
+        await device.deliver(data(request, [1, 2]))
+    assert refused.value.status == 503 and not await node.is_ready()
+    assert await device.is_quiet()
+
+    server.execute(f"ALTER DATABASE {name} RESET default_transaction_read_only")
+    await node.database._writes.drain()
+    assert (await device.deliver(data(request, [1, 2]))).outcome.ok
+    assert [each.value for each in await node.readings("ven")] == [1, 2]
+    assert reader not in [await node.database.read(session) for _ in range(4)]
+    await eventually(node.is_ready)
+
+
+async def test_leases_are_renewed_again_after_an_error_that_is_no_outage(rig, monkeypatch, caplog):
+    monkeypatch.setattr("negawatt.vtn._leases._RENEWAL_SECONDS", 0.05)
+    node = await rig.vtn()
+
+    async def run(statement):
+        await node.database.write(lambda connection: connection.exec_driver_sql(statement).close())
+
+    await run("ALTER TABLE leases RENAME TO hidden")
+    await eventually(lambda: "cannot renew the leases" in caplog.text)
+    await run("DELETE FROM hidden")
+    await run("ALTER TABLE hidden RENAME TO leases")
+    await eventually(lambda: node.database.read(lambda c: c.exec_driver_sql("TABLE leases").all()))
 
 
 async def test_a_revocation_holds_on_another_node_and_on_its_open_connections(rig):

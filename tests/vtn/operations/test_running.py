@@ -152,3 +152,8 @@ async def test_old_readings_are_deleted_but_a_late_one_is_shown_first(any_rig, m
     assert sorted(each.value for each in await vtn.readings()) == [-99, 0, 0, 0, 1, 1, 1, 2, 2, 2]
     await rig.clock.advance(HOUR)
     assert not await stored_readings(vtn)
+
+
+async def test_only_its_owner_can_read_a_new_database_file(rig, tmp_path):
+    await rig.vtn()
+    assert {file.stat().st_mode & 0o777 for file in tmp_path.glob("vtn.db*")} == {0o600}
