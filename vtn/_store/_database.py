@@ -15,7 +15,16 @@ import sqlalchemy as sa
 from .._errors import DatabaseUnavailable
 from .._handlers import log
 from . import _copying
-from ._engines import Engine, Location, PostgresEngine, SqliteEngine, Work, describe, is_outage
+from ._engines import (
+    Engine,
+    Location,
+    PostgresEngine,
+    SqliteEngine,
+    Work,
+    check_not_aborted,
+    describe,
+    is_outage,
+)
 from ._migrate import OWN_REVISIONS, one_migration_at_a_time, upgrade
 
 _T = TypeVar("_T")
@@ -116,6 +125,7 @@ class _Queue:
 def _run_jobs(connection: sa.Connection, jobs: list[_Job]) -> None:
     if len(jobs) == 1:  # the transaction's own rollback will do
         jobs[0].result = jobs[0].work(connection, [jobs[0].item])[0]
+        check_not_aborted(connection)
         return
     groups: dict[object, list[_Job]] = {}
     for job in jobs:
@@ -128,6 +138,7 @@ def _run_group(connection: sa.Connection, group: list[_Job]) -> None:
     connection.exec_driver_sql("SAVEPOINT job")  # begin_nested would compile two new statements each time
     try:
         results = group[0].work(connection, [job.item for job in group])
+        connection.exec_driver_sql("RELEASE SAVEPOINT job")  # on PostgreSQL, fails if the work hid an error
     except Exception as error:
         if is_outage(error):
             raise
@@ -139,7 +150,6 @@ def _run_group(connection: sa.Connection, group: list[_Job]) -> None:
             for job in group:
                 _run_group(connection, [job])
     else:
-        connection.exec_driver_sql("RELEASE SAVEPOINT job")
         for job, result in zip(group, results, strict=True):
             job.result = result
 
@@ -189,7 +199,10 @@ class Database:
         return await self._transact(work, "read")
 
     async def write(self, work: Callable[[sa.Connection], _T]) -> _T:
-        """Run `work` once, atomically. It is durable on return; if it raises, it has changed nothing."""
+        """Run `work` once, atomically. It is durable on return; if it raises, it has changed nothing.
+
+        To carry on after a statement fails, run that statement in `connection.begin_nested()`.
+        """
         result: _T = await self._writes.submit(_call, work)
         return result
 

@@ -156,6 +156,7 @@ class PostgresEngine:
         self._following = postgres_engine(url, 1, "REPEATABLE READ", 20, reading)
         self._was_read_only = False
         self._failovers = 0
+        sa.event.listen(self._writing.sync_engine, "handle_error", _note_error)
 
     async def read(self, work: Work[_T]) -> _T:
         return await self._transact(self._reading, "SELECT 1", work)
@@ -199,6 +200,17 @@ class PostgresEngine:
         for engine in (self._following, self._reading, self._writing):
             with contextlib.suppress(OSError):
                 await engine.dispose()
+
+
+def _note_error(context: sa.engine.ExceptionContext) -> None:
+    if context.connection is not None and not context.connection.invalidated:
+        context.connection.info["has_erred"] = True
+
+
+def check_not_aborted(connection: sa.Connection) -> None:
+    """After an error that the work has hidden, PostgreSQL's COMMIT would roll back without a word."""
+    if connection.info.pop("has_erred", False):
+        connection.exec_driver_sql("SELECT 1")
 
 
 async def _begin(connection: "AsyncConnection", opening: str) -> object:

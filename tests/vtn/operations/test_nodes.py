@@ -1,12 +1,14 @@
 """Several nodes on one PostgreSQL. tests/trading/test_exactly_once.py does auctions and statements."""
 
 import asyncio
+import contextlib
 import itertools
 
 import aiohttp
 import pki
 import postgres
 import pytest
+import sqlalchemy as sa
 from relay import Relay
 from vtn_process import TOKEN, fetch, metric
 from vtn_rig import T0, Rig, data, event, eventually
@@ -203,3 +205,25 @@ async def test_one_node_pushes_and_another_goes_on_when_it_stops(rig):
         ["first-event"],
         ["first-event", "second-event"],
     ]
+
+
+async def test_a_write_that_hides_a_failed_statement_is_not_called_durable_and_harms_no_other(rig):
+    database = (await rig.vtn(port=None)).database
+    await database.write(lambda c: c.exec_driver_sql("CREATE TABLE notes (n int PRIMARY KEY)").close())
+
+    def insert_twice(n, *, nested):
+        def work(connection):
+            connection.exec_driver_sql(f"INSERT INTO notes VALUES ({n})")
+            guard = connection.begin_nested() if nested else contextlib.nullcontext()
+            with contextlib.suppress(sa.exc.IntegrityError), guard:
+                connection.exec_driver_sql(f"INSERT INTO notes VALUES ({n})")
+
+        return database.write(work)
+
+    with pytest.raises(sa.exc.DBAPIError, match="aborted"):
+        await insert_twice(1, nested=False)
+    await insert_twice(2, nested=True)
+    together = insert_twice(3, nested=False), insert_twice(4, nested=True)
+    failed, stored = await asyncio.gather(*together, return_exceptions=True)
+    assert isinstance(failed, sa.exc.DBAPIError) and stored is None
+    assert await database.read(lambda c: c.exec_driver_sql("TABLE notes").scalars().all()) == [2, 4]
