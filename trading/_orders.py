@@ -286,11 +286,17 @@ class Orders:
             )
             full_kw = registration.capacity_kw if registration else 0
         usual_price = getattr(tx.settings, order.kind).price
+
+        def price_at(moment: datetime) -> Decimal | None:
+            """A revision that names no price keeps the one that the period had."""
+            prices = (period.price for period in order.periods if period.start <= moment < period.end)
+            return next(prices, usual_price)
+
         wanted = [
             block.model_copy(
                 update={
                     "kw": full_kw if instruction.in_full and block.kw else block.kw,
-                    "price": usual_price if block.price is None else block.price,
+                    "price": price_at(block.start) if block.price is None else block.price,
                 }
             )
             for block in clipped(instruction.blocks, since, order.end)

@@ -53,6 +53,16 @@ async def test_cim_orders_in_and_results_and_readings_out(firm):
     assert [child.text for child in reading] == ["2017-07-20T07:00:00Z", "110"]
 
 
+async def test_a_revision_keeps_the_price_that_the_operator_set(firm):
+    await firm.add_site("a", live=False)
+    await firm.register(100)
+    await firm.call("POST", "/cim/orders", data=activation(0.1))
+    await firm.call("PUT", "/orders/order-1/price", json={"prices": ["85.5"]})
+    _, revised = await firm.call("POST", "/cim/orders", data=activation(0.08, 0.05, revision=2))
+    periods = revised["items"][0]["periods"]
+    assert [(each["kw"], float(each["price"])) for each in periods] == [(80, 85.5), (50, 100)]
+
+
 async def test_a_bad_cim_document_is_refused_with_its_cause(firm):
     await firm.add_site("a", live=False)
     await firm.register(100)
