@@ -4,7 +4,6 @@ A part is never edited: it is released and replaced. Its event has the part's ow
 created and then cancelled, so sending again after a crash, or from two nodes, changes nothing.
 """
 
-import asyncio
 import contextlib
 import logging
 import re
@@ -18,6 +17,7 @@ from ..market import share
 from ..schemas import Target
 from ..vtn import Conflict, NotFound
 from . import _tables as db
+from ._batches import WRITES_AT_ONCE, in_groups
 from ._core import Core, Job, Transaction
 from ._portfolio import in_force
 from ._records import Contract, Site
@@ -27,12 +27,18 @@ from ._trades import PRIORITY, Assignment, Block, Order
 
 _log = logging.getLogger("negawatt.trading")
 
-_AT_ONCE = 200
-_TRADED = re.compile(r"order-[0-9]+-part-[0-9]+|wholesale-[0-9]{4}-[0-9]{2}-[0-9]{2}-.+")
+_PART = re.compile(r"(order-[0-9]+)-part-[0-9]+")
+_WHOLESALE = re.compile(r"wholesale-[0-9]{4}-[0-9]{2}-[0-9]{2}-.+")
+
+
+def order_of(event_id: str) -> str | None:
+    """The order of which this event carries a part, as its ID alone tells."""
+    part = _PART.fullmatch(event_id)
+    return part[1] if part else None
 
 
 def is_traded(event_id: str) -> bool:
-    return _TRADED.fullmatch(event_id) is not None
+    return bool(order_of(event_id) or _WHOLESALE.fullmatch(event_id))
 
 
 def refuse_if_traded(event_id: str) -> None:
@@ -156,9 +162,7 @@ async def send_events(core: Core, job: Job) -> None:
         ]
 
     parts = await core.read(outstanding)
-    changes: list[dict[str, object]] = []
-    for n in range(0, len(parts), _AT_ONCE):  # calls made together share a commit
-        changes += await asyncio.gather(*(_send(core, now, *each) for each in parts[n : n + _AT_ONCE]))
+    changes = await in_groups((_send(core, now, *each) for each in parts), WRITES_AT_ONCE)
     await core.finish(job, partial(_record, [part for part, _ in parts], changes))
 
 

@@ -79,11 +79,7 @@ def tracks(connection: sa.Connection, rulebook: Rulebook, order: Order, *where: 
         result, history = _series.site_baseline(
             connection, rulebook, site_id, order.start, order.end, kind=order.kind, contract=contract
         )
-        usual = np.full(len(asked), np.nan)
-        for period in result.periods:
-            if period.baseline_kwh is not None:
-                low, high = slot_of(period.start) - first, slot_of(period.end) - first
-                usual[low:high] = period.baseline_kwh / (high - low)
+        usual = _series.spread(result, first, slot_of(order.end))
         found.append(
             Track(parts, asked * free, asked * ~free, counted & free, usual, history.kwh[-len(asked) :])
         )

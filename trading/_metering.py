@@ -18,6 +18,7 @@ from ..vtn import NotFound, Reading
 from . import _series
 from . import _tables as db
 from ._access import SYSTEM, Caller, Invalid
+from ._batches import READS_AT_ONCE, in_groups
 from ._core import Core, Job, Transaction, mark
 from ._fields import Mark, Model, Moment
 from ._portfolio import contract_on, visible_site
@@ -40,7 +41,6 @@ _log = logging.getLogger("negawatt.trading")
 
 LARGEST_METER_FILE = 64 * 2**20
 _BATCH = 5000
-_TOGETHER = 50  # queries that share a transaction, and few enough not to hold up the VENs' replies
 _ANY_SITE = sa.select(db.sites.c.seq).limit(1)
 _LONGEST_QUERY = timedelta(days=400)
 _LARGEST_VALUE = 1e12  # beyond any meter, and within what money can be reckoned from
@@ -244,9 +244,7 @@ class Metering:
             for site in await core.read(lambda connection: db.sites.find(connection, of_these_vens))
             for news in _clusters(by_point.get((site.ven_id, site.meter_point), ()))
         ]
-        stretches: list[Stretch] = []
-        for at in range(0, len(runs), _TOGETHER):
-            stretches += await asyncio.gather(*itertools.starmap(self._stretch, runs[at : at + _TOGETHER]))
+        stretches = await in_groups(itertools.starmap(self._stretch, runs), READS_AT_ONCE)
 
         def keep(tx: Transaction) -> None:
             if mark(tx.connection, "readings") == cursor:  # else another node got there first

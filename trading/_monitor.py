@@ -1,6 +1,5 @@
 """Watches an order every 5 minutes, and at each opt-out, and calls on reserve sites to cover a shortfall."""
 
-import asyncio
 from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
 
@@ -12,16 +11,15 @@ from ..vtn import EventAnswer, NotFound
 from . import _series
 from . import _tables as db
 from ._access import SYSTEM
+from ._batches import READS_AT_ONCE, in_groups
 from ._core import Core, Job, Transaction
-from ._dispatch import assign, available_sites, callable_contracts, release, split
+from ._dispatch import assign, available_sites, callable_contracts, order_of, release, split
 from ._measure import Track, requested, tracks
 from ._records import Site
 from ._rulebook import Rulebook, clipped
 from ._settings import Monitoring
 from ._slots import SLOT, SLOTS_PER_HOUR, Values, slot_from, slot_of, start_of
 from ._trades import Assignment, Block, Order
-
-_TOGETHER = 50  # queries that share a transaction
 
 
 async def note_answer(core: Core, response: EventAnswer) -> None:
@@ -31,7 +29,7 @@ async def note_answer(core: Core, response: EventAnswer) -> None:
         return db.assignments.first(connection, *db.assignments.where(id=response.event_id))
 
     # Every VEN of a fleet may answer an event that is not trading's, so those are told apart by their ID.
-    if "-part-" not in response.event_id or await core.read(find) is None:
+    if order_of(response.event_id) is None or await core.read(find) is None:
         return
     latest = await _response(core, response.event_id, response.ven_id)
 
@@ -69,11 +67,7 @@ async def catch_up_on_answers(core: Core, order: Order) -> bool:
     """Bring the parts into line with the answers that the VTN holds, and say whether a site opted out."""
     parts = await core.read(lambda c: db.assignments.find(c, db.assignments.c.order_id == order.id))
     sites = await core.read(lambda c: {part.id: db.sites.get(c, part.site_id) for part in parts})
-    responses: list[EventAnswer | None] = []
-    for at in range(0, len(parts), _TOGETHER):
-        responses += await asyncio.gather(
-            *(_response(core, p.id, p.ven_id) for p in parts[at : at + _TOGETHER])
-        )
+    responses = await in_groups((_response(core, p.id, p.ven_id) for p in parts), READS_AT_ONCE)
     news = [
         (part.id, response)
         for part, response in zip(parts, responses, strict=True)

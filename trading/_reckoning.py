@@ -9,6 +9,7 @@ from decimal import Decimal
 import sqlalchemy as sa
 
 from .. import market
+from ..market._money import round_to
 from . import _tables as db
 from ._portfolio import contract_on
 from ._records import Contract, Registration
@@ -69,7 +70,7 @@ class Reckoning:
         lines = {party: list(each) for party, each in self._lines.items()}
         unit = self.rules.smallest_unit
         for contract, gross in self._gross.items():
-            net = (gross * contract.share / unit).to_integral_value("ROUND_HALF_UP") * unit
+            net = round_to(gross * contract.share, unit)
             if net != gross:
                 fee = StatementLine(
                     key=f"fee/{contract.id}",

@@ -173,6 +173,16 @@ def site_baseline(
     return result, history
 
 
+def spread(result: Baseline, first: int, last: int) -> Values:
+    """Each period's baseline shared evenly among its slots, with NaN where there is none."""
+    kwh = np.full(last - first, np.nan)
+    for period in result.periods:
+        if period.baseline_kwh is not None:
+            low, high = slot_of(period.start) - first, slot_of(period.end) - first
+            kwh[low:high] = period.baseline_kwh / (high - low)
+    return kwh
+
+
 def _bid_days(
     connection: sa.Connection, rulebook: Rulebook, site_id: str, start: datetime, end: datetime, kind: str
 ) -> list[date]:

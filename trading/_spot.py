@@ -100,7 +100,7 @@ class SpotMarket:
                 raise Invalid(
                     {"site_id": f"needs a primary contract on {rulebook.day(auction.start)} to bid"}
                 )
-            starts = _half_hours(auction)
+            starts = half_hours(auction)
             offers, faults = [], {}
             for n, offer in enumerate(new.offers):
                 if offer.start is not None and offer.start not in starts:
@@ -190,7 +190,7 @@ class SpotMarket:
             contracts[bid.id] = contract
 
         awards: dict[str, list[Block]] = defaultdict(list)
-        results = tuple(self._clear_period(auction, start, bids, awards) for start in _half_hours(auction))
+        results = tuple(self._clear_period(auction, start, bids, awards) for start in half_hours(auction))
         auction = db.auctions.update(tx.connection, auction, status="cleared", results=results)
         by_resource: dict[str, list[tuple[Contract, Bid]]] = defaultdict(list)
         when = rulebook.show(auction.start, auction.end)
@@ -268,7 +268,7 @@ class SpotMarket:
         watch(tx, order)
 
 
-def _half_hours(auction: Auction) -> list[datetime]:
+def half_hours(auction: Auction) -> list[datetime]:
     return [auction.start + n * HALF_HOUR for n in range((auction.end - auction.start) // HALF_HOUR)]
 
 

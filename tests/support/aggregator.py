@@ -1,6 +1,8 @@
 """An aggregator's server on a simulated clock, with real VENs as its sites."""
 
 import contextlib
+import itertools
+from collections import Counter
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 from urllib.parse import urlsplit
@@ -13,7 +15,7 @@ from negawatt.market import MeterSeries
 from negawatt.schemas import Opt, Unit
 from negawatt.trading import Caller, Customer, NewContract, NewOrder, NewResource, Registration, Site, Trading
 from negawatt.ven import Ven
-from negawatt.vtn import OperatorApi, SimulatedClock, Vtn
+from negawatt.vtn import DatabaseUnavailable, OperatorApi, SimulatedClock, Vtn
 
 SEOUL = ZoneInfo("Asia/Seoul")
 DAY = date(2017, 7, 20)
@@ -130,6 +132,24 @@ class Aggregator:
         node = await Node(self.db, self.clock, self.settings).start()
         self._cleanup.push_async_callback(node.stop)
         return node
+
+    def fail_around_commits(self, monkeypatch, offset=0):
+        """Lose some of trading's writes just before their commit, and some just after. Counts each fate."""
+        write, failures = self.vtn.database.write, Counter()
+        fates = itertools.islice(
+            itertools.cycle(["before", "works", "after", "works", "works"]), offset, None
+        )
+
+        async def unreliable(work):
+            fate = next(fates) if work.__module__.startswith("negawatt.trading") else "works"
+            failures[fate] += 1
+            result = await write(work) if fate != "before" else None
+            if fate != "works":
+                raise DatabaseUnavailable(f"lost {fate} the commit")
+            return result
+
+        monkeypatch.setattr(self.vtn.database, "write", unreliable)
+        return failures
 
     async def add_site(
         self, name, kw=100, *, usual_kw=500, history=None, live=True, customer=None, **contract

@@ -1,6 +1,5 @@
 """One day of trading under faults. Whatever happens, it must end as it does without them."""
 
-import itertools
 from collections import Counter
 
 import postgres
@@ -9,7 +8,6 @@ from aggregator import MINUTE, OPERATOR, Aggregator, at
 
 from negawatt.schemas import Opt
 from negawatt.trading import NewAuction, NewBid
-from negawatt.vtn import DatabaseUnavailable
 
 SETTINGS = {"start": at(13, 20), "settle_after": "PT20M"}
 
@@ -62,20 +60,7 @@ async def test_restarts_in_mid_auction_and_mid_event(database):
 async def test_a_failure_just_before_and_just_after_each_commit(sqlite, monkeypatch, offset):
     async with Aggregator(sqlite, **SETTINGS) as firm:
         await open_the_day(firm)
-        write, failures = firm.vtn.database.write, Counter()
-        fates = itertools.islice(
-            itertools.cycle(["before", "works", "after", "works", "works"]), offset, None
-        )
-
-        async def unreliable(work):
-            fate = next(fates) if work.__module__.startswith("negawatt.trading") else "works"
-            failures[fate] += 1
-            result = await write(work) if fate != "before" else None
-            if fate != "works":
-                raise DatabaseUnavailable(f"lost {fate} the commit")
-            return result
-
-        monkeypatch.setattr(firm.vtn.database, "write", unreliable)
+        failures = firm.fail_around_commits(monkeypatch, offset)
         await firm.clock.advance_to(at(15))
         assert min(failures["before"], failures["after"]) > 5
         await assert_all_happened_once(firm)

@@ -5,7 +5,6 @@ price is 100 and then 300 in both markets. A seller at 200 is taken in the secon
 """
 
 import asyncio
-import itertools
 import json
 import subprocess
 import sys
@@ -19,7 +18,6 @@ from aggregator import DAY, MINUTE, OPERATOR, SLOT, Aggregator, at, series
 from negawatt.market.wholesale import SolveError
 from negawatt.trading import BaselineQuery, Invalid, NewUser, Trading
 from negawatt.trading._wholesale import _clearing
-from negawatt.vtn import DatabaseUnavailable
 
 URL = f"/wholesale/days/{DAY}"
 SETTINGS = {"start": at(13, 30), "settle_after": "PT10M", "wholesale": {"lead": "PT8M"}}
@@ -258,18 +256,7 @@ async def test_restarts_and_an_outage_in_which_the_day_ahead_schedule_stands(sql
 async def test_a_failure_just_before_and_just_after_each_commit(sqlite, monkeypatch):
     async with Aggregator(sqlite, **SETTINGS) as firm:
         await open_day(firm, a=offer())
-        write, failures = firm.vtn.database.write, Counter()
-        fates = itertools.cycle(["before", "works", "after", "works", "works"])
-
-        async def unreliable(work):
-            fate = next(fates) if work.__module__.startswith("negawatt.trading") else "works"
-            failures[fate] += 1
-            result = await write(work) if fate != "before" else None
-            if fate != "works":
-                raise DatabaseUnavailable(f"lost {fate} the commit")
-            return result
-
-        monkeypatch.setattr(firm.vtn.database, "write", unreliable)
+        failures = firm.fail_around_commits(monkeypatch)
         await firm.clock.advance_to(at(15, 15))
         assert min(failures["before"], failures["after"]) > 5
         await assert_all_happened_once(firm)

@@ -8,8 +8,9 @@ from aiohttp import web
 
 from ...vtn import NotFound
 from .._rulebook import HALF_HOUR
+from .._spot import half_hours
 from .._tables import MAX_PAGE
-from .._trades import Auction, Bid, CurvePoint, NewAuction, NewBid
+from .._trades import Bid, CurvePoint, NewAuction, NewBid
 from ._charts import auction_chart, supply_curve
 from ._forms import Form
 from ._server import Console
@@ -68,7 +69,7 @@ def add_pages(console: Console) -> None:
     async def details(visit: Visit) -> web.Response:
         caller = visit.caller
         auction = await spot.auction(caller, visit["id"])
-        starts = _half_hours(auction)
+        starts = half_hours(auction)
         chosen = visit.request.query.get("period", "0")
         if chosen not in map(str, range(len(starts))):
             raise NotFound(f"{auction.id} has no period {chosen!r}")
@@ -113,7 +114,7 @@ def add_pages(console: Console) -> None:
         auction = await spot.auction(visit.caller, visit["id"])
         site = await trading.portfolio.site(visit.caller, visit["site_id"])
         earlier = next(iter([bid async for bid in every_bid(visit) if bid.site_id == site.id]), None)
-        starts, day = _half_hours(auction), console.rulebook.day(auction.start)
+        starts, day = half_hours(auction), console.rulebook.day(auction.start)
         contracts = await trading.portfolio.contracts(visit.caller, site_id=site.id, limit=MAX_PAGE)
         return visit.page(
             "bid_form",
@@ -145,10 +146,6 @@ def add_pages(console: Console) -> None:
     async def withdraw_bid(visit: Visit, _: Form) -> Done:
         await spot.withdraw_bid(visit.caller, visit["id"], visit["site_id"])
         return Done(path("auctions", visit["id"]), f"The bid for {visit['site_id']} is withdrawn.")
-
-
-def _half_hours(auction: Auction) -> list[datetime]:
-    return [auction.start + n * HALF_HOUR for n in range((auction.end - auction.start) // HALF_HOUR)]
 
 
 def _fields_of(bid: Bid | None, starts: list[datetime]) -> dict[str, object]:

@@ -1,7 +1,6 @@
 """OpenADR events: the list, the answers, and creating, modifying and cancelling."""
 
 import hashlib
-import re
 from datetime import timedelta
 
 from aiohttp import web
@@ -9,7 +8,7 @@ from aiohttp import web
 from ...schemas import EventStatus, SignalName, SignalType
 from ...vtn import Conflict, EventRecord
 from .._access import Invalid
-from .._dispatch import is_traded, refuse_if_traded
+from .._dispatch import is_traded, order_of, refuse_if_traded
 from ._event_form import field_at_fault, fields_of, read_event
 from ._forms import MOST_ROWS, Form
 from ._server import Console
@@ -73,14 +72,13 @@ def add_pages(console: Console) -> None:
     async def details(visit: Visit) -> web.Response:
         record = await vtn.get_event(visit["id"])
         answers = await vtn.event_responses(record.event_id, limit=PAGE_SIZE, cursor=visit.cursor)
-        part = re.fullmatch(r"(order-[0-9]+)-part-[0-9]+", record.event_id)
         return visit.page(
             "event",
             event=record.event,
             targets=record.targets,
             answers=answers,
             is_traded=is_traded(record.event_id),
-            order_id=part[1] if part else None,
+            order_id=order_of(record.event_id),
         )
 
     @console.page("/events/{id}/modify", operators_only=True)

@@ -4,11 +4,9 @@ The day-ahead events cover the day, and each real-time interval's outrank them w
 hears nothing more, because it or the server is down, follows the day-ahead result. Orders outrank both.
 """
 
-import asyncio
 import logging
 from collections.abc import Sequence
 from datetime import datetime, timedelta
-from functools import partial
 from typing import Any
 
 import sqlalchemy as sa
@@ -16,6 +14,7 @@ import sqlalchemy as sa
 from ...schemas import Signal, SignalName, SignalType, Target, Unit
 from ...vtn import Conflict
 from .. import _tables as db
+from .._batches import WRITES_AT_ONCE, in_groups
 from .._core import Core, Job
 from .._records import Site
 from .._trades import PRIORITY
@@ -25,7 +24,6 @@ _log = logging.getLogger("negawatt.trading")
 
 _REAL_TIME = max(PRIORITY.values()) + 1
 _DAY_AHEAD = _REAL_TIME + 1
-_AT_ONCE = 200
 
 
 async def send(core: Core, job: Job) -> None:
@@ -59,9 +57,7 @@ async def send(core: Core, job: Job) -> None:
         targets = {site_id: (kw,) for site_id, kw in interval.targets_kw.items() if kw or scheduled[site_id]}
     if core.now() < (interval or day).end:
         await sender.prices([float(price) for price in prices], [sites[bid.site_id].ven_id for bid in bids])
-        sends = [partial(sender.targets, sites[site_id], kw) for site_id, kw in targets.items()]
-        for n in range(0, len(sends), _AT_ONCE):  # calls made together share a commit
-            await asyncio.gather(*(each() for each in sends[n : n + _AT_ONCE]))
+        await in_groups((sender.targets(sites[id], kw) for id, kw in targets.items()), WRITES_AT_ONCE)
     await core.finish(job)
 
 

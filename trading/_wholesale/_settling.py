@@ -6,12 +6,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from decimal import ROUND_HALF_UP, Decimal
+from decimal import Decimal
 
 import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
+from ...market._money import round_to
 from ...market.wholesale import Account, BidKind, DayAhead, Dispatch, Item, Line, settle
 from .. import _series
 from .. import _tables as db
@@ -97,23 +98,12 @@ def _entry(
 def _baseline_kw(
     connection: sa.Connection, rulebook: Rulebook, day: WholesaleDay, bid: WholesaleBid, contract: Contract
 ) -> Values:
-    first = slot_of(day.start)
-    kwh = np.full(slot_of(day.end) - first, np.nan)
-    if bid.called_from and bid.called_until:
-        result, _ = _series.site_baseline(
-            connection,
-            rulebook,
-            bid.site_id,
-            bid.called_from,
-            bid.called_until,
-            kind="spot",
-            contract=contract,
-        )
-        for period in result.periods:
-            if period.baseline_kwh is not None:
-                low, high = slot_of(period.start) - first, slot_of(period.end) - first
-                kwh[low:high] = period.baseline_kwh / (high - low)
-    return _by_interval(day, kwh)
+    if not (bid.called_from and bid.called_until):
+        return np.full(day.intervals, np.nan)
+    result, _ = _series.site_baseline(
+        connection, rulebook, bid.site_id, bid.called_from, bid.called_until, kind="spot", contract=contract
+    )
+    return _by_interval(day, _series.spread(result, slot_of(day.start), slot_of(day.end)))
 
 
 def _by_interval(day: WholesaleDay, slots_kwh: Values) -> Values:
@@ -205,7 +195,7 @@ def _stated(day: WholesaleDay, bid: WholesaleBid, item: str, line: Line, unit: D
         label=_LABELS[item],
         formula="kw × minutes / 60 × price",
         inputs={"kw": f"{kw.normalize():f}", "minutes": str(line.minutes), "price": f"{price:f}"},
-        amount=_rounded(line.amount, unit),
+        amount=round_to(line.amount, unit),
         site_id=bid.site_id,
         start=day.start + timedelta(minutes=line.minute),
     )
@@ -231,7 +221,7 @@ def _fee(
         sum((line.amount for own in items.values() for line in own), Decimal(0)),
         entry.contract.share,
     )
-    if entry.bid.offer.kind is not BidKind.ND and (fee := _rounded(gross * share, unit) - gross):
+    if entry.bid.offer.kind is not BidKind.ND and (fee := round_to(gross * share, unit) - gross):
         yield StatementLine(
             key=f"fee/{entry.contract.id}",
             label="Aggregator's fee",
@@ -240,10 +230,6 @@ def _fee(
             amount=fee,
             site_id=entry.bid.site_id,
         )
-
-
-def _rounded(amount: Decimal, unit: Decimal) -> Decimal:
-    return int((amount / unit).to_integral_value(ROUND_HALF_UP)) * unit
 
 
 def _notes(
