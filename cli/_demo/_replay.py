@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...market import Calendar, MeterFile, MeterSeries, baseline, load_method
+from ...market import Calendar, MeterFile, MeterSeries, baseline
 from .._console import BadInput
 
 # The market keeps Korea's time. A file's 14:00 is played as the market's 14:00, wherever the site is.
@@ -16,8 +16,8 @@ QUARTER, HOUR, DAY = timedelta(minutes=15), timedelta(hours=1), timedelta(days=1
 ORDER_HOURS = (14, 17)
 
 
-def at(day: date, hour: float, zone: tzinfo = MARKET_ZONE) -> datetime:
-    return datetime.combine(day, time(), zone) + hour * HOUR
+def at(day: date, hour: float) -> datetime:
+    return datetime.combine(day, time(), MARKET_ZONE) + hour * HOUR
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -44,7 +44,7 @@ def replay(path: Path, file: MeterFile, day: date, calendar: Calendar) -> Replay
         load = _on_market_clock(series, day)
         if load.energy_kwh(start, end) is None:
             raise BadInput(f"{path} lacks readings between 14:00 and 17:00 on {day}: choose another --day")
-        usual = baseline(load, start, end, method=load_method("max-4-5"), calendar=calendar, period=HOUR)
+        usual = baseline(load, start, end, method="max-4-5", calendar=calendar, period=HOUR)
     except ValueError as error:
         raise BadInput(f"{path} gives no baseline for {day}: {error}") from None
     known = [period.baseline_kwh for period in usual.periods if period.baseline_kwh is not None]

@@ -25,12 +25,10 @@ class Metering:
 
 
 def equip(ven: Ven, member: Member) -> Metering:
-    load = member.load
+    load, usual_kw = member.load, member.load.kw
 
     def base_kw(moment: datetime) -> float:
-        return float(
-            load.kwh[min((moment - load.start) // load.interval, len(load) - 1)] * (HOUR / load.interval)
-        )
+        return float(usual_kw[min((moment - load.start) // load.interval, len(load) - 1)])
 
     if member.behaviour == "battery":
         battery = SimulatedBattery(capacity_kwh=member.capacity_kw * _BATTERY_HOURS, c_rate=0.5, soc=1)
