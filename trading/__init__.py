@@ -1,8 +1,8 @@
 """An aggregator's trading system on a `Vtn`: portfolio, markets, dispatch, monitoring and statements."""
 
-from ._access import Caller, Forbidden, Invalid
 from ._accounts import Session
-from ._metering import (
+from ._integrations._upstream import UpstreamVen
+from ._metering._ingest import (
     BaselineQuery,
     MeterData,
     MeterFileImport,
@@ -12,8 +12,8 @@ from ._metering import (
     SiteBaseline,
     SiteBaselinePeriod,
 )
-from ._portfolio import SiteImport
-from ._records import (
+from ._model._access import Caller, Forbidden, Invalid
+from ._model._parties import (
     AuditEntry,
     Contract,
     Customer,
@@ -29,8 +29,8 @@ from ._records import (
     User,
     UserChange,
 )
-from ._settings import Settings
-from ._trades import (
+from ._model._settings import Settings
+from ._model._trades import (
     Assignment,
     Auction,
     Balance,
@@ -55,9 +55,7 @@ from ._trades import (
     Statement,
     StatementLine,
 )
-from ._trading import Trading
-from ._upstream import UpstreamVen
-from ._wholesale._records import (
+from ._model._wholesale import (
     NewWholesaleBid,
     NewWholesaleDay,
     SolveProgress,
@@ -68,6 +66,8 @@ from ._wholesale._records import (
     WholesaleStep,
     WholesaleSystem,
 )
+from ._portfolio._service import SiteImport
+from ._trading import Trading
 
 __all__ = [
     "Assignment",

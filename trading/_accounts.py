@@ -11,11 +11,11 @@ from typing import Any
 import sqlalchemy as sa
 
 from ..vtn import Conflict, NotFound, Page
-from . import _tables as db
-from ._access import SYSTEM, Caller, Forbidden, Invalid
-from ._core import Core, Transaction
-from ._fields import is_printable
-from ._records import AuditEntry, NewUser, Token, User, UserChange
+from ._model._access import SYSTEM, Caller, Forbidden, Invalid
+from ._model._fields import is_printable
+from ._model._parties import AuditEntry, NewUser, Token, User, UserChange
+from ._store import _tables as db
+from ._store._context import Core, Transaction
 
 _SCRYPT = (2**15, 8, 3)  # N, r, p: 32 MiB
 _FREE_ATTEMPTS = 5

@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic import ValidationError
 
 from ..vtn import EventAnswer, Reading, Vtn
-from . import _dispatch, _monitor
-from ._access import Invalid
 from ._accounts import Accounts
-from ._cim import Cim
-from ._core import Core
-from ._forward import ForwardMarket
-from ._metering import Metering
-from ._orders import Orders
-from ._outbox import Outbox
-from ._portfolio import Portfolio
-from ._settings import Settings
-from ._spot import SpotMarket
-from ._statements import Statements
-from ._upstream import Upstream, UpstreamVen
-from ._wholesale._market import WholesaleMarket, job_queues
-from ._worker import keep_running, run_due_jobs
+from ._dispatch import _assignments, _shortfall
+from ._dispatch._orders import Orders
+from ._integrations._cim import Cim
+from ._integrations._outbox import Outbox
+from ._integrations._upstream import Upstream, UpstreamVen
+from ._metering._ingest import Metering
+from ._model._access import Invalid
+from ._model._settings import Settings
+from ._portfolio._service import Portfolio
+from ._programs._forward import ForwardMarket
+from ._programs._spot import SpotMarket
+from ._programs._wholesale._market import WholesaleMarket, job_queues
+from ._settlement._statements import Statements
+from ._store._context import Core
+from ._store._jobs import keep_running, run_due_jobs
 
 if TYPE_CHECKING:
     from ..vtn import OperatorApi
@@ -70,15 +70,15 @@ class Trading:
         core.job_wakers += [self._urgent_work_waiting, self._work_waiting]
         self._wholesale_queues = [(kinds, asyncio.Event()) for kinds in job_queues()]
         core.job_wakers += [wake for _, wake in self._wholesale_queues]
-        core.handlers["dispatch"] = partial(_dispatch.send_events, core)
-        core.handlers["monitor"] = partial(_monitor.check, core)
+        core.handlers["dispatch"] = partial(_assignments.send_events, core)
+        core.handlers["monitor"] = partial(_shortfall.check, core)
 
     def attach(self, vtn: Vtn) -> None:
         """Called by `vtn.attach(trading)`, before the VTN starts."""
         if self._core.attached is not None:
             raise RuntimeError("this Trading already has a VTN; make another for each")
         self._core.attached = vtn
-        vtn.database.add_migrations("trading", Path(__file__).parent / "_revisions")
+        vtn.database.add_migrations("trading", Path(__file__).parent / "_store" / "_revisions")
         vtn.on_start(self._start)
         vtn.on_opt(self._note_answer)
         vtn.on_readings(self._note_readings)
@@ -121,7 +121,7 @@ class Trading:
         return self._core.now() if more else due_at
 
     async def _note_answer(self, response: EventAnswer) -> None:
-        await _monitor.note_answer(self._core, response)
+        await _shortfall.note_answer(self._core, response)
 
     async def _note_readings(self, readings: list[Reading]) -> None:
         self.metering._note(readings)

@@ -162,7 +162,7 @@ async def test_the_migration_builds_the_tables_that_the_code_uses(database):
     from alembic.autogenerate import compare_metadata
     from alembic.runtime.migration import MigrationContext
 
-    from negawatt.trading._tables import metadata
+    from negawatt.trading._store._tables import metadata
 
     def differences(connection):
         options = {"include_object": lambda _, name, kind, reflected, __: kind != "table" or not reflected}

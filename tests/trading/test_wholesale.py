@@ -17,7 +17,7 @@ from aggregator import DAY, MINUTE, OPERATOR, SLOT, Aggregator, at, series
 
 from negawatt.market.wholesale import SolveError
 from negawatt.trading import BaselineQuery, Invalid, NewUser, Trading
-from negawatt.trading._wholesale import _clearing
+from negawatt.trading._programs._wholesale import _clearing
 
 URL = f"/wholesale/days/{DAY}"
 SETTINGS = {"start": at(13, 30), "settle_after": "PT10M", "wholesale": {"lead": "PT8M"}}

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ...vtn import OperatorApi
-from .._core import Core
+from .._store._context import Core
 from . import (
     _auctions,
     _events,

@@ -7,15 +7,15 @@ from datetime import datetime, timedelta
 from aiohttp import web
 
 from ...vtn import NotFound
-from .._rulebook import HALF_HOUR
-from .._spot import half_hours
-from .._tables import MAX_PAGE
-from .._trades import Bid, CurvePoint, NewAuction, NewBid
+from .._model._rulebook import HALF_HOUR
+from .._model._trades import Bid, CurvePoint, NewAuction, NewBid
+from .._programs._spot import half_hours
+from .._store._tables import MAX_PAGE
 from ._charts import auction_chart, supply_curve
 from ._forms import Form
+from ._request import PAGE_SIZE, Done, Visit
 from ._server import Console
 from ._templates import path
-from ._visit import PAGE_SIZE, Done, Visit
 
 
 def add_pages(console: Console) -> None:

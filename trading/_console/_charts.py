@@ -11,9 +11,9 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
-from .._metering import MeterData, SiteBaseline
-from .._slots import SLOTS_PER_HOUR
-from .._trades import Block, CurvePoint, Figures, PeriodResult
+from .._metering._ingest import MeterData, SiteBaseline
+from .._model._slots import SLOTS_PER_HOUR
+from .._model._trades import Block, CurvePoint, Figures, PeriodResult
 from ._templates import number
 
 Step = tuple[float, float, float | None]

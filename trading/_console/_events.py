@@ -7,13 +7,13 @@ from aiohttp import web
 
 from ...schemas import EventStatus, SignalName, SignalType
 from ...vtn import Conflict, EventRecord
-from .._access import Invalid
-from .._dispatch import is_traded, order_of, refuse_if_traded
+from .._dispatch._assignments import is_traded, order_of, refuse_if_traded
+from .._model._access import Invalid
 from ._event_form import field_at_fault, fields_of, read_event
 from ._forms import MOST_ROWS, Form
+from ._request import PAGE_SIZE, Done, Visit
 from ._server import Console
 from ._templates import path
-from ._visit import PAGE_SIZE, Done, Visit
 
 _STATUSES = [status for status in EventStatus if status is not EventStatus.NONE]
 _CHOICES = {

@@ -5,13 +5,13 @@ from lxml import etree
 
 from ...schemas import DecodeError, parse
 from ...vtn import Page, TracedMessage
-from .._access import Invalid
+from .._model._access import Invalid
 from ._charts import delivery_chart
 from ._forms import Form
 from ._health import FleetHealth, Surveyor, health_of
+from ._request import PAGE_SIZE, Done, Visit
 from ._server import Console
 from ._templates import path
-from ._visit import PAGE_SIZE, Done, Visit
 
 _SHOWN_XML = 20_000
 

@@ -11,8 +11,8 @@ from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, ValidationError
 
-from .._access import Invalid
-from .._fields import is_printable
+from .._model._access import Invalid
+from .._model._fields import is_printable
 
 M = TypeVar("M", bound=BaseModel)
 

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from typing import Literal, get_args
 
 from ...vtn import Delivery, VenRecord, Vtn
-from .._fields import Model
+from .._model._fields import Model
 
 Health = Literal["online", "silent", "idle", "unregistered", "revoked"]
 HEALTHS: tuple[Health, ...] = get_args(Health)

@@ -4,15 +4,15 @@ from datetime import timedelta
 
 from aiohttp import web
 
-from .._access import Invalid
-from .._fields import Model, Price
-from .._tables import MAX_PAGE
-from .._trades import NewOrder
+from .._model._access import Invalid
+from .._model._fields import Model, Price
+from .._model._trades import NewOrder
+from .._store._tables import MAX_PAGE
 from ._charts import delivery_chart, load_chart
 from ._forms import Form
+from ._request import PAGE_SIZE, Done, Visit
 from ._server import Console
 from ._templates import path
-from ._visit import PAGE_SIZE, Done, Visit
 
 
 class _Pricing(Model):

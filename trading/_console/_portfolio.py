@@ -2,11 +2,11 @@
 
 from aiohttp import web
 
-from .._records import Customer, NewResource, Registration
+from .._model._parties import Customer, NewResource, Registration
 from ._forms import Form
+from ._request import PAGE_SIZE, Done, Visit
 from ._server import Console
 from ._templates import path
-from ._visit import PAGE_SIZE, Done, Visit
 
 
 def add_pages(console: Console) -> None:

@@ -4,12 +4,12 @@ from datetime import timedelta
 
 from aiohttp import web
 
-from .._tables import MAX_PAGE
-from .._trades import NewForwardProgram
+from .._model._trades import NewForwardProgram
+from .._store._tables import MAX_PAGE
 from ._forms import Form
+from ._request import PAGE_SIZE, Done, Visit
 from ._server import Console
 from ._templates import path
-from ._visit import PAGE_SIZE, Done, Visit
 
 _HOUR = timedelta(hours=1)
 

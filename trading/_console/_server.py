@@ -14,11 +14,11 @@ from aiohttp import BodyPartReader, web
 from aiohttp.typedefs import Handler
 
 from ...vtn import Conflict, DatabaseUnavailable, NotFound, OperatorApi
-from .._access import Forbidden
-from .._core import Core
+from .._model._access import Forbidden
+from .._store._context import Core
 from ._forms import Form
+from ._request import Done, Visit
 from ._templates import STATIC_FILES
-from ._visit import Done, Visit
 
 if TYPE_CHECKING:
     from .._trading import Trading

@@ -4,11 +4,11 @@ import re
 
 from aiohttp import web
 
-from .._access import API_TOKEN, Forbidden, Invalid
-from .._records import NewUser
+from .._model._access import API_TOKEN, Forbidden, Invalid
+from .._model._parties import NewUser
 from ._forms import Form
+from ._request import Done, Visit
 from ._server import Console
-from ._visit import Done, Visit
 
 
 def add_pages(console: Console) -> None:

@@ -5,13 +5,13 @@ from typing import Any, get_args
 from aiohttp import web
 
 from ...market import preset_names
-from .._metering import LARGEST_METER_FILE
-from .._records import NewContract, SignalName, Site
-from .._tables import MAX_PAGE
+from .._metering._ingest import LARGEST_METER_FILE
+from .._model._parties import NewContract, SignalName, Site
+from .._store._tables import MAX_PAGE
 from ._forms import Form
+from ._request import Done, Visit
 from ._server import Console
 from ._templates import path
-from ._visit import Done, Visit
 
 _SIGNALS = get_args(SignalName)
 _LARGEST_SITE_FILE = 8 * 2**20

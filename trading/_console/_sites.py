@@ -6,11 +6,11 @@ from typing import get_args
 from aiohttp import web
 
 from ...market import preset_names
-from .._metering import BaselineQuery, MeterQuery, SiteBaseline
-from .._trades import OrderKind
+from .._metering._ingest import BaselineQuery, MeterQuery, SiteBaseline
+from .._model._trades import OrderKind
 from ._charts import day_chart
+from ._request import PAGE_SIZE, Visit
 from ._server import Console
-from ._visit import PAGE_SIZE, Visit
 
 _DAY = timedelta(days=1)
 

@@ -6,9 +6,9 @@ from aiohttp import web
 
 from ...vtn import NotFound
 from ._forms import Form
+from ._request import PAGE_SIZE, Done, Visit
 from ._server import Console
 from ._templates import path
-from ._visit import PAGE_SIZE, Done, Visit
 
 
 def add_pages(console: Console) -> None:

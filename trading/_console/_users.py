@@ -2,12 +2,12 @@
 
 from aiohttp import web
 
-from .._access import Invalid
-from .._records import NewUser, Token, UserChange
+from .._model._access import Invalid
+from .._model._parties import NewUser, Token, UserChange
 from ._forms import Form
+from ._request import PAGE_SIZE, Done, Visit
 from ._server import Console
 from ._templates import path
-from ._visit import PAGE_SIZE, Done, Visit
 
 
 def add_pages(console: Console) -> None:

@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING
 
 from ...vtn import OperatorApi, Problem
-from .._access import Forbidden, Invalid
-from .._core import Core
+from .._model._access import Forbidden, Invalid
+from .._store._context import Core
 from . import _accounts, _markets, _portfolio, _vtn_changes, _wholesale
 
 if TYPE_CHECKING:

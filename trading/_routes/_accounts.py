@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Literal
 from aiohttp import web
 
 from ...vtn import Call, OperatorApi
-from .._fields import Model, Text
-from .._records import AuditEntry, NewUser, Notification, Token, User, UserChange
-from .._trades import Balance, Statement
+from .._model._fields import Model, Text
+from .._model._parties import AuditEntry, NewUser, Notification, Token, User, UserChange
+from .._model._trades import Balance, Statement
 from ._common import Limit, Listing, Verbs, listing, who
 
 if TYPE_CHECKING:

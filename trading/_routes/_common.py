@@ -6,8 +6,8 @@ from typing import Annotated, Generic, TypeVar
 from pydantic import BaseModel, Field
 
 from ...vtn import Call, OperatorApi, Page
-from .._access import API_TOKEN, Caller
-from .._tables import MAX_PAGE
+from .._model._access import API_TOKEN, Caller
+from .._store._tables import MAX_PAGE
 
 T = TypeVar("T")
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Literal
 from aiohttp import web
 
 from ...vtn import Call, OperatorApi
-from .._fields import Model, Price
-from .._trades import (
+from .._model._fields import Model, Price
+from .._model._trades import (
     Assignment,
     Auction,
     Bid,

@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING, Literal
 from aiohttp import web
 
 from ...vtn import Call, OperatorApi
-from .._access import Invalid
-from .._fields import Day, Mark, Model
-from .._metering import (
+from .._metering._ingest import (
     LARGEST_METER_FILE,
     BaselineQuery,
     MeterData,
@@ -16,9 +14,20 @@ from .._metering import (
     MeterQuery,
     SiteBaseline,
 )
-from .._portfolio import SiteImport
-from .._records import Contract, Customer, EntryTest, NewContract, NewResource, Registration, Resource, Site
-from .._trades import OrderKind
+from .._model._access import Invalid
+from .._model._fields import Day, Mark, Model
+from .._model._parties import (
+    Contract,
+    Customer,
+    EntryTest,
+    NewContract,
+    NewResource,
+    Registration,
+    Resource,
+    Site,
+)
+from .._model._trades import OrderKind
+from .._portfolio._service import SiteImport
 from ._common import XML, Limit, Listing, Verbs, listing, who
 
 if TYPE_CHECKING:

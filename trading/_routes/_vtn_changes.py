@@ -4,8 +4,8 @@ from functools import partial
 from typing import Any
 
 from ...vtn import Call, OperatorApi
-from .._core import Core
-from .._dispatch import refuse_if_traded
+from .._dispatch._assignments import refuse_if_traded
+from .._store._context import Core
 from ._common import who
 
 _ACTIONS = {

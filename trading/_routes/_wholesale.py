@@ -4,7 +4,7 @@ from datetime import date
 from typing import TYPE_CHECKING, Any
 
 from ...vtn import Call, OperatorApi
-from .._wholesale._records import (
+from .._model._wholesale import (
     DayStatus,
     NewWholesaleBid,
     NewWholesaleDay,

@@ -6,7 +6,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
 from negawatt.trading import Trading
-from negawatt.trading._tables import metadata as trading_tables
+from negawatt.trading._store._tables import metadata as trading_tables
 from negawatt.vtn import DatabaseUnavailable
 from negawatt.vtn._store._tables import metadata as vtn_tables
 

@@ -1,0 +1,1 @@
+"""From an order to each site's event, and how well the order is delivered."""

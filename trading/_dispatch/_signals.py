@@ -1,0 +1,42 @@
+"""Between trading's kW and OpenADR's signals and units."""
+
+from datetime import timedelta
+from typing import Literal
+
+from ...schemas import Signal, SignalType, Unit, UnitKind
+from .._model._parties import Site
+from .._model._trades import Assignment
+
+_LEVELS = {"spot": 1, "forward": 1, "reliability": 2, "emergency": 3}
+
+
+def signals_for(site: Site, part: Assignment) -> list[Signal]:
+    steps: list[tuple[timedelta, float]] = []
+    at = part.start
+    for block in part.blocks:
+        if block.start > at:  # a half hour in which the site won nothing
+            steps.append((block.start - at, 0))
+        steps.append((block.end - block.start, block.kw))
+        at = block.end
+    level = _LEVELS[part.kind]
+    forms = {
+        "SIMPLE": Signal.of("SIMPLE", SignalType.LEVEL, [(span, level if kw else 0) for span, kw in steps]),
+        "LOAD_DISPATCH": Signal.of(
+            "LOAD_DISPATCH", SignalType.DELTA, [(span, 0 - kw) for span, kw in steps], unit=Unit.KW
+        ),
+        "LOAD_CONTROL": Signal.of(
+            "LOAD_CONTROL",
+            SignalType.CONTROL_CAPACITY,
+            [(span, round(max(1 - kw / site.capacity_kw, 0), 4)) for span, kw in steps],
+        ),
+    }
+    return [forms[name] for name in dict.fromkeys(site.signals)]
+
+
+def in_kilo(value: float, unit: Unit | None) -> tuple[Literal["kW", "kWh"] | None, float]:
+    """A reading as kW or kWh; None if it is neither real power nor real energy."""
+    if unit is not None and unit.kind is UnitKind.REAL_POWER:
+        return "kW", unit.convert(value, Unit.KW)
+    if unit is not None and (unit.kind is UnitKind.REAL_ENERGY or unit.pulse_factor is not None):
+        return "kWh", unit.convert(value, Unit.KWH)
+    return None, value

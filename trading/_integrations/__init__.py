@@ -1,0 +1,1 @@
+"""Links to other people's systems: CIM documents, an upstream VTN, webhooks and e-mail."""

@@ -1,0 +1,148 @@
+"""Delivers queued notifications: webhooks signed as Standard Webhooks describes, and e-mail by SMTP.
+
+Delivery is at least once. A repeat carries the same `webhook-id` or `Message-ID`, by which to drop it.
+"""
+
+import asyncio
+import base64
+import hmac
+import json
+import logging
+import smtplib
+import ssl
+from datetime import datetime, timedelta
+from email.message import EmailMessage
+from email.utils import format_datetime
+from functools import partial
+
+import aiohttp
+import sqlalchemy as sa
+
+from ...vtn import Conflict, Page
+from .._model._access import SYSTEM, Caller
+from .._model._parties import Notification
+from .._model._settings import Smtp, Webhook
+from .._store import _tables as db
+from .._store._context import Core, Transaction
+
+_log = logging.getLogger("negawatt.trading")
+
+_RETRIES = tuple(timedelta(seconds=s) for s in (5, 30, 120, 600, 1800, 3600, 7200, 18000, 36000, 36000))
+_CLAIM = timedelta(minutes=2)  # outlasts an attempt, so that no other node repeats it meanwhile
+_TIMEOUT_SECONDS = 10
+_AT_ONCE = 8
+
+
+class Outbox:
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        self._webhooks = {hook.name: (hook, hook.signing_key()) for hook in core.settings.webhooks}
+        self._smtp_password = core.settings.smtp.password() if core.settings.smtp else None
+
+    async def notifications(
+        self, caller: Caller, *, status: str | None = None, limit: int = 100, cursor: str | None = None
+    ) -> Page[Notification]:
+        caller.require_operator()
+        where = db.outbox.where(status=status)
+        return await self._core.read(
+            lambda connection: db.outbox.page(connection, *where, limit=limit, cursor=cursor, newest=True)
+        )
+
+    async def retry(self, caller: Caller, id: str) -> Notification:
+        """Start again on a notification whose attempts ran out."""
+        caller.require_operator()
+
+        def requeue(tx: Transaction) -> Notification:
+            message = db.outbox.get(tx.connection, id)
+            if message.status != "failed":
+                raise Conflict(f"{id} is {message.status}; only a failed notification can be retried")
+            tx.audit("notification.retried", id)
+            tx.notified = True
+            return db.outbox.update(tx.connection, message, status="pending", attempts=0, due_at=tx.now)
+
+        return await self._core.write(caller, requeue)
+
+    async def _deliver_due(self) -> datetime | None:
+        """Attempt one batch of what is due, and say when to come back."""
+        earliest = sa.select(sa.func.min(db.outbox.c.due_at))
+        due_at: datetime | None = await self._core.read(lambda connection: connection.scalar(earliest))
+        if due_at is None or due_at > self._core.now():
+            return due_at
+        batch = await self._core.write(SYSTEM, _claim)
+        errors = await asyncio.gather(*map(self._attempt, batch))
+        await self._core.write(SYSTEM, partial(_record, list(zip(batch, errors, strict=True))))
+        return due_at
+
+    async def _attempt(self, message: Notification) -> str | None:
+        smtp = self._core.settings.smtp
+        try:
+            if message.channel == "webhook" and message.recipient in self._webhooks:
+                return await _post(*self._webhooks[message.recipient], message, self._core.now())
+            if message.channel == "email" and smtp:
+                await asyncio.to_thread(_mail, smtp, self._smtp_password, message)
+                return None
+        except (aiohttp.ClientError, OSError, ValueError) as error:
+            return f"{type(error).__name__}: {error}"[:500]
+        return f"the settings no longer have this {message.channel}"
+
+
+def _claim(tx: Transaction) -> list[Notification]:
+    return [
+        db.outbox.update(tx.connection, message, attempts=message.attempts + 1, due_at=tx.now + _CLAIM)
+        for message in db.outbox.find(tx.connection, db.outbox.c.due_at <= tx.now, limit=_AT_ONCE)
+    ]
+
+
+def _record(outcomes: list[tuple[Notification, str | None]], tx: Transaction) -> None:
+    for message, error in outcomes:
+        if error is None:
+            db.outbox.update(tx.connection, message, status="delivered", due_at=None, last_error=None)
+        elif message.attempts > len(_RETRIES):
+            _log.error("gave up on %s to %s: %r", message.topic, message.recipient, error)
+            db.outbox.update(tx.connection, message, status="failed", due_at=None, last_error=error)
+        else:
+            _log.warning("will retry %s to %s: %r", message.topic, message.recipient, error)
+            due_at = tx.now + _RETRIES[message.attempts - 1]
+            db.outbox.update(tx.connection, message, due_at=due_at, last_error=error)
+
+
+async def _post(hook: Webhook, key: bytes, message: Notification, now: datetime) -> str | None:
+    content = {"type": message.topic, "timestamp": message.created_at.isoformat(), "data": message.data}
+    body, timestamp = json.dumps(content).encode(), str(int(now.timestamp()))
+    signature = hmac.digest(key, f"{message.id}.{timestamp}.".encode() + body, "sha256")
+    headers = {
+        "Content-Type": "application/json",
+        "webhook-id": message.id,
+        "webhook-timestamp": timestamp,
+        "webhook-signature": f"v1,{base64.b64encode(signature).decode()}",
+    }
+    async with (
+        aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=_TIMEOUT_SECONDS)) as session,
+        session.post(str(hook.url), data=body, headers=headers, allow_redirects=False) as response,
+    ):
+        return None if 200 <= response.status < 300 else f"the receiver answered HTTP {response.status}"
+
+
+def _mail(smtp: Smtp, password: str | None, message: Notification) -> None:
+    mail = EmailMessage()
+    mail["From"], mail["To"], mail["Subject"] = smtp.sender, message.recipient, message.summary
+    mail["Date"] = format_datetime(message.created_at)
+    mail["Message-ID"] = f"<{message.id}@{smtp.sender.partition('@')[2]}>"
+    mail["Auto-Submitted"] = "auto-generated"
+    mail.set_content(f"{message.summary}\n", cte="quoted-printable")
+    details = json.dumps(message.data, indent=2, ensure_ascii=False).encode()
+    mail.add_attachment(details, "application", "json", filename=f"{message.topic}.json")
+
+    context = ssl.create_default_context(cafile=smtp.ca) if smtp.security != "none" else None
+    name = smtp.sender.partition("@")[2]  # else smtplib asks the DNS for this machine's name
+    server = (
+        smtplib.SMTP_SSL(smtp.host, smtp.port, name, timeout=_TIMEOUT_SECONDS, context=context)
+        if smtp.security == "tls"
+        else smtplib.SMTP(smtp.host, smtp.port, name, timeout=_TIMEOUT_SECONDS)
+    )
+    with server:
+        if smtp.security == "starttls":
+            server.starttls(context=context)
+        if smtp.username and password:
+            server.login(smtp.username, password)
+        server.send_message(mail)

@@ -1,0 +1,1 @@
+"""From readings and files to 5-minute series and baselines."""

@@ -1,0 +1,1 @@
+"""Records, settings and arithmetic. Nothing here does I/O."""

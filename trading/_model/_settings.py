@@ -1,0 +1,220 @@
+"""Trading's settings: the `[trading]` table of the server's configuration file."""
+
+import base64
+import binascii
+import contextlib
+import os
+from datetime import time, timedelta
+from decimal import Decimal
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, Field, HttpUrl, model_validator
+
+from ...market import Calendar, Rules, load_method, load_rules
+from ...schemas import Unit
+from ._fields import Day, Email, Id, Model, Price, Text
+from ._trades import CurveStep
+
+Span = Annotated[timedelta, Field(ge=timedelta(0), le=timedelta(days=366))]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+
+
+class Program(Model):
+    rules: str
+    """A settlement preset, or a TOML file of the same form."""
+    changes: dict[str, Any] = Field(default_factory=dict)
+    """Keys that replace the preset's, table by table."""
+
+    def load(self) -> Rules:
+        return load_rules(self.rules, **self.changes)
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        rules = self.load()
+        load_method(rules.baseline)
+        if rules.period_minutes not in (5, 10, 15, 20, 30, 60):
+            raise ValueError("period_minutes must divide an hour into multiples of 5 minutes")
+        return self
+
+
+def falling(curve: tuple[CurveStep, ...]) -> tuple[CurveStep, ...]:
+    for n in range(1, len(curve)):
+        if curve[n].up_to <= curve[n - 1].up_to or curve[n].price > curve[n - 1].price:
+            raise ValueError("list the steps by rising quantity and falling price")
+    return curve
+
+
+class Spot(Program):
+    rules: str = "kr-spot-2010"
+    curve: Annotated[tuple[CurveStep, ...], Field(min_length=1), AfterValidator(falling)] = (
+        CurveStep(up_to=0.5, price=Decimal(4000)),
+        CurveStep(up_to=0.9, price=Decimal(1300)),
+        CurveStep(up_to=1.0, price=Decimal(100)),
+    )
+    reference_cap: Annotated[float, Field(gt=0)] = 1.5
+    day_ahead_gate: time = time(15)
+    """On the day before delivery."""
+    hour_ahead_gate: Span = timedelta(hours=1)
+
+
+class Forward(Program):
+    rules: str = "fixed-rate"
+
+
+class Emergency(Program):
+    rules: str = "fixed-rate"
+    price: Price | None = None
+
+
+class Reliability(Program):
+    rules: str = "kr-capacity-2024"
+    price: Price | None = None
+    notice: Span = timedelta(hours=1)
+    windows: tuple[tuple[time, time], ...] = ((time(9), time(12)), (time(13), time(20)))
+    """Empty for any time of day."""
+    workdays_only: bool = True
+    step: Annotated[Span, Field(ge=timedelta(minutes=5))] = timedelta(minutes=15)
+    min_duration: Span = timedelta(hours=1)
+    max_duration: Span = timedelta(hours=4)
+    max_per_day: Annotated[int, Field(ge=1)] = 2
+    max_hours_a_year: Annotated[float, Field(gt=0)] = 60
+
+
+class ResourceSize(Model):
+    min_sites: Annotated[int, Field(ge=1)] = 11
+    min_capacity_kw: Annotated[float, Field(ge=0)] = 10_000
+    max_capacity_kw: Annotated[float, Field(gt=0)] | None = None
+
+
+class EntryRules(Model):
+    limit: Annotated[float, Field(gt=0)] = 0.3
+    days: Annotated[int, Field(ge=1, le=250)] = 45
+    hours: tuple[Annotated[int, Field(ge=0, le=23)], Annotated[int, Field(ge=1, le=24)]] = (9, 20)
+    days_before: Annotated[int, Field(ge=0, le=366)] = 0
+    """How long before enrolment the test days end. KPX uses 20."""
+
+
+class Monitoring(Model):
+    lead: Span = timedelta(minutes=30)
+    """How long before an order starts the regular checks begin."""
+    data_delay: Annotated[Span, Field(lt=timedelta(minutes=5))] = timedelta(minutes=1)
+    """How long after each 5-minute mark its readings are looked at."""
+    answer_within: Span = timedelta(minutes=10)
+    lag_window: Annotated[Span, Field(ge=timedelta(minutes=5))] = timedelta(minutes=15)
+    call_below: Fraction = 0.9
+    """Reserves are called when the expected delivery is below this part of the order."""
+
+
+class Wholesale(Model):
+    gate: time = time(15)
+    """On the day before delivery."""
+    gap: Annotated[float, Field(ge=0, lt=1)] = 0.001
+    time_limit: Annotated[Span, Field(gt=timedelta(0))] = timedelta(minutes=10)
+    lead: Annotated[Span, Field(ge=timedelta(seconds=10), le=timedelta(hours=1))] = timedelta(minutes=5)
+    """How long before a real-time interval it is dispatched."""
+    currency: Text = "KRW"
+    smallest_unit: Annotated[Decimal, Field(gt=0)] = Decimal(1)
+    price_groups: tuple[Text, ...] = ()
+    """Groups of VENs that get the prices without bidding."""
+
+    @property
+    def price_unit(self) -> Unit:
+        return Unit.parse(f"{self.currency}/kWh")
+
+    @model_validator(mode="after")
+    def _known_currency(self) -> Self:
+        with contextlib.suppress(ValueError):
+            if self.price_unit.symbol == self.currency:
+                return self
+        raise ValueError(f"currency must be an ISO 4217 code that OpenADR knows, not {self.currency!r}")
+
+
+class Webhook(Model):
+    name: Id
+    url: HttpUrl
+    secret_env: Text
+    """The environment variable that holds the signing secret: `whsec_` and 24 or more bytes in base64."""
+    topics: tuple[Text, ...] = ()
+    customer_id: Id | None = None
+    """With this, the hook gets that customer's notifications, not the operators'."""
+
+    def signing_key(self) -> bytes:
+        try:
+            key = base64.b64decode(_secret(self.secret_env).removeprefix("whsec_"), validate=True)
+        except binascii.Error:
+            key = b""
+        if len(key) < 24:
+            raise ValueError(f"{self.secret_env} must hold whsec_ and at least 24 random bytes in base64")
+        return key
+
+
+class Smtp(Model):
+    host: Text
+    port: Annotated[int, Field(ge=1, le=65535)] = 587
+    security: Literal["starttls", "tls", "none"] = "starttls"
+    ca: Text | None = None
+    username: Text | None = None
+    password_env: Text | None = None
+    sender: Email
+    operators: tuple[Email, ...] = ()
+    topics: tuple[Text, ...] = ()
+
+    def password(self) -> str | None:
+        return _secret(self.password_env) if self.password_env else None
+
+    @model_validator(mode="after")
+    def _credentials(self) -> Self:
+        if (self.username is None) != (self.password_env is None):
+            raise ValueError("give both username and password_env, or neither")
+        if self.username and self.security == "none":
+            raise ValueError('a password is not sent in the clear; use security = "starttls" or "tls"')
+        return self
+
+
+class Cim(Model):
+    party: Annotated[Text, Field(max_length=16)] = "AGGREGATOR"
+    system_operator: Annotated[Text, Field(max_length=16)] = "SYSTEM-OPERATOR"
+    area: Annotated[Text, Field(max_length=18)] = "AREA"
+
+
+class Settings(Model):
+    """Every table and key is optional; docs/trading.md lists them. The defaults are Korea's."""
+
+    timezone: ZoneInfo = ZoneInfo("Asia/Seoul")
+    holidays: str | None = "KR"
+    extra_holidays: tuple[Day, ...] = ()
+    market_context: Text = "urn:negawatt:trading"
+    max_reading_gap: Annotated[Span, Field(ge=timedelta(minutes=5), le=timedelta(hours=6))] = timedelta(
+        hours=1
+    )
+    settle_after: Span = timedelta(hours=1)
+    """From the end of an order, or the arrival of late data, to the statement."""
+    close_month_after: Span = timedelta(days=3)
+    session_life: Span = timedelta(hours=12)
+    sweep: Annotated[Span, Field(ge=timedelta(milliseconds=100))] = timedelta(minutes=1)
+    """How often to look for work that another node left behind."""
+    resource: ResourceSize = ResourceSize()
+    entry_test: EntryRules = EntryRules()
+    spot: Spot = Field(default_factory=Spot)
+    forward: Forward = Field(default_factory=Forward)
+    reliability: Reliability = Field(default_factory=Reliability)
+    emergency: Emergency = Field(default_factory=Emergency)
+    wholesale: Wholesale = Field(default_factory=Wholesale)
+    monitoring: Monitoring = Monitoring()
+    webhooks: tuple[Webhook, ...] = ()
+    smtp: Smtp | None = None
+    cim: Cim = Cim()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        Calendar(self.holidays)
+        if len({hook.name for hook in self.webhooks}) < len(self.webhooks):
+            raise ValueError("two webhooks have the same name; give each its own")
+        return self
+
+
+def _secret(variable: str) -> str:
+    if not os.environ.get(variable):
+        raise ValueError(f"the environment variable {variable} is not set; the trading settings name it")
+    return os.environ[variable]

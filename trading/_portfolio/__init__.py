@@ -1,0 +1,1 @@
+"""Customers, sites, resources and contracts."""

@@ -1,0 +1,158 @@
+"""Forward programs: the time, amount and rate are known beforehand, and sites pledge until it is full."""
+
+from collections import defaultdict
+from datetime import timedelta
+
+import sqlalchemy as sa
+
+from ...vtn import Conflict, Page
+from .._dispatch._assignments import assign, commitments, watch
+from .._model._access import Caller, Invalid
+from .._model._parties import Contract
+from .._model._slots import slot_from, start_of
+from .._model._trades import Block, ForwardProgram, NewForwardProgram, Order, Pledge
+from .._portfolio._service import contract_on, own, visible_site
+from .._store import _tables as db
+from .._store._context import Core, Job, Transaction
+
+
+class ForwardMarket:
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        core.handlers["close-program"] = self._close_on_time
+
+    async def open_program(
+        self, caller: Caller, new: NewForwardProgram, *, key: str | None = None
+    ) -> ForwardProgram:
+        caller.require_operator()
+
+        def add(tx: Transaction) -> ForwardProgram:
+            if not timedelta(0) < new.end - new.start <= timedelta(hours=24):
+                raise Invalid({"end": "must be after start, and within 24 hours"})
+            if not tx.now < new.closes_at < new.start:
+                raise Invalid({"closes_at": "must be in the future, and before start"})
+            program = ForwardProgram(**dict(new), id=tx.new_id("forward"))
+            tx.audit("program.opened", program.id, new)
+            tx.schedule("close-program", program.id, new.closes_at)
+            return db.programs.add(tx.connection, program)
+
+        return await self._core.create(caller, key, new, ForwardProgram, add)
+
+    async def cancel_program(self, caller: Caller, id: str) -> ForwardProgram:
+        caller.require_operator()
+
+        def cancel(tx: Transaction) -> ForwardProgram:
+            program = self._still_open(tx, id)
+            tx.audit("program.cancelled", id)
+            return db.programs.update(tx.connection, program, status="cancelled")
+
+        return await self._core.write(caller, cancel)
+
+    async def program(self, caller: Caller, id: str) -> ForwardProgram:
+        return await self._core.read(lambda connection: db.programs.get(connection, id))
+
+    async def programs(
+        self, caller: Caller, *, limit: int = 100, cursor: str | None = None
+    ) -> Page[ForwardProgram]:
+        return await self._core.read(lambda c: db.programs.page(c, limit=limit, cursor=cursor, newest=True))
+
+    async def pledge(
+        self, caller: Caller, program_id: str, site_id: str, kw: float, *, key: str | None = None
+    ) -> Pledge:
+        """Pledge a site's reduction, or change it; 0 withdraws it. First come, first served."""
+
+        def record(tx: Transaction) -> Pledge:
+            site = visible_site(tx.connection, caller, site_id)
+            program = self._still_open(tx, program_id)
+            id = f"{program_id}/{site_id}"
+            earlier = db.pledges.first(tx.connection, db.pledges.c.id == id)
+            others_kw = program.pledged_kw - (earlier.kw if earlier else 0)
+            if kw != 0:
+                contract = self._free_contract(tx.connection, program, site_id)
+                if contract is None:
+                    raise Invalid(
+                        {"site_id": "needs a primary contract that day, and no other commitment then"}
+                    )
+                most = min(contract.capacity_kw, round(program.target_kw - others_kw, 3))
+                if not 0 < kw <= most:
+                    raise Invalid(
+                        {"kw": f"must be from 0 to {most:g}, by the contract and what is still wanted"}
+                    )
+            pledge = Pledge(
+                id=id, program_id=program_id, site_id=site_id, customer_id=site.customer_id, kw=round(kw, 3)
+            )
+            db.pledges.delete(tx.connection, db.pledges.c.id == id)
+            db.programs.update(tx.connection, program, pledged_kw=round(others_kw + pledge.kw, 3))
+            tx.audit("pledge.set", program_id, pledge)
+            return db.pledges.add(tx.connection, pledge) if pledge.kw else pledge
+
+        return await self._core.create(caller, key, [program_id, site_id, kw], Pledge, record)
+
+    async def pledges(
+        self, caller: Caller, program_id: str, *, limit: int = 100, cursor: str | None = None
+    ) -> Page[Pledge]:
+        where = [*own(caller, db.pledges), *db.pledges.where(program_id=program_id)]
+
+        def find(connection: sa.Connection) -> Page[Pledge]:
+            db.programs.get(connection, program_id)
+            return db.pledges.page(connection, *where, limit=limit, cursor=cursor)
+
+        return await self._core.read(find)
+
+    def _still_open(self, tx: Transaction, id: str) -> ForwardProgram:
+        program = db.programs.get(tx.connection, id)
+        if program.status != "open" or program.closes_at <= tx.now:
+            raise Conflict(f"{id} is {'cancelled' if program.status == 'cancelled' else 'closed'}")
+        return program
+
+    def _free_contract(
+        self, connection: sa.Connection, program: ForwardProgram, site_id: str
+    ) -> Contract | None:
+        contract = contract_on(connection, site_id, self._core.rulebook.day(program.start))
+        busy = commitments(connection, program.start, program.end, db.assignments.c.site_id == site_id)
+        return contract if contract and contract.role == "primary" and not busy else None
+
+    async def _close_on_time(self, job: Job) -> None:
+        await self._core.finish(job, lambda tx: self._close(tx, db.programs.get(tx.connection, job.subject)))
+
+    def _close(self, tx: Transaction, program: ForwardProgram) -> None:
+        if program.status != "open":
+            return
+        rulebook = self._core.rulebook
+        start = max(program.start, start_of(slot_from(tx.now)))  # later only after an outage
+
+        def blocks(kw: float) -> tuple[Block, ...]:
+            whole = Block(start=start, end=program.end, kw=round(kw, 3), price=program.rate)
+            return rulebook.cut([whole], rulebook.period("forward"))
+
+        by_resource, void = defaultdict(list), []
+        for pledge in db.pledges.find(tx.connection, db.pledges.c.program_id == program.id):
+            contract = self._free_contract(tx.connection, program, pledge.site_id)
+            if start < program.end and contract and pledge.kw <= contract.capacity_kw:
+                by_resource[contract.resource_id].append((contract, pledge.kw))
+            else:
+                void.append(pledge.site_id)
+                summary = (
+                    f"{pledge.site_id}: the pledge to {program.name} is void, as the site cannot now keep it"
+                )
+                tx.notify("award", summary, pledge, customer_id=pledge.customer_id)
+        for resource_id, entries in by_resource.items():
+            order = Order(
+                id=tx.new_id("order"),
+                kind="forward",
+                resource_id=resource_id,
+                start=start,
+                end=program.end,
+                periods=blocks(sum(kw for _, kw in entries)),
+                source="forward",
+                reference=program.id,
+                created_at=tx.now,
+            )
+            db.orders.add(tx.connection, order)
+            for contract, kw in entries:
+                assign(tx, rulebook, order, contract, blocks(kw))
+            watch(tx, order)
+        bound_kw = round(sum(kw for entries in by_resource.values() for _, kw in entries), 3)
+        program = db.programs.update(tx.connection, program, status="closed", pledged_kw=bound_kw)
+        tx.audit("program.closed", program.id, {"pledged_kw": bound_kw, "void": void})
+        tx.notify("award", f"{program.name} closed with {bound_kw:g} kW", program)

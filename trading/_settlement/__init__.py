@@ -1,0 +1,1 @@
+"""From measured delivery to issued statements."""

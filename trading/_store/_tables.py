@@ -1,0 +1,228 @@
+"""The tables. A record is one JSON document; the fields that are searched are repeated as columns."""
+
+from datetime import UTC, datetime, timedelta
+from typing import Any, Generic, TypeVar
+
+import sqlalchemy as sa
+
+from ...vtn import NotFound, Page
+from .._model._access import Invalid
+from .._model._fields import Model, is_printable
+from .._model._parties import AuditEntry, Contract, Customer, Notification, Resource, Site
+from .._model._trades import Assignment, Auction, Bid, ForwardProgram, Order, Performance, Pledge, Statement
+from .._model._wholesale import WholesaleBid, WholesaleDay, WholesaleInterval, WholesaleSystem
+
+M = TypeVar("M", bound=Model)
+Where = sa.ColumnElement[bool]
+
+MAX_PAGE = 1000
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+
+metadata = sa.MetaData()
+
+
+class Instant(sa.TypeDecorator[datetime]):
+    """Microseconds since 1970, which both databases compare alike."""
+
+    impl = sa.BigInteger
+    cache_ok = True
+
+    def process_bind_param(self, value: datetime | None, dialect: sa.Dialect) -> int | None:
+        return None if value is None else (value - _EPOCH) // _MICROSECOND
+
+    def process_result_value(self, value: int | None, dialect: sa.Dialect) -> datetime | None:
+        return None if value is None else _EPOCH + value * _MICROSECOND
+
+
+class Records(Generic[M]):
+    """A table of one kind of record."""
+
+    def __init__(self, name: str, model: type[M], noun: str, **columns: Any) -> None:
+        self._model, self._noun, self._searched = model, noun, ("id", *columns)
+        self.table = sa.Table(
+            f"trading_{name}",
+            metadata,
+            sa.Column("seq", sa.BigInteger().with_variant(sa.Integer, "sqlite"), primary_key=True),
+            sa.Column("id", sa.Text, nullable=False, unique=True),
+            *(sa.Column(column, kind, index=True) for column, kind in columns.items()),
+            sa.Column("document", sa.Text, nullable=False),
+        )
+        self.c = self.table.c
+
+    def where(self, **values: str | None) -> list[Where]:
+        """Equality with each value that is given."""
+        return [
+            self.c[name] == value if is_printable(value) else sa.false()
+            for name, value in values.items()
+            if value is not None
+        ]
+
+    def find(self, connection: sa.Connection, *where: Where, limit: int | None = None) -> list[M]:
+        query = sa.select(self.c.document).where(*where).order_by(self.c.seq).limit(limit)
+        return [self._model.model_validate_json(text) for text in connection.scalars(query)]
+
+    def first(self, connection: sa.Connection, *where: Where) -> M | None:
+        return next(iter(self.find(connection, *where, limit=1)), None)
+
+    def has(self, connection: sa.Connection, id: str) -> bool:
+        return self.first(connection, *self.where(id=id)) is not None
+
+    def get(self, connection: sa.Connection, id: str, *where: Where) -> M:
+        record = self.first(connection, *self.where(id=id), *where)
+        if record is None:
+            raise NotFound(f"there is no {self._noun} {id!r}")
+        return record
+
+    def referred(self, connection: sa.Connection, id: str, field: str) -> M:
+        """The record that a request's `field` names."""
+        try:
+            return self.get(connection, id)
+        except NotFound as error:
+            raise Invalid({field: str(error)}) from None
+
+    def page(
+        self, connection: sa.Connection, *where: Where, limit: int, cursor: str | None, newest: bool = False
+    ) -> Page[M]:
+        check_limit(limit)
+        seq = self.c.seq
+        query = sa.select(seq, self.c.document).where(*where).order_by(seq.desc() if newest else seq)
+        if cursor is not None:
+            if not (cursor.isascii() and cursor.isdigit() and len(cursor) < 19):
+                raise Invalid({"cursor": "must be the `next` of an earlier page"})
+            query = query.where(seq < int(cursor) if newest else seq > int(cursor))
+        rows = connection.execute(query.limit(limit + 1)).all()
+        return Page(
+            items=tuple(self._model.model_validate_json(row.document) for row in rows[:limit]),
+            next=str(rows[limit - 1].seq) if len(rows) > limit else None,
+        )
+
+    def add(self, connection: sa.Connection, record: M) -> M:
+        connection.execute(self.table.insert(), self._row(record))
+        return record
+
+    def update(self, connection: sa.Connection, record: M, **changes: Any) -> M:
+        record = record.model_copy(update=changes)
+        row = self._row(record)
+        connection.execute(self.table.update().where(self.c.id == row["id"]).values(row))
+        return record
+
+    def delete(self, connection: sa.Connection, *where: Where) -> None:
+        connection.execute(self.table.delete().where(*where))
+
+    def _row(self, record: M) -> dict[str, Any]:
+        return {name: getattr(record, name) for name in self._searched} | {
+            "document": record.model_dump_json()
+        }
+
+
+def check_limit(limit: int) -> None:
+    if not 1 <= limit <= MAX_PAGE:
+        raise Invalid({"limit": f"must be from 1 to {MAX_PAGE}"})
+
+
+_T = sa.Text
+customers = Records("customers", Customer, "customer")
+sites = Records("sites", Site, "site", customer_id=_T, ven_id=_T)
+resources = Records("resources", Resource, "resource")
+contracts = Records(
+    "contracts", Contract, "contract", site_id=_T, customer_id=_T, resource_id=_T, start=sa.Date, end=sa.Date
+)
+auctions = Records("auctions", Auction, "auction", status=_T, start=Instant, end=Instant)
+bids = Records("bids", Bid, "bid", auction_id=_T, site_id=_T, customer_id=_T)
+programs = Records("programs", ForwardProgram, "forward program", status=_T)
+pledges = Records("pledges", Pledge, "pledge", program_id=_T, site_id=_T, customer_id=_T)
+orders = Records(
+    "orders", Order, "order", kind=_T, resource_id=_T, status=_T, reference=_T, start=Instant, end=Instant
+)
+assignments = Records(
+    "assignments",
+    Assignment,
+    "assignment",
+    order_id=_T,
+    site_id=_T,
+    customer_id=_T,
+    start=Instant,
+    end=Instant,
+)
+performances = Records("performances", Performance, "measured order")
+statements = Records(
+    "statements", Statement, "statement", kind=_T, subject=_T, month=_T, resource_id=_T, customer_id=_T
+)
+wholesale_days = Records("wholesale_days", WholesaleDay, "market day", status=_T, start=Instant, end=Instant)
+wholesale_systems = Records("wholesale_systems", WholesaleSystem, "market day")
+wholesale_bids = Records(
+    "wholesale_bids",
+    WholesaleBid,
+    "bid",
+    day_id=_T,
+    site_id=_T,
+    customer_id=_T,
+    called_from=Instant,
+    called_until=Instant,
+)
+wholesale_intervals = Records("wholesale_intervals", WholesaleInterval, "interval", day_id=_T)
+audit = Records("audit", AuditEntry, "audit entry", actor=_T, subject=_T)
+outbox = Records("outbox", Notification, "notification", status=_T, due_at=Instant)
+
+
+def _key(name: str, kind: Any = sa.Text) -> sa.Column[Any]:
+    return sa.Column(name, kind, primary_key=True, autoincrement=False)
+
+
+def _column(name: str, kind: Any = sa.Text, *, nullable: bool = False, index: bool = False) -> sa.Column[Any]:
+    return sa.Column(name, kind, nullable=nullable, index=index)
+
+
+counters = sa.Table("trading_counters", metadata, _key("name"), _column("value", sa.BigInteger))
+marks = sa.Table("trading_marks", metadata, _key("name"), _column("value"))
+jobs = sa.Table(
+    "trading_jobs",
+    metadata,
+    _key("kind"),
+    _key("subject"),
+    _column("due_at", Instant, index=True),
+    _column("token"),
+    _column("failures", sa.Integer),
+)
+replies = sa.Table(
+    "trading_replies",
+    metadata,
+    _key("actor"),
+    _key("key"),
+    _column("request_hash"),
+    _column("reply"),
+    _column("created_at", Instant, index=True),
+)
+# One row holds a UTC day (counted from 1970) as 288 little-endian doubles of kWh, with NaN for gaps.
+meter_days = sa.Table(
+    "trading_meter_days",
+    metadata,
+    _key("site_id"),
+    _key("day", sa.Integer),
+    _key("source"),
+    _column("kwh", sa.LargeBinary),
+)
+payments = sa.Table("trading_payments", metadata, _key("statement_id"), _column("document"))
+users = sa.Table(
+    "trading_users",
+    metadata,
+    _key("name"),
+    _column("role"),
+    _column("customer_id", nullable=True),
+    _column("disabled", sa.Boolean),
+    _column("password_hash"),
+    _column("failures", sa.Integer),
+    _column("locked_until", Instant, nullable=True),
+)
+secrets = sa.Table(
+    "trading_secrets",
+    metadata,
+    _key("hash"),
+    _column("id"),
+    _column("kind"),
+    _column("user_name", index=True),
+    _column("label"),
+    _column("created_at", Instant),
+    _column("expires_at", Instant, nullable=True),
+)
