@@ -20,23 +20,23 @@ from ..transport import (
     Wire,
     XmppAccount,
 )
+from ._cluster._leases import Leases
+from ._cluster._replica import Node
+from ._cluster._retention import expire_readings
 from ._errors import DatabaseUnavailable
 from ._handlers import Tasks
-from ._leases import Leases
 from ._methods._events import EventMethods
 from ._methods._hooks import Hooks
 from ._methods._reports import ReportMethods
 from ._methods._vens import VenMethods
-from ._monitor import Monitor
-from ._node import Node
-from ._nonces import SharedNonces
-from ._outreach import Outreach
-from ._protocol._settings import Settings
-from ._protocol._text import check_name
-from ._retention import expire_readings
-from ._services._router import Router
+from ._model._settings import Settings
+from ._model._validation import check_name
 from ._store._database import Database
-from ._tracing import DatabaseTrace
+from ._v2._leader_tasks import Outreach
+from ._v2._nonces import SharedNonces
+from ._v2._request_stats import Monitor
+from ._v2._router import Router
+from ._v2._tracing import DatabaseTrace
 
 if TYPE_CHECKING:
     from aiohttp import web

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 from pydantic import AwareDatetime
 
 from ...schemas import EventStatus, Opt
+from .._rest._routing import Call
 from ._event_forms import Cancellation, Event, EventChange, NewEvent, event_form
 from ._fields import Items, Limit, Output, id_from_key, items
-from ._routing import Call
 
 if TYPE_CHECKING:
     from ._server import OperatorApi

@@ -11,8 +11,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from ... import __version__
-from .._monitor import BUCKET_SECONDS
-from .._protocol._fleet import Standing
+from .._model._ven_cache import Standing
+from .._v2._request_stats import BUCKET_SECONDS
 
 if TYPE_CHECKING:
     from .._vtn import Vtn

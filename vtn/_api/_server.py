@@ -14,9 +14,10 @@ from prometheus_client import generate_latest
 from pydantic import ValidationError
 
 from .._errors import Conflict, DatabaseUnavailable, NotFound
-from . import _events, _metrics, _openapi, _reports, _vens
-from ._problems import Problem, invalid_input, respond
-from ._routing import After, Before, Call, Handler, Route
+from .._rest import _openapi
+from .._rest._problems import Problem, invalid_input, respond
+from .._rest._routing import After, Before, Call, Handler, Route
+from . import _events, _metrics, _reports, _vens
 
 if TYPE_CHECKING:
     from .._vtn import Vtn

@@ -11,8 +11,8 @@ from ...certs import normalize_fingerprint
 from ...schemas import Opt, Profile
 from .._errors import Conflict, NotFound
 from .._records import Delivery, TracedMessage, VenRecord
+from .._rest._routing import Call
 from ._fields import Duration, Input, Items, Limit, Output, id_from_key, items
-from ._routing import Call
 
 if TYPE_CHECKING:
     from ._server import OperatorApi

@@ -13,17 +13,17 @@ from typing import Any, TypedDict, Unpack
 import sqlalchemy as sa
 
 from ...schemas import Event, EventBaseline, EventStatus, Opt, Signal, Target
+from .._cluster._replica import Node
 from .._errors import Conflict, NotFound
-from .._node import Node
-from .._protocol import _drafting as drafting
-from .._protocol._catalog import StoredEvent
-from .._protocol._distribution import NO_ANSWER
-from .._protocol._fleet import Standing
-from .._protocol._opts import availability
-from .._protocol._text import check_moments, check_name, new_id
+from .._model import _event_edits as drafting
+from .._model._event_cache import StoredEvent
+from .._model._validation import check_moments, check_name, new_id
+from .._model._ven_cache import Standing
 from .._records import Availability, EventAnswer, EventRecord, OptSchedule, Page, Targets
 from .._store import _events, _opts
 from .._store._xml import dump_event, load_event
+from .._v2._event_rules import NO_ANSWER
+from .._v2._opt_rules import availability
 from ._paging import page, position
 
 DEFAULT_MARKET_CONTEXT = "urn:negawatt:default"

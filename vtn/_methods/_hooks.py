@@ -14,11 +14,11 @@ from ...schemas import (
     Unit,
     encode,
 )
+from .._cluster._replica import Node
 from .._handlers import Handler
-from .._node import Node
-from .._protocol._offering import Offer
-from .._protocol._settings import check_seconds
-from .._protocol._text import check_name
+from .._model._own_reports import Offer
+from .._model._settings import check_seconds
+from .._model._validation import check_name
 from .._records import EventAnswer, OptSchedule, Reading, VenRecord
 
 _OnVen = TypeVar("_OnVen", bound=Callable[[VenRecord], object])

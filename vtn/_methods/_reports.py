@@ -8,14 +8,14 @@ from typing import Any
 import sqlalchemy as sa
 
 from ...schemas import CreateReport, Period, Report
+from .._cluster._replica import Node
 from .._errors import NotFound
-from .._node import Node
-from .._protocol import _reports as rules
-from .._protocol._rejection import Rejected
-from .._protocol._text import check_moments, check_names, is_name
+from .._model._validation import check_moments, check_names, is_name
 from .._records import Page, Reading, ReportRequestRecord
-from .._services._reports import cancel
 from .._store import _outbox, _readings, _reports, _vens
+from .._v2 import _report_rules as rules
+from .._v2._rejection import Rejected
+from .._v2._reports import cancel
 from ._paging import check_limit, page, position
 from ._vens import speaking_2b
 

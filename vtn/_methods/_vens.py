@@ -11,16 +11,16 @@ import sqlalchemy as sa
 
 from ...certs import normalize_fingerprint
 from ...schemas import CancelPartyRegistration, Profile, RequestReregistration
+from .._cluster._replica import Node
 from .._errors import Conflict
-from .._node import Node
-from .._protocol._fleet import KnownVen, Standing, StoredVen
-from .._protocol._registration import check_push_url
-from .._protocol._text import check_name, check_names, new_id
+from .._model._validation import check_name, check_names, new_id
+from .._model._ven_cache import KnownVen, Standing, StoredVen
 from .._records import Delivery, Page, TracedMessage, VenRecord
-from .._services._registration import begin_session
-from .._services._subscriptions import own_metadata
 from .._store import _outbox, _vens
-from .._tracing import recent
+from .._v2._registration import begin_session
+from .._v2._registration_rules import check_push_url
+from .._v2._subscriptions import own_metadata
+from .._v2._tracing import recent
 from ._paging import check_limit, page, position
 
 

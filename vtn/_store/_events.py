@@ -10,10 +10,10 @@ import sqlalchemy as sa
 
 from ...schemas import EventStatus, Opt
 from .._errors import NotFound
-from .._protocol._catalog import StoredEvent
-from .._protocol._distribution import Answer
-from .._protocol._text import is_name
+from .._model._event_cache import StoredEvent
+from .._model._validation import is_name
 from .._records import Targets
+from .._v2._event_rules import Answer
 from ._changes import Changed, note
 from ._engines import upsert
 from ._tables import Row, answers, events

@@ -6,8 +6,8 @@ from datetime import datetime
 import sqlalchemy as sa
 
 from ...schemas import CreateOpt, encode
-from .._protocol._opts import parts_of
 from .._records import OptSchedule
+from .._v2._opt_rules import parts_of
 from ._tables import Row, events, opts
 from ._vens import chunks
 from ._xml import load_message

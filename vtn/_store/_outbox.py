@@ -7,7 +7,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from ...schemas import DistributeEvent, Message, encode
-from .._protocol._text import new_id
+from .._model._validation import new_id
 from ._changes import Changed, note
 from ._tables import outbox
 from ._xml import load_message

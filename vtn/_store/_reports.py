@@ -9,8 +9,8 @@ from typing import Any
 import sqlalchemy as sa
 
 from ...schemas import DataPoint, RegisterReport, Report, ReportRequest, encode
-from .._protocol._reports import has_ended, offered
 from .._records import ReportRequestRecord, RequestState
+from .._v2._report_rules import has_ended, offered
 from ._tables import offers, points, quantities, report_requests
 from ._vens import chunks
 from ._xml import dump_request, load_message, load_request

@@ -11,8 +11,8 @@ import sqlalchemy as sa
 
 from ...schemas import Profile
 from .._errors import NotFound
-from .._protocol._fleet import STORED_FIELDS, KnownVen, Standing, StoredVen
-from .._protocol._text import is_name
+from .._model._validation import is_name
+from .._model._ven_cache import STORED_FIELDS, KnownVen, Standing, StoredVen
 from .._records import Delivery
 from . import _tables as tables
 from ._changes import Changed, note

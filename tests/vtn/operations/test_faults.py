@@ -140,7 +140,7 @@ async def test_every_other_reply_is_lost_so_each_message_comes_twice(any_rig):
 
 @pytest.mark.parametrize("step", [400 * DAY, -400 * DAY], ids=["forward", "back"])
 async def test_a_clock_that_steps_and_is_put_right(rig, step, monkeypatch):
-    monkeypatch.setattr("negawatt.vtn._node._HOUSEKEEPING_SECONDS", 0.05)
+    monkeypatch.setattr("negawatt.vtn._cluster._replica._HOUSEKEEPING_SECONDS", 0.05)
     vtn = await rig.vtn(keep_readings=30 * DAY)
     answered, late = await rig.joined(vtn, "answered"), await rig.joined(vtn, "late")
     (request,) = await answered.offer()
@@ -170,7 +170,7 @@ async def _polled_events(device):
 async def test_a_lease_from_before_the_clock_was_set_back_does_not_block_the_others(rig, monkeypatch):
     holder, other = await rig.vtn(port=None), await rig.vtn(port=None)
     assert await holder.hold_lease("work") and not await other.hold_lease("work")
-    monkeypatch.setattr("negawatt.vtn._leases.database_seconds", lambda _: time.time() - 3600)
+    monkeypatch.setattr("negawatt.vtn._cluster._leases.database_seconds", lambda _: time.time() - 3600)
     monkeypatch.setattr(holder._leases, "_held_until", {})  # it has died, and renews nothing
     assert await other.hold_lease("work")
 

@@ -67,8 +67,8 @@ async def test_any_node_serves_any_message_and_an_event_within_a_second(rig):
 @pytest.mark.parametrize("asks", ["by polling", "outright"])
 async def test_a_node_that_is_a_moment_behind_never_sends_an_older_list(rig, asks, monkeypatch):
     """The VEN would take an event that is missing from the list as cancelled."""
-    monkeypatch.setattr("negawatt.vtn._node._FOLLOW_SECONDS", 600)
-    monkeypatch.setattr("negawatt.vtn._node._FRESH_SECONDS", 600)
+    monkeypatch.setattr("negawatt.vtn._cluster._replica._FOLLOW_SECONDS", 600)
+    monkeypatch.setattr("negawatt.vtn._cluster._replica._FRESH_SECONDS", 600)
     ahead, behind = await rig.vtn(), await rig.vtn()
     device = await rig.joined(behind)
     if asks == "by polling":
@@ -146,7 +146,7 @@ async def test_a_database_that_turns_read_only_gives_503_until_it_takes_writes_a
 
 
 async def test_leases_are_renewed_again_after_an_error_that_is_no_outage(rig, monkeypatch, caplog):
-    monkeypatch.setattr("negawatt.vtn._leases._RENEWAL_SECONDS", 0.05)
+    monkeypatch.setattr("negawatt.vtn._cluster._leases._RENEWAL_SECONDS", 0.05)
     node = await rig.vtn()
 
     async def run(statement):

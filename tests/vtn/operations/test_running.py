@@ -134,8 +134,8 @@ async def test_stopping_answers_the_requests_in_hand_and_takes_no_more(rig):
 
 
 async def test_old_readings_are_deleted_but_a_late_one_is_shown_first(any_rig, monkeypatch):
-    monkeypatch.setattr("negawatt.vtn._retention._READINGS_AT_ONCE", 7)
-    monkeypatch.setattr("negawatt.vtn._retention._POINTS_AT_ONCE", 2)
+    monkeypatch.setattr("negawatt.vtn._cluster._retention._READINGS_AT_ONCE", 7)
+    monkeypatch.setattr("negawatt.vtn._cluster._retention._POINTS_AT_ONCE", 2)
     rig, points = any_rig, ("a", "b", "c")
     vtn = await rig.vtn(keep_readings=DAY)
     device = await rig.joined(vtn)

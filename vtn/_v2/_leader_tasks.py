@@ -2,16 +2,16 @@
 
 import asyncio
 
-from ..certs import Credentials
-from ..schemas import Message, Profile, Service
-from ..transport import Handler, HttpClient, TransportError, Wire, XmppAccount, XmppLink
-from ._handlers import Tasks
-from ._leases import Leases
-from ._node import News, Node
-from ._protocol._fleet import KnownVen
+from ...certs import Credentials
+from ...schemas import Message, Profile, Service
+from ...transport import Handler, HttpClient, TransportError, Wire, XmppAccount, XmppLink
+from .._cluster._leases import Leases
+from .._cluster._replica import News, Node
+from .._handlers import Tasks
+from .._model._ven_cache import KnownVen
+from .._records import Delivery
 from ._pusher import Pusher
-from ._records import Delivery
-from ._reporter import Reporter
+from ._subscription_task import Reporter
 from ._tracing import pushing_to
 
 _LEASE = "vtn.outreach"

@@ -5,11 +5,11 @@ from datetime import UTC, datetime, timedelta
 
 import sqlalchemy as sa
 
-from ..transport import Refusal
-from ._errors import DatabaseUnavailable
-from ._store._database import Database
-from ._store._engines import upsert
-from ._store._tables import nonces
+from ...transport import Refusal
+from .._errors import DatabaseUnavailable
+from .._store._database import Database
+from .._store._engines import upsert
+from .._store._tables import nonces
 
 _PRUNE_SECONDS = 10
 _CLOCK_SKEW = timedelta(minutes=1)  # between nodes

@@ -12,16 +12,16 @@ from typing import TypeVar
 
 import sqlalchemy as sa
 
-from ..transport import Clock
-from ._errors import DatabaseUnavailable, NotFound
-from ._handlers import Handler, Handlers, log
-from ._protocol._catalog import Catalog, StoredEvent
-from ._protocol._fleet import Fleet, KnownVen
-from ._protocol._offering import Offer
-from ._protocol._settings import Settings
-from ._store import _changes, _events, _vens
-from ._store._changes import Changed
-from ._store._database import Database
+from ...transport import Clock
+from .._errors import DatabaseUnavailable, NotFound
+from .._handlers import Handler, Handlers, log
+from .._model._event_cache import Catalog, StoredEvent
+from .._model._own_reports import Offer
+from .._model._settings import Settings
+from .._model._ven_cache import Fleet, KnownVen
+from .._store import _changes, _events, _vens
+from .._store._changes import Changed
+from .._store._database import Database
 
 _T = TypeVar("_T")
 

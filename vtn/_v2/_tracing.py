@@ -8,12 +8,12 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from ..transport import Peer, Trace
-from ._errors import DatabaseUnavailable
-from ._node import Node
-from ._protocol._fleet import KnownVen
-from ._records import TracedMessage
-from ._store._tables import traces
+from ...transport import Peer, Trace
+from .._cluster._replica import Node
+from .._errors import DatabaseUnavailable
+from .._model._ven_cache import KnownVen
+from .._records import TracedMessage
+from .._store._tables import traces
 
 KEPT_PER_VEN = 500
 _LONGEST = 256 * 1024

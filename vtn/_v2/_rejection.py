@@ -2,7 +2,7 @@
 
 from ... import schemas
 from ...schemas import Code, Message, Outcome, Profile, SupportedProfile, TransportName
-from ._settings import Settings
+from .._model._settings import Settings
 
 
 class Rejected(Exception):

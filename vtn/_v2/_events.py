@@ -17,16 +17,16 @@ from ...schemas import (
     RequestEvent,
     Response,
 )
+from .._cluster._replica import Node
 from .._handlers import log
-from .._node import Node
-from .._protocol import _distribution as rules
-from .._protocol._catalog import StoredEvent
-from .._protocol._distribution import NO_ANSWER, Answer
-from .._protocol._fleet import KnownVen
-from .._protocol._rejection import success
+from .._model._event_cache import StoredEvent
+from .._model._ven_cache import KnownVen
 from .._records import EventAnswer
 from .._store import _changes, _events
 from .._store._events import Pair
+from . import _event_rules as rules
+from ._event_rules import NO_ANSWER, Answer
+from ._rejection import success
 
 _Submission = tuple[KnownVen, list[tuple[StoredEvent, EventResponse]], datetime]
 

@@ -7,19 +7,19 @@ from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Any
 
-from .. import schemas
-from ..schemas import Code, Message
-from ..transport import Backoff, TransportError
-from ._errors import DatabaseUnavailable
-from ._handlers import Tasks, log
-from ._node import Node
-from ._protocol._fleet import KnownVen
-from ._protocol._rejection import Rejected
-from ._services._events import distribution, has_news
-from ._services._mail import URGENT, give_up
-from ._services._router import SERVICES
-from ._store import _outbox
-from ._store._outbox import Mail
+from ... import schemas
+from ...schemas import Code, Message
+from ...transport import Backoff, TransportError
+from .._cluster._replica import Node
+from .._errors import DatabaseUnavailable
+from .._handlers import Tasks, log
+from .._model._ven_cache import KnownVen
+from .._store import _outbox
+from .._store._outbox import Mail
+from ._events import distribution, has_news
+from ._polling import URGENT, give_up
+from ._rejection import Rejected
+from ._router import SERVICES
 
 Send = Callable[[KnownVen, Message], Awaitable[Message | None]]
 

@@ -8,18 +8,18 @@ import sqlalchemy as sa
 
 from ... import schemas
 from ...schemas import CancelReport, Code, CreateReport, Message, RegisterReport, ReportRequest, UpdateReport
+from .._cluster._replica import Node
 from .._errors import DatabaseUnavailable
 from .._handlers import log
-from .._node import Node
-from .._protocol import _reports as rules
-from .._protocol._fleet import KnownVen
-from .._protocol._rejection import Rejected, success
-from .._protocol._settings import Settings
-from .._protocol._text import new_id
+from .._model._settings import Settings
+from .._model._validation import new_id
+from .._model._ven_cache import KnownVen
 from .._records import Reading, RequestState
 from .._store import _outbox, _readings, _reports
 from .._store._readings import Batch
 from .._store._reports import OPEN, StoredRequest
+from . import _report_rules as rules
+from ._rejection import Rejected, success
 
 
 async def register_report(node: Node, ven: KnownVen, message: RegisterReport) -> Message:

@@ -6,9 +6,9 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from ...schemas import Code, Event, EventResponse, EventStatus, Opt, Profile, Signal, SignalName, Target
+from .._model._event_cache import Catalog, StoredEvent
+from .._model._ven_cache import Standing, StoredVen
 from .._records import EventAnswer
-from ._catalog import Catalog, StoredEvent
-from ._fleet import Standing, StoredVen
 from ._rejection import Rejected
 
 

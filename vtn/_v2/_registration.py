@@ -7,13 +7,13 @@ import sqlalchemy as sa
 from ... import schemas
 from ...schemas import Code, CreatedPartyRegistration, CreatePartyRegistration, Message, Profile
 from ...transport import Peer
-from .._node import Node
-from .._protocol import _registration as rules
-from .._protocol._fleet import KnownVen, Standing, StoredVen
-from .._protocol._rejection import Rejected, success, supported_profiles
-from .._protocol._settings import Settings
+from .._cluster._replica import Node
+from .._model._settings import Settings
+from .._model._ven_cache import KnownVen, Standing, StoredVen
 from .._records import Delivery
 from .._store import _outbox, _vens
+from . import _registration_rules as rules
+from ._rejection import Rejected, success, supported_profiles
 from ._subscriptions import own_metadata
 
 

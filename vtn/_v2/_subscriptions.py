@@ -7,14 +7,14 @@ import sqlalchemy as sa
 
 from ... import schemas
 from ...schemas import CancelReport, Code, Message, RegisterReport, ReportRequest, UpdateReport
-from .._node import Node
-from .._protocol._fleet import KnownVen
-from .._protocol._offering import first_due
-from .._protocol._rejection import Rejected, success
-from .._protocol._reports import check_request
-from .._protocol._text import LONGEST_NAME, is_name
+from .._cluster._replica import Node
+from .._model._own_reports import first_due
+from .._model._validation import LONGEST_NAME, is_name
+from .._model._ven_cache import KnownVen
 from .._store import _outbox, _subscriptions
 from .._store._xml import dump_request
+from ._rejection import Rejected, success
+from ._report_rules import check_request
 
 _RUNNING_PER_VEN = 100
 _REMEMBERED_PER_VEN = 100

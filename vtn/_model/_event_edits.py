@@ -8,10 +8,10 @@ from typing import Any
 from ...schemas import Event, EventStatus, Profile, Signal, check_event
 from .._errors import Conflict
 from .._records import Targets
-from ._catalog import StoredEvent, union
-from ._distribution import fits_2a
-from ._fleet import Fleet
-from ._text import check_moments
+from .._v2._event_rules import fits_2a
+from ._event_cache import StoredEvent, union
+from ._validation import check_moments
+from ._ven_cache import Fleet
 
 _ZERO = timedelta(0)
 _SECOND = timedelta(seconds=1)

@@ -9,15 +9,15 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from ..schemas import Message, RegisterReport, Report, UpdateReport
-from ._errors import DatabaseUnavailable
-from ._handlers import Handler, log
-from ._node import Node
-from ._protocol import _offering as rules
-from ._protocol._reports import METADATA
-from ._services._subscriptions import own_metadata
-from ._store import _outbox, _subscriptions
-from ._store._subscriptions import Subscription
+from ...schemas import Message, RegisterReport, Report, UpdateReport
+from .._cluster._replica import Node
+from .._errors import DatabaseUnavailable
+from .._handlers import Handler, log
+from .._model import _own_reports as rules
+from .._store import _outbox, _subscriptions
+from .._store._subscriptions import Subscription
+from ._report_rules import METADATA
+from ._subscriptions import own_metadata
 
 _AT_ONCE = 200
 _HANDLER_SECONDS = 10

@@ -12,11 +12,11 @@ from typing import TypeVar
 
 from ...schemas import Code, CreatePartyRegistration, Profile, TransportName
 from ...transport import Peer
+from .._model._settings import Settings
+from .._model._validation import LONGEST_NAME, is_name, new_id
+from .._model._ven_cache import Fleet, KnownVen, Standing, StoredVen
 from .._records import Delivery
-from ._fleet import Fleet, KnownVen, Standing, StoredVen
 from ._rejection import Rejected
-from ._settings import Settings
-from ._text import LONGEST_NAME, is_name, new_id
 
 _Ven = TypeVar("_Ven", bound=StoredVen)
 

@@ -6,10 +6,10 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from datetime import timedelta
 
-from ..schemas import Message, UpdateReport
-from ..transport import Handler, Peer, Refusal
-from ._errors import DatabaseUnavailable
-from ._node import Node
+from ...schemas import Message, UpdateReport
+from ...transport import Handler, Peer, Refusal
+from .._cluster._replica import Node
+from .._errors import DatabaseUnavailable
 
 BUCKET_SECONDS = (0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 5.0, 30.0)
 

@@ -17,9 +17,9 @@ from ...schemas import (
     RequestedPoint,
     ResourceStatus,
 )
+from .._model._settings import Settings
+from .._model._validation import LONGEST_NAME, is_name, new_id
 from ._rejection import Rejected
-from ._settings import Settings
-from ._text import LONGEST_NAME, is_name, new_id
 
 METADATA = "METADATA"  # rule 327
 _ZERO = timedelta(0)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from ...transport import AddressPolicy
-from ._text import check_name
+from ._validation import check_name
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -6,11 +6,11 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from ._errors import DatabaseUnavailable
-from ._handlers import log
+from .._errors import DatabaseUnavailable
+from .._handlers import log
+from .._store._tables import counters, points, readings, to_micros
 from ._leases import Leases
-from ._node import Node
-from ._store._tables import counters, points, readings, to_micros
+from ._replica import Node
 
 _EVERY = timedelta(hours=1)
 _GRACE = timedelta(minutes=5)  # for followers of `readings_since` to see a late reading before it goes

@@ -7,9 +7,9 @@ import sqlalchemy as sa
 
 from ... import schemas
 from ...schemas import Message, Outcome
+from .._cluster._replica import Node
 from .._handlers import log
-from .._node import Node
-from .._protocol._fleet import KnownVen, Standing
+from .._model._ven_cache import KnownVen, Standing
 from .._records import RequestState
 from .._store import _outbox, _reports, _vens
 from .._store._outbox import Mail

@@ -5,10 +5,10 @@ from dataclasses import fields, replace
 from datetime import UTC, datetime, timedelta
 
 from ...schemas import Code, CreateOpt, Opt, Target, normalize_market_context
+from .._model._event_cache import StoredEvent
+from .._model._ven_cache import StoredVen
 from .._records import Availability, OptSchedule
-from ._catalog import StoredEvent
-from ._distribution import Answer, as_the_ven_remembers, is_cancelled_for, target_for
-from ._fleet import StoredVen
+from ._event_rules import Answer, as_the_ven_remembers, is_cancelled_for, target_for
 from ._rejection import Rejected
 
 _NEVER = datetime.max.replace(tzinfo=UTC)

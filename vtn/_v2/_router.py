@@ -8,13 +8,13 @@ from typing import Any
 from ... import schemas
 from ...schemas import Code, Message, Outcome, Profile
 from ...transport import Peer, Refusal
+from .._cluster._replica import Node
 from .._errors import DatabaseUnavailable
 from .._handlers import log
-from .._node import Node
-from .._protocol._fleet import KnownVen, Standing
-from .._protocol._registration import check_registered, check_ven_id, identify, is_anonymous
-from .._protocol._rejection import Rejected, rejection
-from . import _events, _mail, _opts, _registration, _reports, _subscriptions
+from .._model._ven_cache import KnownVen, Standing
+from . import _events, _opts, _polling, _registration, _reports, _subscriptions
+from ._registration_rules import check_registered, check_ven_id, identify, is_anonymous
+from ._rejection import Rejected, rejection
 
 Service = Callable[[Node, KnownVen, Any], Awaitable[Message]]
 
@@ -79,7 +79,7 @@ class Router:
             quiet = (
                 ven.served == node.catalog.revision and monotonic < ven.mail_at and monotonic < ven.resend_at
             )
-            waiting = None if quiet else await _mail.next_for_poll(node, ven)
+            waiting = None if quiet else await _polling.next_for_poll(node, ven)
             return waiting or schemas.Response(outcome=_NOTHING_WAITING, ven_id=ven.ven_id)  # rule 500
         if isinstance(message, schemas.QueryRegistration):
             return _registration.query(node, message, peer)

@@ -8,11 +8,11 @@ from collections.abc import Callable
 
 import sqlalchemy as sa
 
-from ._errors import DatabaseUnavailable
-from ._handlers import log
-from ._store._database import Database
-from ._store._engines import database_seconds, upsert
-from ._store._tables import leases
+from .._errors import DatabaseUnavailable
+from .._handlers import log
+from .._store._database import Database
+from .._store._engines import database_seconds, upsert
+from .._store._tables import leases
 
 _TERM_SECONDS = 6.0
 _MARGIN_SECONDS = 1.0  # the holder lets go this long before another node may take over

@@ -6,7 +6,7 @@ from datetime import datetime
 
 from ...schemas import Event
 from .._records import Targets
-from ._fleet import StoredVen
+from ._ven_cache import StoredVen
 
 _FEW_TARGETS = 32
 

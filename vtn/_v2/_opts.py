@@ -5,14 +5,14 @@ from dataclasses import replace
 import sqlalchemy as sa
 
 from ...schemas import CanceledOpt, CancelOpt, Code, CreatedOpt, CreateOpt, Message
-from .._node import Node
-from .._protocol._distribution import NO_ANSWER, Answer, check_version
-from .._protocol._fleet import KnownVen
-from .._protocol._opts import check_opt, opted
-from .._protocol._rejection import Rejected, success
+from .._cluster._replica import Node
+from .._model._ven_cache import KnownVen
 from .._records import OptSchedule
 from .._store import _events, _opts
+from ._event_rules import NO_ANSWER, Answer, check_version
 from ._events import find_event
+from ._opt_rules import check_opt, opted
+from ._rejection import Rejected, success
 
 
 async def create_opt(node: Node, ven: KnownVen, request: CreateOpt) -> Message:

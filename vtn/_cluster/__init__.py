@@ -1,0 +1,1 @@
+"""What lets several processes share one database."""

@@ -1,0 +1,1 @@
+"""VENs, events, answers and readings, whatever the wire format. Nothing here does I/O."""

@@ -1,0 +1,1 @@
+"""Typed JSON routes, problem documents and OpenAPI."""

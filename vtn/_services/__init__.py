@@ -1,1 +1,0 @@
-"""Joins the protocol logic to the store: each function takes one message and returns its reply."""
