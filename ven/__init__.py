@@ -2,7 +2,7 @@
 
 from ..certs import Credentials
 from ..transport import Clock, Limits, SimulatedClock, Trace, XmppAccount
-from ._store import StateError
+from ._runtime._store import StateError
 from ._types import Decline, EventChange, KnownEvent, Push, Reading, Registration, Resource
 from ._ven import Device, Ven
 

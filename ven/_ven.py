@@ -27,19 +27,19 @@ from ..schemas import (
     encode,
 )
 from ..transport import Clock, Limits, Peer, Refusal, SimulatedClock, Trace, Wire, XmppAccount
-from ._application import Application, signal_name
-from ._core import Core
-from ._exchange import new_id
-from ._handlers import Sampled
-from ._link import Link
-from ._points import Catalog, Value
-from ._protocol import Settings
-from ._records import to_micros
-from ._registrar import State
-from ._run import Running
-from ._scope import Scope
-from ._store import Store
+from ._decorators import Application, signal_name
+from ._model._points import Catalog, Value
+from ._model._records import to_micros
+from ._model._scope import Scope
+from ._runtime._context import Core
+from ._runtime._handlers import Sampled
+from ._runtime._lifecycle import Running
+from ._runtime._store import Store
 from ._types import KnownEvent, Push, Registration, Resource
+from ._v2._exchange import new_id
+from ._v2._link import Link
+from ._v2._protocol import Settings
+from ._v2._registrar import State
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")

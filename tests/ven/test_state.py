@@ -12,7 +12,8 @@ from scripted_vtn import DAY, HOUR, MINUTE, REGISTRATION_ID, T0, changes_of, eve
 
 from negawatt import schemas as s
 from negawatt.schemas import Unit
-from negawatt.ven import StateError, _store
+from negawatt.ven import StateError
+from negawatt.ven._runtime import _store
 
 
 @pytest.fixture

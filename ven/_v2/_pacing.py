@@ -4,7 +4,7 @@ import math
 import random
 from datetime import timedelta
 
-from ..transport import Backoff
+from ...transport import Backoff
 from ._exchange import Lane
 
 _LONGEST_DRAIN = 100  # polls in a row, since a faulty VTN may never say that its queue is empty

@@ -2,11 +2,11 @@
 
 from datetime import timedelta
 
-from ..schemas import Code, Event, Opt
+from ...schemas import Code, Event, Opt
+from .._types import Decline
+from .._v2._exchange import log
 from ._calls import Handler, Tasks, call, name_of
-from ._core import Core
-from ._exchange import log
-from ._types import Decline
+from ._context import Core
 
 
 class Decider:

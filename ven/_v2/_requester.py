@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ..schemas import (
+from ...schemas import (
     CancelReport,
     Code,
     CreateReport,
@@ -15,9 +15,9 @@ from ..schemas import (
     decode,
     encode,
 )
+from .._model._points import METADATA
+from .._model._records import Records
 from ._exchange import Exchange, describe, log, new_id, outcome_of, plain
-from ._points import METADATA
-from ._records import Records
 
 _UNSENT, _SENT, _TO_CANCEL, _CLOSING = "unsent", "sent", "to cancel", "closing"
 _MOST_ONE_SHOTS = 100  # answered ones are remembered, since an answer can come in several parts

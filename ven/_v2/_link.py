@@ -5,10 +5,10 @@ from dataclasses import replace
 from datetime import timedelta
 from urllib.parse import urlsplit
 
-from ..certs import Credentials, normalize_fingerprint
-from ..schemas import CreatePartyRegistration, Message, Profile, Service, TransportName
-from ..transport import Handler, HttpClient, HttpEndpoint, Peer, Refusal, Wire, XmppAccount, XmppLink
-from ._types import Push
+from ...certs import Credentials, normalize_fingerprint
+from ...schemas import CreatePartyRegistration, Message, Profile, Service, TransportName
+from ...transport import Handler, HttpClient, HttpEndpoint, Peer, Refusal, Wire, XmppAccount, XmppLink
+from .._types import Push
 
 _GRACE_S = 2
 

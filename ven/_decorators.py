@@ -15,9 +15,9 @@ from ..schemas import (
     SignalType,
     Unit,
 )
-from ._handlers import Handlers, Sampled
-from ._points import Catalog
-from ._scope import Interest, Scope
+from ._model._points import Catalog
+from ._model._scope import Interest, Scope
+from ._runtime._handlers import Handlers, Sampled
 from ._types import EventChange, Registration, Resource
 
 _OnEvent = TypeVar("_OnEvent", bound=Callable[[Event], Opt | Awaitable[Opt | None] | None])

@@ -4,14 +4,14 @@ import asyncio
 from datetime import timedelta
 from typing import Any
 
-from ..schemas import Quality, ReadingType
+from ...schemas import Quality, ReadingType
+from .._model._points import is_bad
+from .._model._records import MICROSECOND, to_micros
+from .._types import Reading
+from .._v2._exchange import log
 from ._calls import Tasks, call, is_async, name_of
-from ._core import Core
-from ._exchange import log
+from ._context import Core
 from ._handlers import Sampled
-from ._points import is_bad
-from ._records import MICROSECOND, to_micros
-from ._types import Reading
 
 _SECOND = 1_000_000
 _CLOCK_CHECK = 60 * _SECOND  # timers keep their length when the wall clock is set

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 
-from ..schemas import (
+from ...schemas import (
     Code,
     Event,
     Signal,
@@ -14,7 +14,7 @@ from ..schemas import (
     check_event,
     normalize_market_context,
 )
-from ._types import Decline, Resource
+from .._types import Decline, Resource
 
 _STANDARD = frozenset(SignalName)
 _PROPERTIES = [each.name for each in fields(Target)]

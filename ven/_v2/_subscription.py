@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import NamedTuple
 
-from ..schemas import Code, Interval, Quality, Report, ReportName, ReportRequest
-from ._points import METADATA, Catalog, Offer, Point, controls_of, is_bad
-from ._records import FOREVER, MICROSECOND, ReadingLog, Row, from_micros, to_micros
-from ._types import Decline
+from ...schemas import Code, Interval, Quality, Report, ReportName, ReportRequest
+from .._model._points import METADATA, Catalog, Offer, Point, controls_of, is_bad
+from .._model._records import FOREVER, MICROSECOND, ReadingLog, Row, from_micros, to_micros
+from .._types import Decline
 
 _MOST_ROWS = 20_000  # read at once, where many rows make one interval
 

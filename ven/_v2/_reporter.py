@@ -9,7 +9,7 @@ import hashlib
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 
-from ..schemas import (
+from ...schemas import (
     CancelReport,
     Code,
     Message,
@@ -21,11 +21,11 @@ from ..schemas import (
     UpdateReport,
     encode,
 )
+from .._model._points import METADATA, Catalog, Point
+from .._model._records import FOREVER, ReadingLog, Records, from_micros
+from .._types import Decline
 from ._exchange import Exchange, describe, log, new_id, outcome_of, plain
-from ._points import METADATA, Catalog, Point
-from ._records import FOREVER, ReadingLog, Records, from_micros
 from ._subscription import Delivery, Subscription, history, one_shot, periodic, report_of, subscribe
-from ._types import Decline
 
 _MOST_REQUESTS = 10_000
 

@@ -4,10 +4,10 @@ import asyncio
 from collections import deque
 from dataclasses import dataclass, field
 
+from .._model._points import Point
+from .._model._scope import Interest
+from .._v2._exchange import log
 from ._calls import Handler, Tasks, call_logged, name_of
-from ._exchange import log
-from ._points import Point
-from ._scope import Interest
 
 _MOST_NOTICES = 1000
 

@@ -5,7 +5,7 @@ import math
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime, timedelta
 
-from ..schemas import (
+from ...schemas import (
     ControlState,
     DataPoint,
     LoadControlState,
@@ -23,8 +23,8 @@ from ..schemas import (
     UnitKind,
     encode,
 )
+from .._types import Reading
 from ._records import MICROSECOND
-from ._types import Reading
 
 METADATA = "METADATA"  # rule 327
 

@@ -3,9 +3,9 @@
 import asyncio
 import contextlib
 
-from ..schemas import CreatePartyRegistration, Message
-from ..transport import TransportError
-from ._core import Core
+from ...schemas import CreatePartyRegistration, Message
+from ...transport import TransportError
+from .._runtime._context import Core
 from ._link import Link
 
 _REGISTRATION_RACE_S = 5

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
 
-from ..schemas import (
+from ...schemas import (
     CancelOpt,
     Code,
     CreateOpt,
@@ -17,9 +17,9 @@ from ..schemas import (
     encode,
     normalize_market_context,
 )
-from ._events import EventBook
+from .._model._events import EventBook
+from .._model._records import Records
 from ._exchange import Exchange, describe, log, new_id, outcome_of
-from ._records import Records
 
 _UNSENT, _SENT, _TO_CANCEL = "unsent", "sent", "to cancel"
 

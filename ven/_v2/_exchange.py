@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from ..schemas import Message, Outcome
+from ...schemas import Message, Outcome
 
 log = logging.getLogger("negawatt.ven")
 

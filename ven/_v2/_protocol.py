@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from ..schemas import (
+from ...schemas import (
     CanceledPartyRegistration,
     CanceledReport,
     CancelPartyRegistration,
@@ -31,18 +31,18 @@ from ..schemas import (
     UpdatedReport,
     UpdateReport,
 )
-from ..transport import TransportError
-from ._events import EventBook
+from ...transport import TransportError
+from .._model._events import EventBook
+from .._model._points import Catalog
+from .._model._records import ReadingLog, Records, to_micros
+from .._model._scope import Scope
+from .._types import Registration
 from ._exchange import Exchange, Lane, describe, log, new_id, outcome_of, plain
 from ._opts import OptBook
 from ._pacing import Pacing
-from ._points import Catalog
-from ._records import ReadingLog, Records, to_micros
 from ._registrar import Registrar, State
 from ._reporter import Reporter
 from ._requester import Requester
-from ._scope import Scope
-from ._types import Registration
 
 _DEFAULT_POLL = timedelta(seconds=10)
 _SHORTEST_POLL = timedelta(seconds=1)  # that a VTN can ask for

@@ -14,7 +14,7 @@ from dataclasses import replace
 from datetime import timedelta
 from enum import Enum, auto
 
-from ..schemas import (
+from ...schemas import (
     CancelPartyRegistration,
     CreatedPartyRegistration,
     CreatePartyRegistration,
@@ -22,9 +22,9 @@ from ..schemas import (
     Profile,
     QueryRegistration,
 )
+from .._model._records import Records
+from .._types import Registration
 from ._exchange import Exchange, describe, log, new_id, outcome_of
-from ._records import Records
-from ._types import Registration
 
 
 class State(Enum):

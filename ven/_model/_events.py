@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
-from ..schemas import (
+from ...schemas import (
     Code,
     CreatedEvent,
     DistributeEvent,
@@ -21,10 +21,10 @@ from ..schemas import (
     decode,
     encode,
 )
-from ._exchange import Exchange, describe, log, outcome_of, plain
+from .._types import Decline, EventChange, KnownEvent
+from .._v2._exchange import Exchange, describe, log, outcome_of, plain
 from ._records import MICROSECOND, Record, Records, from_micros, to_micros
 from ._scope import Scope
-from ._types import Decline, EventChange, KnownEvent
 
 _KEPT_AFTER_END = timedelta(days=1)  # a VTN may go on listing a completed event (rule 66)
 _OVER = (EventStatus.COMPLETED, EventStatus.CANCELLED)

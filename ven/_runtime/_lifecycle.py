@@ -4,14 +4,14 @@ import asyncio
 import functools
 from datetime import timedelta
 
-from ..schemas import CreatePartyRegistration
+from ...schemas import CreatePartyRegistration
+from .._v2._exchange import log
+from .._v2._link import Link
+from .._v2._send_loop import Conversation
 from ._calls import Handler, Tasks, call, call_logged, name_of
-from ._conversation import Conversation
-from ._core import Core
+from ._context import Core
 from ._decisions import Decider
-from ._exchange import log
 from ._handlers import Handlers, Sampled
-from ._link import Link
 from ._sampling import Sampler
 from ._signals import Conductor
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ._records import Records, Row
+from .._model._records import Records, Row
 
 _APPLICATION_ID = 0x4E57564E  # "NWVN"
 

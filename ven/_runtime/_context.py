@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
-from ..transport import Clock
-from ._exchange import log
-from ._points import Catalog, Point
-from ._protocol import Now, Protocol, Settings
-from ._scope import Scope
+from ...transport import Clock
+from .._model._points import Catalog, Point
+from .._model._scope import Scope
+from .._v2._exchange import log
+from .._v2._protocol import Now, Protocol, Settings
 from ._store import Store
 
 

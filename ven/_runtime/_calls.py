@@ -9,8 +9,8 @@ from collections.abc import Callable, Coroutine
 from datetime import timedelta
 from typing import Any, TypeVar
 
-from ..transport import Clock
-from ._exchange import log
+from ...transport import Clock
+from .._v2._exchange import log
 
 Handler = Callable[..., Any]
 _T = TypeVar("_T")

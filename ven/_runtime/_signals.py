@@ -6,13 +6,13 @@ import sqlite3
 from collections import Counter
 from datetime import timedelta
 
-from ..schemas import InForce
-from ..transport import Backoff
+from ...schemas import InForce
+from ...transport import Backoff
+from .._model._scope import Interest
+from .._v2._exchange import log
 from ._calls import Handler, Tasks, call_logged
-from ._core import Core
-from ._exchange import log
+from ._context import Core
 from ._handlers import Handlers, Notices
-from ._scope import Interest
 
 _CLOCK_CHECK = timedelta(seconds=30)  # timers keep their length when the wall clock is set
 _UNKNOWN = object()

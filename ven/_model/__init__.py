@@ -1,0 +1,1 @@
+"""Known events, targeting and data points. Nothing here does I/O."""

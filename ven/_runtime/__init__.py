@@ -1,0 +1,1 @@
+"""Calls the user's handlers, samples meters and keeps the state file."""

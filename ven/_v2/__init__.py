@@ -1,0 +1,1 @@
+"""The OpenADR 2.0a and 2.0b client."""
