@@ -14,7 +14,7 @@ from ._market_options import DAY, FILE, TIME_OF_DAY, figure, print_table, say
 from ._meter_options import MeterFlags, meter_options
 
 if TYPE_CHECKING:
-    from ..market._case import Case, Settled
+    from ..market._case_file import Case, Settled
 
 _MAX_PANELS = 24
 _AMOUNT = click.FloatRange(0)
@@ -54,7 +54,7 @@ def command(
     --day, --capacity-kw and --price are then required. Under a capacity program, the event's whole month
     is settled.
     """
-    from ..market._case import load_case, settle_case
+    from ..market._case_file import load_case, settle_case
     from ..market._plot import plot_baselines
 
     with shared.bad_input():
@@ -95,7 +95,7 @@ def _refuse_flags(site: dict[str, Any]) -> None:
 def _one_site(file: Path, site: dict[str, Any], meter: MeterFlags) -> tuple["Case", tzinfo | None]:
     """The flags as a case, and the site's clock where only the file gives it."""
     from ..market import load_rules
-    from ..market._case import Case, Customer, Event
+    from ..market._case_file import Case, Customer, Event
 
     if absent := [
         f"--{name.replace('_', '-')}" for name in ("day", "capacity_kw", "price") if site[name] is None

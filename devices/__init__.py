@@ -1,8 +1,11 @@
 """Batteries and buildings as VEN handlers: drivers, control, and simulation."""
 
-from ._battery_control import BatteryPolicy
-from ._comparison import BatteryComparison, compare_battery_controls
-from ._config import ConfigError, SiteConfig, load_site
+from ._analysis._comparison import BatteryComparison, compare_battery_controls
+from ._analysis._simulation import BatteryRun, simulate_battery
+from ._analysis._tuning import tune_battery
+from ._control._battery import BatteryPolicy
+from ._control._requests import EventPolicy
+from ._drivers._simulated import SimulatedBattery, SimulatedBuilding, SimulatedMeter
 from ._interfaces import (
     Battery,
     BatteryLimits,
@@ -13,11 +16,8 @@ from ._interfaces import (
     Meter,
     MeterReading,
 )
-from ._orders import EventPolicy
-from ._simulated import SimulatedBattery, SimulatedBuilding, SimulatedMeter
 from ._site import Site
-from ._study import BatteryRun, simulate_battery
-from ._tuning import tune_battery
+from ._site_file._loader import ConfigError, SiteConfig, load_site
 
 __all__ = [
     "Battery",

@@ -12,16 +12,16 @@ from typing import Any, TypeVar
 
 from ..schemas import Event, Opt, SignalName
 from ..ven import Clock, Ven
-from ._battery_control import PERIOD_S, BatteryController, BatteryPolicy
-from ._dispatch import Dispatcher, Situation
-from ._equipment import Equipment
+from ._control._allocation import Dispatcher, Situation
+from ._control._battery import PERIOD_S, BatteryController, BatteryPolicy
+from ._control._equipment import Equipment
+from ._control._participation import Participation
+from ._control._raised_targets import RaisedTargets
+from ._control._reports import offer_reports
+from ._control._requests import PRICES, EventPolicy
+from ._control._shedding import Shedder
+from ._control._supervision import log
 from ._interfaces import Battery, Load, Meter, MeterReading, require
-from ._orders import PRICES, EventPolicy
-from ._participation import Participation
-from ._raised_targets import RaisedTargets
-from ._reports import offer_reports
-from ._shedding import Shedder
-from ._supervision import log
 
 DEFAULT_STEP = timedelta(minutes=1)
 

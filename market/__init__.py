@@ -1,8 +1,8 @@
 """Meter series, baselines, the entry test and settlement."""
 
 from ._baseline import Baseline, BaselinePeriod, SameDayAdjustment, baseline
+from ._baseline_methods import BaselineMethod, XOfY, load_method
 from ._calendar import Calendar
-from ._methods import BaselineMethod, XOfY, load_method
 from ._money import share
 from ._presets import preset_names, preset_text
 from ._reader import MeterFile, MeterFileError, MeterWarning, inspect_meter, read_meter

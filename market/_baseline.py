@@ -9,8 +9,8 @@ from typing import Literal
 
 import numpy as np
 
+from ._baseline_methods import BaselineMethod, XOfY, as_method, checked_weights, placings, weights_of
 from ._calendar import Calendar
-from ._methods import BaselineMethod, XOfY, as_method, checked_weights, placings, weights_of
 from ._reference_days import NO_HOLIDAYS, Slot, calendar_limit, loads, reference_days
 from ._series import HOUR, Floats, MeterSeries, energy_table
 

@@ -5,8 +5,8 @@ from datetime import date, datetime, time, timedelta, tzinfo
 
 import numpy as np
 
+from ._baseline_methods import BaselineMethod, XOfY
 from ._calendar import Calendar
-from ._methods import BaselineMethod, XOfY
 from ._series import Floats, Ints, MeterSeries, energy_table
 
 # Seconds from local midnight to a period's start by the clock, and its length in seconds.

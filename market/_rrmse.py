@@ -8,8 +8,8 @@ from typing import Literal
 
 import numpy as np
 
+from ._baseline_methods import BaselineMethod, XOfY, as_method, checked_weights, weigh_many
 from ._calendar import Calendar
-from ._methods import BaselineMethod, XOfY, as_method, checked_weights, weigh_many
 from ._reference_days import NO_HOLIDAYS, calendar_limit, loads, reference_days
 from ._series import Floats, Ints, MeterSeries
 

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ._drivers._modbus import UnitId
-from ._drivers._points import Positive, Table
+from .._drivers._modbus import UnitId
+from .._drivers._points import Positive, Table
 
 Raw = dict[str, Any]
 Share = Annotated[float, Field(ge=0, le=1)]

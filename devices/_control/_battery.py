@@ -20,8 +20,8 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from enum import StrEnum
 
-from ..market.tariffs import Rate, Tariff
-from ._interfaces import BatteryLimits, require
+from ...market.tariffs import Rate, Tariff
+from .._interfaces import BatteryLimits, require
 
 PERIOD_S = 900.0
 

@@ -7,12 +7,12 @@ from decimal import Decimal
 
 import numpy as np
 
-from ..market import MeterSeries
-from ..market.minutes import MarkovModel, MinuteModel
-from ..market.tariffs import Tariff, compute_bill
-from ._battery_control import BatteryPolicy
-from ._interfaces import BatteryLimits, require
-from ._study import MINUTE, QUARTER, BatteryRun, simulate_battery
+from ...market import MeterSeries
+from ...market.minutes import MarkovModel, MinuteModel
+from ...market.tariffs import Tariff, compute_bill
+from .._control._battery import BatteryPolicy
+from .._interfaces import BatteryLimits, require
+from ._simulation import MINUTE, QUARTER, BatteryRun, simulate_battery
 from ._tuning import tune_battery
 
 

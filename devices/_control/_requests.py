@@ -7,9 +7,9 @@ from datetime import datetime, timedelta
 from enum import Enum, auto
 from itertools import pairwise
 
-from ..market.tariffs import Tariff
-from ..schemas import Scale, Signal, SignalName, SignalType, Unit
-from ._interfaces import require
+from ...market.tariffs import Tariff
+from ...schemas import Scale, Signal, SignalName, SignalType, Unit
+from .._interfaces import require
 
 HOUR = timedelta(hours=1)
 PRICES = (SignalName.ELECTRICITY_PRICE, SignalName.ENERGY_PRICE)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..market import MeterSeries
-from ..market.tariffs import Rate
-from ._battery_control import BatteryPolicy, sale_price
-from ._interfaces import BatteryLimits
-from ._study import QUARTER, Floats, Player, checked_tariff
+from ...market import MeterSeries
+from ...market.tariffs import Rate
+from .._control._battery import BatteryPolicy, sale_price
+from .._interfaces import BatteryLimits
+from ._simulation import QUARTER, Floats, Player, checked_tariff
 
 _COARSE, _FINE = 12, 6
 _CHARGING_H = 13 / 60  # demand control does not charge in a period's first and last minutes

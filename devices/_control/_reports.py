@@ -4,10 +4,10 @@ from collections.abc import Awaitable, Callable
 from datetime import timedelta
 from typing import Any, TypeVar
 
-from ..schemas import ControlState, LoadControlState, Quality, ResourceStatus, Unit
-from ..ven import Reading, Ven
+from ...schemas import ControlState, LoadControlState, Quality, ResourceStatus, Unit
+from ...ven import Reading, Ven
+from .._interfaces import BatteryState, LoadState, MeterReading
 from ._equipment import Equipment
-from ._interfaces import BatteryState, LoadState, MeterReading
 from ._shedding import Shedder
 from ._supervision import Supervised
 

@@ -8,10 +8,10 @@ from decimal import Decimal
 import numpy as np
 from numpy.typing import NDArray
 
-from ..market import MeterSeries
-from ..market.tariffs import Bill, Tariff, compute_bill
-from ._battery_control import BatteryController, BatteryPolicy
-from ._interfaces import BatteryLimits, require
+from ...market import MeterSeries
+from ...market.tariffs import Bill, Tariff, compute_bill
+from .._control._battery import BatteryController, BatteryPolicy
+from .._interfaces import BatteryLimits, require
 
 Floats = NDArray[np.float64]
 

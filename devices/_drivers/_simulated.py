@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
 
-from ..ven import Clock
-from ._interfaces import (
+from ...ven import Clock
+from .._interfaces import (
     CHARGE_EFFICIENCY,
     DISCHARGE_EFFICIENCY,
     Battery,

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from ..schemas import Event, Opt, OptReason, Signal
-from ..ven import KnownEvent, Ven
-from ._battery_control import BatteryPolicy
-from ._dispatch import Dispatcher, Duty, Situation
+from ...schemas import Event, Opt, OptReason, Signal
+from ...ven import KnownEvent, Ven
+from ._allocation import Dispatcher, Duty, Situation
+from ._battery import BatteryPolicy
 from ._equipment import Equipment
-from ._orders import METERED_KINDS, EventPolicy, Order, orders
+from ._requests import METERED_KINDS, EventPolicy, Order, orders
 from ._supervision import log
 
 _NEAR = timedelta(minutes=15)

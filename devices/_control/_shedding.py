@@ -3,8 +3,8 @@
 import math
 from collections.abc import Collection, Mapping
 
-from ._interfaces import Load, LoadState
-from ._orders import EventPolicy
+from .._interfaces import Load, LoadState
+from ._requests import EventPolicy
 
 _COMFORT_MARGIN_C = 0.5  # a room must come back this far before its load sheds again
 

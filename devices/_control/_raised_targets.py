@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
 
-from ._drivers._journal import replace_json
+from .._drivers._journal import replace_json
 from ._supervision import log
 
 _FORMAT = 1

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from ._battery_control import BatteryPolicy
-from ._interfaces import BatteryLimits, BatteryState
-from ._orders import CHARGE_KINDS, HOUR, METERED_KINDS, EventPolicy, Kind, Order
+from .._interfaces import BatteryLimits, BatteryState
+from ._battery import BatteryPolicy
+from ._requests import CHARGE_KINDS, HOUR, METERED_KINDS, EventPolicy, Kind, Order
 from ._shedding import Shedder
 
 _SOC_TOLERANCE = 0.005  # devices give whole percents; chasing less than half of one would only chatter

@@ -15,24 +15,24 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from ..market.tariffs import load_tariff
-from ..ven import Ven
-from . import _config_tables as tables
-from ._battery_control import BatteryPolicy
-from ._config_tables import Raw
-from ._drivers._assembled import PointBattery, PointLoad, PointMeter
-from ._drivers._bacnet import BacnetLink, BacnetLinkTable, BacnetPoint, BacnetPointTable
-from ._drivers._journal import Journal
-from ._drivers._modbus import ModbusLink, ModbusLinkTable, ModbusPoint, ModbusPointTable
-from ._drivers._obix import ObixLink, ObixLinkTable, ObixPoint, ObixPointTable
-from ._drivers._points import Point
-from ._drivers._sunspec import SunSpecBattery, SunSpecMeter
-from ._drivers._sunspec_map import SunSpecMap
-from ._interfaces import Battery, BatteryLimits, Load, Meter
-from ._orders import EventPolicy
-from ._simulated import SimulatedBattery, SimulatedBuilding, SimulatedMeter
-from ._site import DEFAULT_STEP, Site
-from ._supervision import log
+from ...market.tariffs import load_tariff
+from ...ven import Ven
+from .._control._battery import BatteryPolicy
+from .._control._requests import EventPolicy
+from .._control._supervision import log
+from .._drivers._assembled import PointBattery, PointLoad, PointMeter
+from .._drivers._bacnet import BacnetLink, BacnetLinkTable, BacnetPoint, BacnetPointTable
+from .._drivers._journal import Journal
+from .._drivers._modbus import ModbusLink, ModbusLinkTable, ModbusPoint, ModbusPointTable
+from .._drivers._obix import ObixLink, ObixLinkTable, ObixPoint, ObixPointTable
+from .._drivers._points import Point
+from .._drivers._simulated import SimulatedBattery, SimulatedBuilding, SimulatedMeter
+from .._drivers._sunspec import SunSpecBattery, SunSpecMeter
+from .._drivers._sunspec_map import SunSpecMap
+from .._interfaces import Battery, BatteryLimits, Load, Meter
+from .._site import DEFAULT_STEP, Site
+from . import _tables as tables
+from ._tables import Raw
 
 _Table = TypeVar("_Table", bound=BaseModel)
 _Link = ModbusLink | BacnetLink | ObixLink

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ._baseline import Baseline, SameDayAdjustment, baseline, period_edges
+from ._baseline_methods import XOfY, load_method
 from ._calendar import Calendar
-from ._methods import XOfY, load_method
 from ._money import ONE, ZERO, plain
 from ._presets import Strict, build, read_toml
 from ._reader import MeterFileError, inspect_meter

@@ -7,8 +7,8 @@ from collections.abc import Awaitable, Callable
 from datetime import timedelta
 from typing import Generic, TypeVar
 
-from ..ven import Clock
-from ._interfaces import BatteryState, Device, DeviceError, LoadState, MeterReading
+from ...ven import Clock
+from .._interfaces import BatteryState, Device, DeviceError, LoadState, MeterReading
 
 log = logging.getLogger("negawatt.devices")
 

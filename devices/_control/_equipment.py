@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from datetime import timedelta
 from itertools import pairwise
 
-from ._interfaces import Battery, BatteryState, Load, LoadState, Meter, MeterReading, require
+from .._interfaces import Battery, BatteryState, Load, LoadState, Meter, MeterReading, require
 from ._supervision import Supervised
 
 

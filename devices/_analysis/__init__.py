@@ -1,0 +1,1 @@
+"""What a battery would have saved."""

@@ -1,0 +1,1 @@
+"""The site's decisions, and the supervision of each device."""
