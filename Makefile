@@ -18,7 +18,7 @@ lint: types
 	$(BIN)/lint-imports
 
 # The checkout is the package, so mypy finds it through a link that bears the package's name.
-FOLDERS ?= schemas certs market transport ven vtn conformance devices trading cli
+FOLDERS ?= schemas certs market transport ven vtn conformance devices trading _server _simulation cli
 types: .venv/.dev
 	mkdir -p .venv/typed && ln -sfn ../.. .venv/typed/negawatt
 	cd .venv/typed && ../bin/mypy --config-file ../../pyproject.toml $(addprefix -p negawatt.,$(FOLDERS))

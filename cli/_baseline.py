@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Literal
 import click
 
 from . import _market_options as shared
-from ._console import BadInput, json_option, print_json
 from ._market_options import DAY, FILE, TIME_OF_DAY, figure, print_table, say
 from ._meter_options import MeterFlags, meter_options, shown
+from ._output import BadInput, json_option, print_json
 
 if TYPE_CHECKING:
     from ..market import Baseline

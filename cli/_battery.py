@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..market.tariffs import tariff_presets
-from ._console import BadInput, console, json_option, print_json
 from ._meter_options import MeterFlags, meter_options
+from ._output import BadInput, console, json_option, print_json
 
 if TYPE_CHECKING:
     from ..devices import BatteryComparison

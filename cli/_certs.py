@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Literal
 
 import click
 
-from ._console import BadInput, json_option, print_json
 from ._credentials import PASSWORD_VARIABLE
+from ._output import BadInput, json_option, print_json
 
 if TYPE_CHECKING:
     from ..certs import Credentials

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ._console import BadInput, console, json_option, print_json
 from ._credentials import PASSWORD_VARIABLE, credentials_options, load_credentials, load_server_credentials
+from ._output import BadInput, console, json_option, print_json
 
 if TYPE_CHECKING:
     from rich.console import Console

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from ._console import BadInput
+from ._output import BadInput
 
 if TYPE_CHECKING:
     from ..certs import Credentials

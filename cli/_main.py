@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from .. import __version__
-from ._console import BadInput
+from ._output import BadInput
 
 # Each name is served by the click command called `command` in the module `_<name>`.
 _COMMANDS = {

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ._console import json_option, print_json
+from ._output import json_option, print_json
 from ._solving import input_errors, print_table, progress_line, solver_options
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import click
 
-from ._console import BadInput, console
+from ._output import BadInput, console
 
 if TYPE_CHECKING:
     from ..market import Baseline

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ._console import BadInput, json_option, print_json
 from ._market_options import FILE, figure, print_table, say
 from ._meter_options import MeterFlags, meter_options, shown
+from ._output import BadInput, json_option, print_json
 
 if TYPE_CHECKING:
     from ..market import MeterFile

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ._console import BadInput
+from ._output import BadInput
 
 if TYPE_CHECKING:
     from ..market import MeterFile, MeterSeries

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ._console import BadInput, json_option, print_json
 from ._meter_options import MeterFlags, meter_options, shown
+from ._output import BadInput, json_option, print_json
 from ._solving import Decorator, input_errors, print_table, progress_line, solver_options
 
 if TYPE_CHECKING:

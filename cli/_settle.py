@@ -9,9 +9,9 @@ import click
 from click.core import ParameterSource
 
 from . import _market_options as shared
-from ._console import BadInput, json_option, print_json
 from ._market_options import DAY, FILE, TIME_OF_DAY, figure, print_table, say
 from ._meter_options import MeterFlags, meter_options
+from ._output import BadInput, json_option, print_json
 
 if TYPE_CHECKING:
     from ..market._case_file import Case, Settled

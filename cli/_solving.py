@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ._console import BadInput, console
+from ._output import BadInput, console
 
 if TYPE_CHECKING:
     from ..market.wholesale import Progress

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from .. import schemas
-from ._console import BadInput, json_option, print_json
+from ._output import BadInput, json_option, print_json
 
 
 @click.command("validate")

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ._console import BadInput, json_option, print_json
 from ._credentials import credentials_options, load_credentials
+from ._output import BadInput, json_option, print_json
 
 if TYPE_CHECKING:
     from ..schemas import Event

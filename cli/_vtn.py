@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ._console import BadInput, json_option, print_json
 from ._credentials import certification_option
+from ._output import BadInput, json_option, print_json
 
 if TYPE_CHECKING:
     from ..vtn import Database
@@ -83,11 +83,11 @@ def serve(config: Path | None, as_json: bool, **flags: Any) -> None:
     """
     import secrets
 
-    from ._event_loop import run
-    from ._vtn_config import load_config
-    from ._vtn_logs import start_logging
-    from ._vtn_server import Addresses, Server, allow_many_connections, tell_systemd_ready
-    from ._vtn_workers import Supervisor
+    from .._server._assembly import Addresses, Server, allow_many_connections, tell_systemd_ready
+    from .._server._config import load_config
+    from .._server._event_loop import run
+    from .._server._logging import start_logging
+    from .._server._supervisor import Supervisor
 
     settings = load_config(config, _given(flags))
     start_logging(settings)
@@ -123,7 +123,7 @@ def backup(file: str, config: Path | None, db: str | None, as_json: bool) -> Non
 
     FILE is a SQLite database, whichever kind it came from. To restore it, use `negawatt vtn copy`.
     """
-    from ._vtn_config import load_config
+    from .._server._config import load_config
 
     source = load_config(config, _given({"db": db})).db
     _copy(source, lambda database: database.backup(file), as_json)
@@ -144,9 +144,9 @@ def copy(source: str, target: str, as_json: bool) -> None:
 def _copy(
     source: str, work: Callable[["Database"], Coroutine[Any, Any, dict[str, int]]], as_json: bool
 ) -> None:
+    from .._server._event_loop import run
     from ..trading import Trading
     from ..vtn import Conflict, DatabaseUnavailable, Vtn
-    from ._event_loop import run
 
     try:
         vtn = Vtn(source, port=None)

@@ -19,8 +19,8 @@ from vtn_process import TOKEN, ServerProcess, fetch, metric, stored_readings
 from vtn_rig import HOUR, SECOND, Rig, data, event, eventually
 
 from negawatt import schemas as s
-from negawatt.cli._vtn_config import UpstreamTable
-from negawatt.cli._vtn_upstream import StandbyVen
+from negawatt._server._config import UpstreamTable
+from negawatt._server._upstream import StandbyVen
 from negawatt.trading import Trading
 from negawatt.vtn import TrustedProxy, Vtn
 

@@ -7,7 +7,7 @@ import re
 from reference import ROOT, system_program
 from vtn_process import TOKEN, fetch
 
-from negawatt.cli._vtn_config import ServerConfig
+from negawatt._server._config import ServerConfig
 from negawatt.vtn import OperatorApi
 
 API_PAGE = (ROOT / "docs/operator-api.md").read_text()

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from .._console import BadInput, console, json_option, print_json
+from ._output import BadInput, console, json_option, print_json
 
 if TYPE_CHECKING:
-    from ...certs import Credentials
+    from ..certs import Credentials
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -21,7 +21,7 @@ _BUSY = 0.8  # of a core; beyond it, the simulator's own queue shows in the wait
 
 
 def _duration(_: click.Context, option: click.Parameter, text: str | None) -> timedelta | None:
-    from ...schemas import parse_duration
+    from ..schemas import parse_duration
 
     if text is None:
         return None
@@ -71,10 +71,10 @@ def command(url: str, vens: int, name: str, certs: Path | None, as_json: bool, *
     Use a test VTN with open enrolment: the VENs and their readings stay in it. The exit code is 1 if any
     request failed. Ctrl-C ends the run early.
     """
-    from ...schemas import CreatePartyRegistration, encode
-    from .._event_loop import run
-    from ._member import Plan
-    from ._simulation import simulate
+    from .._server._event_loop import run
+    from .._simulation._fleet._run import simulate
+    from .._simulation._fleet._ven import Plan
+    from ..schemas import CreatePartyRegistration, encode
 
     if certs is None and not flags["insecure_http"]:
         raise BadInput("give --certs DIR (the folder that the test VTN uses), or --insecure-http")
@@ -105,7 +105,7 @@ def command(url: str, vens: int, name: str, certs: Path | None, as_json: bool, *
 
 
 def _credentials(folder: Path, names: list[str]) -> "list[Credentials | None]":
-    from ...certs import Authority, Credentials
+    from ..certs import Authority, Credentials
 
     authority = Authority(folder)
     return [

@@ -17,8 +17,8 @@ from pydantic import (
     field_validator,
 )
 
+from ..cli._output import BadInput
 from ..schemas import parse_duration
-from ._console import BadInput
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:

@@ -10,8 +10,8 @@ from ...certs import Authority, Credentials
 from ...trading import Caller, Customer, NewContract, NewResource, NewUser, Registration, Site, Trading
 from ...ven import Ven
 from ...vtn import OperatorApi, SimulatedClock, Vtn
-from ._cast import FEATURED, Member, Scenario
 from ._replay import DAY, at
+from ._scenario import FEATURED, Member, Scenario
 from ._sites import equip
 
 OPERATOR = Caller(name="operator")

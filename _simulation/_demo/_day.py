@@ -10,12 +10,12 @@ from pathlib import Path
 
 import click
 
+from ...cli._demo_output import collect, print_results
+from ...cli._output import BadInput, print_json
 from ...trading import BidOffer, NewAuction, NewBid, NewOrder, Order
-from .._console import BadInput, print_json
 from ._aggregator import OPERATOR, ORDER_PRICE, RESOURCE, Aggregator
-from ._cast import Scenario
 from ._replay import MARKET_ZONE, ORDER_HOURS, at
-from ._results import collect, print_results
+from ._scenario import Scenario
 
 _AUCTION_HOURS = (10, 11)
 _AUCTION_SHARE = 0.6  # of what is on offer, so that the dearest bids lose

@@ -11,6 +11,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..cli._credentials import PASSWORD_VARIABLE, load_server_credentials
+from ..cli._output import BadInput
 from ..trading import Trading
 from ..vtn import (
     AddressPolicy,
@@ -23,11 +25,9 @@ from ..vtn import (
     Vtn,
     XmppAccount,
 )
-from ._console import BadInput
-from ._credentials import PASSWORD_VARIABLE, load_server_credentials
-from ._vtn_config import ServerConfig
-from ._vtn_metrics import SharedMetrics
-from ._vtn_upstream import StandbyVen, follow_upstreams
+from ._config import ServerConfig
+from ._metrics import SharedMetrics
+from ._upstream import StandbyVen, follow_upstreams
 
 _log = logging.getLogger("negawatt.vtn")
 

@@ -13,8 +13,8 @@ import click
 from ...certs import Credentials
 from ...schemas import QueryRegistration
 from ...transport import TransportError
-from ._member import Member, Plan
-from ._tally import Phase, Tally
+from ._stats import Phase, Tally
+from ._ven import Member, Plan
 
 _SECONDS_FOR_STRAGGLERS = 120
 

@@ -9,11 +9,11 @@ from typing import Any
 from rich import box
 from rich.table import Table
 
-from ...trading import Order, Statement
-from .._console import console
-from ._aggregator import OPERATOR, Aggregator
-from ._cast import FEATURED, Scenario
-from ._replay import MARKET_ZONE
+from .._simulation._demo._aggregator import OPERATOR, Aggregator
+from .._simulation._demo._replay import MARKET_ZONE
+from .._simulation._demo._scenario import FEATURED, Scenario
+from ..trading import Order, Statement
+from ._output import console
 
 Document = dict[str, Any]
 

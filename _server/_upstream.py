@@ -6,12 +6,12 @@ import logging
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 
+from ..cli._credentials import load_credentials
+from ..cli._output import BadInput
 from ..trading import Trading
 from ..ven import StateError, Ven
 from ..vtn import DatabaseUnavailable, Vtn
-from ._console import BadInput
-from ._credentials import load_credentials
-from ._vtn_config import UpstreamTable
+from ._config import UpstreamTable
 
 _log = logging.getLogger("negawatt.vtn")
 

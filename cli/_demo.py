@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
-from .._console import BadInput, json_option
-from .._market_options import DAY, FILE
-from .._meter_options import MeterFlags, meter_options
+from ._market_options import DAY, FILE
+from ._meter_options import MeterFlags, meter_options
+from ._output import BadInput, json_option
 
 _DEFAULT_DAY = date(2026, 7, 15)
 
@@ -38,11 +38,11 @@ def command(
     A VTN and six VENs talk OpenADR over mutual TLS on loopback. Sites bid for 10:00-11:00, and the system
     operator orders a reduction for 14:00-17:00. One site opts out, and a reserve site covers for it.
     """
-    from ...market import Calendar
-    from .._event_loop import run
-    from ._cast import Scenario, cast
-    from ._day import play
-    from ._replay import replay
+    from .._server._event_loop import run
+    from .._simulation._demo._day import play
+    from .._simulation._demo._replay import replay
+    from .._simulation._demo._scenario import Scenario, cast
+    from ..market import Calendar
 
     if path and not day:
         raise BadInput("--meter needs --day, the day of the file on which the event is to run")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ...cli._output import BadInput
 from ...market import Calendar, MeterFile, MeterSeries, baseline
-from .._console import BadInput
 
 # The market keeps Korea's time. A file's 14:00 is played as the market's 14:00, wherever the site is.
 MARKET_ZONE = timezone(timedelta(hours=9))

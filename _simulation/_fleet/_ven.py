@@ -12,7 +12,7 @@ from ... import schemas
 from ...certs import Credentials
 from ...schemas import Code, Message, Outcome, ReportName
 from ...transport import Backoff, HttpClient, TransportError, Wire
-from ._tally import Tally
+from ._stats import Tally
 
 _Reply = TypeVar("_Reply", bound=Message)
 

@@ -14,10 +14,10 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
-from ._console import BadInput
+from ..cli._output import BadInput
+from ._assembly import Addresses, Berth, Server
+from ._config import ServerConfig
 from ._event_loop import run
-from ._vtn_config import ServerConfig
-from ._vtn_server import Addresses, Berth, Server
 
 _log = logging.getLogger("negawatt.vtn")
 

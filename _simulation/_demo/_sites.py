@@ -8,8 +8,8 @@ from ...devices import SimulatedBattery, SimulatedBuilding, SimulatedMeter, Site
 from ...market import MeterSeries
 from ...schemas import Event, Opt, Unit
 from ...ven import Ven
-from ._cast import Member
 from ._replay import HOUR
+from ._scenario import Member
 
 _SLOT = timedelta(minutes=5)  # the step of the trading system, and of the sites' controllers
 _BATTERY_HOURS = 5

@@ -4,7 +4,7 @@ import json
 import logging
 from datetime import UTC, datetime
 
-from ._vtn_config import ServerConfig
+from ._config import ServerConfig
 
 _BUILT_IN = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 

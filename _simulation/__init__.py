@@ -1,0 +1,1 @@
+"""Made-up sites and VENs, for the demo and for load tests."""

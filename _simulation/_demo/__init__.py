@@ -1,0 +1,1 @@
+"""The demo: an aggregator and six sites through one day."""

@@ -1,0 +1,1 @@
+"""Many light VENs, for load tests."""
