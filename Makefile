@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint types bench
+.PHONY: demo test test-long lint types bench
 
 demo: .venv/.base
 	$(BIN)/negawatt demo
@@ -11,6 +11,9 @@ demo: .venv/.base
 JOBS ?= 3
 test: .venv/.dev
 	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
+
+test-long: .venv/.dev
+	$(BIN)/pytest -m long --numprocesses 2 $(ARGS)
 
 lint: types
 	$(BIN)/ruff check .

@@ -1,0 +1,32 @@
+"""A virtual environment for each foreign peer, since their requirements clash with ours and each other's."""
+
+import fcntl
+import hashlib
+import subprocess
+import sys
+from pathlib import Path
+
+_FOLDER = Path(sys.prefix) / "peers"
+
+
+def peer_python(name, *requirements, python=sys.executable):
+    """Return the interpreter of an environment that has `requirements`, building it on first use.
+
+    Each requirement is an argument of `pip install`. Pin versions, so that a run can be repeated.
+    """
+    digest = hashlib.sha256(repr((requirements, str(python))).encode()).hexdigest()[:8]
+    folder = _FOLDER / f"{name}-{digest}"
+    interpreter = folder / "bin" / "python"
+    _FOLDER.mkdir(exist_ok=True)
+    with open(_FOLDER / f"{name}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "ready").exists():
+            _run(python, "-m", "venv", "--clear", folder)
+            _run(interpreter, "-m", "pip", "install", "--quiet", *requirements)
+            (folder / "ready").touch()
+    return interpreter
+
+
+def _run(*command):
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, f"{command} failed:\n{done.stdout}{done.stderr}"
