@@ -1,7 +1,7 @@
 """Compare our SunSpec offsets, types and scale factors with SunSpec's published model definitions.
 
     pip install --target /tmp/sunspec pysunspec2
-    python tests/devices/check_sunspec_map.py /tmp/sunspec/sunspec2/models/json
+    python tests/devices/drivers/check_sunspec_map.py /tmp/sunspec/sunspec2/models/json
 
 Run it after any change to devices/_drivers/_sunspec_map.py. It is no test, as the definitions are not ours to
 ship and pysunspec2 is no dependency.

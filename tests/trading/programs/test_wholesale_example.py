@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-EXAMPLE = Path(__file__).parents[2] / "examples" / "wholesale_day.py"
+EXAMPLE = Path(__file__).parents[3] / "examples" / "wholesale_day.py"
 
 
 def test_a_whole_day_with_a_battery_that_answers_the_price():

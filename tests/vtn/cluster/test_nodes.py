@@ -1,4 +1,4 @@
-"""Several nodes on one PostgreSQL. tests/trading/test_exactly_once.py does auctions and statements."""
+"""Several nodes on one PostgreSQL. tests/trading/store/test_exactly_once.py does auctions and statements."""
 
 import asyncio
 import contextlib
