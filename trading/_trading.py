@@ -10,20 +10,12 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic import ValidationError
 
 from ..vtn import EventAnswer, Reading, Vtn
-from ._accounts import Accounts
 from ._dispatch import _assignments, _shortfall
-from ._dispatch._orders import Orders
-from ._integrations._cim import Cim
-from ._integrations._outbox import Outbox
 from ._integrations._upstream import Upstream, UpstreamVen
-from ._metering._ingest import Metering
 from ._model._access import Invalid
 from ._model._settings import Settings
-from ._portfolio._service import Portfolio
-from ._programs._forward import ForwardMarket
-from ._programs._spot import SpotMarket
-from ._programs._wholesale._market import WholesaleMarket, job_queues
-from ._settlement._statements import Statements
+from ._programs._wholesale._market import job_queues
+from ._services import Services
 from ._store._context import Core
 from ._store._jobs import keep_running, run_due_jobs
 
@@ -35,7 +27,7 @@ _URGENT_JOBS = ["clear", "close-program", "dispatch"]
 _OTHER_JOBS = ["backfill", "monitor", "settle", "month"]
 
 
-class Trading:
+class Trading(Services):
     """Takes demand response from the bid to the payment.
 
         trading = Trading({"resource": {"min_sites": 1}})
@@ -50,20 +42,10 @@ class Trading:
 
     def __init__(self, settings: Settings | Mapping[str, Any] | None = None) -> None:
         try:
-            self.settings = Settings.model_validate(settings or {})
+            core = Core(Settings.model_validate(settings or {}))
         except ValidationError as error:
             raise Invalid.from_validation(error) from None
-        self._core = core = Core(self.settings)
-        self.portfolio = Portfolio(core)
-        self.metering = Metering(core)
-        self.spot = SpotMarket(core)
-        self.forward = ForwardMarket(core)
-        self.wholesale = WholesaleMarket(core)
-        self.orders = Orders(core)
-        self.statements = Statements(core)
-        self.cim = Cim(core, self.orders, self.metering)
-        self.accounts = Accounts(core)
-        self.outbox = Outbox(core)
+        super().__init__(core)
         self._upstreams: list[Upstream] = []
         self._started = False
         self._urgent_work_waiting, self._work_waiting = asyncio.Event(), asyncio.Event()

@@ -1,8 +1,7 @@
 """The web console. Like the API's routes, its pages only translate: the services decide who may do what."""
 
-from typing import TYPE_CHECKING
-
 from ...vtn import OperatorApi
+from .._services import Services
 from .._store._context import Core
 from . import (
     _auctions,
@@ -19,11 +18,8 @@ from . import (
 )
 from ._server import Console
 
-if TYPE_CHECKING:
-    from .._trading import Trading
 
-
-def add_console(api: OperatorApi, trading: "Trading", core: Core) -> None:
+def add_console(api: OperatorApi, trading: Services, core: Core) -> None:
     console = Console(api, trading, core)
     for pages in (
         _sign_in,

@@ -10,9 +10,8 @@ from ...vtn import NotFound
 from .._model._rulebook import HALF_HOUR
 from .._model._trades import Bid, CurvePoint, NewAuction, NewBid
 from .._programs._spot import half_hours
-from .._store._tables import MAX_PAGE
 from ._charts import auction_chart, supply_curve
-from ._forms import Form
+from ._forms import MOST_CHOICES, Form
 from ._request import PAGE_SIZE, Done, Visit
 from ._server import Console
 from ._templates import path
@@ -24,7 +23,7 @@ def add_pages(console: Console) -> None:
     async def every_bid(visit: Visit) -> AsyncIterator[Bid]:
         cursor = None
         while True:
-            page = await spot.bids(visit.caller, visit["id"], limit=MAX_PAGE, cursor=cursor)
+            page = await spot.bids(visit.caller, visit["id"], limit=MOST_CHOICES, cursor=cursor)
             for bid in page:
                 yield bid
             if (cursor := page.next) is None:
@@ -94,7 +93,7 @@ def add_pages(console: Console) -> None:
             start=start,
             chart=auction_chart(purchase, supply, supply_name, result, currency),
             bids=await spot.bids(caller, auction.id, limit=PAGE_SIZE, cursor=visit.cursor),
-            sites=await trading.portfolio.sites(caller, limit=MAX_PAGE) if is_open else None,
+            sites=await trading.portfolio.sites(caller, limit=MOST_CHOICES) if is_open else None,
             orders=await trading.orders.search(caller, reference=auction.id),
             currency=currency,
         )
@@ -115,7 +114,7 @@ def add_pages(console: Console) -> None:
         site = await trading.portfolio.site(visit.caller, visit["site_id"])
         earlier = next(iter([bid async for bid in every_bid(visit) if bid.site_id == site.id]), None)
         starts, day = half_hours(auction), console.rulebook.day(auction.start)
-        contracts = await trading.portfolio.contracts(visit.caller, site_id=site.id, limit=MAX_PAGE)
+        contracts = await trading.portfolio.contracts(visit.caller, site_id=site.id, limit=MOST_CHOICES)
         return visit.page(
             "bid_form",
             form=visit.form(path("auctions", auction.id, "bids", site.id), _fields_of(earlier, starts)),

@@ -17,6 +17,7 @@ from .._model._fields import is_printable
 M = TypeVar("M", bound=BaseModel)
 
 MOST_ROWS = 500
+MOST_CHOICES = 1000  # in a drop-down list
 
 
 class Form:

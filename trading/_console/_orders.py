@@ -7,9 +7,8 @@ from aiohttp import web
 from .._model._access import Invalid
 from .._model._fields import Model, Price
 from .._model._trades import NewOrder
-from .._store._tables import MAX_PAGE
 from ._charts import delivery_chart, load_chart
-from ._forms import Form
+from ._forms import MOST_CHOICES, Form
 from ._request import PAGE_SIZE, Done, Visit
 from ._server import Console
 from ._templates import path
@@ -36,7 +35,7 @@ def add_pages(console: Console) -> None:
         return visit.page(
             "order_form",
             form=visit.form("/new-order", {"start": start, "end": start + timedelta(hours=1)}),
-            resources=await trading.portfolio.resources(visit.caller, limit=MAX_PAGE),
+            resources=await trading.portfolio.resources(visit.caller, limit=MOST_CHOICES),
             currency=console.currency("reliability"),
         )
 

@@ -5,8 +5,7 @@ from datetime import timedelta
 from aiohttp import web
 
 from .._model._trades import NewForwardProgram
-from .._store._tables import MAX_PAGE
-from ._forms import Form
+from ._forms import MOST_CHOICES, Form
 from ._request import PAGE_SIZE, Done, Visit
 from ._server import Console
 from ._templates import path
@@ -50,7 +49,7 @@ def add_pages(console: Console) -> None:
             program=program,
             is_open=is_open,
             pledges=await forward.pledges(caller, program.id, limit=PAGE_SIZE, cursor=visit.cursor),
-            sites=await trading.portfolio.sites(caller, limit=MAX_PAGE) if is_open else None,
+            sites=await trading.portfolio.sites(caller, limit=MOST_CHOICES) if is_open else None,
             orders=await trading.orders.search(caller, reference=program.id),
             currency=currency,
         )

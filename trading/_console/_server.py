@@ -7,7 +7,6 @@ import re
 from collections.abc import Awaitable, Callable
 from functools import partial
 from http import HTTPStatus
-from typing import TYPE_CHECKING
 from urllib.parse import parse_qsl, urlencode
 
 from aiohttp import BodyPartReader, web
@@ -15,13 +14,11 @@ from aiohttp.typedefs import Handler
 
 from ...vtn import Conflict, DatabaseUnavailable, NotFound, OperatorApi
 from .._model._access import Forbidden
+from .._services import Services
 from .._store._context import Core
 from ._forms import Form
 from ._request import Done, Visit
 from ._templates import STATIC_FILES
-
-if TYPE_CHECKING:
-    from .._trading import Trading
 
 _log = logging.getLogger("negawatt.trading.console")
 
@@ -44,7 +41,7 @@ _KEY_REUSED = "this form was sent before with other values, which were saved; se
 
 
 class Console:
-    def __init__(self, api: OperatorApi, trading: "Trading", core: Core) -> None:
+    def __init__(self, api: OperatorApi, trading: Services, core: Core) -> None:
         self.api, self.vtn, self.trading, self._core = api, api.vtn, trading, core
         self.rulebook = core.rulebook
         self._recent: dict[bytes, asyncio.Future[Done | web.Response]] = {}

@@ -7,8 +7,7 @@ from aiohttp import web
 from ...market import preset_names
 from .._metering._ingest import LARGEST_METER_FILE
 from .._model._parties import NewContract, SignalName, Site
-from .._store._tables import MAX_PAGE
-from ._forms import Form
+from ._forms import MOST_CHOICES, Form
 from ._request import Done, Visit
 from ._server import Console
 from ._templates import path
@@ -83,12 +82,12 @@ def add_pages(console: Console) -> None:
             "capacity_kw": site.capacity_kw,
             "share": 1,
         }
-        contracts = await portfolio.contracts(visit.caller, site_id=site.id, limit=MAX_PAGE)
+        contracts = await portfolio.contracts(visit.caller, site_id=site.id, limit=MOST_CHOICES)
         return visit.page(
             "contract_form",
             site=site,
             form=visit.form(path("sites", site.id, "contract"), usual),
-            resources=await portfolio.resources(visit.caller, limit=MAX_PAGE),
+            resources=await portfolio.resources(visit.caller, limit=MOST_CHOICES),
             methods=preset_names("baseline"),
             running=[each.id for each in contracts if each.end > max(today, each.start)],
         )

@@ -1,17 +1,13 @@
 """Trading in the operator API. Routes only translate: the services decide who may do what."""
 
-from typing import TYPE_CHECKING
-
 from ...vtn import OperatorApi, Problem
 from .._model._access import Forbidden, Invalid
+from .._services import Services
 from .._store._context import Core
 from . import _accounts, _markets, _portfolio, _vtn_changes, _wholesale
 
-if TYPE_CHECKING:
-    from .._trading import Trading
 
-
-def add_routes(api: OperatorApi, trading: "Trading", core: Core) -> None:
+def add_routes(api: OperatorApi, trading: Services, core: Core) -> None:
     api.add_authenticator(trading.accounts.authenticate, is_operator=lambda caller: caller.is_operator)
     api.explain(Invalid, lambda error: Problem(422, str(error), fields=error.errors))
     api.explain(Forbidden, lambda error: Problem(403, str(error)))

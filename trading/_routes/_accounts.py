@@ -1,6 +1,6 @@
 """Routes for statements, users, the audit log and notifications."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from aiohttp import web
 
@@ -8,10 +8,8 @@ from ...vtn import Call, OperatorApi
 from .._model._fields import Model, Text
 from .._model._parties import AuditEntry, NewUser, Notification, Token, User, UserChange
 from .._model._trades import Balance, Statement
+from .._services import Services
 from ._common import Limit, Listing, Verbs, listing, who
-
-if TYPE_CHECKING:
-    from .._trading import Trading
 
 
 class NewPayment(Model):
@@ -23,7 +21,7 @@ class NewToken(Model):
     label: Text
 
 
-def add_statements(api: OperatorApi, trading: "Trading") -> None:
+def add_statements(api: OperatorApi, trading: Services) -> None:
     on, statements = Verbs(api), trading.statements
 
     @on.get("/statements")
@@ -76,7 +74,7 @@ def add_statements(api: OperatorApi, trading: "Trading") -> None:
         return listing(await statements.close_month(who(call), id, month))
 
 
-def add_accounts(api: OperatorApi, trading: "Trading") -> None:
+def add_accounts(api: OperatorApi, trading: Services) -> None:
     on, accounts = Verbs(api), trading.accounts
 
     @on.create("/users")

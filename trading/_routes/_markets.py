@@ -1,6 +1,6 @@
 """Routes for auctions, forward programs and orders."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from aiohttp import web
 
@@ -20,10 +20,8 @@ from .._model._trades import (
     Pledge,
     Statement,
 )
+from .._services import Services
 from ._common import XML, Limit, Listing, Verbs, listing, who
-
-if TYPE_CHECKING:
-    from .._trading import Trading
 
 
 class NewPledge(Model):
@@ -36,7 +34,7 @@ class Prices(Model):
     """Per kWh: one for the whole order, or one for each period."""
 
 
-def add_markets(api: OperatorApi, trading: "Trading") -> None:
+def add_markets(api: OperatorApi, trading: Services) -> None:
     on, spot, forward = Verbs(api), trading.spot, trading.forward
 
     @on.create("/auctions")
@@ -110,7 +108,7 @@ def add_markets(api: OperatorApi, trading: "Trading") -> None:
         return await forward.pledge(who(call), id, site_id, body.kw, key=call.idempotency_key)
 
 
-def add_orders(api: OperatorApi, trading: "Trading") -> None:
+def add_orders(api: OperatorApi, trading: Services) -> None:
     on, orders = Verbs(api), trading.orders
 
     @on.create("/orders")

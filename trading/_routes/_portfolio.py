@@ -1,7 +1,7 @@
 """Routes for the portfolio and its meters."""
 
 from datetime import timedelta
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from aiohttp import web
 
@@ -28,10 +28,8 @@ from .._model._parties import (
 )
 from .._model._trades import OrderKind
 from .._portfolio._service import SiteImport
+from .._services import Services
 from ._common import XML, Limit, Listing, Verbs, listing, who
-
-if TYPE_CHECKING:
-    from .._trading import Trading
 
 
 class End(Model):
@@ -44,7 +42,7 @@ def _same(id: str, body: Customer | Site) -> None:
         raise Invalid({"id": "must be the ID in the path; an ID cannot change"})
 
 
-def add_portfolio(api: OperatorApi, trading: "Trading") -> None:
+def add_portfolio(api: OperatorApi, trading: Services) -> None:
     on, portfolio = Verbs(api), trading.portfolio
 
     @on.create("/customers")
@@ -160,7 +158,7 @@ def add_portfolio(api: OperatorApi, trading: "Trading") -> None:
         return await portfolio.end_registration(who(call), id, body.end)
 
 
-def add_metering(api: OperatorApi, trading: "Trading") -> None:
+def add_metering(api: OperatorApi, trading: Services) -> None:
     on, metering = Verbs(api), trading.metering
 
     # Operators only, so that no participant's upload is even read.

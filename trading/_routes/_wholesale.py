@@ -1,7 +1,7 @@
 """Routes for the wholesale market."""
 
 from datetime import date
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ...vtn import Call, OperatorApi
 from .._model._wholesale import (
@@ -14,13 +14,11 @@ from .._model._wholesale import (
     WholesaleRebid,
     WholesaleSystem,
 )
+from .._services import Services
 from ._common import Limit, Listing, Verbs, listing, who
 
-if TYPE_CHECKING:
-    from .._trading import Trading
 
-
-def add_wholesale(api: OperatorApi, trading: "Trading") -> None:
+def add_wholesale(api: OperatorApi, trading: Services) -> None:
     on, market = Verbs(api), trading.wholesale
 
     @on.put("/wholesale/days/{day}")

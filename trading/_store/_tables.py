@@ -15,7 +15,7 @@ from .._model._wholesale import WholesaleBid, WholesaleDay, WholesaleInterval, W
 M = TypeVar("M", bound=Model)
 Where = sa.ColumnElement[bool]
 
-MAX_PAGE = 1000
+MAX_PAGE = 10_000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 
