@@ -12,7 +12,7 @@ from .._model._trades import Bid, CurvePoint, NewAuction, NewBid
 from .._programs._spot import half_hours
 from ._charts import auction_chart, supply_curve
 from ._forms import MOST_CHOICES, Form
-from ._request import PAGE_SIZE, Done, Visit
+from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
 from ._templates import path
 
@@ -20,34 +20,34 @@ from ._templates import path
 def add_pages(console: Console) -> None:
     trading, spot, currency = console.trading, console.trading.spot, console.currency("spot")
 
-    async def every_bid(visit: Visit) -> AsyncIterator[Bid]:
+    async def every_bid(request: PageRequest) -> AsyncIterator[Bid]:
         cursor = None
         while True:
-            page = await spot.bids(visit.caller, visit["id"], limit=MOST_CHOICES, cursor=cursor)
+            page = await spot.bids(request.caller, request["id"], limit=MOST_CHOICES, cursor=cursor)
             for bid in page:
                 yield bid
             if (cursor := page.next) is None:
                 return
 
     @console.page("/auctions")
-    async def auctions(visit: Visit) -> web.Response:
-        filters = visit.filters()
+    async def auctions(request: PageRequest) -> web.Response:
+        filters = request.filters()
         found = await spot.auctions(
-            visit.caller, status=filters.text("status"), limit=PAGE_SIZE, cursor=visit.cursor
+            request.caller, status=filters.text("status"), limit=PAGE_SIZE, cursor=request.cursor
         )
-        return visit.page("auctions", auctions=found, filters=filters)
+        return request.page("auctions", auctions=found, filters=filters)
 
     @console.page("/new-auction", operators_only=True)
-    async def draft(visit: Visit) -> web.Response:
+    async def draft(request: PageRequest) -> web.Response:
         terms = trading.settings.spot
-        start = visit.next_hour(terms.hour_ahead_gate + HALF_HOUR)
+        start = request.next_hour(terms.hour_ahead_gate + HALF_HOUR)
         defaults: dict[str, object] = {"start": start, "end": start + timedelta(hours=1)}
         for n, step in enumerate(terms.curve):
             defaults |= {f"curve.{n}.up_to": step.up_to, f"curve.{n}.price": step.price}
-        return visit.page("auction_form", form=visit.form("/new-auction", defaults), currency=currency)
+        return request.page("auction_form", form=request.form("/new-auction", defaults), currency=currency)
 
     @console.action("/new-auction", draft, operators_only=True)
-    async def open_auction(visit: Visit, form: Form) -> Done:
+    async def open_auction(request: PageRequest, form: Form) -> Redirect:
         curve = [
             {name: form.digits(f"{row}.{name}", required=True) for name in ("up_to", "price")}
             for row in form.filled_rows("curve", "up_to", "price")
@@ -61,15 +61,15 @@ def add_pages(console: Console) -> None:
             gate_closure=form.moment("gate_closure"),
             curve=curve or None,
         )
-        auction = await spot.open_auction(visit.caller, new, key=form.key)
-        return Done(path("auctions", auction.id), "The auction is open for bids.")
+        auction = await spot.open_auction(request.caller, new, key=form.key)
+        return Redirect(path("auctions", auction.id), "The auction is open for bids.")
 
     @console.page("/auctions/{id}")
-    async def details(visit: Visit) -> web.Response:
-        caller = visit.caller
-        auction = await spot.auction(caller, visit["id"])
+    async def details(request: PageRequest) -> web.Response:
+        caller = request.caller
+        auction = await spot.auction(caller, request["id"])
         starts = half_hours(auction)
-        chosen = visit.request.query.get("period", "0")
+        chosen = request.http.query.get("period", "0")
         if chosen not in map(str, range(len(starts))):
             raise NotFound(f"{auction.id} has no period {chosen!r}")
         start = starts[int(chosen)]
@@ -81,53 +81,55 @@ def add_pages(console: Console) -> None:
                 CurvePoint(up_to_kw=step.up_to * auction.reference_kw, price=step.price)
                 for step in auction.curve
             ]
-            offers = [offer async for bid in every_bid(visit) for offer in bid.offers if offer.start == start]
+            offers = [
+                offer async for bid in every_bid(request) for offer in bid.offers if offer.start == start
+            ]
             supply = supply_curve(offers)
-        is_open = auction.status == "open" and visit.now < auction.gate_closure
+        is_open = auction.status == "open" and request.now < auction.gate_closure
         supply_name = "Offers" if caller.is_operator else "Your offers"
-        return visit.page(
+        return request.page(
             "auction",
             auction=auction,
             is_open=is_open,
             starts=starts,
             start=start,
             chart=auction_chart(purchase, supply, supply_name, result, currency),
-            bids=await spot.bids(caller, auction.id, limit=PAGE_SIZE, cursor=visit.cursor),
+            bids=await spot.bids(caller, auction.id, limit=PAGE_SIZE, cursor=request.cursor),
             sites=await trading.portfolio.sites(caller, limit=MOST_CHOICES) if is_open else None,
             orders=await trading.orders.search(caller, reference=auction.id),
             currency=currency,
         )
 
     @console.action("/auctions/{id}/cancel", details, operators_only=True)
-    async def cancel(visit: Visit, _: Form) -> Done:
-        auction = await spot.cancel_auction(visit.caller, visit["id"])
-        return Done(path("auctions", auction.id), "The auction is cancelled.")
+    async def cancel(request: PageRequest, _: Form) -> Redirect:
+        auction = await spot.cancel_auction(request.caller, request["id"])
+        return Redirect(path("auctions", auction.id), "The auction is cancelled.")
 
     @console.page("/auctions/{id}/bids")
-    async def choose_site(visit: Visit) -> web.Response:
-        site = await trading.portfolio.site(visit.caller, visit.request.query.get("site_id", ""))
-        return visit.go(Done(path("auctions", visit["id"], "bids", site.id)))
+    async def choose_site(request: PageRequest) -> web.Response:
+        site = await trading.portfolio.site(request.caller, request.http.query.get("site_id", ""))
+        return request.redirect(Redirect(path("auctions", request["id"], "bids", site.id)))
 
     @console.page("/auctions/{id}/bids/{site_id}")
-    async def draft_bid(visit: Visit) -> web.Response:
-        auction = await spot.auction(visit.caller, visit["id"])
-        site = await trading.portfolio.site(visit.caller, visit["site_id"])
-        earlier = next(iter([bid async for bid in every_bid(visit) if bid.site_id == site.id]), None)
+    async def draft_bid(request: PageRequest) -> web.Response:
+        auction = await spot.auction(request.caller, request["id"])
+        site = await trading.portfolio.site(request.caller, request["site_id"])
+        earlier = next(iter([bid async for bid in every_bid(request) if bid.site_id == site.id]), None)
         starts, day = half_hours(auction), console.rulebook.day(auction.start)
-        contracts = await trading.portfolio.contracts(visit.caller, site_id=site.id, limit=MOST_CHOICES)
-        return visit.page(
+        contracts = await trading.portfolio.contracts(request.caller, site_id=site.id, limit=MOST_CHOICES)
+        return request.page(
             "bid_form",
-            form=visit.form(path("auctions", auction.id, "bids", site.id), _fields_of(earlier, starts)),
+            form=request.form(path("auctions", auction.id, "bids", site.id), _fields_of(earlier, starts)),
             auction=auction,
             site=site,
             contract=next((each for each in contracts if each.start <= day < each.end), None),
             earlier=earlier,
-            half_hours=[(start.isoformat(), f"{start.astimezone(visit.zone):%H:%M}") for start in starts],
+            half_hours=[(start.isoformat(), f"{start.astimezone(request.zone):%H:%M}") for start in starts],
             currency=currency,
         )
 
     @console.action("/auctions/{id}/bids/{site_id}", draft_bid)
-    async def place_bid(visit: Visit, form: Form) -> Done:
+    async def place_bid(request: PageRequest, form: Form) -> Redirect:
         offers = [
             {
                 "kw": form.number(f"{row}.kw", required=True),
@@ -137,14 +139,14 @@ def add_pages(console: Console) -> None:
             for row in form.filled_rows("offers", "kw", "price") or ["offers.0"]
         ]
         new = form.model(NewBid, offers=offers)
-        bid = await spot.bid(visit.caller, visit["id"], visit["site_id"], new, key=form.key)
+        bid = await spot.bid(request.caller, request["id"], request["site_id"], new, key=form.key)
         outcome = "placed" if bid.revision == 1 else "revised"
-        return Done(path("auctions", bid.auction_id), f"The bid for {bid.site_id} is {outcome}.")
+        return Redirect(path("auctions", bid.auction_id), f"The bid for {bid.site_id} is {outcome}.")
 
     @console.action("/auctions/{id}/bids/{site_id}/withdraw", draft_bid)
-    async def withdraw_bid(visit: Visit, _: Form) -> Done:
-        await spot.withdraw_bid(visit.caller, visit["id"], visit["site_id"])
-        return Done(path("auctions", visit["id"]), f"The bid for {visit['site_id']} is withdrawn.")
+    async def withdraw_bid(request: PageRequest, _: Form) -> Redirect:
+        await spot.withdraw_bid(request.caller, request["id"], request["site_id"])
+        return Redirect(path("auctions", request["id"]), f"The bid for {request['site_id']} is withdrawn.")
 
 
 def _fields_of(bid: Bid | None, starts: list[datetime]) -> dict[str, object]:

@@ -11,7 +11,7 @@ from .._dispatch._assignments import is_traded, order_of, refuse_if_traded
 from .._model._access import Invalid
 from ._event_form import field_at_fault, fields_of, read_event
 from ._forms import MOST_ROWS, Form
-from ._request import PAGE_SIZE, Done, Visit
+from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
 from ._templates import path
 
@@ -26,53 +26,53 @@ _FIRST_SIGNAL = {"name": "SIMPLE", "type": "level", "steps.0.minutes": 60, "step
 def add_pages(console: Console) -> None:
     vtn = console.vtn
 
-    async def changeable(visit: Visit) -> EventRecord:
-        record = await vtn.get_event(visit["id"])
+    async def changeable(request: PageRequest) -> EventRecord:
+        record = await vtn.get_event(request["id"])
         refuse_if_traded(record.event_id)
         return record
 
-    async def editable(visit: Visit) -> EventRecord:
-        record = await changeable(visit)
+    async def editable(request: PageRequest) -> EventRecord:
+        record = await changeable(request)
         if sum(len(signal.intervals) for signal in record.event.signals) > MOST_ROWS:
             raise Conflict(f"this event has over {MOST_ROWS} intervals; modify it through the API")
         return record
 
     @console.page("/events", operators_only=True)
-    async def events(visit: Visit) -> web.Response:
-        filters = visit.filters()
+    async def events(request: PageRequest) -> web.Response:
+        filters = request.filters()
         status = filters.text("status")
         found = await vtn.list_events(
             ven_id=filters.text("ven_id"),
             status=EventStatus(status) if status else None,
             newest_first=True,
             limit=PAGE_SIZE,
-            cursor=visit.cursor,
+            cursor=request.cursor,
         )
-        return visit.page("events", events=found, filters=filters, statuses=_STATUSES)
+        return request.page("events", events=found, filters=filters, statuses=_STATUSES)
 
     @console.page("/new-event", operators_only=True)
-    async def draft(visit: Visit) -> web.Response:
+    async def draft(request: PageRequest) -> web.Response:
         defaults: dict[str, object] = {f"signals.0.{name}": value for name, value in _FIRST_SIGNAL.items()}
-        defaults["start"] = visit.next_hour(timedelta(minutes=5))
-        defaults["ven_ids"] = visit.request.query.get("ven_id")
-        return visit.page("event_form", form=visit.form("/new-event", defaults), event=None, **_CHOICES)
+        defaults["start"] = request.next_hour(timedelta(minutes=5))
+        defaults["ven_ids"] = request.http.query.get("ven_id")
+        return request.page("event_form", form=request.form("/new-event", defaults), event=None, **_CHOICES)
 
     @console.action("/new-event", draft, operators_only=True)
-    async def create(visit: Visit, form: Form) -> Done:
+    async def create(request: PageRequest, form: Form) -> Redirect:
         arguments = read_event(form)
         event_id = f"event-{hashlib.sha256(form.key.encode()).hexdigest()[:16]}"  # so a repeat finds it
         try:
             record = await vtn.create_event(event_id=event_id, **arguments)
         except ValueError as error:
             raise Invalid({field_at_fault(error): str(error)}) from None
-        await console.audit(visit, form, "event.created", event_id, _summary(record))
-        return Done(path("events", event_id), "The event is published.")
+        await console.audit(request, form, "event.created", event_id, _summary(record))
+        return Redirect(path("events", event_id), "The event is published.")
 
     @console.page("/events/{id}", operators_only=True)
-    async def details(visit: Visit) -> web.Response:
-        record = await vtn.get_event(visit["id"])
-        answers = await vtn.event_responses(record.event_id, limit=PAGE_SIZE, cursor=visit.cursor)
-        return visit.page(
+    async def details(request: PageRequest) -> web.Response:
+        record = await vtn.get_event(request["id"])
+        answers = await vtn.event_responses(record.event_id, limit=PAGE_SIZE, cursor=request.cursor)
+        return request.page(
             "event",
             event=record.event,
             targets=record.targets,
@@ -82,18 +82,18 @@ def add_pages(console: Console) -> None:
         )
 
     @console.page("/events/{id}/modify", operators_only=True)
-    async def redraft(visit: Visit) -> web.Response:
-        record = await editable(visit)
-        form = visit.form(path("events", record.event_id, "modify"), fields_of(record))
-        return visit.page("event_form", form=form, event=record.event, **_CHOICES)
+    async def redraft(request: PageRequest) -> web.Response:
+        record = await editable(request)
+        form = request.form(path("events", record.event_id, "modify"), fields_of(record))
+        return request.page("event_form", form=form, event=record.event, **_CHOICES)
 
     @console.action("/events/{id}/modify", redraft, operators_only=True)
-    async def modify(visit: Visit, form: Form) -> Done:
-        old = await editable(visit)
+    async def modify(request: PageRequest, form: Form) -> Redirect:
+        old = await editable(request)
         if form.values.get("version") != str(old.modification_number):
             raise Conflict("the event has changed since this form was opened; open it again")
         reason = form.text("reason")
-        changes = read_event(form, old.event, visit.form(form.action, fields_of(old)))
+        changes = read_event(form, old.event, request.form(form.action, fields_of(old)))
         try:
             record = await vtn.modify_event(
                 old.event_id, reason=reason, if_modification_number=old.modification_number, **changes
@@ -101,18 +101,18 @@ def add_pages(console: Console) -> None:
         except ValueError as error:
             raise Invalid({field_at_fault(error): str(error)}) from None
         if record.modification_number == old.modification_number:
-            return Done(path("events", old.event_id), "Nothing was changed.")
-        await console.audit(visit, form, "event.modified", old.event_id, _summary(record))
-        return Done(path("events", old.event_id), "The event is modified.")
+            return Redirect(path("events", old.event_id), "Nothing was changed.")
+        await console.audit(request, form, "event.modified", old.event_id, _summary(record))
+        return Redirect(path("events", old.event_id), "The event is modified.")
 
     @console.action("/events/{id}/cancel", details, operators_only=True)
-    async def cancel(visit: Visit, form: Form) -> Done:
-        old, reason = await changeable(visit), form.text("reason")
+    async def cancel(request: PageRequest, form: Form) -> Redirect:
+        old, reason = await changeable(request), form.text("reason")
         form.check()
         if old.status is not EventStatus.CANCELLED:
             await vtn.cancel_event(old.event_id, reason=reason)
-            await console.audit(visit, form, "event.cancelled", old.event_id, {"reason": reason})
-        return Done(path("events", old.event_id), "The event is cancelled.")
+            await console.audit(request, form, "event.cancelled", old.event_id, {"reason": reason})
+        return Redirect(path("events", old.event_id), "The event is cancelled.")
 
 
 def _summary(record: EventRecord) -> dict[str, object]:

@@ -9,7 +9,7 @@ from .._model._access import Invalid
 from ._charts import delivery_chart
 from ._forms import Form
 from ._health import FleetHealth, Surveyor, health_of
-from ._request import PAGE_SIZE, Done, Visit
+from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
 from ._templates import path
 
@@ -25,27 +25,27 @@ def add_pages(console: Console) -> None:
         return (await surveyor.survey())[0]
 
     @console.page("/")
-    async def overview(visit: Visit) -> web.Response:
-        caller = visit.caller
+    async def overview(request: PageRequest) -> web.Response:
+        caller = request.caller
         pending = await trading.orders.search(caller, status="dispatched", limit=PAGE_SIZE)
         latest = await trading.orders.search(caller, limit=5)
-        running = [order for order in pending if order.phase(visit.now) == "active"]
+        running = [order for order in pending if order.phase(request.now) == "active"]
         order = next((each for each in [*running, *latest] if each.status != "cancelled"), None)
         total = (await trading.orders.performance(caller, order.id)).total if order else None
         enough = trading.settings.monitoring.call_below
-        return visit.page(
+        return request.page(
             "overview",
             fleet=(await surveyor.survey())[0] if caller.is_operator else None,
             order=order,
             total=total,
-            chart=total and delivery_chart(total.slots, visit.zone, visit.now, enough),
+            chart=total and delivery_chart(total.slots, request.zone, request.now, enough),
             auctions=await trading.spot.auctions(caller, status="open", limit=5),
             statements=await trading.statements.search(caller, limit=5),
         )
 
     @console.page("/vens", operators_only=True)
-    async def fleet(visit: Visit) -> web.Response:
-        filters, (summary, vens) = visit.filters(), await surveyor.survey()
+    async def fleet(request: PageRequest) -> web.Response:
+        filters, (summary, vens) = request.filters(), await surveyor.survey()
         wanted, words = filters.text("health"), (filters.text("search") or "").casefold()
         found = [
             (ven, health)
@@ -53,18 +53,18 @@ def add_pages(console: Console) -> None:
             if wanted in (None, health)
             and (not words or any(words in text.casefold() for text in (ven.ven_id, ven.name, *ven.groups)))
         ]
-        if not (cursor := visit.cursor or "0").isdecimal():
+        if not (cursor := request.cursor or "0").isdecimal():
             raise Invalid({"cursor": "must come from a link on this page"})
         first, last = int(cursor), int(cursor) + PAGE_SIZE
         page = Page(tuple(found[first:last]), str(last) if last < len(found) else None)
-        return visit.page("fleet", fleet=summary, vens=page, filters=filters)
+        return request.page("fleet", fleet=summary, vens=page, filters=filters)
 
     @console.page("/new-ven", operators_only=True)
-    async def enrolment(visit: Visit) -> web.Response:
-        return visit.page("ven_form", form=visit.form("/new-ven"))
+    async def enrolment(request: PageRequest) -> web.Response:
+        return request.page("ven_form", form=request.form("/new-ven"))
 
     @console.action("/new-ven", enrolment, operators_only=True)
-    async def enrol(visit: Visit, form: Form) -> Done:
+    async def enrol(request: PageRequest, form: Form) -> Redirect:
         name, ven_id = form.text("name", required=True), form.text("ven_id", required=True)
         fingerprint, groups = form.text("fingerprint"), form.lines("groups")
         form.check()
@@ -75,18 +75,18 @@ def add_pages(console: Console) -> None:
             raise Invalid(
                 {field: fault} if field in ("name", "ven_id") else {"fingerprint": str(error)}
             ) from None
-        await console.audit(visit, form, "ven.enrolled", ven.ven_id, {"fingerprint": ven.fingerprint})
-        return Done(path("vens", ven.ven_id), "The VEN is enrolled, and may now register.")
+        await console.audit(request, form, "ven.enrolled", ven.ven_id, {"fingerprint": ven.fingerprint})
+        return Redirect(path("vens", ven.ven_id), "The VEN is enrolled, and may now register.")
 
     @console.page("/vens/{id}", operators_only=True)
-    async def details(visit: Visit) -> web.Response:
-        ven = await vtn.get_ven(visit["id"])
+    async def details(request: PageRequest) -> web.Response:
+        ven = await vtn.get_ven(request["id"])
         messages = await vtn.messages(ven.ven_id, limit=PAGE_SIZE)
-        return visit.page(
+        return request.page(
             "ven",
             ven=ven,
             health=health_of(ven, surveyor.silent_before()),
-            sites=await trading.portfolio.sites(visit.caller, ven_id=ven.ven_id),
+            sites=await trading.portfolio.sites(request.caller, ven_id=ven.ven_id),
             events=await vtn.list_events(ven_id=ven.ven_id, newest_first=True, limit=5),
             readings=await vtn.latest_readings(ven.ven_id),
             requests=await vtn.report_requests(ven.ven_id),
@@ -95,22 +95,24 @@ def add_pages(console: Console) -> None:
         )
 
     @console.action("/vens/{id}/trace", details, operators_only=True)
-    async def trace(visit: Visit, form: Form) -> Done:
-        ven = await vtn.update_ven(visit["id"], trace=form.flag("trace"))
-        await console.audit(visit, form, "ven.changed", ven.ven_id, {"trace": ven.trace})
-        return Done(path("vens", ven.ven_id), f"Messages are {'now' if ven.trace else 'no longer'} recorded.")
+    async def trace(request: PageRequest, form: Form) -> Redirect:
+        ven = await vtn.update_ven(request["id"], trace=form.flag("trace"))
+        await console.audit(request, form, "ven.changed", ven.ven_id, {"trace": ven.trace})
+        return Redirect(
+            path("vens", ven.ven_id), f"Messages are {'now' if ven.trace else 'no longer'} recorded."
+        )
 
     @console.action("/vens/{id}/reregister", details, operators_only=True)
-    async def reregister(visit: Visit, form: Form) -> Done:
-        await vtn.request_reregistration(visit["id"])
-        await console.audit(visit, form, "ven.asked-to-reregister", visit["id"])
-        return Done(path("vens", visit["id"]), "The VEN will be asked to register again.")
+    async def reregister(request: PageRequest, form: Form) -> Redirect:
+        await vtn.request_reregistration(request["id"])
+        await console.audit(request, form, "ven.asked-to-reregister", request["id"])
+        return Redirect(path("vens", request["id"]), "The VEN will be asked to register again.")
 
     @console.action("/vens/{id}/revoke", details, operators_only=True)
-    async def revoke(visit: Visit, form: Form) -> Done:
-        await vtn.revoke(visit["id"])
-        await console.audit(visit, form, "ven.revoked", visit["id"])
-        return Done(path("vens", visit["id"]), "The VEN is revoked.")
+    async def revoke(request: PageRequest, form: Form) -> Redirect:
+        await vtn.revoke(request["id"])
+        await console.audit(request, form, "ven.revoked", request["id"])
+        return Redirect(path("vens", request["id"]), "The VEN is revoked.")
 
 
 def _readable(message: TracedMessage) -> str:

@@ -9,7 +9,7 @@ from .._model._fields import Model, Price
 from .._model._trades import NewOrder
 from ._charts import delivery_chart, load_chart
 from ._forms import MOST_CHOICES, Form
-from ._request import PAGE_SIZE, Done, Visit
+from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
 from ._templates import path
 
@@ -22,25 +22,25 @@ def add_pages(console: Console) -> None:
     trading, orders, settings = console.trading, console.trading.orders, console.trading.settings
 
     @console.page("/orders")
-    async def search(visit: Visit) -> web.Response:
-        filters = visit.filters()
+    async def search(request: PageRequest) -> web.Response:
+        filters = request.filters()
         found = await orders.search(
-            visit.caller, status=filters.text("status"), limit=PAGE_SIZE, cursor=visit.cursor
+            request.caller, status=filters.text("status"), limit=PAGE_SIZE, cursor=request.cursor
         )
-        return visit.page("orders", orders=found, filters=filters)
+        return request.page("orders", orders=found, filters=filters)
 
     @console.page("/new-order", operators_only=True)
-    async def draft(visit: Visit) -> web.Response:
-        start = visit.next_hour(settings.reliability.notice + timedelta(minutes=5))
-        return visit.page(
+    async def draft(request: PageRequest) -> web.Response:
+        start = request.next_hour(settings.reliability.notice + timedelta(minutes=5))
+        return request.page(
             "order_form",
-            form=visit.form("/new-order", {"start": start, "end": start + timedelta(hours=1)}),
-            resources=await trading.portfolio.resources(visit.caller, limit=MOST_CHOICES),
+            form=request.form("/new-order", {"start": start, "end": start + timedelta(hours=1)}),
+            resources=await trading.portfolio.resources(request.caller, limit=MOST_CHOICES),
             currency=console.currency("reliability"),
         )
 
     @console.action("/new-order", draft, operators_only=True)
-    async def place(visit: Visit, form: Form) -> Done:
+    async def place(request: PageRequest, form: Form) -> Redirect:
         new = form.model(
             NewOrder,
             kind=form.text("kind"),
@@ -51,49 +51,51 @@ def add_pages(console: Console) -> None:
             price=form.digits("price"),
             reference=form.text("reference"),
         )
-        order = await orders.place(visit.caller, new, key=form.key)
-        return Done(path("orders", order.id), "The order is placed, and its events are on their way.")
+        order = await orders.place(request.caller, new, key=form.key)
+        return Redirect(path("orders", order.id), "The order is placed, and its events are on their way.")
 
     @console.page("/orders/{id}")
-    async def details(visit: Visit) -> web.Response:
-        caller, site_id = visit.caller, visit.request.query.get("site") or None
-        order = await orders.get(caller, visit["id"])
+    async def details(request: PageRequest) -> web.Response:
+        caller, site_id = request.caller, request.http.query.get("site") or None
+        order = await orders.get(caller, request["id"])
         site = await trading.portfolio.site(caller, site_id) if site_id else None
         measured = await orders.performance(caller, order.id, site_id=site_id)
         slots, enough = measured.total.slots, settings.monitoring.call_below
-        return visit.page(
+        return request.page(
             "order",
             order=order,
             site=site,
             measured=measured,
             enough=enough,
-            load_chart=load_chart(slots, visit.zone, visit.now),
-            delivery_chart=delivery_chart(slots, visit.zone, visit.now, enough),
+            load_chart=load_chart(slots, request.zone, request.now),
+            delivery_chart=delivery_chart(slots, request.zone, request.now, enough),
             parts=await orders.assignments(
-                caller, order_id=order.id, site_id=site_id, limit=PAGE_SIZE, cursor=visit.cursor
+                caller, order_id=order.id, site_id=site_id, limit=PAGE_SIZE, cursor=request.cursor
             ),
             statements=await trading.statements.search(caller, subject=order.id, limit=10),
             currency=console.currency(order.kind),
         )
 
     @console.action("/orders/{id}/cancel", details, operators_only=True)
-    async def cancel(visit: Visit, _: Form) -> Done:
-        order = await orders.cancel(visit.caller, visit["id"])
+    async def cancel(request: PageRequest, _: Form) -> Redirect:
+        order = await orders.cancel(request.caller, request["id"])
         outcome = "is cancelled" if order.status == "cancelled" else "has ended, and will be settled that far"
-        return Done(path("orders", order.id), f"The order {outcome}.")
+        return Redirect(path("orders", order.id), f"The order {outcome}.")
 
     @console.action("/orders/{id}/price", details, operators_only=True)
-    async def set_price(visit: Visit, form: Form) -> Done:
+    async def set_price(request: PageRequest, form: Form) -> Redirect:
         price = form.model(_Pricing, price=form.digits("price", required=True)).price
-        order = await orders.get(visit.caller, visit["id"])
+        order = await orders.get(request.caller, request["id"])
         try:
             if any(period.price != price for period in order.periods):
-                await orders.set_price(visit.caller, order.id, [price])
+                await orders.set_price(request.caller, order.id, [price])
         except Invalid as error:
             raise Invalid({"price": error.errors["prices"]}) from None
-        return Done(path("orders", order.id), "The price is set.")
+        return Redirect(path("orders", order.id), "The price is set.")
 
     @console.action("/orders/{id}/settle", details, operators_only=True)
-    async def settle(visit: Visit, _: Form) -> Done:
-        issued = await trading.statements.settle_order(visit.caller, visit["id"])
-        return Done(path("orders", visit["id"]), f"The order is settled. New statements: {len(issued)}.")
+    async def settle(request: PageRequest, _: Form) -> Redirect:
+        issued = await trading.statements.settle_order(request.caller, request["id"])
+        return Redirect(
+            path("orders", request["id"]), f"The order is settled. New statements: {len(issued)}."
+        )

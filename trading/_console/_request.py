@@ -19,25 +19,25 @@ PAGE_SIZE = 50
 
 
 @dataclass(frozen=True, slots=True)
-class Done:
+class Redirect:
     """Where a form that was accepted leads, and what to say there."""
 
     path: str
     notice: str = ""
 
 
-class Visit:
-    def __init__(self, request: web.Request, zone: ZoneInfo, now: datetime) -> None:
-        self.request, self.zone, self.now = request, zone, now
+class PageRequest:
+    def __init__(self, http: web.Request, zone: ZoneInfo, now: datetime) -> None:
+        self.http, self.zone, self.now = http, zone, now
         self.session: Session | None = None
         self.sent: Form | None = None
         """The form that is being shown again, with its faults."""
         # Believing a forged header can only make the forger's own cookies stricter.
-        self._secure = request.secure or request.headers.get("X-Forwarded-Proto") == "https"
+        self._secure = http.secure or http.headers.get("X-Forwarded-Proto") == "https"
         self._cookies: dict[str, str | None] = {}
 
     def __getitem__(self, name: str) -> str:
-        return self.request.match_info[name]
+        return self.http.match_info[name]
 
     @property
     def caller(self) -> Caller:
@@ -46,7 +46,7 @@ class Visit:
 
     @property
     def cursor(self) -> str | None:
-        return self.request.query.get("cursor") or None
+        return self.http.query.get("cursor") or None
 
     @property
     def csrf_token(self) -> str:
@@ -58,7 +58,7 @@ class Visit:
         return self.cookie("form")
 
     def is_own_form(self, token: str) -> bool:
-        if self.request.headers.get("Sec-Fetch-Site", "none") not in ("same-origin", "none"):
+        if self.http.headers.get("Sec-Fetch-Site", "none") not in ("same-origin", "none"):
             return False
         return token.isascii() and hmac.compare_digest(token, self.csrf_token)
 
@@ -66,17 +66,17 @@ class Visit:
         """The form that posts to `action`: as it was sent if it is being shown again, or else fresh."""
         if self.sent and unquote(self.sent.action) == unquote(action):
             return self.sent
-        values = {name: self._typed(value) for name, value in (defaults or {}).items()}
+        values = {name: self._field_text(value) for name, value in (defaults or {}).items()}
         return Form(action, values, self.zone, self.csrf_token)
 
     def filters(self, **defaults: str) -> Form:
         """The query, as a form that leads back to this page."""
-        return Form(self.request.rel_url.raw_path, defaults | dict(self.request.query), self.zone)
+        return Form(self.http.rel_url.raw_path, defaults | dict(self.http.query), self.zone)
 
     def link(self, **changes: str | None) -> str:
         """This page with a changed query, from the start of its list unless a cursor is given."""
-        query = dict(self.request.query) | {"cursor": None} | changes
-        return str(self.request.rel_url.with_query({name: text for name, text in query.items() if text}))
+        query = dict(self.http.query) | {"cursor": None} | changes
+        return str(self.http.rel_url.with_query({name: text for name, text in query.items() if text}))
 
     def next_hour(self, after: timedelta) -> datetime:
         local = (self.now + after + timedelta(minutes=59)).astimezone(self.zone)
@@ -86,18 +86,18 @@ class Visit:
         if notice := self.cookie("notice"):
             self.set_cookie("notice", None)
         page = environment(self.zone).get_template(f"{template}.html")
-        html = page.render(context, visit=self, notice=notice[:300])
+        html = page.render(context, request=self, notice=notice[:300])
         return web.Response(body=html.encode(errors="replace"), content_type="text/html", charset="utf-8")
 
-    def go(self, done: Done) -> web.Response:
-        if done.notice:
-            self.set_cookie("notice", done.notice)
-        return web.Response(status=303, headers={"Location": done.path})
+    def redirect(self, to: Redirect) -> web.Response:
+        if to.notice:
+            self.set_cookie("notice", to.notice)
+        return web.Response(status=303, headers={"Location": to.path})
 
     def cookie(self, name: str) -> str:
         if name in self._cookies:
             return self._cookies[name] or ""
-        text = unquote(self.request.cookies.get(self._cookie_name(name), ""))
+        text = unquote(self.http.cookies.get(self._cookie_name(name), ""))
         return text if text.isascii() or name == "notice" else ""
 
     def set_cookie(self, name: str, value: str | None) -> None:
@@ -117,7 +117,7 @@ class Visit:
     def _cookie_name(self, name: str) -> str:
         return f"{'__Host-' * self._secure}negawatt-{name}"  # no sibling domain can set a __Host- cookie
 
-    def _typed(self, value: object) -> str:
+    def _field_text(self, value: object) -> str:
         if isinstance(value, datetime):
             local = value.astimezone(self.zone).replace(tzinfo=None)
             return local.isoformat(timespec="seconds" if local.second else "minutes")

@@ -17,13 +17,13 @@ from .._model._access import Forbidden
 from .._services import Services
 from .._store._context import Core
 from ._forms import Form
-from ._request import Done, Visit
+from ._request import PageRequest, Redirect
 from ._templates import STATIC_FILES
 
 _log = logging.getLogger("negawatt.trading.console")
 
-Page = Callable[[Visit], Awaitable[web.Response]]
-Action = Callable[[Visit, Form], Awaitable[Done | web.Response]]
+Page = Callable[[PageRequest], Awaitable[web.Response]]
+Action = Callable[[PageRequest, Form], Awaitable[Redirect | web.Response]]
 
 _HEADERS = {
     "Content-Security-Policy": (
@@ -44,7 +44,7 @@ class Console:
     def __init__(self, api: OperatorApi, trading: Services, core: Core) -> None:
         self.api, self.vtn, self.trading, self._core = api, api.vtn, trading, core
         self.rulebook = core.rulebook
-        self._recent: dict[bytes, asyncio.Future[Done | web.Response]] = {}
+        self._recent: dict[bytes, asyncio.Future[Redirect | web.Response]] = {}
         api.app.router.add_get("/console/{name}", _static_file)
         api.app.middlewares.append(self._unknown_address)
 
@@ -53,7 +53,7 @@ class Console:
     ) -> Callable[[Page], Page]:
         def add(show: Page) -> Page:
             serve = partial(self._serve, show, operators_only, public)
-            self.api.app.router.add_get(_pattern(path), serve)
+            self.api.app.router.add_get(_route_pattern(path), serve)
             return show
 
         return add
@@ -73,7 +73,7 @@ class Console:
             serve = partial(
                 self._serve, partial(self._submit, act, again, largest_file), operators_only, public
             )
-            self.api.app.router.add_post(_pattern(path), serve)
+            self.api.app.router.add_post(_route_pattern(path), serve)
             return act
 
         return add
@@ -81,101 +81,107 @@ class Console:
     def currency(self, kind: str) -> str:
         return self.rulebook.rules[kind].currency
 
-    async def audit(self, visit: Visit, form: Form, action: str, subject: str, detail: object = None) -> None:
+    async def audit(
+        self, request: PageRequest, form: Form, action: str, subject: str, detail: object = None
+    ) -> None:
         """Log a change that was made on the VTN, which knows no users."""
-        await self._core.audit(visit.caller, form.key, action, subject, detail)
+        await self._core.audit(request.caller, form.key, action, subject, detail)
 
     async def _serve(
-        self, answer: Page, operators_only: bool, public: bool, request: web.Request
+        self, answer: Page, operators_only: bool, public: bool, http: web.Request
     ) -> web.Response:
-        visit = Visit(request, self.trading.settings.timezone, self._core.now())
+        request = PageRequest(http, self.trading.settings.timezone, self._core.now())
         try:
-            if secret := visit.cookie("session"):
-                visit.session = await self.trading.accounts.session(secret)
-            if "%00" in request.raw_path:  # PostgreSQL cannot even search for it
+            if secret := request.cookie("session"):
+                request.session = await self.trading.accounts.session(secret)
+            if "%00" in http.raw_path:  # PostgreSQL cannot even search for it
                 raise ValueError("the address holds a NUL character")
-            if visit.session is None and not public:
-                response = visit.go(_to_sign_in(request))
+            if request.session is None and not public:
+                response = request.redirect(_sign_in_redirect(http))
             else:
                 if operators_only:
-                    visit.caller.require_operator()
-                response = await answer(visit)
+                    request.caller.require_operator()
+                response = await answer(request)
         except Exception as error:
-            response = _error_page(visit, error)
+            response = _error_page(request, error)
         response.headers.update(_HEADERS)
-        visit.put_cookies(response)
+        request.put_cookies(response)
         return response
 
-    async def _submit(self, act: Action, again: Page, largest_file: int, visit: Visit) -> web.Response:
-        if largest_file and visit.request.content_type == "multipart/form-data":
-            values, file = await _read_upload(visit.request, largest_file)
+    async def _submit(
+        self, act: Action, again: Page, largest_file: int, request: PageRequest
+    ) -> web.Response:
+        if largest_file and request.http.content_type == "multipart/form-data":
+            values, file = await _read_upload(request.http, largest_file)
             body = urlencode(values).encode() + hashlib.sha256(file).digest()
         else:
-            body, file = await visit.request.read(), b""
+            body, file = await request.http.read(), b""
             values = dict(parse_qsl(body.decode(), keep_blank_values=True, max_num_fields=_MOST_FIELDS))
-        if not visit.is_own_form(values.get("csrf", "")) or not re.fullmatch(
+        if not request.is_own_form(values.get("csrf", "")) or not re.fullmatch(
             r"[\w-]{16,64}", values.get("key", ""), re.ASCII
         ):
             raise Forbidden(_NOT_OUR_FORM)
-        form, status = Form(visit.request.rel_url.raw_path, values, visit.zone, visit.csrf_token), 200
+        form, status = Form(request.http.rel_url.raw_path, values, request.zone, request.csrf_token), 200
         form.file = file
         if not form.flag("more"):  # that button only adds a row
             status = 422
             try:
                 with form.catching():
-                    outcome = await self._once(act, visit, form, body)
-                    return visit.go(outcome) if isinstance(outcome, Done) else outcome
+                    outcome = await self._act_once(act, request, form, body)
+                    return request.redirect(outcome) if isinstance(outcome, Redirect) else outcome
             except Conflict as error:
                 status = 409
                 form.fault("", _KEY_REUSED if form.key in str(error) else str(error))
-        visit.sent = form
-        response = await again(visit)
+        request.sent = form
+        response = await again(request)
         if response.status == 200:
             response.set_status(status)
         return response
 
-    async def _once(self, act: Action, visit: Visit, form: Form, body: bytes) -> Done | web.Response:
+    async def _act_once(
+        self, act: Action, request: PageRequest, form: Form, body: bytes
+    ) -> Redirect | web.Response:
         """A double click gets the first click's answer.
 
-        This is only for a kind answer. What keeps a repeat harmless on another node, or after a restart, is
-        the form's idempotency key or the state that the first request left.
+        This only spares the user an error page. What keeps a repeat harmless on another node, or after
+        a restart, is the form's idempotency key or the state that the first request left.
         """
-        if visit.session is None:
-            return await act(visit, form)
-        request = hashlib.sha256(form.action.encode(errors="replace") + body).digest()
-        if earlier := self._recent.get(request):
+        if request.session is None:
+            return await act(request, form)
+        digest = hashlib.sha256(form.action.encode(errors="replace") + body).digest()
+        if earlier := self._recent.get(digest):
             await asyncio.wait([earlier])
-            if not earlier.cancelled() and isinstance(done := earlier.result(), Done):
-                return done
-        self._recent[request] = answer = asyncio.get_running_loop().create_future()
+            if not earlier.cancelled() and isinstance(first := earlier.result(), Redirect):
+                return first
+        self._recent[digest] = answer = asyncio.get_running_loop().create_future()
         if len(self._recent) > _REMEMBERED_FORMS:
             del self._recent[next(iter(self._recent))]
         try:
-            outcome = await act(visit, form)
-            if isinstance(outcome, Done):  # a page may hold a secret, and is not kept
+            outcome = await act(request, form)
+            if isinstance(outcome, Redirect):  # a page may hold a secret, and is not kept
                 answer.set_result(outcome)
             return outcome
         finally:
             answer.cancel()
 
     @web.middleware
-    async def _unknown_address(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        error = request.match_info.http_exception
-        is_browser = "text/html" in request.headers.get("Accept", "")
-        if error is None or not is_browser or request.path.startswith("/api/"):
-            return await handler(request)
+    async def _unknown_address(self, http: web.Request, handler: Handler) -> web.StreamResponse:
+        error = http.match_info.http_exception
+        is_browser = "text/html" in http.headers.get("Accept", "")
+        if error is None or not is_browser or http.path.startswith("/api/"):
+            return await handler(http)
 
-        async def refuse(_: Visit) -> web.Response:
+        async def refuse(_: PageRequest) -> web.Response:
             raise NotFound("there is no page at this address")
 
-        return await self._serve(refuse, False, True, request)
+        return await self._serve(refuse, False, True, http)
 
 
-async def _read_upload(request: web.Request, largest_file: int) -> tuple[dict[str, str], bytes]:
+async def _read_upload(http: web.Request, largest_file: int) -> tuple[dict[str, str], bytes]:
     """The fields, and the content of the one named "file", which is left among them as blank."""
     parts: dict[str, bytearray] = {}
     room = largest_file + 2**16
-    async for part in await request.multipart():
+    async for part in await http.multipart():
         if not isinstance(part, BodyPartReader) or not part.name or part.name in parts or len(parts) > 50:
             raise ValueError("this is not the form that the page sends")
         content = parts[part.name] = bytearray()
@@ -189,17 +195,19 @@ async def _read_upload(request: web.Request, largest_file: int) -> tuple[dict[st
     return {name: content.decode() for name, content in parts.items()} | {"file": ""}, file
 
 
-def _pattern(path: str) -> str:
+def _route_pattern(path: str) -> str:
     return path.replace("}", ":[^/]+}")
 
 
-def _to_sign_in(request: web.Request) -> Done:
-    if request.method == "POST":
-        return Done("/sign-in", "Your session has ended. Sign in, and check whether your change was made.")
-    return Done("/sign-in" if request.raw_path == "/" else f"/sign-in?{urlencode({'next': request.rel_url})}")
+def _sign_in_redirect(http: web.Request) -> Redirect:
+    if http.method == "POST":
+        return Redirect(
+            "/sign-in", "Your session has ended. Sign in, and check whether your change was made."
+        )
+    return Redirect("/sign-in" if http.raw_path == "/" else f"/sign-in?{urlencode({'next': http.rel_url})}")
 
 
-def _error_page(visit: Visit, error: Exception) -> web.Response:
+def _error_page(request: PageRequest, error: Exception) -> web.Response:
     match error:
         case NotFound():
             status, text = 404, str(error)
@@ -214,17 +222,17 @@ def _error_page(visit: Visit, error: Exception) -> web.Response:
         case ValueError():
             status, text = 400, str(error)
         case _:
-            _log.error("%s %r failed", visit.request.method, visit.request.path, exc_info=error)
+            _log.error("%s %r failed", request.http.method, request.http.path, exc_info=error)
             status, text = 500, "the server failed; its log has the cause"
-    visit.sent = None
-    response = visit.page("error", title=HTTPStatus(status).phrase.capitalize(), text=text)
+    request.sent = None
+    response = request.page("error", title=HTTPStatus(status).phrase.capitalize(), text=text)
     response.set_status(status)
     return response
 
 
-async def _static_file(request: web.Request) -> web.Response:
-    if (file := STATIC_FILES.get(request.match_info["name"])) is None:
+async def _static_file(http: web.Request) -> web.Response:
+    if (file := STATIC_FILES.get(http.match_info["name"])) is None:
         raise web.HTTPNotFound
-    lasting = request.query.get("v") == file.version
+    lasting = http.query.get("v") == file.version
     headers = _HEADERS | {"Cache-Control": "max-age=31536000, immutable" if lasting else "no-cache"}
     return web.Response(body=file.body, content_type=file.content_type, charset="utf-8", headers=headers)

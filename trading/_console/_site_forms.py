@@ -8,7 +8,7 @@ from ...market import preset_names
 from .._metering._ingest import LARGEST_METER_FILE
 from .._model._parties import NewContract, SignalName, Site
 from ._forms import MOST_CHOICES, Form
-from ._request import Done, Visit
+from ._request import PageRequest, Redirect
 from ._server import Console
 from ._templates import path
 
@@ -21,82 +21,82 @@ def add_pages(console: Console) -> None:
     trading, portfolio, rulebook = console.trading, console.trading.portfolio, console.rulebook
 
     @console.page("/new-site", operators_only=True)
-    async def draft(visit: Visit) -> web.Response:
-        form = visit.form("/new-site", dict.fromkeys(Site.model_fields["signals"].default, True))
-        return visit.page("site_form", site=None, form=form, signals=_SIGNALS)
+    async def draft(request: PageRequest) -> web.Response:
+        form = request.form("/new-site", dict.fromkeys(Site.model_fields["signals"].default, True))
+        return request.page("site_form", site=None, form=form, signals=_SIGNALS)
 
     @console.action("/new-site", draft, operators_only=True)
-    async def add(visit: Visit, form: Form) -> Done:
+    async def add(request: PageRequest, form: Form) -> Redirect:
         new = _read_site(form, form.text("id", required=True), form.text("customer_id", required=True))
-        await portfolio.add_site(visit.caller, new, key=form.key)
-        return Done(
+        await portfolio.add_site(request.caller, new, key=form.key)
+        return Redirect(
             path("sites", new.id), "The site is added. Upload its meter history, then add a contract."
         )
 
     @console.page("/sites/{id}/edit", operators_only=True)
-    async def redraft(visit: Visit) -> web.Response:
-        site = await portfolio.site(visit.caller, visit["id"])
+    async def redraft(request: PageRequest) -> web.Response:
+        site = await portfolio.site(request.caller, request["id"])
         values = site.model_dump(exclude={"signals"}) | dict.fromkeys(site.signals, True)
-        form = visit.form(path("sites", site.id, "edit"), values)
-        return visit.page("site_form", site=site, form=form, signals=_SIGNALS)
+        form = request.form(path("sites", site.id, "edit"), values)
+        return request.page("site_form", site=site, form=form, signals=_SIGNALS)
 
     @console.action("/sites/{id}/edit", redraft, operators_only=True)
-    async def change(visit: Visit, form: Form) -> Done:
-        old = await portfolio.site(visit.caller, visit["id"])
-        await portfolio.change_site(visit.caller, _read_site(form, old.id, old.customer_id))
-        return Done(path("sites", old.id), "The site is changed.")
+    async def change(request: PageRequest, form: Form) -> Redirect:
+        old = await portfolio.site(request.caller, request["id"])
+        await portfolio.change_site(request.caller, _read_site(form, old.id, old.customer_id))
+        return Redirect(path("sites", old.id), "The site is changed.")
 
     @console.page("/site-import", operators_only=True)
-    async def site_file(visit: Visit) -> web.Response:
-        return visit.page("site_import", form=visit.form("/site-import"))
+    async def site_file(request: PageRequest) -> web.Response:
+        return request.page("site_import", form=request.form("/site-import"))
 
     @console.action("/site-import", site_file, operators_only=True, largest_file=_LARGEST_SITE_FILE)
-    async def import_sites(visit: Visit, form: Form) -> Done:
-        done = await portfolio.import_sites(visit.caller, form.upload(), key=form.key)
+    async def import_sites(request: PageRequest, form: Form) -> Redirect:
+        done = await portfolio.import_sites(request.caller, form.upload(), key=form.key)
         counts = (
             f"{done.sites_added}. Customers added: {done.customers_added}. Unchanged: {done.sites_unchanged}"
         )
-        return Done("/sites", f"Sites added: {counts}.")
+        return Redirect("/sites", f"Sites added: {counts}.")
 
     @console.page("/sites/{id}/upload", operators_only=True)
-    async def meter_file(visit: Visit) -> web.Response:
-        site = await portfolio.site(visit.caller, visit["id"])
-        return visit.page(
-            "meter_import", site=site, form=visit.form(path("sites", site.id, "upload")), done=None
+    async def meter_file(request: PageRequest) -> web.Response:
+        site = await portfolio.site(request.caller, request["id"])
+        return request.page(
+            "meter_import", site=site, form=request.form(path("sites", site.id, "upload")), done=None
         )
 
     @console.action("/sites/{id}/upload", meter_file, operators_only=True, largest_file=LARGEST_METER_FILE)
-    async def import_meter(visit: Visit, form: Form) -> web.Response:
-        site = await portfolio.site(visit.caller, visit["id"])
+    async def import_meter(request: PageRequest, form: Form) -> web.Response:
+        site = await portfolio.site(request.caller, request["id"])
         options: dict[str, Any] = {name: form.text(name) for name in _METER_OPTIONS}
         options |= {name: form.flag(name) or None for name in ("register", "skip_bad_rows")}
-        done = await trading.metering.import_file(visit.caller, site.id, form.upload(), **options)
-        return visit.page("meter_import", site=site, form=visit.form(form.action), done=done)
+        done = await trading.metering.import_file(request.caller, site.id, form.upload(), **options)
+        return request.page("meter_import", site=site, form=request.form(form.action), done=done)
 
     @console.page("/sites/{id}/contract", operators_only=True)
-    async def terms(visit: Visit) -> web.Response:
-        site, today = await portfolio.site(visit.caller, visit["id"]), rulebook.day(visit.now)
+    async def terms(request: PageRequest) -> web.Response:
+        site, today = await portfolio.site(request.caller, request["id"]), rulebook.day(request.now)
         usual = {
             "start": today,
             "end": rulebook.trading_year(today)[1],
             "capacity_kw": site.capacity_kw,
             "share": 1,
         }
-        contracts = await portfolio.contracts(visit.caller, site_id=site.id, limit=MOST_CHOICES)
-        return visit.page(
+        contracts = await portfolio.contracts(request.caller, site_id=site.id, limit=MOST_CHOICES)
+        return request.page(
             "contract_form",
             site=site,
-            form=visit.form(path("sites", site.id, "contract"), usual),
-            resources=await portfolio.resources(visit.caller, limit=MOST_CHOICES),
+            form=request.form(path("sites", site.id, "contract"), usual),
+            resources=await portfolio.resources(request.caller, limit=MOST_CHOICES),
             methods=preset_names("baseline"),
             running=[each.id for each in contracts if each.end > max(today, each.start)],
         )
 
     @console.action("/sites/{id}/contract", terms, operators_only=True)
-    async def add_contract(visit: Visit, form: Form) -> Done:
+    async def add_contract(request: PageRequest, form: Form) -> Redirect:
         new = form.model(
             NewContract,
-            site_id=visit["id"],
+            site_id=request["id"],
             resource_id=form.text("resource_id", required=True),
             start=form.day("start"),
             end=form.day("end"),
@@ -108,18 +108,18 @@ def add_pages(console: Console) -> None:
                 for name in ("role", "baseline_method", "abnormal_days", "entry_test_waiver")
             },
         )
-        contract = await portfolio.add_contract(visit.caller, new, key=form.key)
-        return Done(
+        contract = await portfolio.add_contract(request.caller, new, key=form.key)
+        return Redirect(
             path("sites", contract.site_id), f"The site is in {contract.resource_id}, under {contract.id}."
         )
 
     @console.action("/sites/{id}/contract/end", terms, operators_only=True)
-    async def end_contract(visit: Visit, form: Form) -> Done:
+    async def end_contract(request: PageRequest, form: Form) -> Redirect:
         id, end = form.text("contract_id", required=True), form.day("end")
         form.check()
         assert id is not None and end is not None
-        contract = await portfolio.end_contract(visit.caller, id, end)
-        return Done(path("sites", contract.site_id), f"The contract ends on {end}.")
+        contract = await portfolio.end_contract(request.caller, id, end)
+        return Redirect(path("sites", contract.site_id), f"The contract ends on {end}.")
 
 
 def _read_site(form: Form, id: str | None, customer_id: str | None) -> Site:

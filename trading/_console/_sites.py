@@ -9,7 +9,7 @@ from ...market import preset_names
 from .._metering._ingest import BaselineQuery, MeterQuery, SiteBaseline
 from .._model._trades import OrderKind
 from ._charts import day_chart
-from ._request import PAGE_SIZE, Visit
+from ._request import PAGE_SIZE, PageRequest
 from ._server import Console
 
 _DAY = timedelta(days=1)
@@ -19,18 +19,18 @@ def add_pages(console: Console) -> None:
     trading, rulebook = console.trading, console.rulebook
 
     @console.page("/sites")
-    async def sites(visit: Visit) -> web.Response:
-        filters = visit.filters()
+    async def sites(request: PageRequest) -> web.Response:
+        filters = request.filters()
         found = await trading.portfolio.sites(
-            visit.caller, customer_id=filters.text("customer_id"), limit=PAGE_SIZE, cursor=visit.cursor
+            request.caller, customer_id=filters.text("customer_id"), limit=PAGE_SIZE, cursor=request.cursor
         )
-        return visit.page("sites", sites=found, filters=filters)
+        return request.page("sites", sites=found, filters=filters)
 
     @console.page("/sites/{id}")
-    async def details(visit: Visit) -> web.Response:
-        caller = visit.caller
-        site = await trading.portfolio.site(caller, visit["id"])
-        filters = visit.filters(day=str(rulebook.day(visit.now)), start="09:00", end="18:00")
+    async def details(request: PageRequest) -> web.Response:
+        caller = request.caller
+        site = await trading.portfolio.site(caller, request["id"])
+        filters = request.filters(day=str(rulebook.day(request.now)), start="09:00", end="18:00")
         day, opens, closes = filters.day("day"), filters.clock_time("start"), filters.clock_time("end")
         baseline = chart = None
         if day and opens is not None and closes is not None:
@@ -45,8 +45,8 @@ def add_pages(console: Console) -> None:
                 whole_day = filters.model(MeterQuery, start=rulebook.at(day), end=rulebook.at(day + _DAY))
                 meter = await trading.metering.data(caller, site.id, whole_day)
                 baseline = await trading.metering.baseline(caller, site.id, query)
-                chart = day_chart(meter, baseline, visit.zone, visit.now)
-        response = visit.page(
+                chart = day_chart(meter, baseline, request.zone, request.now)
+        response = request.page(
             "site",
             site=site,
             customer=await trading.portfolio.customer(caller, site.customer_id),

@@ -9,7 +9,7 @@ from .._model._fields import Model, Text
 from .._model._parties import AuditEntry, NewUser, Notification, Token, User, UserChange
 from .._model._trades import Balance, Statement
 from .._services import Services
-from ._common import Limit, Listing, Verbs, listing, who
+from ._common import Limit, Listing, RouteDecorators, caller_of, listing
 
 
 class NewPayment(Model):
@@ -22,7 +22,7 @@ class NewToken(Model):
 
 
 def add_statements(api: OperatorApi, trading: Services) -> None:
-    on, statements = Verbs(api), trading.statements
+    on, statements = RouteDecorators(api), trading.statements
 
     @on.get("/statements")
     async def search(
@@ -36,7 +36,7 @@ def add_statements(api: OperatorApi, trading: Services) -> None:
     ) -> Listing[Statement]:
         """List statements and adjustments, newest first."""
         page = await statements.search(
-            who(call),
+            caller_of(call),
             subject=subject,
             month=month,
             resource_id=resource_id,
@@ -49,63 +49,63 @@ def add_statements(api: OperatorApi, trading: Services) -> None:
     @on.get("/statements/{id}")
     async def statement(call: Call, id: str) -> Statement:
         """Get a statement."""
-        return await statements.get(who(call), id)
+        return await statements.get(caller_of(call), id)
 
     @on.get("/statements/{id}/csv", produces=["text/csv"])
     async def as_csv(call: Call, id: str) -> web.Response:
         """Get a statement as CSV."""
-        body = await statements.csv(who(call), id)
+        body = await statements.csv(caller_of(call), id)
         headers = {"Content-Disposition": f'attachment; filename="{id}.csv"'}
         return web.Response(body=body, content_type="text/csv", charset="utf-8", headers=headers)
 
     @on.create("/statements/{id}/payment")
     async def record_payment(call: Call, id: str, body: NewPayment) -> Statement:
         """Record that a statement was paid. It can be paid only once."""
-        return await statements.record_payment(who(call), id, body.reference, key=call.idempotency_key)
+        return await statements.record_payment(caller_of(call), id, body.reference, key=call.idempotency_key)
 
     @on.get("/balances/{month}", tag="statements")
     async def balances(call: Call, month: str) -> Listing[Balance]:
         """Get each party's total, paid and unpaid amounts for a month, such as 2027-01."""
-        return listing(await statements.balances(who(call), month))
+        return listing(await statements.balances(caller_of(call), month))
 
     @on.post("/resources/{id}/months/{month}/close", tag="statements")
     async def close_month(call: Call, id: str, month: str) -> Listing[Statement]:
         """Settle a month's capacity without waiting. Lists the statements that this issued."""
-        return listing(await statements.close_month(who(call), id, month))
+        return listing(await statements.close_month(caller_of(call), id, month))
 
 
 def add_accounts(api: OperatorApi, trading: Services) -> None:
-    on, accounts = Verbs(api), trading.accounts
+    on, accounts = RouteDecorators(api), trading.accounts
 
     @on.create("/users")
     async def add_user(call: Call, body: NewUser) -> User:
         """Add an operator, or a participant for one customer."""
-        return await accounts.add_user(who(call), body, key=call.idempotency_key)
+        return await accounts.add_user(caller_of(call), body, key=call.idempotency_key)
 
     @on.get("/users")
     async def users(call: Call, limit: Limit = 100, cursor: str | None = None) -> Listing[User]:
         """List users."""
-        return listing(await accounts.users(who(call), limit=limit, cursor=cursor))
+        return listing(await accounts.users(caller_of(call), limit=limit, cursor=cursor))
 
     @on.patch("/users/{name}")
     async def change_user(call: Call, name: str, body: UserChange) -> User:
         """Set a password, or disable or enable a user."""
-        return await accounts.change_user(who(call), name, body)
+        return await accounts.change_user(caller_of(call), name, body)
 
     @on.create("/users/{name}/tokens")
     async def add_token(call: Call, name: str, body: NewToken) -> Token:
         """Make an API token with a user's rights. Its secret is shown only this once."""
-        return await accounts.add_token(who(call), name, body.label, key=call.idempotency_key)
+        return await accounts.add_token(caller_of(call), name, body.label, key=call.idempotency_key)
 
     @on.get("/users/{name}/tokens")
     async def tokens(call: Call, name: str) -> Listing[Token]:
         """List a user's API tokens."""
-        return listing(await accounts.tokens(who(call), name))
+        return listing(await accounts.tokens(caller_of(call), name))
 
     @on.delete("/users/{name}/tokens/{id}")
     async def revoke_token(call: Call, name: str, id: str) -> None:
         """Revoke an API token."""
-        await accounts.revoke_token(who(call), name, id)
+        await accounts.revoke_token(caller_of(call), name, id)
 
     @on.get("/audit")
     async def audit(
@@ -117,7 +117,9 @@ def add_accounts(api: OperatorApi, trading: Services) -> None:
     ) -> Listing[AuditEntry]:
         """List who did what, newest first."""
         return listing(
-            await accounts.audit_log(who(call), actor=actor, subject=subject, limit=limit, cursor=cursor)
+            await accounts.audit_log(
+                caller_of(call), actor=actor, subject=subject, limit=limit, cursor=cursor
+            )
         )
 
     @on.get("/notifications")
@@ -129,10 +131,10 @@ def add_accounts(api: OperatorApi, trading: Services) -> None:
     ) -> Listing[Notification]:
         """List webhook calls and e-mails, newest first."""
         return listing(
-            await trading.outbox.notifications(who(call), status=status, limit=limit, cursor=cursor)
+            await trading.outbox.notifications(caller_of(call), status=status, limit=limit, cursor=cursor)
         )
 
     @on.post("/notifications/{id}/retry")
     async def retry(call: Call, id: str) -> Notification:
         """Try a failed notification again."""
-        return await trading.outbox.retry(who(call), id)
+        return await trading.outbox.retry(caller_of(call), id)

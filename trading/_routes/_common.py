@@ -26,7 +26,7 @@ def listing(page: Page[T] | list[T]) -> Listing[T]:
     return Listing(items=list(page.items), next=page.next)
 
 
-def who(call: Call) -> Caller:
+def caller_of(call: Call) -> Caller:
     if isinstance(call.principal, Caller):
         return call.principal
     if not call.is_operator:  # another extension's principal
@@ -34,7 +34,7 @@ def who(call: Call) -> Caller:
     return API_TOKEN
 
 
-class Verbs:
+class RouteDecorators:
     """Route decorators that let every caller through to the service."""
 
     def __init__(self, api: OperatorApi) -> None:

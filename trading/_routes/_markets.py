@@ -21,7 +21,7 @@ from .._model._trades import (
     Statement,
 )
 from .._services import Services
-from ._common import XML, Limit, Listing, Verbs, listing, who
+from ._common import XML, Limit, Listing, RouteDecorators, caller_of, listing
 
 
 class NewPledge(Model):
@@ -35,12 +35,12 @@ class Prices(Model):
 
 
 def add_markets(api: OperatorApi, trading: Services) -> None:
-    on, spot, forward = Verbs(api), trading.spot, trading.forward
+    on, spot, forward = RouteDecorators(api), trading.spot, trading.forward
 
     @on.create("/auctions")
     async def open_auction(call: Call, body: NewAuction) -> Auction:
         """Open a day-ahead or hour-ahead auction. It clears at gate closure."""
-        return await spot.open_auction(who(call), body, key=call.idempotency_key)
+        return await spot.open_auction(caller_of(call), body, key=call.idempotency_key)
 
     @on.get("/auctions")
     async def auctions(
@@ -50,78 +50,78 @@ def add_markets(api: OperatorApi, trading: Services) -> None:
         cursor: str | None = None,
     ) -> Listing[Auction]:
         """List auctions, newest first."""
-        return listing(await spot.auctions(who(call), status=status, limit=limit, cursor=cursor))
+        return listing(await spot.auctions(caller_of(call), status=status, limit=limit, cursor=cursor))
 
     @on.get("/auctions/{id}")
     async def auction(call: Call, id: str) -> Auction:
         """Get an auction, with its prices and curves once it has cleared."""
-        return await spot.auction(who(call), id)
+        return await spot.auction(caller_of(call), id)
 
     @on.post("/auctions/{id}/cancel")
     async def cancel_auction(call: Call, id: str) -> Auction:
         """Cancel an auction before gate closure."""
-        return await spot.cancel_auction(who(call), id)
+        return await spot.cancel_auction(caller_of(call), id)
 
     @on.get("/auctions/{id}/bids")
     async def bids(call: Call, id: str, limit: Limit = 100, cursor: str | None = None) -> Listing[Bid]:
         """List an auction's bids, with their awards."""
-        return listing(await spot.bids(who(call), id, limit=limit, cursor=cursor))
+        return listing(await spot.bids(caller_of(call), id, limit=limit, cursor=cursor))
 
     @on.put("/auctions/{id}/bids/{site_id}", idempotent=True)
     async def bid(call: Call, id: str, site_id: str, body: NewBid) -> Bid:
         """Place or revise a site's bid, until gate closure."""
-        return await spot.bid(who(call), id, site_id, body, key=call.idempotency_key)
+        return await spot.bid(caller_of(call), id, site_id, body, key=call.idempotency_key)
 
     @on.delete("/auctions/{id}/bids/{site_id}")
     async def withdraw_bid(call: Call, id: str, site_id: str) -> None:
         """Withdraw a site's bid, until gate closure."""
-        await spot.withdraw_bid(who(call), id, site_id)
+        await spot.withdraw_bid(caller_of(call), id, site_id)
 
     @on.create("/forward-programs")
     async def open_program(call: Call, body: NewForwardProgram) -> ForwardProgram:
         """Open a program at a fixed rate."""
-        return await forward.open_program(who(call), body, key=call.idempotency_key)
+        return await forward.open_program(caller_of(call), body, key=call.idempotency_key)
 
     @on.get("/forward-programs")
     async def programs(call: Call, limit: Limit = 100, cursor: str | None = None) -> Listing[ForwardProgram]:
         """List forward programs, newest first."""
-        return listing(await forward.programs(who(call), limit=limit, cursor=cursor))
+        return listing(await forward.programs(caller_of(call), limit=limit, cursor=cursor))
 
     @on.get("/forward-programs/{id}")
     async def program(call: Call, id: str) -> ForwardProgram:
         """Get a forward program."""
-        return await forward.program(who(call), id)
+        return await forward.program(caller_of(call), id)
 
     @on.post("/forward-programs/{id}/cancel")
     async def cancel_program(call: Call, id: str) -> ForwardProgram:
         """Cancel a forward program before it closes."""
-        return await forward.cancel_program(who(call), id)
+        return await forward.cancel_program(caller_of(call), id)
 
     @on.get("/forward-programs/{id}/pledges")
     async def pledges(call: Call, id: str, limit: Limit = 100, cursor: str | None = None) -> Listing[Pledge]:
         """List a forward program's pledges."""
-        return listing(await forward.pledges(who(call), id, limit=limit, cursor=cursor))
+        return listing(await forward.pledges(caller_of(call), id, limit=limit, cursor=cursor))
 
     @on.put("/forward-programs/{id}/pledges/{site_id}", idempotent=True)
     async def pledge(call: Call, id: str, site_id: str, body: NewPledge) -> Pledge:
         """Pledge a site's reduction, or change it, until the program closes."""
-        return await forward.pledge(who(call), id, site_id, body.kw, key=call.idempotency_key)
+        return await forward.pledge(caller_of(call), id, site_id, body.kw, key=call.idempotency_key)
 
 
 def add_orders(api: OperatorApi, trading: Services) -> None:
-    on, orders = Verbs(api), trading.orders
+    on, orders = RouteDecorators(api), trading.orders
 
     @on.create("/orders")
     async def place(call: Call, body: NewOrder) -> Order:
         """Place a reliability or emergency order, and dispatch it."""
-        return await orders.place(who(call), body, key=call.idempotency_key)
+        return await orders.place(caller_of(call), body, key=call.idempotency_key)
 
     @on.post("/cim/orders", tag="orders", consumes=[XML])
     async def place_from_cim(
         call: Call, body: bytes, kind: Literal["reliability", "emergency"] = "reliability"
     ) -> Listing[Order]:
         """Place or revise orders from a CIM Activation_MarketDocument. A repeat changes nothing."""
-        return listing(await trading.cim.receive_orders(who(call), body, kind=kind))
+        return listing(await trading.cim.receive_orders(caller_of(call), body, kind=kind))
 
     @on.get("/orders")
     async def search(
@@ -134,44 +134,49 @@ def add_orders(api: OperatorApi, trading: Services) -> None:
     ) -> Listing[Order]:
         """List orders of every kind, newest first. An auction's have its ID as their reference."""
         page = await orders.search(
-            who(call), resource_id=resource_id, status=status, reference=reference, limit=limit, cursor=cursor
+            caller_of(call),
+            resource_id=resource_id,
+            status=status,
+            reference=reference,
+            limit=limit,
+            cursor=cursor,
         )
         return listing(page)
 
     @on.get("/orders/{id}")
     async def order(call: Call, id: str) -> Order:
         """Get an order."""
-        return await orders.get(who(call), id)
+        return await orders.get(caller_of(call), id)
 
     @on.post("/orders/{id}/cancel")
     async def cancel(call: Call, id: str) -> Order:
         """Cancel a reliability or emergency order, or end it now."""
-        return await orders.cancel(who(call), id)
+        return await orders.cancel(caller_of(call), id)
 
     @on.put("/orders/{id}/price")
     async def set_price(call: Call, id: str, body: Prices) -> Order:
         """Set the price of a reliability or emergency order."""
-        return await orders.set_price(who(call), id, body.prices)
+        return await orders.set_price(caller_of(call), id, body.prices)
 
     @on.get("/orders/{id}/assignments")
     async def assignments(
         call: Call, id: str, limit: Limit = 100, cursor: str | None = None
     ) -> Listing[Assignment]:
         """List each site's part of an order, and its answer."""
-        await orders.get(who(call), id)
-        return listing(await orders.assignments(who(call), order_id=id, limit=limit, cursor=cursor))
+        await orders.get(caller_of(call), id)
+        return listing(await orders.assignments(caller_of(call), order_id=id, limit=limit, cursor=cursor))
 
     @on.get("/orders/{id}/performance")
     async def performance(call: Call, id: str, site_id: str | None = None) -> Performance:
         """Get baseline, load, reduction, remaining amount and delivery rate, every 5 minutes."""
-        return await orders.performance(who(call), id, site_id=site_id)
+        return await orders.performance(caller_of(call), id, site_id=site_id)
 
     @on.get("/orders/{id}/cim", produces=[XML])
     async def result_as_cim(call: Call, id: str) -> web.Response:
         """Get an order's result as an IEC 62325-451-7 ReserveAllocationResult_MarketDocument."""
-        return web.Response(body=await trading.cim.result(who(call), id), content_type=XML)
+        return web.Response(body=await trading.cim.result(caller_of(call), id), content_type=XML)
 
     @on.post("/orders/{id}/settle")
     async def settle(call: Call, id: str) -> Listing[Statement]:
         """Settle an order that has ended, without waiting. Lists the statements that this issued."""
-        return listing(await trading.statements.settle_order(who(call), id))
+        return listing(await trading.statements.settle_order(caller_of(call), id))

@@ -29,7 +29,7 @@ from .._model._parties import (
 from .._model._trades import OrderKind
 from .._portfolio._service import SiteImport
 from .._services import Services
-from ._common import XML, Limit, Listing, Verbs, listing, who
+from ._common import XML, Limit, Listing, RouteDecorators, caller_of, listing
 
 
 class End(Model):
@@ -43,38 +43,38 @@ def _same(id: str, body: Customer | Site) -> None:
 
 
 def add_portfolio(api: OperatorApi, trading: Services) -> None:
-    on, portfolio = Verbs(api), trading.portfolio
+    on, portfolio = RouteDecorators(api), trading.portfolio
 
     @on.create("/customers")
     async def add_customer(call: Call, body: Customer) -> Customer:
         """Add a customer."""
-        return await portfolio.add_customer(who(call), body, key=call.idempotency_key)
+        return await portfolio.add_customer(caller_of(call), body, key=call.idempotency_key)
 
     @on.get("/customers")
     async def customers(call: Call, limit: Limit = 100, cursor: str | None = None) -> Listing[Customer]:
         """List customers."""
-        return listing(await portfolio.customers(who(call), limit=limit, cursor=cursor))
+        return listing(await portfolio.customers(caller_of(call), limit=limit, cursor=cursor))
 
     @on.get("/customers/{id}")
     async def customer(call: Call, id: str) -> Customer:
         """Get a customer."""
-        return await portfolio.customer(who(call), id)
+        return await portfolio.customer(caller_of(call), id)
 
     @on.put("/customers/{id}")
     async def change_customer(call: Call, id: str, body: Customer) -> Customer:
         """Replace a customer's details."""
         _same(id, body)
-        return await portfolio.change_customer(who(call), body)
+        return await portfolio.change_customer(caller_of(call), body)
 
     @on.create("/sites")
     async def add_site(call: Call, body: Site) -> Site:
         """Add a site. Its VEN must be enrolled."""
-        return await portfolio.add_site(who(call), body, key=call.idempotency_key)
+        return await portfolio.add_site(caller_of(call), body, key=call.idempotency_key)
 
     @on.create("/site-imports", tag="sites", consumes=["text/csv"])
     async def import_sites(call: Call, body: bytes) -> SiteImport:
         """Add sites, and their customers, from a CSV file: all of them or none."""
-        return await portfolio.import_sites(who(call), body, key=call.idempotency_key)
+        return await portfolio.import_sites(caller_of(call), body, key=call.idempotency_key)
 
     @on.get("/sites")
     async def sites(
@@ -87,30 +87,30 @@ def add_portfolio(api: OperatorApi, trading: Services) -> None:
         """List sites."""
         return listing(
             await portfolio.sites(
-                who(call), customer_id=customer_id, ven_id=ven_id, limit=limit, cursor=cursor
+                caller_of(call), customer_id=customer_id, ven_id=ven_id, limit=limit, cursor=cursor
             )
         )
 
     @on.get("/sites/{id}")
     async def site(call: Call, id: str) -> Site:
         """Get a site."""
-        return await portfolio.site(who(call), id)
+        return await portfolio.site(caller_of(call), id)
 
     @on.put("/sites/{id}")
     async def change_site(call: Call, id: str, body: Site) -> Site:
         """Replace a site's details."""
         _same(id, body)
-        return await portfolio.change_site(who(call), body)
+        return await portfolio.change_site(caller_of(call), body)
 
     @on.get("/sites/{id}/entry-test")
     async def entry_test(call: Call, id: str, method: str | None = None) -> EntryTest:
         """Run the RRMSE test as of today."""
-        return await portfolio.entry_test(who(call), id, method=method)
+        return await portfolio.entry_test(caller_of(call), id, method=method)
 
     @on.create("/contracts")
     async def add_contract(call: Call, body: NewContract) -> Contract:
         """Enrol a site in a resource, if it passes the RRMSE test."""
-        return await portfolio.add_contract(who(call), body, key=call.idempotency_key)
+        return await portfolio.add_contract(caller_of(call), body, key=call.idempotency_key)
 
     @on.get("/contracts")
     async def contracts(
@@ -123,43 +123,43 @@ def add_portfolio(api: OperatorApi, trading: Services) -> None:
         """List contracts."""
         return listing(
             await portfolio.contracts(
-                who(call), site_id=site_id, resource_id=resource_id, limit=limit, cursor=cursor
+                caller_of(call), site_id=site_id, resource_id=resource_id, limit=limit, cursor=cursor
             )
         )
 
     @on.post("/contracts/{id}/end")
     async def end_contract(call: Call, id: str, body: End) -> Contract:
         """Bring a contract's end forward."""
-        return await portfolio.end_contract(who(call), id, body.end)
+        return await portfolio.end_contract(caller_of(call), id, body.end)
 
     @on.create("/resources")
     async def add_resource(call: Call, body: NewResource) -> Resource:
         """Add a resource: a group of sites."""
-        return await portfolio.add_resource(who(call), body, key=call.idempotency_key)
+        return await portfolio.add_resource(caller_of(call), body, key=call.idempotency_key)
 
     @on.get("/resources")
     async def resources(call: Call, limit: Limit = 100, cursor: str | None = None) -> Listing[Resource]:
         """List resources."""
-        return listing(await portfolio.resources(who(call), limit=limit, cursor=cursor))
+        return listing(await portfolio.resources(caller_of(call), limit=limit, cursor=cursor))
 
     @on.get("/resources/{id}")
     async def resource(call: Call, id: str) -> Resource:
         """Get a resource."""
-        return await portfolio.resource(who(call), id)
+        return await portfolio.resource(caller_of(call), id)
 
     @on.create("/resources/{id}/registrations")
     async def register(call: Call, id: str, body: Registration) -> Resource:
         """Commit a resource to the capacity program, if it meets the size rules."""
-        return await portfolio.register_resource(who(call), id, body, key=call.idempotency_key)
+        return await portfolio.register_resource(caller_of(call), id, body, key=call.idempotency_key)
 
     @on.post("/resources/{id}/registrations/end")
     async def end_registration(call: Call, id: str, body: End) -> Resource:
         """End a registration early."""
-        return await portfolio.end_registration(who(call), id, body.end)
+        return await portfolio.end_registration(caller_of(call), id, body.end)
 
 
 def add_metering(api: OperatorApi, trading: Services) -> None:
-    on, metering = Verbs(api), trading.metering
+    on, metering = RouteDecorators(api), trading.metering
 
     # Operators only, so that no participant's upload is even read.
     @api.route("POST", "/sites/{id}/meter", max_body_bytes=LARGEST_METER_FILE)
@@ -187,7 +187,7 @@ def add_metering(api: OperatorApi, trading: Services) -> None:
         """
         try:
             return await metering.import_file(
-                who(call),
+                caller_of(call),
                 id,
                 body,
                 tz=tz,
@@ -211,12 +211,12 @@ def add_metering(api: OperatorApi, trading: Services) -> None:
     @on.get("/sites/{id}/meter")
     async def meter(call: Call, id: str, start: Mark, end: Mark, minutes: int = 15) -> MeterData:
         """Get a site's energy in intervals of 5, 15, 30 or 60 minutes."""
-        return await metering.data(who(call), id, _meter_query(start, end, minutes))
+        return await metering.data(caller_of(call), id, _meter_query(start, end, minutes))
 
     @on.get("/sites/{id}/meter/cim", produces=[XML])
     async def meter_as_cim(call: Call, id: str, start: Mark, end: Mark, minutes: int = 15) -> web.Response:
         """Get a site's energy as IEC 61968-9 MeterReadings."""
-        document = await trading.cim.meter_readings(who(call), id, _meter_query(start, end, minutes))
+        document = await trading.cim.meter_readings(caller_of(call), id, _meter_query(start, end, minutes))
         return web.Response(body=document, content_type=XML)
 
     @on.get("/sites/{id}/baseline")
@@ -230,7 +230,7 @@ def add_metering(api: OperatorApi, trading: Services) -> None:
     ) -> SiteBaseline:
         """Get a site's baseline, with the days used and dropped."""
         return await metering.baseline(
-            who(call), id, BaselineQuery(start=start, end=end, kind=kind, method=method)
+            caller_of(call), id, BaselineQuery(start=start, end=end, kind=kind, method=method)
         )
 
 

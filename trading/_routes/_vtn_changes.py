@@ -6,7 +6,7 @@ from typing import Any
 from ...vtn import Call, OperatorApi
 from .._dispatch._assignments import refuse_if_traded
 from .._store._context import Core
-from ._common import who
+from ._common import caller_of
 
 _ACTIONS = {
     ("POST", "/vens"): "ven.enrolled",
@@ -33,7 +33,7 @@ def watch_vtn_routes(api: OperatorApi, core: Core) -> None:
         detail |= detail.pop("body", None) or {}
         # Only these two routes take a key, and answer its repeat without a change.
         key = call.idempotency_key if action in ("ven.enrolled", "event.created") else None
-        await core.audit(who(call), key, action, subject, detail)
+        await core.audit(caller_of(call), key, action, subject, detail)
 
     for (method, path), action in _ACTIONS.items():
         api.watch(
