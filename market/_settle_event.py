@@ -42,13 +42,21 @@ class Resource:
             when = f"{delivery.start:%Y-%m-%d %H:%M}"
             if strangers := sorted(delivery.reductions_kwh.keys() - customers):
                 raise ValueError(f"{strangers[0]!r} has a reduction at {when}, but no contract")
+            if strangers := sorted({*(delivery.asked_kwh or ()), *delivery.paid_elsewhere_kwh} - customers):
+                raise ValueError(f"{strangers[0]!r} has a part in the order at {when}, but no contract")
             if (key := (in_utc(delivery.start), delivery.kind == "voluntary")) in seen:
                 raise ValueError(f"the period at {when} is listed twice, and would be paid twice")
             seen.add(key)
         return ordered
 
     def shortfalls(self, delivery: Delivery, required_kwh: Decimal) -> dict[str, Decimal]:
-        """How far each customer fell short of its part, by capacity, of `required_kwh`."""
+        """How far each customer fell short of its part of `required_kwh`: as asked, or else by capacity."""
+        if delivery.asked_kwh is not None and delivery.ordered_kwh:
+            ratio = required_kwh / delivery.ordered_kwh
+            return {
+                customer: max(ratio * Decimal(asked) - delivery.reduction_of(customer), ZERO)
+                for customer, asked in delivery.asked_kwh.items()
+            }
         per_kw = required_kwh / self.capacity_kw
         return {
             c.customer: max(per_kw * c.capacity_kw - delivery.reduction_of(c.customer), ZERO)
@@ -88,7 +96,10 @@ class Resource:
 def settle_event(
     rules: Rules | str, deliveries: Iterable[Delivery], *, contracts: Iterable[Contract]
 ) -> Statement:
-    """The money that trading periods earn by themselves, without a month's basic payment and penalty."""
+    """The money that trading periods earn by themselves, without a month's basic payment and penalty.
+
+    Raises `ValueError` for unknown rules, a period that is listed twice, or a customer with no contract.
+    """
     resource = Resource.of(rules, contracts)
     ordered = resource.in_order(deliveries)
     return resource.statement(period_lines(resource, ordered), ordered)
@@ -145,9 +156,12 @@ def _energy(resource: Resource, delivery: Delivery, already_paid: Decimal) -> tu
     rules = resource.rules
     terms = rules.voluntary if delivery.kind == "voluntary" and rules.voluntary else rules.energy
     inputs = {"reduction_kwh": delivery.reduction_kwh, "ordered_kwh": delivery.ordered_kwh}
-    paid, formula = max(delivery.reduction_kwh - already_paid, ZERO), "max(reduction_kwh, 0)"
-    if already_paid:
-        formula, inputs["mandatory_kwh"] = "max(reduction_kwh - mandatory_kwh, 0)", already_paid
+    elsewhere = {customer: Decimal(kwh) for customer, kwh in delivery.paid_elsewhere_kwh.items()}
+    taken = {"mandatory_kwh": already_paid, "paid_elsewhere_kwh": sum(elsewhere.values(), ZERO)}
+    taken = {name: kwh for name, kwh in taken.items() if kwh}
+    inputs |= taken
+    paid = max(delivery.reduction_kwh - sum(taken.values(), ZERO), ZERO)
+    formula = f"max({' - '.join(['reduction_kwh', *taken])}, 0)"
     if terms.paid_up_to is not None and not delivery.uncapped:
         paid = min(paid, terms.paid_up_to * delivery.ordered_kwh)
         formula, inputs["paid_up_to"] = f"min({formula}, paid_up_to × ordered_kwh)", terms.paid_up_to
@@ -166,7 +180,10 @@ def _energy(resource: Resource, delivery: Delivery, already_paid: Decimal) -> tu
         formula=formula,
         inputs=inputs,
     )
-    reduced = {c.customer: max(delivery.reduction_of(c.customer), ZERO) for c in resource.contracts}
+    reduced = {
+        c.customer: max(delivery.reduction_of(c.customer) - elsewhere.get(c.customer, ZERO), ZERO)
+        for c in resource.contracts
+    }
     return resource.shared(line, reduced), paid
 
 

@@ -2,13 +2,13 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import date, timedelta
 from decimal import Decimal
 
 from ._calendar import Calendar
-from ._money import ZERO, Number, exact, round_to
+from ._money import ZERO, Number, exact, round_to, share
 from ._rules import CapacityRules, Rules, load_rules
 from ._settle_event import Resource, period_lines
 from ._statement import Contract, Delivery, Line, Statement, delivery_rate
@@ -27,12 +27,17 @@ def settle_month(
     calendar: Calendar | None = None,
     carried_penalty: Number = 0,
     low_days: int = 0,
+    carried_parts: Mapping[str, Number] | None = None,
 ) -> Statement:
     """All of a resource's money for `month` ("2017-07").
 
     The basic payment is prorated by the working days from `first_day` to `last_day`, less `days_out`.
-    `calendar` defaults to the rules' own. `carried_penalty` and `low_days` come from the statement of
-    the month before; `low_days` starts again at 0 with each trading year.
+    `calendar` defaults to the rules' own. `carried_penalty`, `carried_parts` and `low_days` come from
+    the statement of the month before; `low_days` starts again at 0 with each trading year. A customer that
+    has left, but was asked or still owes, needs a contract of 0 kW.
+
+    Raises `ValueError` for a period outside the month, a price that the rules lack, or a customer with no
+    contract.
     """
     resource = Resource.of(rules, contracts)
     rules, ordered = resource.rules, resource.in_order(deliveries)
@@ -62,25 +67,29 @@ def settle_month(
     )
     brought = exact(carried_penalty, "carried_penalty")
     notes = [f"the event on {day} is not on a day taken part" for day in called if day not in taken_part]
-    excess = ZERO
+    excess, still_owed = ZERO, {}
     if shortfall or brought:
         penalty, owed = _penalty(resource, terms, month, shortfall, brought, basic.amount)
-        blame: dict[str, Decimal] = defaultdict(Decimal)
-        for delivery in obligations:
-            if delivery.reduction_kwh < (required := terms.shortfall_below * delivery.ordered_kwh):
-                for customer, kwh in resource.shortfalls(delivery, required).items():
-                    blame[customer] += kwh
-        lines.append(resource.shared(penalty, blame))
+        if carried_parts is None and all(each.asked_kwh is None for each in obligations):
+            lines.append(resource.shared(penalty, _shortfalls_by_capacity(resource, terms, obligations)))
+        else:
+            debts = _debts(resource, terms, obligations, owed, brought, carried_parts)
+            amount = round_to(penalty.amount, rules.smallest_unit)
+            parts = share(amount, debts, unit=rules.smallest_unit)
+            lines.append(replace(penalty, amount=amount, parts=_of_customers(parts)))
+            still_owed = _of_customers({key: max(debt + parts[key], ZERO) for key, debt in debts.items()})
         if excess := owed + lines[-1].amount:
             fate = "carried to the next month" if terms.excess_penalty == "carried" else "waived"
             notes.append(
                 f"{excess:,f} {rules.currency} of the penalty is above the basic payment, and is {fate}"
             )
 
+    suspended_on = None
     if terms.suspend_below is not None:
         for day, periods in called.items():
             if (rate := delivery_rate(periods)) is not None and rate < terms.suspend_below:
                 low_days += 1
+                suspended_on = day if low_days == terms.suspend_after_days else suspended_on
                 notes.append(
                     f"{day} is low day {low_days} of {terms.suspend_after_days}: {rate:.1%} delivered"
                 )
@@ -92,14 +101,19 @@ def settle_month(
         statement,
         shortfall_kwh=shortfall,
         carried_penalty=excess if terms.excess_penalty == "carried" else ZERO,
+        carried_parts=still_owed if terms.excess_penalty == "carried" else {},
         low_days=low_days,
         suspended=suspended,
+        suspended_on=suspended_on,
         notes=(*statement.notes, *notes),
     )
 
 
 def registered_capacity_kw(rules: Rules | str, capacity_kw: Number, test: Iterable[Delivery]) -> Decimal:
-    """The capacity that a resource keeps after its registration test: all, a part, or 0 if it is barred."""
+    """The capacity that a resource keeps after its registration test: all, a part, or 0 if it is barred.
+
+    Raises `ValueError` if the rules have no such test, or nothing was ordered in it.
+    """
     rules = load_rules(rules) if isinstance(rules, str) else rules
     capacity, test = exact(capacity_kw, "capacity_kw"), list(test)
     if (terms := rules.registration) is None:
@@ -109,6 +123,60 @@ def registered_capacity_kw(rules: Rules | str, capacity_kw: Number, test: Iterab
     if rate < terms.scale_from or any(d.reduction_kwh < terms.lowest_hour * d.ordered_kwh for d in test):
         return ZERO
     return capacity if rate >= terms.keep_from else round_to(capacity * rate, Decimal("0.001"))
+
+
+def _shortfalls_by_capacity(
+    resource: Resource, terms: CapacityRules, obligations: Iterable[Delivery]
+) -> dict[str, Decimal]:
+    """Each customer's shortfall, summed over the periods in which the resource fell short."""
+    totals: dict[str, Decimal] = defaultdict(Decimal)
+    for delivery in obligations:
+        if delivery.reduction_kwh < (required := terms.shortfall_below * delivery.ordered_kwh):
+            for customer, kwh in resource.shortfalls(delivery, required).items():
+                totals[customer] += kwh
+    return totals
+
+
+def _debts(
+    resource: Resource,
+    terms: CapacityRules,
+    obligations: Iterable[Delivery],
+    owed: Decimal,
+    brought: Decimal,
+    carried_parts: Mapping[str, Number] | None,
+) -> dict[str | None, Decimal]:
+    """Split the penalty, before its cap, among those who caused it. None stands for the aggregator.
+
+    Each period's shortfall goes to the customers that fell short in that period, and to none by more than
+    its own shortfall. What is then left was asked of no one.
+    """
+    caused: dict[str | None, Decimal] = defaultdict(Decimal)
+    for delivery in obligations:
+        required = terms.shortfall_below * delivery.ordered_kwh
+        if (missed := required - delivery.reduction_kwh) > 0:
+            own = resource.shortfalls(delivery, required)
+            together = sum(own.values(), ZERO)
+            for customer, kwh in own.items():
+                caused[customer] += kwh * missed / max(together, missed)
+            caused[None] += max(missed - together, ZERO)
+    unit = resource.rules.smallest_unit
+    brought = round_to(brought, unit)
+    capacities = {contract.customer: contract.capacity_kw for contract in resource.contracts}
+    earlier = share(brought, capacities, unit=unit) if carried_parts is None else carried_parts
+    if strangers := sorted(earlier.keys() - capacities.keys()):
+        raise ValueError(f"{strangers[0]!r} owes a part of the carried penalty, but has no contract")
+    debts: dict[str | None, Decimal] = defaultdict(Decimal)
+    debts.update({key: exact(part, f"the carried part of {key!r}") for key, part in earlier.items()})
+    debts[None] = brought - sum(debts.values(), ZERO)
+    if debts[None] < 0:
+        raise ValueError(f"carried_parts add up to more than the carried_penalty of {brought}")
+    for key, part in share(owed - brought, caused, unit=unit).items():
+        debts[key] += part
+    return debts
+
+
+def _of_customers(amounts: Mapping[str | None, Decimal]) -> dict[str, Decimal]:
+    return {customer: amount for customer, amount in amounts.items() if customer is not None and amount}
 
 
 def _month_span(month: str) -> tuple[date, date]:

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import date, datetime
 from decimal import Decimal
 from typing import Literal, get_args
 
@@ -18,7 +18,10 @@ LineKind = Literal["availability", "energy", "basic", "penalty", "voluntary-pena
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Contract:
-    """A customer's place in a resource. `share` is the part of its money that the customer keeps."""
+    """A customer's place in a resource. `share` is the part of its money that the customer keeps.
+
+    Raises `ValueError` for a negative capacity, or a share outside 0 to 1.
+    """
 
     customer: str
     capacity_kw: Decimal
@@ -38,6 +41,12 @@ class Delivery:
     A reduction may be negative; None means missing data, and counts as 0. `price` is per kWh.
     `offered_kwh`, `bid_price` and `hour_ahead` describe a spot-market bid, accepted or not.
     `uncapped` says that the operator asked for extra reduction, so all of it is paid.
+
+    `asked_kwh` is each customer's part of the order, by which a penalty is shared; without it, the parts go
+    by capacity. `paid_elsewhere_kwh` is what another order has paid of each customer's reduction: that
+    counts as delivered, but earns no second payment.
+
+    Raises `ValueError` for a time with no zone, an unknown `kind`, or a figure that is no number.
     """
 
     start: datetime
@@ -49,6 +58,8 @@ class Delivery:
     bid_price: Decimal = ZERO
     hour_ahead: bool = False
     uncapped: bool = False
+    asked_kwh: Mapping[str, Decimal | float] | None = None
+    paid_elsewhere_kwh: Mapping[str, Decimal | float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         in_utc(self.start)
@@ -61,8 +72,13 @@ class Delivery:
             for customer, value in self.reductions_kwh.items()
         }
         object.__setattr__(self, "reductions_kwh", reductions)
+        for name in ("asked_kwh", "paid_elsewhere_kwh"):
+            if amounts := getattr(self, name):
+                checked = {key: exact(kwh, f"{name} of {key!r}") for key, kwh in amounts.items()}
+                object.__setattr__(self, name, checked)
 
     def reduction_of(self, customer: str) -> Decimal:
+        """Return a customer's reduction, which is 0 if it has no data."""
         return Decimal(self.reductions_kwh.get(customer) or 0)
 
     @property
@@ -72,6 +88,7 @@ class Delivery:
 
     @property
     def delivery_rate(self) -> Decimal | None:
+        """Reduced over ordered energy, as a fraction. None if nothing was ordered."""
         return delivery_rate([self])
 
 
@@ -89,7 +106,8 @@ def delivery_rate(deliveries: Iterable[Delivery]) -> Decimal | None:
 class Line:
     """One amount, with the formula and the inputs that give it. Penalties are negative.
 
-    `parts` splits the amount among the customers, before the aggregator's fee.
+    `parts` splits the amount among the customers, before the aggregator's fee. They add up to it, except for
+    a penalty on energy that no customer was asked for, which the aggregator bears.
     """
 
     kind: LineKind
@@ -119,6 +137,7 @@ class Payout:
 
     @property
     def fee(self) -> Decimal:
+        """The aggregator's part of `gross`."""
         return self.gross - self.net
 
 
@@ -126,7 +145,8 @@ class Payout:
 class Statement:
     """A resource's money. The payouts' `net` and the `aggregator_fee` add up to `total` exactly.
 
-    `carried_penalty` and `low_days` are what the next month's `settle_month` needs to know.
+    `carried_penalty`, `carried_parts` (who owes it) and `low_days` are what the next month's `settle_month`
+    needs to know. `suspended_on` is the day whose delivery suspended the resource, if it is in this month.
     """
 
     rules: str
@@ -139,14 +159,18 @@ class Statement:
     low_days: int = 0
     suspended: bool = False
     notes: tuple[str, ...] = ()
+    carried_parts: Mapping[str, Decimal] = field(default_factory=dict)
+    suspended_on: date | None = None
 
     @property
     def total(self) -> Decimal:
+        """The sum of the lines."""
         return sum((line.amount for line in self.lines), ZERO)
 
     @property
     def aggregator_fee(self) -> Decimal:
-        return sum((payout.fee for payout in self.payouts), ZERO)
+        """What is left to the aggregator: its fees, less any penalty that it bears itself."""
+        return self.total - sum((payout.net for payout in self.payouts), ZERO)
 
     def to_csv(self) -> str:
         """The lines, the total and the payouts. Save it as `utf-8-sig` for Excel."""
