@@ -15,7 +15,7 @@ from ._model._access import SYSTEM, Caller, Forbidden, Invalid
 from ._model._fields import is_printable
 from ._model._parties import AuditEntry, NewUser, Token, User, UserChange
 from ._store import _tables as db
-from ._store._context import Core, Transaction
+from ._store._context import Context, Transaction
 
 _SCRYPT = (2**15, 8, 3)  # N, r, p: 32 MiB
 _FREE_ATTEMPTS = 5
@@ -37,8 +37,8 @@ class Session:
 
 
 class Accounts:
-    def __init__(self, core: Core) -> None:
-        self._core = core
+    def __init__(self, context: Context) -> None:
+        self._context = context
         self._hashing = asyncio.Semaphore(2)  # a flood of sign-ins must not take all memory and threads
 
     async def add_user(self, caller: Caller, new: NewUser, *, key: str | None = None) -> User:
@@ -57,15 +57,15 @@ class Accounts:
             tx.audit("user.added", new.name, user)
             return user
 
-        return await self._core.create(caller, key, user, User, add)
+        return await self._context.create(caller, key, user, User, add)
 
     async def user(self, caller: Caller, name: str) -> User:
-        return _user(await self._core.read(lambda connection: _visible(connection, caller, name)))
+        return _user(await self._context.read(lambda connection: _visible(connection, caller, name)))
 
     async def has_operator(self) -> bool:
         """Whether any operator can sign in."""
         query = sa.select(db.users.c.name).where(db.users.c.role == "operator", ~db.users.c.disabled).limit(1)
-        return await self._core.read(lambda connection: connection.scalar(query)) is not None
+        return await self._context.read(lambda connection: connection.scalar(query)) is not None
 
     async def users(self, caller: Caller, *, limit: int = 100, cursor: str | None = None) -> Page[User]:
         caller.require_operator()
@@ -73,14 +73,14 @@ class Accounts:
         if not is_printable(cursor or ""):
             raise Invalid({"cursor": "must be the `next` of an earlier page"})
         query = db.users.select().where(db.users.c.name > (cursor or "")).order_by(db.users.c.name)
-        rows = await self._core.read(lambda connection: connection.execute(query.limit(limit + 1)).all())
+        rows = await self._context.read(lambda connection: connection.execute(query.limit(limit + 1)).all())
         return Page(
             items=tuple(map(_user, rows[:limit])), next=rows[limit - 1].name if rows[limit:] else None
         )
 
     async def change_user(self, caller: Caller, name: str, change: UserChange) -> User:
         """Set a password, or disable a user. Either ends the user's sessions. Tokens outlive a password."""
-        row = await self._core.read(lambda connection: _visible(connection, caller, name))
+        row = await self._context.read(lambda connection: _visible(connection, caller, name))
         values: dict[str, Any] = {}
         if change.disabled is not None:
             caller.require_operator()
@@ -102,7 +102,7 @@ class Accounts:
             tx.audit("user.changed", name, detail)
             return _user(_visible(tx.connection, caller, name))
 
-        return await self._core.write(caller, apply)
+        return await self._context.write(caller, apply)
 
     async def sign_in(self, name: str, password: str) -> Session:
         """Raises `Forbidden`, in the same words whether or not the user exists."""
@@ -120,11 +120,11 @@ class Accounts:
             tx.audit("user.signed-in", name)
             return Session(caller=caller, secret=secret, expires_at=expires_at)
 
-        return await self._core.write(caller, open_session)
+        return await self._context.write(caller, open_session)
 
     async def session(self, secret: str) -> Session | None:
         row = await self._holder(secret, "session")
-        if row is None or row.expires_at <= self._core.now():
+        if row is None or row.expires_at <= self._context.now():
             return None
         return Session(caller=_caller(row), secret=secret, expires_at=row.expires_at)
 
@@ -133,7 +133,7 @@ class Accounts:
             tx.connection.execute(db.secrets.delete().where(db.secrets.c.hash == _digest(session.secret)))
             tx.audit("user.signed-out", session.caller.name)
 
-        await self._core.write(session.caller, close)
+        await self._context.write(session.caller, close)
 
     async def add_token(self, caller: Caller, name: str, label: str, *, key: str | None = None) -> Token:
         """An API token with the rights of the user `name`: oneself, or anyone for an operator."""
@@ -147,7 +147,7 @@ class Accounts:
             tx.audit("token.added", id, {"user": name, "label": label})
             return Token(id=id, user_name=name, label=label, created_at=tx.now, secret=secret)
 
-        return await self._core.create(caller, key, [name, label], Token, add)
+        return await self._context.create(caller, key, [name, label], Token, add)
 
     async def tokens(self, caller: Caller, name: str) -> list[Token]:
         def find(connection: sa.Connection) -> list[Token]:
@@ -158,7 +158,7 @@ class Accounts:
                 for row in connection.execute(query)
             ]
 
-        return await self._core.read(find)
+        return await self._context.read(find)
 
     async def revoke_token(self, caller: Caller, name: str, token_id: str) -> None:
         def revoke(tx: Transaction) -> None:
@@ -168,7 +168,7 @@ class Accounts:
                 raise NotFound(f"{name} has no token {token_id!r}")
             tx.audit("token.revoked", token_id, {"user": name})
 
-        await self._core.write(caller, revoke)
+        await self._context.write(caller, revoke)
 
     async def authenticate(self, secret: str) -> Caller | None:
         """Whose API token this is."""
@@ -187,7 +187,7 @@ class Accounts:
         """Who did what, newest first."""
         caller.require_operator()
         where = db.audit.where(actor=actor, subject=subject)
-        return await self._core.read(
+        return await self._context.read(
             lambda connection: db.audit.page(connection, *where, limit=limit, cursor=cursor, newest=True)
         )
 
@@ -197,7 +197,7 @@ class Accounts:
             .join(db.secrets, db.secrets.c.user_name == db.users.c.name)
             .where(db.secrets.c.hash == _digest(secret), db.secrets.c.kind == kind, ~db.users.c.disabled)
         )
-        return await self._core.read(lambda connection: connection.execute(query).first())
+        return await self._context.read(lambda connection: connection.execute(query).first())
 
     async def _attempt(self, name: str, password: str) -> sa.Row[Any] | None:
         """The user, if the password is right. The attempt is counted first, so parallel guesses count too."""
@@ -211,15 +211,15 @@ class Accounts:
             tx.connection.execute(this_user.values(failures=row.failures + 1, locked_until=locked_until))
             return row
 
-        row = await self._core.write(SYSTEM, count)
+        row = await self._context.write(SYSTEM, count)
         hashed = await self._hash(password, like=row.password_hash if row else None)
         if row is None:
             return None
         if not hmac.compare_digest(hashed, row.password_hash):
-            await self._core.write(SYSTEM, lambda tx: tx.audit("user.refused", name))
+            await self._context.write(SYSTEM, lambda tx: tx.audit("user.refused", name))
             return None
         cleared = this_user.values(failures=0, locked_until=None)
-        await self._core.write(SYSTEM, lambda tx: tx.connection.execute(cleared).rowcount)
+        await self._context.write(SYSTEM, lambda tx: tx.connection.execute(cleared).rowcount)
         return row
 
     async def _hash(self, password: str, like: str | None = None) -> str:

@@ -10,22 +10,22 @@ from ._programs._forward import ForwardMarket
 from ._programs._spot import SpotMarket
 from ._programs._wholesale._market import WholesaleMarket
 from ._settlement._statements import Statements
-from ._store._context import Core
+from ._store._context import Context
 
 
 class Services:
     """The settings and the ten services. `Trading` extends this, and runs their background jobs."""
 
-    def __init__(self, core: Core) -> None:
-        self._core = core
-        self.settings = core.settings
-        self.portfolio = Portfolio(core)
-        self.metering = Metering(core)
-        self.spot = SpotMarket(core)
-        self.forward = ForwardMarket(core)
-        self.wholesale = WholesaleMarket(core)
-        self.orders = Orders(core)
-        self.statements = Statements(core)
-        self.cim = Cim(core, self.orders, self.metering)
-        self.accounts = Accounts(core)
-        self.outbox = Outbox(core)
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.settings = context.settings
+        self.portfolio = Portfolio(context)
+        self.metering = Metering(context)
+        self.spot = SpotMarket(context)
+        self.forward = ForwardMarket(context)
+        self.wholesale = WholesaleMarket(context)
+        self.orders = Orders(context)
+        self.statements = Statements(context)
+        self.cim = Cim(context, self.orders, self.metering)
+        self.accounts = Accounts(context)
+        self.outbox = Outbox(context)

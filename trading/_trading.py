@@ -16,7 +16,7 @@ from ._model._access import Invalid
 from ._model._settings import Settings
 from ._programs._wholesale._market import job_queues
 from ._services import Services
-from ._store._context import Core
+from ._store._context import Context
 from ._store._jobs import keep_running, run_due_jobs
 
 if TYPE_CHECKING:
@@ -42,24 +42,24 @@ class Trading(Services):
 
     def __init__(self, settings: Settings | Mapping[str, Any] | None = None) -> None:
         try:
-            core = Core(Settings.model_validate(settings or {}))
+            context = Context(Settings.model_validate(settings or {}))
         except ValidationError as error:
             raise Invalid.from_validation(error) from None
-        super().__init__(core)
+        super().__init__(context)
         self._upstreams: list[Upstream] = []
         self._started = False
         self._urgent_work_waiting, self._work_waiting = asyncio.Event(), asyncio.Event()
-        core.job_wakers += [self._urgent_work_waiting, self._work_waiting]
+        context.job_wakers += [self._urgent_work_waiting, self._work_waiting]
         self._wholesale_queues = [(kinds, asyncio.Event()) for kinds in job_queues()]
-        core.job_wakers += [wake for _, wake in self._wholesale_queues]
-        core.handlers["dispatch"] = partial(_assignments.send_events, core)
-        core.handlers["monitor"] = partial(_shortfall.check, core)
+        context.job_wakers += [wake for _, wake in self._wholesale_queues]
+        context.handlers["dispatch"] = partial(_assignments.send_events, context)
+        context.handlers["monitor"] = partial(_shortfall.check, context)
 
     def attach(self, vtn: Vtn) -> None:
         """Called by `vtn.attach(trading)`, before the VTN starts."""
-        if self._core.attached is not None:
+        if self._context.attached is not None:
             raise RuntimeError("this Trading already has a VTN; make another for each")
-        self._core.attached = vtn
+        self._context.attached = vtn
         vtn.database.add_migrations("trading", Path(__file__).parent / "_store" / "_revisions")
         vtn.on_start(self._start)
         vtn.on_opt(self._note_answer)
@@ -70,8 +70,8 @@ class Trading(Services):
         from ._console import add_console
         from ._routes import add_routes
 
-        add_routes(api, self, self._core)
-        add_console(api, self, self._core)
+        add_routes(api, self, self._context)
+        add_console(api, self, self._context)
 
     def follow(
         self, ven: UpstreamVen, *, resource_id: str, kind: Literal["reliability", "emergency"] = "reliability"
@@ -82,28 +82,28 @@ class Trading(Services):
         """
         if self._started:
             raise RuntimeError("call follow() before the VTN starts")
-        self._upstreams.append(Upstream(self._core, self.orders, ven, resource_id, kind))
+        self._upstreams.append(Upstream(self._context, self.orders, ven, resource_id, kind))
 
     async def _start(self) -> None:
-        core, self._started = self._core, True
+        context, self._started = self._context, True
         loops: list[tuple[asyncio.Event, Callable[[], Awaitable[datetime | None]]]] = [
-            (self._urgent_work_waiting, partial(run_due_jobs, core, _URGENT_JOBS)),
+            (self._urgent_work_waiting, partial(run_due_jobs, context, _URGENT_JOBS)),
             (self._work_waiting, self._work),
-            (core.mail_waiting, self.outbox._deliver_due),
+            (context.mail_waiting, self.outbox._deliver_due),
             *((asyncio.Event(), upstream.report) for upstream in self._upstreams),
         ]
         for kinds, wake in self._wholesale_queues:
-            loops.append((wake, partial(run_due_jobs, core, kinds)))
+            loops.append((wake, partial(run_due_jobs, context, kinds)))
         for wake, step in loops:
-            core.vtn.spawn(keep_running(core, wake, step))
+            context.vtn.spawn(keep_running(context, wake, step))
 
     async def _work(self) -> datetime | None:
         more = await self.metering._take_in()
-        due_at = await run_due_jobs(self._core, _OTHER_JOBS)
-        return self._core.now() if more else due_at
+        due_at = await run_due_jobs(self._context, _OTHER_JOBS)
+        return self._context.now() if more else due_at
 
     async def _note_answer(self, response: EventAnswer) -> None:
-        await _shortfall.note_answer(self._core, response)
+        await _shortfall.note_answer(self._context, response)
 
     async def _note_readings(self, readings: list[Reading]) -> None:
         self.metering._note(readings)

@@ -2,7 +2,7 @@
 
 from ...vtn import OperatorApi
 from .._services import Services
-from .._store._context import Core
+from .._store._context import Context
 from . import (
     _auctions,
     _events,
@@ -19,8 +19,8 @@ from . import (
 from ._server import Console
 
 
-def add_console(api: OperatorApi, trading: Services, core: Core) -> None:
-    console = Console(api, trading, core)
+def add_console(api: OperatorApi, trading: Services, context: Context) -> None:
+    console = Console(api, trading, context)
     for pages in (
         _sign_in,
         _fleet,

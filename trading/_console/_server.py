@@ -15,7 +15,7 @@ from aiohttp.typedefs import Handler
 from ...vtn import Conflict, DatabaseUnavailable, NotFound, OperatorApi
 from .._model._access import Forbidden
 from .._services import Services
-from .._store._context import Core
+from .._store._context import Context
 from ._forms import Form
 from ._request import PageRequest, Redirect
 from ._templates import STATIC_FILES
@@ -41,9 +41,9 @@ _KEY_REUSED = "this form was sent before with other values, which were saved; se
 
 
 class Console:
-    def __init__(self, api: OperatorApi, trading: Services, core: Core) -> None:
-        self.api, self.vtn, self.trading, self._core = api, api.vtn, trading, core
-        self.rulebook = core.rulebook
+    def __init__(self, api: OperatorApi, trading: Services, context: Context) -> None:
+        self.api, self.vtn, self.trading, self._context = api, api.vtn, trading, context
+        self.rulebook = context.rulebook
         self._recent: dict[bytes, asyncio.Future[Redirect | web.Response]] = {}
         api.app.router.add_get("/console/{name}", _static_file)
         api.app.middlewares.append(self._unknown_address)
@@ -85,12 +85,12 @@ class Console:
         self, request: PageRequest, form: Form, action: str, subject: str, detail: object = None
     ) -> None:
         """Log a change that was made on the VTN, which knows no users."""
-        await self._core.audit(request.caller, form.key, action, subject, detail)
+        await self._context.audit(request.caller, form.key, action, subject, detail)
 
     async def _serve(
         self, answer: Page, operators_only: bool, public: bool, http: web.Request
     ) -> web.Response:
-        request = PageRequest(http, self.trading.settings.timezone, self._core.now())
+        request = PageRequest(http, self.trading.settings.timezone, self._context.now())
         try:
             if secret := request.cookie("session"):
                 request.session = await self.trading.accounts.session(secret)

@@ -19,10 +19,10 @@ from ...vtn import Conflict, NotFound
 from .._model._parties import Contract, Site
 from .._model._rulebook import Rulebook, clipped
 from .._model._trades import PRIORITY, Assignment, Block, Order
-from .._portfolio._service import in_force
 from .._store import _tables as db
 from .._store._batches import WRITES_AT_ONCE, in_groups
-from .._store._context import Core, Job, Transaction
+from .._store._context import Context, Job, Transaction
+from .._store._queries import in_force
 from ._signals import signals_for
 
 _log = logging.getLogger("negawatt.trading")
@@ -49,15 +49,15 @@ def refuse_if_traded(event_id: str) -> None:
         )
 
 
-async def available_sites(core: Core, resource_id: str, start: datetime, end: datetime) -> set[str]:
+async def available_sites(context: Context, resource_id: str, start: datetime, end: datetime) -> set[str]:
     """The resource's sites whose VEN is registered, and not opted out by schedule for any of that time."""
     members = sa.select(db.contracts.c.site_id).where(
-        db.contracts.c.resource_id == resource_id, *in_force(core.rulebook.day(start))
+        db.contracts.c.resource_id == resource_id, *in_force(context.rulebook.day(start))
     )
-    sites = await core.read(lambda connection: db.sites.find(connection, db.sites.c.id.in_(members)))
+    sites = await context.read(lambda connection: db.sites.find(connection, db.sites.c.id.in_(members)))
     if end <= start:
         return set()
-    ask = partial(core.vtn.available, start, end, market_context=core.settings.market_context)
+    ask = partial(context.vtn.available, start, end, market_context=context.settings.market_context)
     try:
         found = await ask(ven_ids=sorted({site.ven_id for site in sites}))
     except NotFound:  # a site's VEN has been removed
@@ -144,15 +144,15 @@ def release(tx: Transaction, rulebook: Rulebook, parts: Iterable[Assignment], at
             tx.schedule("dispatch", part.order_id)
 
 
-def watch(tx: Transaction, order: Order) -> None:
+def schedule_monitoring_and_settlement(tx: Transaction, order: Order) -> None:
     """Schedule the checks during an order, and its settlement."""
     tx.schedule("monitor", order.id, max(tx.now, order.start - tx.settings.monitoring.lead))
     tx.unschedule("settle", order.id)
     tx.schedule("settle", order.id, order.end + tx.settings.settle_after)
 
 
-async def send_events(core: Core, job: Job) -> None:
-    now = core.now()
+async def send_events(context: Context, job: Job) -> None:
+    now = context.now()
 
     def outstanding(connection: sa.Connection) -> list[tuple[Assignment, Site]]:
         return [
@@ -161,23 +161,23 @@ async def send_events(core: Core, job: Job) -> None:
             if part.status == "pending" or (part.released_at and not part.event_cancelled)
         ]
 
-    parts = await core.read(outstanding)
-    changes = await in_groups((_send(core, now, *each) for each in parts), WRITES_AT_ONCE)
-    await core.finish(job, partial(_record, [part for part, _ in parts], changes))
+    parts = await context.read(outstanding)
+    changes = await in_groups((_send(context, now, *each) for each in parts), WRITES_AT_ONCE)
+    await context.finish(job, partial(_record, [part for part, _ in parts], changes))
 
 
-async def _send(core: Core, now: datetime, part: Assignment, site: Site) -> dict[str, object]:
+async def _send(context: Context, now: datetime, part: Assignment, site: Site) -> dict[str, object]:
     changes: dict[str, object] = {}
     if part.status == "pending":
         try:
-            await core.vtn.create_event(
+            await context.vtn.create_event(
                 event_id=part.id,
                 start=part.start,
                 signals=signals_for(site, part),
                 ven_ids=[part.ven_id],
                 within=Target(resource_ids=(site.ven_resource_id,)) if site.ven_resource_id else None,
                 priority=PRIORITY[part.kind],
-                market_context=core.settings.market_context,
+                market_context=context.settings.market_context,
             )
         except Conflict:
             _log.warning("%s was sent before site %s was changed, and stays as it was", part.id, site.id)
@@ -187,7 +187,7 @@ async def _send(core: Core, now: datetime, part: Assignment, site: Site) -> dict
         changes = {"status": "sent"}
     if part.released_at and (part.released_at <= now or part.released_at <= part.start):
         with contextlib.suppress(NotFound, Conflict):  # it is over, or gone
-            await core.vtn.cancel_event(part.id)
+            await context.vtn.cancel_event(part.id)
         changes["event_cancelled"] = True
     return changes
 

@@ -13,10 +13,17 @@ from .._model._access import Caller, Invalid
 from .._model._rulebook import clipped
 from .._model._slots import SLOTS_PER_HOUR, slot_from, slot_of, start_of
 from .._model._trades import Assignment, Block, NewOrder, Order, Performance
-from .._portfolio._service import own
 from .._store import _tables as db
-from .._store._context import Core, Transaction
-from ._assignments import assign, available_sites, callable_contracts, release, split, watch
+from .._store._context import Context, Transaction
+from .._store._queries import visible_to
+from ._assignments import (
+    assign,
+    available_sites,
+    callable_contracts,
+    release,
+    schedule_monitoring_and_settlement,
+    split,
+)
 from ._performance import asked_of, performance, requested, tracks
 
 _LONGEST = timedelta(hours=24)
@@ -37,15 +44,15 @@ class Instruction:
 
 
 class Orders:
-    def __init__(self, core: Core) -> None:
-        self._core = core
+    def __init__(self, context: Context) -> None:
+        self._context = context
 
     async def place(self, caller: Caller, new: NewOrder, *, key: str | None = None) -> Order:
         """Split an order among the available sites and dispatch it. `Invalid` names each limit it breaks."""
         caller.require_operator()
         if new.start is None and new.kind != "emergency":
             raise Invalid({"start": "only an emergency may leave it out"})
-        start = new.start or start_of(slot_of(self._core.now()))
+        start = new.start or start_of(slot_of(self._context.now()))
         instruction = Instruction(
             kind=new.kind,
             resource_id=new.resource_id,
@@ -55,7 +62,7 @@ class Orders:
             reference=new.reference,
         )
         available = await self._available(instruction)
-        return await self._core.create(
+        return await self._context.create(
             caller, key, new, Order, lambda tx: self._place(tx, instruction, available)
         )
 
@@ -78,7 +85,7 @@ class Orders:
                     orders.append(known)
             return orders
 
-        return await self._core.write(caller, take)
+        return await self._context.write(caller, take)
 
     async def cancel(self, caller: Caller, id: str) -> Order:
         """Withdraw a reliability or emergency order. One under way ends now, and is settled that far."""
@@ -96,7 +103,7 @@ class Orders:
                 raise Conflict(f"{id} has already ended")
             return self._stop(tx, order, start_of(slot_of(tx.now)))
 
-        return await self._core.write(caller, cancel)
+        return await self._context.write(caller, cancel)
 
     async def set_price(self, caller: Caller, id: str, prices: Sequence[Decimal]) -> Order:
         """Give a reliability or emergency order its price per kWh: one, or one for each period."""
@@ -118,10 +125,12 @@ class Orders:
             tx.schedule("settle", id, max(tx.now, order.end + tx.settings.settle_after))
             return db.orders.update(tx.connection, order, periods=tuple(periods))
 
-        return await self._core.write(caller, reprice)
+        return await self._context.write(caller, reprice)
 
     async def get(self, caller: Caller, id: str) -> Order:
-        return await self._core.read(lambda c: _as_seen(c, caller, db.orders.get(c, id, *_visible(caller))))
+        return await self._context.read(
+            lambda c: _as_seen(c, caller, db.orders.get(c, id, *_visible(caller)))
+        )
 
     async def search(
         self,
@@ -143,7 +152,7 @@ class Orders:
             page = db.orders.page(connection, *where, limit=limit, cursor=cursor, newest=True)
             return Page(tuple(_as_seen(connection, caller, order) for order in page.items), page.next)
 
-        return await self._core.read(find)
+        return await self._context.read(find)
 
     async def assignments(
         self,
@@ -154,32 +163,37 @@ class Orders:
         limit: int = 100,
         cursor: str | None = None,
     ) -> Page[Assignment]:
-        where = [*own(caller, db.assignments), *db.assignments.where(order_id=order_id, site_id=site_id)]
-        return await self._core.read(lambda c: db.assignments.page(c, *where, limit=limit, cursor=cursor))
+        where = [
+            *visible_to(caller, db.assignments),
+            *db.assignments.where(order_id=order_id, site_id=site_id),
+        ]
+        return await self._context.read(lambda c: db.assignments.page(c, *where, limit=limit, cursor=cursor))
 
     async def performance(self, caller: Caller, id: str, *, site_id: str | None = None) -> Performance:
         """Baseline, load, reduction, remaining amount and delivery rate, from the data as it is now.
 
         The total is given every 5 minutes; name a `site_id` to have that site alone, in the same detail.
         """
-        where = [*own(caller, db.assignments), *db.assignments.where(site_id=site_id)]
-        now_slot = slot_of(self._core.now())
+        where = [*visible_to(caller, db.assignments), *db.assignments.where(site_id=site_id)]
+        now_slot = slot_of(self._context.now())
 
         def measure(connection: sa.Connection) -> Performance:
             order = db.orders.get(connection, id, *_visible(caller))
-            found = tracks(connection, self._core.rulebook, order, *where)
+            found = tracks(connection, self._context.rulebook, order, *where)
             owed = requested(order, found)
             if where:
                 owed = sum((track.target for track in found), 0 * owed)
             return performance(order, found, owed, now_slot, slots=site_id is not None)
 
-        return await self._core.read(measure)
+        return await self._context.read(measure)
 
     async def _available(self, instruction: Instruction) -> set[str]:
         start, end = instruction.blocks[0].start, instruction.blocks[-1].end
         if not timedelta(0) < end - start <= _LONGEST:
             raise Invalid({"end": "must be after start, and within 24 hours"})
-        return await available_sites(self._core, instruction.resource_id, max(start, self._core.now()), end)
+        return await available_sites(
+            self._context, instruction.resource_id, max(start, self._context.now()), end
+        )
 
     def _place(self, tx: Transaction, instruction: Instruction, available: Collection[str]) -> Order:
         blocks, now_mark = instruction.blocks, start_of(slot_of(tx.now))
@@ -217,16 +231,16 @@ class Orders:
         # Being told to stop early breaks no limit, even if the order then falls below the minimum length.
         if not (old.start < since and order.end <= old.end):
             self._check(tx, order, instruction, notice=start < old.start)
-        release(tx, self._core.rulebook, _parts(tx.connection, old), since)
+        release(tx, self._context.rulebook, _parts(tx.connection, old), since)
         order = self._allot(tx, order, instruction, max(start, since), available)
         self._announce(tx, order, "revised")
         return order
 
     def _stop(self, tx: Transaction, order: Order, at: datetime) -> Order:
-        release(tx, self._core.rulebook, _parts(tx.connection, order), at)
+        release(tx, self._context.rulebook, _parts(tx.connection, order), at)
         if kept := clipped(order.periods, order.start, at):
             order = db.orders.update(tx.connection, order, end=kept[-1].end, periods=tuple(kept))
-            watch(tx, order)
+            schedule_monitoring_and_settlement(tx, order)
         else:
             order = db.orders.update(tx.connection, order, status="cancelled")
             tx.unschedule("monitor", order.id)  # or a check that is under way could still call reserves
@@ -234,7 +248,7 @@ class Orders:
         return order
 
     def _check(self, tx: Transaction, order: Order, instruction: Instruction, *, notice: bool) -> None:
-        rulebook, day = self._core.rulebook, self._core.rulebook.day(order.start)
+        rulebook, day = self._context.rulebook, self._context.rulebook.day(order.start)
         resource = db.resources.referred(tx.connection, order.resource_id, "resource_id")
         if order.end - order.start > _LONGEST:
             raise Invalid({"end": "must be within 24 hours of start"})
@@ -271,7 +285,7 @@ class Orders:
         available: Collection[str],
     ) -> Order:
         """Set the order's periods from `since` on, and share them among primary sites, then reserves."""
-        rulebook = self._core.rulebook
+        rulebook = self._context.rulebook
         declined = {part.site_id for part in _parts(tx.connection, order) if part.status == "opted-out"}
         contracts = callable_contracts(tx.connection, rulebook, order, since, set(available) - declined)
         if order.kind == "emergency":
@@ -314,12 +328,12 @@ class Orders:
             assign(tx, rulebook, order, contract, shares[contract.site_id])
         periods = rulebook.cut([*clipped(order.periods, order.start, since), *wanted], period)
         order = db.orders.update(tx.connection, order, periods=periods)
-        watch(tx, order)
+        schedule_monitoring_and_settlement(tx, order)
         tx.schedule("monitor", order.id)  # a shortfall from the outset is reported at once
         return order
 
     def _announce(self, tx: Transaction, order: Order, what: str) -> None:
-        when = self._core.rulebook.show(order.start, order.end)
+        when = self._context.rulebook.show(order.start, order.end)
         tx.audit(f"order.{what}", order.id, order)
         tx.notify(f"order.{what}", f"{order.id} {what}: {order.kind}, {order.resource_id}, {when}", order)
 
@@ -338,7 +352,9 @@ def _parts(connection: sa.Connection, order: Order, *where: db.Where) -> list[As
 def _visible(caller: Caller) -> list[db.Where]:
     if caller.is_operator:
         return []
-    return [db.orders.c.id.in_(sa.select(db.assignments.c.order_id).where(*own(caller, db.assignments)))]
+    return [
+        db.orders.c.id.in_(sa.select(db.assignments.c.order_id).where(*visible_to(caller, db.assignments)))
+    ]
 
 
 def _as_seen(connection: sa.Connection, caller: Caller, order: Order) -> Order:
@@ -346,7 +362,7 @@ def _as_seen(connection: sa.Connection, caller: Caller, order: Order) -> Order:
     if caller.is_operator:
         return order
     asked, first = (
-        asked_of(_parts(connection, order, *own(caller, db.assignments)), order),
+        asked_of(_parts(connection, order, *visible_to(caller, db.assignments)), order),
         slot_of(order.start),
     )
     periods = (

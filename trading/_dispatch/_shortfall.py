@@ -17,57 +17,57 @@ from .._model._slots import SLOT, SLOTS_PER_HOUR, Values, slot_from, slot_of, st
 from .._model._trades import Assignment, Block, Order
 from .._store import _tables as db
 from .._store._batches import READS_AT_ONCE, in_groups
-from .._store._context import Core, Job, Transaction
+from .._store._context import Context, Job, Transaction
 from ._assignments import assign, available_sites, callable_contracts, order_of, release, split
 from ._performance import Track, requested, tracks
 
 
-async def note_answer(core: Core, response: EventAnswer) -> None:
+async def note_answer(context: Context, response: EventAnswer) -> None:
     """Record a VEN's answer. Answers missed in a crash are picked up by the next check."""
 
     def find(connection: sa.Connection) -> Assignment | None:
         return db.assignments.first(connection, *db.assignments.where(id=response.event_id))
 
     # Every VEN of a fleet may answer an event that is not trading's, so those are told apart by their ID.
-    if order_of(response.event_id) is None or await core.read(find) is None:
+    if order_of(response.event_id) is None or await context.read(find) is None:
         return
-    latest = await _response(core, response.event_id, response.ven_id)
+    latest = await _response(context, response.event_id, response.ven_id)
 
     def record(tx: Transaction) -> None:
         part = db.assignments.get(tx.connection, response.event_id)
         if latest and part.ven_id == latest.ven_id:
             _record_answer(tx, part, latest)
 
-    await core.write(SYSTEM, record)
+    await context.write(SYSTEM, record)
 
 
-async def check(core: Core, job: Job) -> None:
-    now, terms = core.now(), core.settings.monitoring
-    order = await core.read(lambda connection: db.orders.get(connection, job.subject))
+async def check(context: Context, job: Job) -> None:
+    now, terms = context.now(), context.settings.monitoring
+    order = await context.read(lambda connection: db.orders.get(connection, job.subject))
     if order.status != "dispatched":
-        return await core.finish(job)
-    if await catch_up_on_answers(core, order):
+        return await context.finish(job)
+    if await catch_up_on_answers(context, order):
         return  # an opt-out has scheduled this job anew
     since = max(order.start, start_of(slot_from(now)))
     if since >= order.end:
-        return await core.finish(job)
-    available = await available_sites(core, order.resource_id, since, order.end)
-    found = await core.read(lambda connection: tracks(connection, core.rulebook, order))
+        return await context.finish(job)
+    available = await available_sites(context, order.resource_id, since, order.end)
+    found = await context.read(lambda connection: tracks(connection, context.rulebook, order))
     trust = {track.latest.site_id: _trust(track, order, now, terms, available) for track in found}
 
     def act(tx: Transaction) -> None:
-        cover(tx, core.rulebook, db.orders.get(tx.connection, order.id), since, found, trust, available)
+        cover(tx, context.rulebook, db.orders.get(tx.connection, order.id), since, found, trust, available)
         next_mark = start_of(slot_of(now - terms.data_delay) + 1) + terms.data_delay
         tx.schedule("monitor", order.id, max(next_mark, order.start - terms.lead))
 
-    await core.finish(job, act)
+    await context.finish(job, act)
 
 
-async def catch_up_on_answers(core: Core, order: Order) -> bool:
+async def catch_up_on_answers(context: Context, order: Order) -> bool:
     """Bring the parts into line with the answers that the VTN holds, and say whether a site opted out."""
-    parts = await core.read(lambda c: db.assignments.find(c, db.assignments.c.order_id == order.id))
-    sites = await core.read(lambda c: {part.id: db.sites.get(c, part.site_id) for part in parts})
-    responses = await in_groups((_response(core, p.id, p.ven_id) for p in parts), READS_AT_ONCE)
+    parts = await context.read(lambda c: db.assignments.find(c, db.assignments.c.order_id == order.id))
+    sites = await context.read(lambda c: {part.id: db.sites.get(c, part.site_id) for part in parts})
+    responses = await in_groups((_response(context, p.id, p.ven_id) for p in parts), READS_AT_ONCE)
     news = [
         (part.id, response)
         for part, response in zip(parts, responses, strict=True)
@@ -75,7 +75,7 @@ async def catch_up_on_answers(core: Core, order: Order) -> bool:
     ]
     if not news:
         return False
-    opt_outs = await core.write(
+    opt_outs = await context.write(
         SYSTEM,
         lambda tx: [_record_answer(tx, db.assignments.get(tx.connection, id), new) for id, new in news],
     )
@@ -174,9 +174,9 @@ def _trust(track: Track, order: Order, now: datetime, terms: Monitoring, availab
     return 0 if silent or part.site_id not in available else 1
 
 
-async def _response(core: Core, event_id: str, ven_id: str) -> EventAnswer | None:
+async def _response(context: Context, event_id: str, ven_id: str) -> EventAnswer | None:
     try:
-        page = await core.vtn.event_responses(event_id, ven_id=ven_id)
+        page = await context.vtn.event_responses(event_id, ven_id=ven_id)
     except NotFound:
         return None
     return next(iter(page), None)

@@ -15,7 +15,7 @@ from .._model._access import Caller, Invalid
 from .._model._fields import is_printable
 from .._model._slots import SLOT, SLOT_SECONDS
 from .._model._trades import Block, Order
-from .._store._context import Core
+from .._store._context import Context
 
 _ESMP = "urn:iec62325.351:tc57wg16:"
 _ACTIVATION = re.compile(
@@ -29,8 +29,8 @@ _ORDERED, _UP = "A10", "A01"
 
 
 class Cim:
-    def __init__(self, core: Core, orders: Orders, metering: Metering) -> None:
-        self._core, self._orders, self._metering = core, orders, metering
+    def __init__(self, context: Context, orders: Orders, metering: Metering) -> None:
+        self._context, self._orders, self._metering = context, orders, metering
 
     async def receive_orders(
         self, caller: Caller, document: bytes, *, kind: Literal["reliability", "emergency"] = "reliability"
@@ -46,7 +46,7 @@ class Cim:
         if order.status == "cancelled":
             raise Conflict(f"{order_id} was cancelled, so it has no result")
         measured = await self._orders.performance(caller, order_id)
-        names, currency = self._core.settings.cim, self._core.rulebook.rules[order.kind].currency
+        names, currency = self._context.settings.cim, self._context.rulebook.rules[order.kind].currency
         root = etree.Element(f"{{{_RESULT}}}ReserveAllocationResult_MarketDocument", nsmap={None: _RESULT})
         _add(root, "mRID", str(uuid.uuid4()))
         _add(root, "revisionNumber", "1")
@@ -54,7 +54,7 @@ class Cim:
         for side, party, role in (("sender", names.party, "A46"), ("receiver", names.system_operator, "A04")):
             _add(root, f"{side}_MarketParticipant.mRID", party, codingScheme="A01")
             _add(root, f"{side}_MarketParticipant.marketRole.type", role)
-        _add(root, "createdDateTime", f"{self._core.now():%Y-%m-%dT%H:%M:%SZ}")
+        _add(root, "createdDateTime", f"{self._context.now():%Y-%m-%dT%H:%M:%SZ}")
         _add_interval(root, "reserveBid_Period.timeInterval", order.start, order.end)
         _add(root, "domain.mRID", names.area, codingScheme="A01")
         series = _add(root, "TimeSeries")

@@ -23,7 +23,7 @@ from .._model._access import SYSTEM, Caller
 from .._model._parties import Notification
 from .._model._settings import Smtp, Webhook
 from .._store import _tables as db
-from .._store._context import Core, Transaction
+from .._store._context import Context, Transaction
 
 _log = logging.getLogger("negawatt.trading")
 
@@ -34,17 +34,17 @@ _AT_ONCE = 8
 
 
 class Outbox:
-    def __init__(self, core: Core) -> None:
-        self._core = core
-        self._webhooks = {hook.name: (hook, hook.signing_key()) for hook in core.settings.webhooks}
-        self._smtp_password = core.settings.smtp.password() if core.settings.smtp else None
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._webhooks = {hook.name: (hook, hook.signing_key()) for hook in context.settings.webhooks}
+        self._smtp_password = context.settings.smtp.password() if context.settings.smtp else None
 
     async def notifications(
         self, caller: Caller, *, status: str | None = None, limit: int = 100, cursor: str | None = None
     ) -> Page[Notification]:
         caller.require_operator()
         where = db.outbox.where(status=status)
-        return await self._core.read(
+        return await self._context.read(
             lambda connection: db.outbox.page(connection, *where, limit=limit, cursor=cursor, newest=True)
         )
 
@@ -60,24 +60,24 @@ class Outbox:
             tx.notified = True
             return db.outbox.update(tx.connection, message, status="pending", attempts=0, due_at=tx.now)
 
-        return await self._core.write(caller, requeue)
+        return await self._context.write(caller, requeue)
 
     async def _deliver_due(self) -> datetime | None:
         """Attempt one batch of what is due, and say when to come back."""
         earliest = sa.select(sa.func.min(db.outbox.c.due_at))
-        due_at: datetime | None = await self._core.read(lambda connection: connection.scalar(earliest))
-        if due_at is None or due_at > self._core.now():
+        due_at: datetime | None = await self._context.read(lambda connection: connection.scalar(earliest))
+        if due_at is None or due_at > self._context.now():
             return due_at
-        batch = await self._core.write(SYSTEM, _claim)
+        batch = await self._context.write(SYSTEM, _claim)
         errors = await asyncio.gather(*map(self._attempt, batch))
-        await self._core.write(SYSTEM, partial(_record, list(zip(batch, errors, strict=True))))
+        await self._context.write(SYSTEM, partial(_record, list(zip(batch, errors, strict=True))))
         return due_at
 
     async def _attempt(self, message: Notification) -> str | None:
-        smtp = self._core.settings.smtp
+        smtp = self._context.settings.smtp
         try:
             if message.channel == "webhook" and message.recipient in self._webhooks:
-                return await _post(*self._webhooks[message.recipient], message, self._core.now())
+                return await _post(*self._webhooks[message.recipient], message, self._context.now())
             if message.channel == "email" and smtp:
                 await asyncio.to_thread(_mail, smtp, self._smtp_password, message)
                 return None

@@ -19,7 +19,7 @@ from .._model._access import Caller, Invalid
 from .._model._slots import SLOT, SLOTS_PER_DAY, slot_of, start_of
 from .._model._trades import Block
 from .._store import _tables as db
-from .._store._context import Core, Transaction
+from .._store._context import Context, Transaction
 
 _log = logging.getLogger("negawatt.trading")
 
@@ -44,14 +44,14 @@ class UpstreamVen(Protocol):
 class Upstream:
     def __init__(
         self,
-        core: Core,
+        context: Context,
         orders: Orders,
         ven: UpstreamVen,
         resource_id: str,
         kind: Literal["reliability", "emergency"],
     ) -> None:
-        self._core, self._orders, self._ven, self._resource_id, self._kind = (
-            core,
+        self._context, self._orders, self._ven, self._resource_id, self._kind = (
+            context,
             orders,
             ven,
             resource_id,
@@ -65,9 +65,9 @@ class Upstream:
 
     async def report(self) -> datetime:
         """Hand in the last day's 5-minute totals that are new or changed, and say when to come back."""
-        delay = self._core.settings.monitoring.data_delay
-        last = slot_of(self._core.now() - delay)
-        for r_id, values in (await self._core.read(lambda c: self._totals(c, last))).items():
+        delay = self._context.settings.monitoring.data_delay
+        last = slot_of(self._context.now() - delay)
+        for r_id, values in (await self._context.read(lambda c: self._totals(c, last))).items():
             news = [(start_of(slot), v) for slot, v in values.items() if self._reported[r_id].get(slot) != v]
             if news:
                 self._ven.record(r_id, news)
@@ -75,7 +75,7 @@ class Upstream:
         return start_of(last + 1) + delay
 
     def _totals(self, connection: sa.Connection, last: int) -> dict[str, dict[int, float]]:
-        rulebook, first = self._core.rulebook, last - SLOTS_PER_DAY
+        rulebook, first = self._context.rulebook, last - SLOTS_PER_DAY
         load, expected, present = np.zeros((3, SLOTS_PER_DAY))
         slots, terms = np.arange(first, last), db.contracts.c
         for contract in db.contracts.find(
@@ -95,7 +95,7 @@ class Upstream:
             *db.orders.where(resource_id=self._resource_id, kind=self._kind),
             db.orders.c.status != "cancelled",
             db.orders.c.start < start_of(last),
-            db.orders.c.end > start_of(last) - self._core.settings.settle_after - SLOT,
+            db.orders.c.end > start_of(last) - self._context.settings.settle_after - SLOT,
         ):
             found = tracks(connection, rulebook, order)
             for figures in performance(order, found, requested(order, found), last, slots=False).total.slots:
@@ -121,7 +121,7 @@ class Upstream:
                 tx.audit("order.declined", self._resource_id, detail)
                 tx.notify("order.declined", f"{self._resource_id}: declined an order from upstream", detail)
 
-            await self._core.write(_CALLER, tell)
+            await self._context.write(_CALLER, tell)
             await self._withdraw(event)  # the opt-out covers an earlier version too
             return Opt.OUT
         return Opt.IN
@@ -131,8 +131,10 @@ class Upstream:
             await self._withdraw(event)
 
     async def _withdraw(self, event: Event) -> None:
-        order = await self._core.read(lambda c: referenced(c, "upstream", event.event_id, self._resource_id))
-        if order and order.phase(self._core.now()) in ("upcoming", "active"):
+        order = await self._context.read(
+            lambda c: referenced(c, "upstream", event.event_id, self._resource_id)
+        )
+        if order and order.phase(self._context.now()) in ("upcoming", "active"):
             await self._orders.cancel(_CALLER, order.id)
 
     def _instruction(self, event: Event) -> Instruction:
@@ -169,7 +171,7 @@ class Upstream:
         )
 
     def _price(self, signal: Signal | None, elapsed: timedelta) -> Decimal | None:
-        currency = self._core.rulebook.rules[self._kind].currency
+        currency = self._context.rulebook.rules[self._kind].currency
         if (
             signal is None
             or signal.type is not SignalType.PRICE

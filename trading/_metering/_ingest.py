@@ -17,7 +17,7 @@ from ...market import MeterFileError, MeterSeries, inspect_meter, load_method
 from ...vtn import NotFound, Reading
 from .._dispatch._signals import in_kilo
 from .._model._access import SYSTEM, Caller, Invalid
-from .._model._fields import Mark, Model, Moment
+from .._model._fields import Model, Moment, SlotBoundary
 from .._model._parties import MethodName, Site
 from .._model._slots import (
     SLOT,
@@ -31,10 +31,10 @@ from .._model._slots import (
     slot_of,
 )
 from .._model._trades import OrderKind
-from .._portfolio._service import contract_on, visible_site
 from .._store import _tables as db
 from .._store._batches import READS_AT_ONCE, in_groups
-from .._store._context import Core, Job, Transaction, mark
+from .._store._context import Context, Job, Transaction, get_checkpoint
+from .._store._queries import contract_on, visible_site
 from . import _series
 
 _log = logging.getLogger("negawatt.trading")
@@ -49,8 +49,8 @@ Stretch = tuple[int, Values, NDArray[np.bool_]]
 
 
 class MeterQuery(Model):
-    start: Mark
-    end: Mark
+    start: SlotBoundary
+    end: SlotBoundary
     minutes: Literal[5, 15, 30, 60] = 15
 
 
@@ -81,8 +81,8 @@ class MeterFileImport(MeterImport):
 
 
 class BaselineQuery(Model):
-    start: Mark
-    end: Mark
+    start: SlotBoundary
+    end: SlotBoundary
     kind: OrderKind = "reliability"
     """The program whose rules apply."""
     method: MethodName | None = None
@@ -109,17 +109,17 @@ class SiteBaseline(Model):
 
 
 class Metering:
-    def __init__(self, core: Core) -> None:
-        self._core = core
+    def __init__(self, context: Context) -> None:
+        self._context = context
         self._warned: set[str] = set()
         self._newest = 0  # the sequence of the last reading that this node stored
-        core.handlers["backfill"] = self._backfill
+        context.handlers["backfill"] = self._backfill
 
     async def import_file(self, caller: Caller, site_id: str, file: bytes, **options: Any) -> MeterFileImport:
         """Read a file as `market.read_meter` does, by default in the program's time zone, and store it."""
         caller.require_operator()
-        await self._core.read(lambda connection: visible_site(connection, caller, site_id))
-        options["tz"] = options.get("tz") or self._core.settings.timezone
+        await self._context.read(lambda connection: visible_site(connection, caller, site_id))
+        options["tz"] = options.get("tz") or self._context.settings.timezone
         try:
             read = await asyncio.to_thread(lambda: inspect_meter(file, **options))
         except MeterFileError as error:
@@ -158,7 +158,7 @@ class Metering:
             tx.audit("meter.imported", site_id, result)
             return result
 
-        return await self._core.write(caller, keep)
+        return await self._context.write(caller, keep)
 
     async def data(self, caller: Caller, site_id: str, query: MeterQuery) -> MeterData:
         interval = timedelta(minutes=query.minutes)
@@ -172,7 +172,7 @@ class Metering:
             visible_site(connection, caller, site_id)
             return _series.load(connection, site_id, slot_of(query.start), slot_of(query.end))
 
-        sums = (await self._core.read(read)).reshape(-1, interval // SLOT).sum(axis=1).round(6)
+        sums = (await self._context.read(read)).reshape(-1, interval // SLOT).sum(axis=1).round(6)
         values = (
             MeterValue(start=query.start + n * interval, kwh=None if math.isnan(kwh) else kwh)
             for n, kwh in enumerate(sums.tolist())
@@ -187,7 +187,7 @@ class Metering:
             load_method(query.method or "max-4-5")
         except ValueError as error:
             raise Invalid({"method": str(error)}) from None
-        rulebook = self._core.rulebook
+        rulebook = self._context.rulebook
 
         def work_out(connection: sa.Connection) -> SiteBaseline:
             visible_site(connection, caller, site_id)
@@ -220,7 +220,7 @@ class Metering:
                 notes=result.notes,
             )
 
-        return await self._core.read(work_out)
+        return await self._context.read(work_out)
 
     async def _take_in(self) -> bool:
         """Take in one batch of the VTN's new and corrected readings, and say whether more may wait.
@@ -228,11 +228,11 @@ class Metering:
         Slots are worked out afresh from all stored readings around the new ones, so neither the order
         of arrival nor a repeat changes the result.
         """
-        core = self._core
-        cursor, has_sites = await core.read(lambda c: (mark(c, "readings"), _has_sites(c)))
+        context = self._context
+        cursor, has_sites = await context.read(lambda c: (get_checkpoint(c, "readings"), _has_sites(c)))
         if not has_sites:
             return await self._pass_over(int(cursor or 0))
-        readings = await core.vtn.readings_since(int(cursor or 0), limit=_BATCH)
+        readings = await context.vtn.readings_since(int(cursor or 0), limit=_BATCH)
         if not readings:
             return False
         by_point = defaultdict(list)
@@ -241,18 +241,18 @@ class Metering:
         of_these_vens = db.sites.c.ven_id.in_({ven_id for ven_id, _ in by_point})
         runs = [
             (site, news)
-            for site in await core.read(lambda connection: db.sites.find(connection, of_these_vens))
+            for site in await context.read(lambda connection: db.sites.find(connection, of_these_vens))
             for news in _clusters(by_point.get((site.ven_id, site.meter_point), ()))
         ]
         stretches = await in_groups(itertools.starmap(self._stretch, runs), READS_AT_ONCE)
 
         def keep(tx: Transaction) -> None:
-            if mark(tx.connection, "readings") == cursor:  # else another node got there first
-                tx.set_mark("readings", str(readings[-1].sequence))
+            if get_checkpoint(tx.connection, "readings") == cursor:  # else another node got there first
+                tx.set_checkpoint("readings", str(readings[-1].sequence))
                 for (site, _), stretch in zip(runs, stretches, strict=True):
                     _series.store(tx, site.id, "report", *stretch)
 
-        await core.write(SYSTEM, keep)
+        await context.write(SYSTEM, keep)
         return len(readings) == _BATCH
 
     def _note(self, readings: Sequence[Reading]) -> None:
@@ -263,23 +263,23 @@ class Metering:
         newest = self._newest
 
         def skip(tx: Transaction) -> None:
-            if not _has_sites(tx.connection) and int(mark(tx.connection, "readings") or 0) < newest:
-                tx.set_mark("readings", str(newest))
+            if not _has_sites(tx.connection) and int(get_checkpoint(tx.connection, "readings") or 0) < newest:
+                tx.set_checkpoint("readings", str(newest))
 
         if newest - cursor >= _BATCH:
-            await self._core.write(SYSTEM, skip)
+            await self._context.write(SYSTEM, skip)
         return False
 
     async def _backfill(self, job: Job) -> None:
         """Take in what a site's VEN reported before the site, or its present meter point, was added."""
-        site = await self._core.read(lambda connection: db.sites.get(connection, job.subject))
+        site = await self._context.read(lambda connection: db.sites.get(connection, job.subject))
         stretches = [await self._stretch(site, news) for news in _clusters(await self._readings(site))]
-        await self._core.finish(
+        await self._context.finish(
             job, lambda tx: [_series.store(tx, site.id, "report", *stretch) for stretch in stretches]
         )
 
     async def _stretch(self, site: Site, news: Sequence[Reading]) -> Stretch:
-        gap = self._core.settings.max_reading_gap + SLOT
+        gap = self._context.settings.max_reading_gap + SLOT
         start, end = news[0].start - gap, news[-1].start + 2 * gap
         first, last = slot_of(start), slot_from(end)
         around = await self._readings(site, start - 2 * gap, end + gap)
@@ -297,7 +297,7 @@ class Metering:
         return first, from_energy(self._spans(site, around), first, last), erase
 
     def _spans(self, site: Site, readings: Iterable[Reading]) -> list[tuple[float, float, float]]:
-        gap = self._core.settings.max_reading_gap.total_seconds()
+        gap = self._context.settings.max_reading_gap.total_seconds()
         spans, registers = [], []
         samples: dict[str, list[tuple[float, float]]] = {"kW": [], "kWh": []}
         latest = {(each.start, each.duration): each for each in sorted(readings, key=lambda r: r.sequence)}
@@ -329,7 +329,7 @@ class Metering:
         cursor = None
         while True:
             try:
-                page = await self._core.vtn.readings(
+                page = await self._context.vtn.readings(
                     site.ven_id, r_id=site.meter_point, start=start, end=end, cursor=cursor
                 )
             except NotFound:  # the VEN has been removed, which must not hold up other sites' readings

@@ -64,6 +64,6 @@ Text = Annotated[
 Email = Annotated[str, StringConstraints(max_length=254), AfterValidator(_email)]
 Day = Annotated[date, AfterValidator(_day)]
 Moment = Annotated[AwareDatetime, AfterValidator(_utc)]
-Mark = Annotated[Moment, AfterValidator(_on_mark)]
+SlotBoundary = Annotated[Moment, AfterValidator(_on_mark)]
 Kw = Annotated[float, Field(ge=0.001, le=1e8), AfterValidator(lambda kw: round(kw, 3))]
 Price = Annotated[Decimal, Field(ge=0, le=10**9, decimal_places=6)]

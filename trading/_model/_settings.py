@@ -38,7 +38,7 @@ class Program(Model):
         return self
 
 
-def falling(curve: tuple[CurveStep, ...]) -> tuple[CurveStep, ...]:
+def check_curve_order(curve: tuple[CurveStep, ...]) -> tuple[CurveStep, ...]:
     for n in range(1, len(curve)):
         if curve[n].up_to <= curve[n - 1].up_to or curve[n].price > curve[n - 1].price:
             raise ValueError("list the steps by rising quantity and falling price")
@@ -47,7 +47,7 @@ def falling(curve: tuple[CurveStep, ...]) -> tuple[CurveStep, ...]:
 
 class Spot(Program):
     rules: str = "kr-spot-2010"
-    curve: Annotated[tuple[CurveStep, ...], Field(min_length=1), AfterValidator(falling)] = (
+    curve: Annotated[tuple[CurveStep, ...], Field(min_length=1), AfterValidator(check_curve_order)] = (
         CurveStep(up_to=0.5, price=Decimal(4000)),
         CurveStep(up_to=0.9, price=Decimal(1300)),
         CurveStep(up_to=1.0, price=Decimal(100)),

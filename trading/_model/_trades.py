@@ -11,7 +11,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ._fields import Id, Kw, Mark, Model, Moment, Price, Text
+from ._fields import Id, Kw, Model, Moment, Price, SlotBoundary, Text
 
 OrderKind = Literal["emergency", "reliability", "forward", "spot"]
 # Where a site is wanted for two orders at once, the lower number has it. It is the OpenADR priority too.
@@ -39,8 +39,8 @@ class CurveStep(Model):
 
 class NewAuction(Model):
     market: Literal["day-ahead", "hour-ahead"]
-    start: Mark
-    end: Mark
+    start: SlotBoundary
+    end: SlotBoundary
     reference_kw: Kw
     """What the buyer wants in each half hour."""
     gate_closure: Moment | None = None
@@ -104,8 +104,8 @@ class Bid(Model):
 
 class NewForwardProgram(Model):
     name: Text
-    start: Mark
-    end: Mark
+    start: SlotBoundary
+    end: SlotBoundary
     target_kw: Kw
     rate: Price
     """The fixed payment per kWh reduced."""
@@ -130,9 +130,9 @@ class Pledge(Model):
 class NewOrder(Model):
     kind: Literal["reliability", "emergency"] = "reliability"
     resource_id: Id
-    start: Mark | None = None
+    start: SlotBoundary | None = None
     """An emergency may leave it out, to start at once."""
-    end: Mark
+    end: SlotBoundary
     kw: Kw | None = None
     """By default the registered capacity, or in an emergency all that is under direct control."""
     price: Price | None = None

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from ...market.wholesale import BidKind, DayAhead, Dispatch
-from ._fields import Mark, Model, Moment, Price
+from ._fields import Model, Moment, Price, SlotBoundary
 
 DayStatus = Literal["open", "clearing", "cleared", "settled", "cancelled"]
 
@@ -23,7 +23,7 @@ _SignedPrice = Annotated[Decimal, Field(ge=-(10**9), le=10**9, decimal_places=6)
 class NewWholesaleDay(Model):
     case: dict[str, Any]
     """The system's demand and generators, as `negawatt market` reads them from a file."""
-    start: Mark | None = None
+    start: SlotBoundary | None = None
     """That of the first period; by default midnight."""
     gate_closure: Moment | None = None
     """When bidding ends and the day-ahead market clears; by default, as the settings say."""
@@ -111,8 +111,8 @@ class NewWholesaleBid(Model):
 class WholesaleRebid(Model):
     """Steps that replace a DDR or DG bid's in the real-time market. Of two that overlap, the later holds."""
 
-    start: Mark
-    end: Mark
+    start: SlotBoundary
+    end: SlotBoundary
     steps: Annotated[tuple[WholesaleStep, ...], Field(max_length=20)]
     """With none, the site is not available."""
 

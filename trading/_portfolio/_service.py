@@ -23,7 +23,8 @@ from .._model._parties import (
 )
 from .._model._rulebook import month_span
 from .._store import _tables as db
-from .._store._context import Core, Transaction
+from .._store._context import Context, Transaction
+from .._store._queries import in_force, visible_site, visible_to
 from ._site_csv import read_sites
 
 _MAX_FAULTS = 50
@@ -35,37 +36,20 @@ class SiteImport(Model):
     sites_unchanged: int
 
 
-def own(caller: Caller, records: "db.Records[db.M]") -> list[db.Where]:
-    """Narrows a query to what the caller may see."""
-    return records.where(customer_id=caller.customer_id)
-
-
-def visible_site(connection: sa.Connection, caller: Caller, site_id: str) -> Site:
-    return db.sites.get(connection, site_id, *own(caller, db.sites))
-
-
-def in_force(day: date) -> list[db.Where]:
-    return [db.contracts.c.start <= day, db.contracts.c.end > day]
-
-
-def contract_on(connection: sa.Connection, site_id: str, day: date) -> Contract | None:
-    return db.contracts.first(connection, db.contracts.c.site_id == site_id, *in_force(day))
-
-
-async def _check_ven(core: Core, site: Site) -> None:
+async def _check_ven(context: Context, site: Site) -> None:
     try:
-        await core.vtn.get_ven(site.ven_id)
+        await context.vtn.get_ven(site.ven_id)
     except NotFound:
         raise Invalid({"ven_id": f"no VEN {site.ven_id!r} is enrolled; enrol it first"}) from None
 
 
 class Portfolio:
-    def __init__(self, core: Core) -> None:
-        self._core = core
+    def __init__(self, context: Context) -> None:
+        self._context = context
 
     async def add_customer(self, caller: Caller, customer: Customer, *, key: str | None = None) -> Customer:
         caller.require_operator()
-        return await self._core.create(
+        return await self._context.create(
             caller, key, customer, Customer, lambda tx: _add_customer(tx, customer)
         )
 
@@ -77,27 +61,27 @@ class Portfolio:
             tx.audit("customer.changed", customer.id, customer)
             return db.customers.update(tx.connection, customer)
 
-        return await self._core.write(caller, change)
+        return await self._context.write(caller, change)
 
     async def customer(self, caller: Caller, id: str) -> Customer:
         where = db.customers.where(id=caller.customer_id)
-        return await self._core.read(lambda connection: db.customers.get(connection, id, *where))
+        return await self._context.read(lambda connection: db.customers.get(connection, id, *where))
 
     async def customers(
         self, caller: Caller, *, limit: int = 100, cursor: str | None = None
     ) -> Page[Customer]:
         where = db.customers.where(id=caller.customer_id)
-        return await self._core.read(lambda c: db.customers.page(c, *where, limit=limit, cursor=cursor))
+        return await self._context.read(lambda c: db.customers.page(c, *where, limit=limit, cursor=cursor))
 
     async def add_site(self, caller: Caller, site: Site, *, key: str | None = None) -> Site:
         caller.require_operator()
-        await _check_ven(self._core, site)
-        return await self._core.create(caller, key, site, Site, lambda tx: _add_site(tx, site))
+        await _check_ven(self._context, site)
+        return await self._context.create(caller, key, site, Site, lambda tx: _add_site(tx, site))
 
     async def change_site(self, caller: Caller, site: Site) -> Site:
         """Replace a site's details. Its series stays, so a new VEN or meter carries on from the old one."""
         caller.require_operator()
-        await _check_ven(self._core, site)
+        await _check_ven(self._context, site)
 
         def change(tx: Transaction) -> Site:
             old = db.sites.get(tx.connection, site.id)
@@ -105,7 +89,7 @@ class Portfolio:
                 raise Invalid(
                     {"customer_id": "cannot change, as the site's history is its owner's; add a site"}
                 )
-            running = db.contracts.c.end > self._core.rulebook.day(tx.now)
+            running = db.contracts.c.end > self._context.rulebook.day(tx.now)
             for contract in db.contracts.find(tx.connection, db.contracts.c.site_id == site.id, running):
                 if contract.capacity_kw > site.capacity_kw:
                     raise Invalid(
@@ -121,7 +105,7 @@ class Portfolio:
             tx.audit("site.changed", site.id, site)
             return db.sites.update(tx.connection, site)
 
-        return await self._core.write(caller, change)
+        return await self._context.write(caller, change)
 
     async def import_sites(self, caller: Caller, file: bytes, *, key: str | None = None) -> SiteImport:
         """Add sites, and their customers, from CSV: all of them, or none and each bad line's fault."""
@@ -129,7 +113,7 @@ class Portfolio:
         rows, faults = read_sites(file)
         for line, _, site in rows:
             try:
-                await _check_ven(self._core, site)
+                await _check_ven(self._context, site)
             except Invalid as error:
                 faults[line] = str(error)
 
@@ -151,10 +135,10 @@ class Portfolio:
                 raise Invalid({f"line {line}": faults[line] for line in sorted(faults)[:_MAX_FAULTS]})
             return SiteImport(customers_added=customers, sites_added=sites, sites_unchanged=len(rows) - sites)
 
-        return await self._core.create(caller, key, file.hex(), SiteImport, add)
+        return await self._context.create(caller, key, file.hex(), SiteImport, add)
 
     async def site(self, caller: Caller, id: str) -> Site:
-        return await self._core.read(lambda connection: visible_site(connection, caller, id))
+        return await self._context.read(lambda connection: visible_site(connection, caller, id))
 
     async def sites(
         self,
@@ -165,18 +149,18 @@ class Portfolio:
         limit: int = 100,
         cursor: str | None = None,
     ) -> Page[Site]:
-        where = [*own(caller, db.sites), *db.sites.where(customer_id=customer_id, ven_id=ven_id)]
-        return await self._core.read(lambda c: db.sites.page(c, *where, limit=limit, cursor=cursor))
+        where = [*visible_to(caller, db.sites), *db.sites.where(customer_id=customer_id, ven_id=ven_id)]
+        return await self._context.read(lambda c: db.sites.page(c, *where, limit=limit, cursor=cursor))
 
     async def entry_test(self, caller: Caller, site_id: str, *, method: str | None = None) -> EntryTest:
         """The RRMSE test as it would come out today. It stores nothing."""
-        today = self._core.rulebook.day(self._core.now())
+        today = self._context.rulebook.day(self._context.now())
 
         def run(connection: sa.Connection) -> EntryTest:
             visible_site(connection, caller, site_id)
             return self._entry_test(connection, site_id, method, today)
 
-        return await self._core.read(run)
+        return await self._context.read(run)
 
     async def add_contract(self, caller: Caller, new: NewContract, *, key: str | None = None) -> Contract:
         """Enrol a site in a resource. It must pass the RRMSE test, unless the contract waives that."""
@@ -202,7 +186,7 @@ class Portfolio:
                 raise Conflict(f"{site.id} already has {clash.id} from {clash.start} to {clash.end}")
             test = None
             if new.entry_test_waiver is None:
-                day = min(new.start, self._core.rulebook.day(tx.now))
+                day = min(new.start, self._context.rulebook.day(tx.now))
                 test = self._entry_test(tx.connection, site.id, new.baseline_method, day)
                 if len(test.by_day) < test.days_required:
                     found = f"{len(test.by_day)} of the {test.days_required} working days"
@@ -219,12 +203,12 @@ class Portfolio:
             self._close_months_again(tx, new.resource_id, new.start)
             return db.contracts.add(tx.connection, contract)
 
-        return await self._core.create(caller, key, new, Contract, add)
+        return await self._context.create(caller, key, new, Contract, add)
 
     async def end_contract(self, caller: Caller, id: str, end: date) -> Contract:
         """Bring a contract's end forward, to today at the earliest."""
         caller.require_operator()
-        rulebook = self._core.rulebook
+        rulebook = self._context.rulebook
 
         def shorten(tx: Transaction) -> Contract:
             contract = db.contracts.get(tx.connection, id)
@@ -242,7 +226,7 @@ class Portfolio:
             tx.audit("contract.ended", id, {"end": end})
             return db.contracts.update(tx.connection, contract, end=end)
 
-        return await self._core.write(caller, shorten)
+        return await self._context.write(caller, shorten)
 
     async def contracts(
         self,
@@ -253,8 +237,11 @@ class Portfolio:
         limit: int = 100,
         cursor: str | None = None,
     ) -> Page[Contract]:
-        where = [*own(caller, db.contracts), *db.contracts.where(site_id=site_id, resource_id=resource_id)]
-        return await self._core.read(lambda c: db.contracts.page(c, *where, limit=limit, cursor=cursor))
+        where = [
+            *visible_to(caller, db.contracts),
+            *db.contracts.where(site_id=site_id, resource_id=resource_id),
+        ]
+        return await self._context.read(lambda c: db.contracts.page(c, *where, limit=limit, cursor=cursor))
 
     async def add_resource(self, caller: Caller, new: NewResource, *, key: str | None = None) -> Resource:
         caller.require_operator()
@@ -265,14 +252,14 @@ class Portfolio:
             tx.audit("resource.added", new.id, new)
             return db.resources.add(tx.connection, Resource(id=new.id, name=new.name))
 
-        return await self._core.create(caller, key, new, Resource, add)
+        return await self._context.create(caller, key, new, Resource, add)
 
     async def register_resource(
         self, caller: Caller, id: str, registration: Registration, *, key: str | None = None
     ) -> Resource:
         """Commit a resource to the capacity program, if it meets the market's size rules on its first day."""
         caller.require_operator()
-        size, kw = self._core.settings.resource, registration.capacity_kw
+        size, kw = self._context.settings.resource, registration.capacity_kw
 
         def register(tx: Transaction) -> Resource:
             resource = db.resources.get(tx.connection, id)
@@ -298,13 +285,13 @@ class Portfolio:
             if faults:
                 raise Invalid(faults)
             for month in months:
-                closes = self._core.rulebook.at(month_span(month)[1]) + tx.settings.close_month_after
+                closes = self._context.rulebook.at(month_span(month)[1]) + tx.settings.close_month_after
                 tx.schedule("month", f"{month}/{id}", closes)
             tx.audit("resource.registered", id, registration)
             registrations = sorted((*resource.registrations, registration), key=lambda each: each.start)
             return db.resources.update(tx.connection, resource, registrations=tuple(registrations))
 
-        return await self._core.create(caller, key, [id, registration], Resource, register)
+        return await self._context.create(caller, key, [id, registration], Resource, register)
 
     async def end_registration(self, caller: Caller, id: str, end: date) -> Resource:
         """End the registration that covers `end` on that day, as on a suspension."""
@@ -322,17 +309,17 @@ class Portfolio:
             registrations = tuple(sorted(kept, key=lambda each: each.start))
             return db.resources.update(tx.connection, resource, registrations=registrations)
 
-        return await self._core.write(caller, shorten)
+        return await self._context.write(caller, shorten)
 
     async def resource(self, caller: Caller, id: str) -> Resource:
         caller.require_operator()
-        return await self._core.read(lambda connection: db.resources.get(connection, id))
+        return await self._context.read(lambda connection: db.resources.get(connection, id))
 
     async def resources(
         self, caller: Caller, *, limit: int = 100, cursor: str | None = None
     ) -> Page[Resource]:
         caller.require_operator()
-        return await self._core.read(lambda c: db.resources.page(c, limit=limit, cursor=cursor))
+        return await self._context.read(lambda c: db.resources.page(c, limit=limit, cursor=cursor))
 
     def _close_months_again(self, tx: Transaction, resource_id: str, since: date) -> None:
         issued = db.statements.c
@@ -344,7 +331,7 @@ class Portfolio:
     def _entry_test(
         self, connection: sa.Connection, site_id: str, method: str | None, day: date
     ) -> EntryTest:
-        rulebook, terms = self._core.rulebook, self._core.settings.entry_test
+        rulebook, terms = self._context.rulebook, self._context.settings.entry_test
         _check_method(method, "method")
         before = day - timedelta(days=terms.days_before)
         end = rulebook.at(before)

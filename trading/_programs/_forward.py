@@ -6,20 +6,20 @@ from datetime import timedelta
 import sqlalchemy as sa
 
 from ...vtn import Conflict, Page
-from .._dispatch._assignments import assign, commitments, watch
+from .._dispatch._assignments import assign, commitments, schedule_monitoring_and_settlement
 from .._model._access import Caller, Invalid
 from .._model._parties import Contract
 from .._model._slots import slot_from, start_of
 from .._model._trades import Block, ForwardProgram, NewForwardProgram, Order, Pledge
-from .._portfolio._service import contract_on, own, visible_site
 from .._store import _tables as db
-from .._store._context import Core, Job, Transaction
+from .._store._context import Context, Job, Transaction
+from .._store._queries import contract_on, visible_site, visible_to
 
 
 class ForwardMarket:
-    def __init__(self, core: Core) -> None:
-        self._core = core
-        core.handlers["close-program"] = self._close_on_time
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        context.handlers["close-program"] = self._close_on_time
 
     async def open_program(
         self, caller: Caller, new: NewForwardProgram, *, key: str | None = None
@@ -36,7 +36,7 @@ class ForwardMarket:
             tx.schedule("close-program", program.id, new.closes_at)
             return db.programs.add(tx.connection, program)
 
-        return await self._core.create(caller, key, new, ForwardProgram, add)
+        return await self._context.create(caller, key, new, ForwardProgram, add)
 
     async def cancel_program(self, caller: Caller, id: str) -> ForwardProgram:
         caller.require_operator()
@@ -46,15 +46,17 @@ class ForwardMarket:
             tx.audit("program.cancelled", id)
             return db.programs.update(tx.connection, program, status="cancelled")
 
-        return await self._core.write(caller, cancel)
+        return await self._context.write(caller, cancel)
 
     async def program(self, caller: Caller, id: str) -> ForwardProgram:
-        return await self._core.read(lambda connection: db.programs.get(connection, id))
+        return await self._context.read(lambda connection: db.programs.get(connection, id))
 
     async def programs(
         self, caller: Caller, *, limit: int = 100, cursor: str | None = None
     ) -> Page[ForwardProgram]:
-        return await self._core.read(lambda c: db.programs.page(c, limit=limit, cursor=cursor, newest=True))
+        return await self._context.read(
+            lambda c: db.programs.page(c, limit=limit, cursor=cursor, newest=True)
+        )
 
     async def pledge(
         self, caller: Caller, program_id: str, site_id: str, kw: float, *, key: str | None = None
@@ -86,18 +88,18 @@ class ForwardMarket:
             tx.audit("pledge.set", program_id, pledge)
             return db.pledges.add(tx.connection, pledge) if pledge.kw else pledge
 
-        return await self._core.create(caller, key, [program_id, site_id, kw], Pledge, record)
+        return await self._context.create(caller, key, [program_id, site_id, kw], Pledge, record)
 
     async def pledges(
         self, caller: Caller, program_id: str, *, limit: int = 100, cursor: str | None = None
     ) -> Page[Pledge]:
-        where = [*own(caller, db.pledges), *db.pledges.where(program_id=program_id)]
+        where = [*visible_to(caller, db.pledges), *db.pledges.where(program_id=program_id)]
 
         def find(connection: sa.Connection) -> Page[Pledge]:
             db.programs.get(connection, program_id)
             return db.pledges.page(connection, *where, limit=limit, cursor=cursor)
 
-        return await self._core.read(find)
+        return await self._context.read(find)
 
     def _still_open(self, tx: Transaction, id: str) -> ForwardProgram:
         program = db.programs.get(tx.connection, id)
@@ -108,17 +110,19 @@ class ForwardMarket:
     def _free_contract(
         self, connection: sa.Connection, program: ForwardProgram, site_id: str
     ) -> Contract | None:
-        contract = contract_on(connection, site_id, self._core.rulebook.day(program.start))
+        contract = contract_on(connection, site_id, self._context.rulebook.day(program.start))
         busy = commitments(connection, program.start, program.end, db.assignments.c.site_id == site_id)
         return contract if contract and contract.role == "primary" and not busy else None
 
     async def _close_on_time(self, job: Job) -> None:
-        await self._core.finish(job, lambda tx: self._close(tx, db.programs.get(tx.connection, job.subject)))
+        await self._context.finish(
+            job, lambda tx: self._close(tx, db.programs.get(tx.connection, job.subject))
+        )
 
     def _close(self, tx: Transaction, program: ForwardProgram) -> None:
         if program.status != "open":
             return
-        rulebook = self._core.rulebook
+        rulebook = self._context.rulebook
         start = max(program.start, start_of(slot_from(tx.now)))  # later only after an outage
 
         def blocks(kw: float) -> tuple[Block, ...]:
@@ -151,7 +155,7 @@ class ForwardMarket:
             db.orders.add(tx.connection, order)
             for contract, kw in entries:
                 assign(tx, rulebook, order, contract, blocks(kw))
-            watch(tx, order)
+            schedule_monitoring_and_settlement(tx, order)
         bound_kw = round(sum(kw for entries in by_resource.values() for _, kw in entries), 3)
         program = db.programs.update(tx.connection, program, status="closed", pledged_kw=bound_kw)
         tx.audit("program.closed", program.id, {"pledged_kw": bound_kw, "void": void})

@@ -8,26 +8,26 @@ import sqlalchemy as sa
 
 from ...market.auction import Offer, clear, purchase_curve
 from ...vtn import Conflict, Page
-from .._dispatch._assignments import assign, commitments, watch
+from .._dispatch._assignments import assign, commitments, schedule_monitoring_and_settlement
 from .._model._access import Caller, Invalid
 from .._model._parties import Contract
 from .._model._rulebook import HALF_HOUR, kw_at
-from .._model._settings import falling
+from .._model._settings import check_curve_order
 from .._model._trades import Auction, Bid, Block, CurvePoint, NewAuction, NewBid, Order, PeriodResult
-from .._portfolio._service import contract_on, own, visible_site
 from .._store import _tables as db
-from .._store._context import Core, Job, Transaction
+from .._store._context import Context, Job, Transaction
+from .._store._queries import contract_on, visible_site, visible_to
 
 
 class SpotMarket:
-    def __init__(self, core: Core) -> None:
-        self._core = core
-        core.handlers["clear"] = self._clear_at_gate
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        context.handlers["clear"] = self._clear_at_gate
 
     async def open_auction(self, caller: Caller, new: NewAuction, *, key: str | None = None) -> Auction:
         """Open an auction for bids. It clears by itself at gate closure."""
         caller.require_operator()
-        rulebook, terms = self._core.rulebook, self._core.settings.spot
+        rulebook, terms = self._context.rulebook, self._context.settings.spot
         gate = new.gate_closure or (
             rulebook.at(rulebook.day(new.start) - timedelta(days=1), terms.day_ahead_gate)
             if new.market == "day-ahead"
@@ -41,7 +41,7 @@ class SpotMarket:
         if not new.start < new.end <= rulebook.at(rulebook.day(new.start) + timedelta(days=1)):
             faults["end"] = "must be after start, on the same day"
         try:
-            curve = falling(new.curve or terms.curve)
+            curve = check_curve_order(new.curve or terms.curve)
         except ValueError as error:
             faults["curve"] = str(error)
 
@@ -62,7 +62,7 @@ class SpotMarket:
             tx.schedule("clear", auction.id, gate)
             return db.auctions.add(tx.connection, auction)
 
-        return await self._core.create(caller, key, new, Auction, add)
+        return await self._context.create(caller, key, new, Auction, add)
 
     async def cancel_auction(self, caller: Caller, id: str) -> Auction:
         caller.require_operator()
@@ -72,16 +72,16 @@ class SpotMarket:
             tx.audit("auction.cancelled", id)
             return db.auctions.update(tx.connection, auction, status="cancelled")
 
-        return await self._core.write(caller, cancel)
+        return await self._context.write(caller, cancel)
 
     async def auction(self, caller: Caller, id: str) -> Auction:
-        return _as_seen(caller, await self._core.read(lambda connection: db.auctions.get(connection, id)))
+        return _as_seen(caller, await self._context.read(lambda connection: db.auctions.get(connection, id)))
 
     async def auctions(
         self, caller: Caller, *, status: str | None = None, limit: int = 100, cursor: str | None = None
     ) -> Page[Auction]:
         where = db.auctions.where(status=status)
-        page = await self._core.read(
+        page = await self._context.read(
             lambda c: db.auctions.page(c, *where, limit=limit, cursor=cursor, newest=True)
         )
         return Page(tuple(_as_seen(caller, auction) for auction in page.items), page.next)
@@ -90,7 +90,7 @@ class SpotMarket:
         self, caller: Caller, auction_id: str, site_id: str, new: NewBid, *, key: str | None = None
     ) -> Bid:
         """Place a site's bid, or replace it. Either is possible until gate closure."""
-        rulebook = self._core.rulebook
+        rulebook = self._context.rulebook
 
         def place(tx: Transaction) -> Bid:
             site = visible_site(tx.connection, caller, site_id)
@@ -135,43 +135,45 @@ class SpotMarket:
             tx.audit("bid.revised" if earlier else "bid.placed", auction_id, {"site_id": site_id} | dict(new))
             return db.bids.update(tx.connection, bid) if earlier else db.bids.add(tx.connection, bid)
 
-        return await self._core.create(caller, key, [auction_id, site_id, new], Bid, place)
+        return await self._context.create(caller, key, [auction_id, site_id, new], Bid, place)
 
     async def withdraw_bid(self, caller: Caller, auction_id: str, site_id: str) -> None:
         def withdraw(tx: Transaction) -> None:
-            bid = db.bids.get(tx.connection, f"{auction_id}/{site_id}", *own(caller, db.bids))
+            bid = db.bids.get(tx.connection, f"{auction_id}/{site_id}", *visible_to(caller, db.bids))
             self._still_open(tx, auction_id)
             db.bids.delete(tx.connection, db.bids.c.id == bid.id)
             tx.audit("bid.withdrawn", auction_id, {"site_id": site_id})
 
-        await self._core.write(caller, withdraw)
+        await self._context.write(caller, withdraw)
 
     async def bids(
         self, caller: Caller, auction_id: str, *, limit: int = 100, cursor: str | None = None
     ) -> Page[Bid]:
-        where = [*own(caller, db.bids), *db.bids.where(auction_id=auction_id)]
+        where = [*visible_to(caller, db.bids), *db.bids.where(auction_id=auction_id)]
 
         def find(connection: sa.Connection) -> Page[Bid]:
             db.auctions.get(connection, auction_id)
             return db.bids.page(connection, *where, limit=limit, cursor=cursor)
 
-        return await self._core.read(find)
+        return await self._context.read(find)
 
     def _still_open(self, tx: Transaction, id: str) -> Auction:
         auction = db.auctions.get(tx.connection, id)
         if auction.status == "cancelled":
             raise Conflict(f"{id} was cancelled")
         if auction.status != "open" or auction.gate_closure <= tx.now:
-            raise Conflict(f"the gate of {id} closed at {self._core.rulebook.show(auction.gate_closure)}")
+            raise Conflict(f"the gate of {id} closed at {self._context.rulebook.show(auction.gate_closure)}")
         return auction
 
     async def _clear_at_gate(self, job: Job) -> None:
-        await self._core.finish(job, lambda tx: self._clear(tx, db.auctions.get(tx.connection, job.subject)))
+        await self._context.finish(
+            job, lambda tx: self._clear(tx, db.auctions.get(tx.connection, job.subject))
+        )
 
     def _clear(self, tx: Transaction, auction: Auction) -> None:
         if auction.status != "open":
             return
-        rulebook = self._core.rulebook
+        rulebook = self._context.rulebook
         bids, contracts = [], {}
         for bid in db.bids.find(tx.connection, db.bids.c.auction_id == auction.id):
             contract = contract_on(tx.connection, bid.site_id, rulebook.day(auction.start))
@@ -226,7 +228,7 @@ class SpotMarket:
             [(step.up_to, step.price) for step in auction.curve],
             reference_kw=auction.reference_kw,
             offered_kw=sum(offer.kw for offer in book),
-            cap=self._core.settings.spot.reference_cap,
+            cap=self._context.settings.spot.reference_cap,
         )
         outcome, end = clear(book, curve), start + HALF_HOUR
         for bid_id, own_offers in offers.items():
@@ -264,8 +266,8 @@ class SpotMarket:
         )
         db.orders.add(tx.connection, order)
         for contract, bid in entries:
-            assign(tx, self._core.rulebook, order, contract, bid.awards)
-        watch(tx, order)
+            assign(tx, self._context.rulebook, order, contract, bid.awards)
+        schedule_monitoring_and_settlement(tx, order)
 
 
 def half_hours(auction: Auction) -> list[datetime]:

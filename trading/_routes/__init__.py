@@ -3,15 +3,15 @@
 from ...vtn import OperatorApi, Problem
 from .._model._access import Forbidden, Invalid
 from .._services import Services
-from .._store._context import Core
+from .._store._context import Context
 from . import _accounts, _markets, _portfolio, _vtn_changes, _wholesale
 
 
-def add_routes(api: OperatorApi, trading: Services, core: Core) -> None:
+def add_routes(api: OperatorApi, trading: Services, context: Context) -> None:
     api.add_authenticator(trading.accounts.authenticate, is_operator=lambda caller: caller.is_operator)
     api.explain(Invalid, lambda error: Problem(422, str(error), fields=error.errors))
     api.explain(Forbidden, lambda error: Problem(403, str(error)))
-    _vtn_changes.watch_vtn_routes(api, core)
+    _vtn_changes.watch_vtn_routes(api, context)
     _portfolio.add_portfolio(api, trading)
     _portfolio.add_metering(api, trading)
     _markets.add_markets(api, trading)

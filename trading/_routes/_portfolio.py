@@ -15,7 +15,7 @@ from .._metering._ingest import (
     SiteBaseline,
 )
 from .._model._access import Invalid
-from .._model._fields import Day, Mark, Model
+from .._model._fields import Day, Model, SlotBoundary
 from .._model._parties import (
     Contract,
     Customer,
@@ -209,12 +209,16 @@ def add_metering(api: OperatorApi, trading: Services) -> None:
             raise Invalid({names.get(name, name): text for name, text in error.errors.items()}) from None
 
     @on.get("/sites/{id}/meter")
-    async def meter(call: Call, id: str, start: Mark, end: Mark, minutes: int = 15) -> MeterData:
+    async def meter(
+        call: Call, id: str, start: SlotBoundary, end: SlotBoundary, minutes: int = 15
+    ) -> MeterData:
         """Get a site's energy in intervals of 5, 15, 30 or 60 minutes."""
         return await metering.data(caller_of(call), id, _meter_query(start, end, minutes))
 
     @on.get("/sites/{id}/meter/cim", produces=[XML])
-    async def meter_as_cim(call: Call, id: str, start: Mark, end: Mark, minutes: int = 15) -> web.Response:
+    async def meter_as_cim(
+        call: Call, id: str, start: SlotBoundary, end: SlotBoundary, minutes: int = 15
+    ) -> web.Response:
         """Get a site's energy as IEC 61968-9 MeterReadings."""
         document = await trading.cim.meter_readings(caller_of(call), id, _meter_query(start, end, minutes))
         return web.Response(body=document, content_type=XML)
@@ -223,8 +227,8 @@ def add_metering(api: OperatorApi, trading: Services) -> None:
     async def baseline(
         call: Call,
         id: str,
-        start: Mark,
-        end: Mark,
+        start: SlotBoundary,
+        end: SlotBoundary,
         kind: OrderKind = "reliability",
         method: str | None = None,
     ) -> SiteBaseline:
@@ -234,5 +238,5 @@ def add_metering(api: OperatorApi, trading: Services) -> None:
         )
 
 
-def _meter_query(start: Mark, end: Mark, minutes: int) -> MeterQuery:
+def _meter_query(start: SlotBoundary, end: SlotBoundary, minutes: int) -> MeterQuery:
     return MeterQuery.model_validate({"start": start, "end": end, "minutes": minutes})

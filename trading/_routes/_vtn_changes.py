@@ -5,7 +5,7 @@ from typing import Any
 
 from ...vtn import Call, OperatorApi
 from .._dispatch._assignments import refuse_if_traded
-from .._store._context import Core
+from .._store._context import Context
 from ._common import caller_of
 
 _ACTIONS = {
@@ -23,7 +23,7 @@ _ACTIONS = {
 }
 
 
-def watch_vtn_routes(api: OperatorApi, core: Core) -> None:
+def watch_vtn_routes(api: OperatorApi, context: Context) -> None:
     async def protect(_: Call, given: dict[str, Any]) -> None:
         refuse_if_traded(given.get("event_id") or given["body"].get("event_id") or "")
 
@@ -33,7 +33,7 @@ def watch_vtn_routes(api: OperatorApi, core: Core) -> None:
         detail |= detail.pop("body", None) or {}
         # Only these two routes take a key, and answer its repeat without a change.
         key = call.idempotency_key if action in ("ven.enrolled", "event.created") else None
-        await core.audit(caller_of(call), key, action, subject, detail)
+        await context.audit(caller_of(call), key, action, subject, detail)
 
     for (method, path), action in _ACTIONS.items():
         api.watch(

@@ -13,14 +13,14 @@ from ...market._money import round_to
 from .._model._parties import Contract, Registration
 from .._model._rulebook import Rulebook, month_span
 from .._model._trades import Bid, Figures, Order, Performance, StatementLine
-from .._portfolio._service import contract_on
 from .._store import _tables as db
+from .._store._queries import contract_on
 
 _ZERO = Decimal(0)
 
 
 @dataclass(slots=True)
-class Reckoning:
+class StatementDraft:
     """The lines for a resource (under None) and each customer, before the aggregator's fees are added."""
 
     rules: market.Rules
@@ -84,10 +84,10 @@ class Reckoning:
         return lines
 
 
-def reckon_order(
+def calculate_order_lines(
     connection: sa.Connection, rulebook: Rulebook, order: Order, measured: Performance
-) -> Reckoning:
-    reckoning = Reckoning(rulebook.rules[order.kind])
+) -> StatementDraft:
+    reckoning = StatementDraft(rulebook.rules[order.kind])
     contracts = {site.contract_id: db.contracts.get(connection, site.contract_id) for site in measured.sites}
     reckoning.notes += [
         f"{site.site_id} lacks a reading or a baseline at {rulebook.show(period.start)}, and counts as 0"
@@ -105,7 +105,7 @@ def reckon_order(
 
 
 def _as_one_resource(
-    reckoning: Reckoning, order: Order, measured: Performance, contracts: Mapping[str, Contract]
+    reckoning: StatementDraft, order: Order, measured: Performance, contracts: Mapping[str, Contract]
 ) -> None:
     deliveries = {each.start: each for each in resource_deliveries(order, measured)}
     if not contracts:
@@ -120,7 +120,7 @@ def _as_one_resource(
 
 
 def _site_by_site(
-    reckoning: Reckoning,
+    reckoning: StatementDraft,
     order: Order,
     measured: Performance,
     contracts: Mapping[str, Contract],
@@ -139,7 +139,11 @@ def _site_by_site(
 
 
 def _availability(
-    connection: sa.Connection, rulebook: Rulebook, reckoning: Reckoning, order: Order, measured: Performance
+    connection: sa.Connection,
+    rulebook: Rulebook,
+    reckoning: StatementDraft,
+    order: Order,
+    measured: Performance,
 ) -> None:
     """A site's half hour earns for availability once: in the first auction to clear with an offer for it."""
     auction = db.auctions.get(connection, order.reference or "")
@@ -191,7 +195,7 @@ def resource_deliveries(order: Order, measured: Performance) -> list[market.Deli
 
 def reckon_month(
     connection: sa.Connection, rulebook: Rulebook, resource_id: str, month: str
-) -> tuple[Reckoning, list[Order]]:
+) -> tuple[StatementDraft, list[Order]]:
     """The basic payment and penalty, and the orders whose settlement they must still wait for.
 
     The trading year's earlier months are reckoned too, for the penalty and the low days that they carry over.
@@ -199,7 +203,7 @@ def reckon_month(
     resource = db.resources.get(connection, resource_id)
     first, end = month_span(month)
     day, earlier, waiting = rulebook.trading_year(first)[0], None, []
-    reckoning = Reckoning(rulebook.rules["reliability"])
+    reckoning = StatementDraft(rulebook.rules["reliability"])
     while day < end:
         following = month_span(f"{day:%Y-%m}")[1]
         registration = next((r for r in resource.registrations if r.start < following and r.end > day), None)
@@ -213,7 +217,7 @@ def reckon_month(
             )
             if waiting := [order for order in orders if order.status != "settled"]:
                 break
-            into = reckoning if day == first else Reckoning(reckoning.rules)
+            into = reckoning if day == first else StatementDraft(reckoning.rules)
             earlier = _month(connection, rulebook, into, resource_id, registration, day, orders, earlier)
         day = following
     return reckoning, waiting
@@ -222,7 +226,7 @@ def reckon_month(
 def _month(
     connection: sa.Connection,
     rulebook: Rulebook,
-    reckoning: Reckoning,
+    reckoning: StatementDraft,
     resource_id: str,
     registration: Registration,
     first: date,

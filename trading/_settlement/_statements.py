@@ -20,11 +20,11 @@ from .._model._fields import is_printable
 from .._model._rulebook import month_span
 from .._model._slots import slot_of
 from .._model._trades import Balance, Order, Payment, Performance, Statement
-from .._portfolio._service import own
 from .._store import _tables as db
-from .._store._context import Core, Job, Transaction, mark
+from .._store._context import Context, Job, Transaction, get_checkpoint
+from .._store._queries import visible_to
 from ._ledger import issue
-from ._lines import Reckoning, reckon_month, reckon_order
+from ._lines import StatementDraft, calculate_order_lines, reckon_month
 
 _log = logging.getLogger("negawatt.trading")
 
@@ -34,9 +34,9 @@ Commit = Callable[[Transaction], list[Statement]]
 
 
 class Statements:
-    def __init__(self, core: Core) -> None:
-        self._core = core
-        core.handlers["settle"] = core.handlers["month"] = self._when_due
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        context.handlers["settle"] = context.handlers["month"] = self._when_due
 
     async def settle_order(self, caller: Caller, order_id: str) -> list[Statement]:
         """Settle an order that has ended, without waiting. Returns what this issued: nothing, if repeated."""
@@ -44,7 +44,7 @@ class Statements:
         await self._note_answers(order_id)
 
         # Reckoned outside the write, which would hold up the whole VTN; inside only if something got between.
-        seen, prepared = await self._core.read(
+        seen, prepared = await self._context.read(
             lambda c: (_progress(c, order_id), self._prepare_order(c, order_id))
         )
 
@@ -54,7 +54,7 @@ class Statements:
             tx.unschedule("settle", order_id)
             return commit(tx)
 
-        return await self._core.write(caller, settle)
+        return await self._context.write(caller, settle)
 
     async def close_month(self, caller: Caller, resource_id: str, month: str) -> list[Statement]:
         """Settle the capacity of a month that has ended, without waiting."""
@@ -66,11 +66,11 @@ class Statements:
             tx.unschedule("month", f"{month}/{resource_id}")
             return commit(tx)
 
-        return await self._core.write(caller, close)
+        return await self._context.write(caller, close)
 
     async def get(self, caller: Caller, id: str) -> Statement:
-        return await self._core.read(
-            lambda c: _with_payment(c, db.statements.get(c, id, *own(caller, db.statements)))
+        return await self._context.read(
+            lambda c: _with_payment(c, db.statements.get(c, id, *visible_to(caller, db.statements)))
         )
 
     async def search(
@@ -88,19 +88,19 @@ class Statements:
         where = db.statements.where(
             subject=subject, month=month, resource_id=resource_id, customer_id=customer_id
         )
-        where += own(caller, db.statements)
+        where += visible_to(caller, db.statements)
 
         def find(connection: sa.Connection) -> Page[Statement]:
             page = db.statements.page(connection, *where, limit=limit, cursor=cursor, newest=True)
             return Page(tuple(_with_payment(connection, each) for each in page.items), page.next)
 
-        return await self._core.read(find)
+        return await self._context.read(find)
 
     async def balances(self, caller: Caller, month: str) -> list[Balance]:
         """Each party's total for a month, over its event statements, month statement and adjustments."""
         _check_month(month)
-        where = [db.statements.c.month == month, *own(caller, db.statements)]
-        found = await self._core.read(
+        where = [db.statements.c.month == month, *visible_to(caller, db.statements)]
+        found = await self._context.read(
             lambda c: [_with_payment(c, each) for each in db.statements.find(c, *where)]
         )
         parties = defaultdict(list)
@@ -146,11 +146,11 @@ class Statements:
             tx.notify("statement.paid", summary, statement, customer_id=statement.customer_id)
             return statement
 
-        return await self._core.create(caller, key, [id, reference], Statement, record)
+        return await self._context.create(caller, key, [id, reference], Statement, record)
 
     async def csv(self, caller: Caller, id: str) -> bytes:
         """A statement for a spreadsheet: UTF-8 with a byte-order mark, and no cell that runs as a formula."""
-        statement, zone = await self.get(caller, id), self._core.rulebook.zone
+        statement, zone = await self.get(caller, id), self._context.rulebook.zone
         text = io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
         writer.writerow(
@@ -181,32 +181,35 @@ class Statements:
         try:
             if job.kind == "settle":
                 if (await self._note_answers(job.subject)).status == "cancelled":
-                    return await self._core.finish(job)
-                commit = await self._core.read(lambda c: self._prepare_order(c, job.subject))
+                    return await self._context.finish(job)
+                commit = await self._context.read(lambda c: self._prepare_order(c, job.subject))
             else:
-                commit = await self._core.read(lambda c: self._prepare_month(c, resource_id, month))
+                commit = await self._context.read(lambda c: self._prepare_month(c, resource_id, month))
         except Conflict as error:
             reason = str(error)
-            return await self._core.finish(job, lambda tx: _blocked(tx, job, reason))
-        await self._core.finish(job, commit)
+            return await self._context.finish(job, lambda tx: _blocked(tx, job, reason))
+        await self._context.finish(job, commit)
 
     async def _note_answers(self, order_id: str) -> Order:
-        order = await self._core.read(lambda connection: db.orders.get(connection, order_id))
+        order = await self._context.read(lambda connection: db.orders.get(connection, order_id))
         if order.status == "dispatched":
-            await catch_up_on_answers(self._core, order)
+            await catch_up_on_answers(self._context, order)
         return order
 
     def _prepare_order(self, connection: sa.Connection, order_id: str) -> Commit:
-        rulebook, order = self._core.rulebook, db.orders.get(connection, order_id)
-        if order.phase(self._core.now()) not in ("ended", "settled"):
+        rulebook, order = self._context.rulebook, db.orders.get(connection, order_id)
+        if order.phase(self._context.now()) not in ("ended", "settled"):
             raise Conflict(
-                f"{order_id} is {order.phase(self._core.now())}; only one that has ended is settled"
+                f"{order_id} is {order.phase(self._context.now())}; only one that has ended is settled"
             )
         if any(period.kw and period.price is None for period in order.periods):
             raise Conflict(f"{order_id} has no price yet; set one, and it will be settled")
         found = tracks(connection, rulebook, order)
         measured = performance(order, found, requested(order, found), slot_of(order.end), slots=False)
-        reckoning, month = reckon_order(connection, rulebook, order, measured), rulebook.month(order.start)
+        reckoning, month = (
+            calculate_order_lines(connection, rulebook, order, measured),
+            rulebook.month(order.start),
+        )
 
         def commit(tx: Transaction) -> list[Statement]:
             db.orders.update(tx.connection, db.orders.get(tx.connection, order_id), status="settled")
@@ -217,8 +220,8 @@ class Statements:
         return commit
 
     def _prepare_month(self, connection: sa.Connection, resource_id: str, month: str) -> Commit:
-        rulebook = self._core.rulebook
-        if self._core.now() < rulebook.at(month_span(month)[1]):
+        rulebook = self._context.rulebook
+        if self._context.now() < rulebook.at(month_span(month)[1]):
             raise Conflict(f"{month} has not ended")
         try:
             reckoning, waiting = reckon_month(connection, rulebook, resource_id, month)
@@ -229,7 +232,7 @@ class Statements:
         return lambda tx: _issue(tx, reckoning, "month", month, month, resource_id)
 
     def _close_later_months_again(self, tx: Transaction, resource_id: str, month: str) -> None:
-        rulebook = self._core.rulebook
+        rulebook = self._context.rulebook
         day = month_span(month)[0]
         year_end = rulebook.trading_year(day)[1]
         while day < year_end:
@@ -244,7 +247,7 @@ class Statements:
 
 
 def _issue(
-    tx: Transaction, reckoning: Reckoning, kind: str, subject: str, month: str, resource_id: str
+    tx: Transaction, reckoning: StatementDraft, kind: str, subject: str, month: str, resource_id: str
 ) -> list[Statement]:
     return issue(
         tx,
@@ -275,8 +278,8 @@ def _keep(tx: Transaction, measured: Performance) -> bool:
 def _blocked(tx: Transaction, job: Job, reason: str) -> None:
     """Try again later, and tell the operators once for each reason."""
     tx.schedule(job.kind, job.subject, tx.now + _WHILE_BLOCKED)
-    if mark(tx.connection, f"blocked/{job.subject}") != reason:
-        tx.set_mark(f"blocked/{job.subject}", reason)
+    if get_checkpoint(tx.connection, f"blocked/{job.subject}") != reason:
+        tx.set_checkpoint(f"blocked/{job.subject}", reason)
         _log.warning("cannot settle %s: %s", job.subject, reason)
         tx.audit("statement.blocked", job.subject, {"reason": reason})
         tx.notify("statement.blocked", f"Cannot settle: {reason}", {"subject": job.subject, "reason": reason})

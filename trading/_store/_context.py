@@ -117,18 +117,18 @@ class Transaction:
     def unschedule(self, kind: str, subject: str) -> None:
         self.connection.execute(db.jobs.delete().where(db.jobs.c.kind == kind, db.jobs.c.subject == subject))
 
-    def set_mark(self, name: str, value: str) -> None:
+    def set_checkpoint(self, name: str, value: str) -> None:
         self.connection.execute(db.marks.delete().where(db.marks.c.name == name))
         self.connection.execute(db.marks.insert().values(name=name, value=value))
 
 
-def mark(connection: sa.Connection, name: str) -> str | None:
+def get_checkpoint(connection: sa.Connection, name: str) -> str | None:
     """How far some stream has been followed."""
     value: str | None = connection.scalar(sa.select(db.marks.c.value).where(db.marks.c.name == name))
     return value
 
 
-class Core:
+class Context:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.rulebook = Rulebook(settings)

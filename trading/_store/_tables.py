@@ -1,5 +1,7 @@
 """The tables. A record is one JSON document; the fields that are searched are repeated as columns."""
 
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any, Generic, TypeVar
 
@@ -11,6 +13,8 @@ from .._model._fields import Model, is_printable
 from .._model._parties import AuditEntry, Contract, Customer, Notification, Resource, Site
 from .._model._trades import Assignment, Auction, Bid, ForwardProgram, Order, Performance, Pledge, Statement
 from .._model._wholesale import WholesaleBid, WholesaleDay, WholesaleInterval, WholesaleSystem
+from ._bulk import among as among
+from ._bulk import insert_rows, update_rows, upsert_rows
 
 M = TypeVar("M", bound=Model)
 Where = sa.ColumnElement[bool]
@@ -33,6 +37,17 @@ class Instant(sa.TypeDecorator[datetime]):
 
     def process_result_value(self, value: int | None, dialect: sa.Dialect) -> datetime | None:
         return None if value is None else _EPOCH + value * _MICROSECOND
+
+
+@dataclass(frozen=True, slots=True)
+class Fetched(Generic[M]):
+    """Records as they were read. Parsing many is slow, so it is left until the transaction is over."""
+
+    model: type[M]
+    documents: Sequence[str]
+
+    def parse(self) -> list[M]:
+        return [self.model.model_validate_json(text) for text in self.documents]
 
 
 class Records(Generic[M]):
@@ -58,9 +73,21 @@ class Records(Generic[M]):
             if value is not None
         ]
 
-    def find(self, connection: sa.Connection, *where: Where, limit: int | None = None) -> list[M]:
+    def fetch(self, connection: sa.Connection, *where: Where, limit: int | None = None) -> Fetched[M]:
+        """Read the records that `find` would, and leave the parsing to the caller."""
         query = sa.select(self.c.document).where(*where).order_by(self.c.seq).limit(limit)
-        return [self._model.model_validate_json(text) for text in connection.scalars(query)]
+        return Fetched(self._model, connection.scalars(query).all())
+
+    def find(self, connection: sa.Connection, *where: Where, limit: int | None = None) -> list[M]:
+        """Return the records that meet the conditions, in the order in which they were added."""
+        return self.fetch(connection, *where, limit=limit).parse()
+
+    def get_many(self, connection: sa.Connection, ids: Iterable[str], *where: Where) -> dict[str, M]:
+        """Return the records with these IDs, by ID. Unknown IDs are left out."""
+        if not (wanted := [id for id in set(ids) if is_printable(id)]):
+            return {}
+        found: list[Any] = self.find(connection, among(self.c.id, wanted), *where)
+        return {record.id: record for record in found}
 
     def first(self, connection: sa.Connection, *where: Where) -> M | None:
         return next(iter(self.find(connection, *where, limit=1)), None)
@@ -106,6 +133,24 @@ class Records(Generic[M]):
         row = self._row(record)
         connection.execute(self.table.update().where(self.c.id == row["id"]).values(row))
         return record
+
+    def add_many(self, connection: sa.Connection, records: Iterable[M]) -> None:
+        self.add_rows(connection, self.to_rows(records))
+
+    def update_many(self, connection: sa.Connection, records: Iterable[M]) -> None:
+        """Replace the stored records that have these records' IDs."""
+        update_rows(connection, self.table, self.to_rows(records), keys=["id"])
+
+    def put_many(self, connection: sa.Connection, records: Iterable[M]) -> None:
+        """Add each record, or replace the one with its ID."""
+        upsert_rows(connection, self.table, self.to_rows(records), keys=["id"])
+
+    def to_rows(self, records: Iterable[M]) -> list[dict[str, Any]]:
+        """Serialise records for `add_rows`, which can be done before the write lock is taken."""
+        return [self._row(record) for record in records]
+
+    def add_rows(self, connection: sa.Connection, rows: Sequence[dict[str, Any]]) -> None:
+        insert_rows(connection, self.table, rows)
 
     def delete(self, connection: sa.Connection, *where: Where) -> None:
         connection.execute(self.table.delete().where(*where))

@@ -28,9 +28,9 @@ from ....market.wholesale import (
 )
 from ..._model._access import SYSTEM
 from ..._model._wholesale import SolveProgress, WholesaleBid, WholesaleDay, WholesaleInterval
-from ..._portfolio._service import contract_on
 from ..._store import _tables as db
-from ..._store._context import Core, Job, Transaction
+from ..._store._context import Context, Job, Transaction
+from ..._store._queries import contract_on
 from ._cases import Book, own_kw, per_kwh, read_book, unit_name
 
 _log = logging.getLogger("negawatt.trading")
@@ -57,12 +57,12 @@ def cancel(tx: Transaction, day: WholesaleDay, reason: str) -> WholesaleDay:
     return db.wholesale_days.update(tx.connection, day, status="cancelled", problem=reason)
 
 
-async def clear_day(core: Core, progress: dict[str, SolveProgress], job: Job) -> None:
-    if not await core.write(SYSTEM, partial(_close_gate, job.subject)):
-        return await core.finish(job)
-    book = await core.read(partial(read_book, day_id=job.subject))
-    terms, abandoned = core.settings.wholesale, threading.Event()
-    seconds = min(terms.time_limit, (book.day.start - core.now()) / 2).total_seconds()
+async def clear_day(context: Context, progress: dict[str, SolveProgress], job: Job) -> None:
+    if not await context.write(SYSTEM, partial(_close_gate, job.subject)):
+        return await context.finish(job)
+    book = await context.read(partial(read_book, day_id=job.subject))
+    terms, abandoned = context.settings.wholesale, threading.Event()
+    seconds = min(terms.time_limit, (book.day.start - context.now()) / 2).total_seconds()
 
     def tell(state: Progress) -> None:
         if abandoned.is_set():
@@ -79,11 +79,11 @@ async def clear_day(core: Core, progress: dict[str, SolveProgress], job: Job) ->
     try:
         result, awards = await asyncio.to_thread(solve)
     except SolveError as error:
-        return await core.finish(job, partial(_failed, job.subject, str(error)))
+        return await context.finish(job, partial(_failed, job.subject, str(error)))
     finally:
         abandoned.set()
         progress.pop(job.subject, None)
-    await core.finish(job, partial(_publish, job.subject, result, awards))
+    await context.finish(job, partial(_publish, job.subject, result, awards))
 
 
 def _close_gate(day_id: str, tx: Transaction) -> bool:
@@ -161,9 +161,9 @@ def _publish(day_id: str, result: DayAhead, awards: Sequence[WholesaleBid], tx: 
     tx.schedule("wholesale-settle", day_id, day.end + tx.settings.settle_after)
 
 
-async def dispatch_next(core: Core, job: Job) -> None:
+async def dispatch_next(context: Context, job: Job) -> None:
     """Dispatch the first interval that has not begun. One that was missed keeps its day-ahead schedule."""
-    now, intervals = core.now(), db.wholesale_intervals
+    now, intervals = context.now(), db.wholesale_intervals
 
     def read(connection: sa.Connection) -> tuple[Book, WholesaleInterval | None]:
         page = intervals.page(
@@ -171,19 +171,19 @@ async def dispatch_next(core: Core, job: Job) -> None:
         )
         return read_book(connection, job.subject), next(iter(page.items), None)
 
-    book, last = await core.read(read)
+    book, last = await context.read(read)
     day = book.day
     number = max(
         (now - day.start) // day.interval + 1, 0, (last.end - day.start) // day.interval if last else 0
     )
     start = day.start + number * day.interval
     if start >= day.end:
-        return await core.finish(job)
-    if now < (due_at := start - core.settings.wholesale.lead):
-        return await core.finish(job, lambda tx: tx.schedule(job.kind, job.subject, due_at))
+        return await context.finish(job)
+    if now < (due_at := start - context.settings.wholesale.lead):
+        return await context.finish(job, lambda tx: tx.schedule(job.kind, job.subject, due_at))
     previous = last.dispatch if last and last.end == start else None
     interval = await asyncio.to_thread(_dispatch, book, number, previous)
-    await core.finish(job, partial(_record, interval))
+    await context.finish(job, partial(_record, interval))
 
 
 def _dispatch(book: Book, number: int, previous: Dispatch | None) -> WholesaleInterval:

@@ -18,7 +18,7 @@ from ..._model._trades import PRIORITY
 from ..._model._wholesale import WholesaleBid, WholesaleDay, WholesaleInterval
 from ..._store import _tables as db
 from ..._store._batches import WRITES_AT_ONCE, in_groups
-from ..._store._context import Core, Job
+from ..._store._context import Context, Job
 
 _log = logging.getLogger("negawatt.trading")
 
@@ -26,7 +26,7 @@ _REAL_TIME = max(PRIORITY.values()) + 1
 _DAY_AHEAD = _REAL_TIME + 1
 
 
-async def send(core: Core, job: Job) -> None:
+async def send(context: Context, job: Job) -> None:
     """The job's subject is a day, or one of its intervals."""
     day_id, _, number = job.subject.partition("/")
 
@@ -41,30 +41,32 @@ async def send(core: Core, job: Job) -> None:
             db.sites.find(c, db.sites.c.id.in_(sa.select(db.wholesale_bids.c.site_id).where(of_the_day))),
         )
 
-    day, interval, bids, found = await core.read(read)
+    day, interval, bids, found = await context.read(read)
     sites = {site.id: site for site in found}
     if interval is None:
-        sender = _Sender(core, f"wholesale-{day_id}", day.start, day.period, _DAY_AHEAD)
+        sender = _Sender(context, f"wholesale-{day_id}", day.start, day.period, _DAY_AHEAD)
         prices = day.prices
         targets = {
             bid.site_id: bid.scheduled_kw for bid in bids if bid.offer.kind.sign > 0 and any(bid.scheduled_kw)
         }
     else:
-        sender = _Sender(core, f"wholesale-{day_id}-{number}", interval.start, day.interval, _REAL_TIME)
+        sender = _Sender(context, f"wholesale-{day_id}-{number}", interval.start, day.interval, _REAL_TIME)
         prices, period = (interval.price,), day.period_of(int(number))
         scheduled = {bid.site_id: bid.scheduled_kw[period] for bid in bids}
         # A target of 0 is sent only where it must override a day-ahead schedule.
         targets = {site_id: (kw,) for site_id, kw in interval.targets_kw.items() if kw or scheduled[site_id]}
-    if core.now() < (interval or day).end:
+    if context.now() < (interval or day).end:
         await sender.prices([float(price) for price in prices], [sites[bid.site_id].ven_id for bid in bids])
         await in_groups((sender.targets(sites[id], kw) for id, kw in targets.items()), WRITES_AT_ONCE)
-    await core.finish(job)
+    await context.finish(job)
 
 
 class _Sender:
-    def __init__(self, core: Core, prefix: str, start: datetime, step: timedelta, priority: int) -> None:
-        self._core, self._prefix, self._start, self._step, self._priority = (
-            core,
+    def __init__(
+        self, context: Context, prefix: str, start: datetime, step: timedelta, priority: int
+    ) -> None:
+        self._context, self._prefix, self._start, self._step, self._priority = (
+            context,
             prefix,
             start,
             step,
@@ -72,7 +74,7 @@ class _Sender:
         )
 
     async def prices(self, prices: Sequence[float], ven_ids: Sequence[str]) -> None:
-        terms = self._core.settings.wholesale
+        terms = self._context.settings.wholesale
         steps = [(self._step, price) for price in prices]
         signal = Signal.of(SignalName.ELECTRICITY_PRICE, SignalType.PRICE, steps, unit=terms.price_unit)
         audience = [("ven_ids", id) for id in sorted(set(ven_ids))] + [
@@ -104,12 +106,12 @@ class _Sender:
 
     async def _create(self, name: str, signal: Signal, **more: Any) -> None:
         try:
-            await self._core.vtn.create_event(
+            await self._context.vtn.create_event(
                 event_id=f"{self._prefix}-{name}",
                 start=self._start,
                 signals=[signal],
                 priority=self._priority,
-                market_context=self._core.settings.market_context,
+                market_context=self._context.settings.market_context,
                 **more,
             )
         except Conflict:

@@ -21,9 +21,9 @@ from ..._model._wholesale import (
     WholesaleRebid,
     WholesaleSystem,
 )
-from ..._portfolio._service import contract_on, own, visible_site
 from ..._store import _tables as db
-from ..._store._context import Core, Transaction
+from ..._store._context import Context, Transaction
+from ..._store._queries import contract_on, visible_site, visible_to
 from . import _cases, _clearing, _events, _settlement
 
 _MOST_REBIDS = 300
@@ -37,13 +37,13 @@ def job_queues() -> list[list[str]]:
 
 
 class WholesaleMarket:
-    def __init__(self, core: Core) -> None:
-        self._core = core
+    def __init__(self, context: Context) -> None:
+        self._context = context
         self._progress: dict[str, SolveProgress] = {}
-        core.handlers["wholesale-clear"] = partial(_clearing.clear_day, core, self._progress)
-        core.handlers["wholesale-dispatch"] = partial(_clearing.dispatch_next, core)
-        core.handlers["wholesale-send"] = partial(_events.send, core)
-        core.handlers["wholesale-settle"] = partial(_settlement.settle_day, core)
+        context.handlers["wholesale-clear"] = partial(_clearing.clear_day, context, self._progress)
+        context.handlers["wholesale-dispatch"] = partial(_clearing.dispatch_next, context)
+        context.handlers["wholesale-send"] = partial(_events.send, context)
+        context.handlers["wholesale-settle"] = partial(_settlement.settle_day, context)
 
     async def open_day(self, caller: Caller, day: date, new: NewWholesaleDay) -> WholesaleDay:
         """Open a day for bids, or replace its case until gate closure. It then runs by itself."""
@@ -52,14 +52,14 @@ class WholesaleMarket:
             raise Conflict("the wholesale market needs HiGHS: install the analysis extra, and restart")
         if not 1990 <= day.year <= 2200:
             raise Invalid({"day": "must be between the years 1990 and 2200"})
-        rulebook, case = self._core.rulebook, _cases.operators_case(new.case, "case")
+        rulebook, case = self._context.rulebook, _cases.operators_case(new.case, "case")
         start = new.start or rulebook.at(day)
         opened = WholesaleDay(
             id=day.isoformat(),
             start=start,
             end=start + timedelta(minutes=case.time_periods * case.period_minutes),
             gate_closure=new.gate_closure
-            or rulebook.at(day - timedelta(days=1), self._core.settings.wholesale.gate),
+            or rulebook.at(day - timedelta(days=1), self._context.settings.wholesale.gate),
             period_minutes=case.period_minutes,
             interval_minutes=case.real_time.interval_minutes,
             price_floor=_cases.per_kwh(case.lowest_price),
@@ -83,7 +83,7 @@ class WholesaleMarket:
             tx.schedule("wholesale-clear", opened.id, opened.gate_closure)
             return (db.wholesale_days.update if earlier else db.wholesale_days.add)(tx.connection, opened)
 
-        return await self._core.write(caller, put)
+        return await self._context.write(caller, put)
 
     async def cancel_day(self, caller: Caller, day: date) -> WholesaleDay:
         """Cancel a day that has not cleared."""
@@ -95,7 +95,7 @@ class WholesaleMarket:
                 raise Conflict(f"{day} has cleared, and its awards are binding")
             return found if found.status == "cancelled" else _clearing.cancel(tx, found, "by the operator")
 
-        return await self._core.write(caller, cancel)
+        return await self._context.write(caller, cancel)
 
     async def set_conditions(
         self, caller: Caller, day: date, real_time: Mapping[str, Any]
@@ -116,10 +116,12 @@ class WholesaleMarket:
             tx.audit("wholesale.conditions", found.id, real_time)
             return db.wholesale_systems.update(tx.connection, system, case=case)
 
-        return await self._core.write(caller, put)
+        return await self._context.write(caller, put)
 
     async def day(self, caller: Caller, day: date) -> WholesaleDay:
-        found = await self._core.read(lambda connection: db.wholesale_days.get(connection, day.isoformat()))
+        found = await self._context.read(
+            lambda connection: db.wholesale_days.get(connection, day.isoformat())
+        )
         return self._as_seen(caller, found)
 
     async def days(
@@ -127,7 +129,7 @@ class WholesaleMarket:
     ) -> Page[WholesaleDay]:
         """The latest opened first."""
         where = db.wholesale_days.where(status=status)
-        page = await self._core.read(
+        page = await self._context.read(
             lambda c: db.wholesale_days.page(c, *where, limit=limit, cursor=cursor, newest=True)
         )
         return Page(tuple(self._as_seen(caller, each) for each in page.items), page.next)
@@ -135,7 +137,9 @@ class WholesaleMarket:
     async def system(self, caller: Caller, day: date) -> WholesaleSystem:
         """The case, and every unit's day-ahead result."""
         caller.require_operator()
-        return await self._core.read(lambda connection: db.wholesale_systems.get(connection, day.isoformat()))
+        return await self._context.read(
+            lambda connection: db.wholesale_systems.get(connection, day.isoformat())
+        )
 
     async def bid(
         self, caller: Caller, day: date, site_id: str, new: NewWholesaleBid, *, key: str | None = None
@@ -167,7 +171,7 @@ class WholesaleMarket:
             tx.audit("bid.revised" if earlier else "bid.placed", market.id, {"site_id": site_id} | dict(new))
             return (db.wholesale_bids.update if earlier else db.wholesale_bids.add)(tx.connection, bid)
 
-        return await self._core.create(caller, key, [day, site_id, new], WholesaleBid, place)
+        return await self._context.create(caller, key, [day, site_id, new], WholesaleBid, place)
 
     async def withdraw_bid(self, caller: Caller, day: date, site_id: str) -> None:
         def withdraw(tx: Transaction) -> None:
@@ -176,13 +180,13 @@ class WholesaleMarket:
             db.wholesale_bids.delete(tx.connection, db.wholesale_bids.c.id == bid.id)
             tx.audit("bid.withdrawn", bid.day_id, {"site_id": site_id})
 
-        await self._core.write(caller, withdraw)
+        await self._context.write(caller, withdraw)
 
     async def rebid(
         self, caller: Caller, day: date, site_id: str, new: WholesaleRebid, *, key: str | None = None
     ) -> WholesaleBid:
         """Give a cleared DDR or DG bid new steps, for intervals that have not been dispatched."""
-        show, lead = self._core.rulebook.show, self._core.settings.wholesale.lead
+        show, lead = self._context.rulebook.show, self._context.settings.wholesale.lead
 
         def add(tx: Transaction) -> WholesaleBid:
             bid = _visible_bid(tx.connection, caller, day, site_id)
@@ -203,7 +207,7 @@ class WholesaleMarket:
             tx.audit("bid.rebid", market.id, {"site_id": site_id} | dict(new))
             return db.wholesale_bids.update(tx.connection, bid, rebids=(*bid.rebids, new))
 
-        return await self._core.create(caller, key, [day, site_id, new], WholesaleBid, add)
+        return await self._context.create(caller, key, [day, site_id, new], WholesaleBid, add)
 
     async def bids(
         self, caller: Caller, day: date, *, limit: int = 100, cursor: str | None = None
@@ -213,7 +217,7 @@ class WholesaleMarket:
                 connection, *_own_bids(connection, caller, day), limit=limit, cursor=cursor
             )
 
-        return await self._core.read(find)
+        return await self._context.read(find)
 
     async def intervals(
         self, caller: Caller, day: date, *, limit: int = 100, cursor: str | None = None
@@ -229,7 +233,7 @@ class WholesaleMarket:
                 return page
             return replace(page, items=tuple(_only(sites, each) for each in page.items))
 
-        return await self._core.read(find)
+        return await self._context.read(find)
 
     def _as_seen(self, caller: Caller, day: WholesaleDay) -> WholesaleDay:
         if caller.is_operator and day.status == "clearing":
@@ -240,7 +244,7 @@ class WholesaleMarket:
         if day.status == "cancelled":
             raise Conflict(f"{day.id} was cancelled")
         if day.status != "open" or day.gate_closure <= tx.now:
-            raise Conflict(f"the gate of {day.id} closed at {self._core.rulebook.show(day.gate_closure)}")
+            raise Conflict(f"the gate of {day.id} closed at {self._context.rulebook.show(day.gate_closure)}")
         return day
 
     def _make_way(self, tx: Transaction, old: WholesaleDay, new: WholesaleDay) -> None:
@@ -258,12 +262,12 @@ class WholesaleMarket:
 
 
 def _visible_bid(connection: sa.Connection, caller: Caller, day: date, site_id: str) -> WholesaleBid:
-    return db.wholesale_bids.get(connection, f"{day}/{site_id}", *own(caller, db.wholesale_bids))
+    return db.wholesale_bids.get(connection, f"{day}/{site_id}", *visible_to(caller, db.wholesale_bids))
 
 
 def _own_bids(connection: sa.Connection, caller: Caller, day: date) -> list[db.Where]:
     day_id = db.wholesale_days.get(connection, day.isoformat()).id
-    return [db.wholesale_bids.c.day_id == day_id, *own(caller, db.wholesale_bids)]
+    return [db.wholesale_bids.c.day_id == day_id, *visible_to(caller, db.wholesale_bids)]
 
 
 def _only(sites: set[str], interval: WholesaleInterval) -> WholesaleInterval:

@@ -22,7 +22,7 @@ from ..._model._trades import StatementLine
 from ..._model._wholesale import WholesaleBid, WholesaleDay, WholesaleInterval
 from ..._settlement._ledger import issue
 from ..._store import _tables as db
-from ..._store._context import Core, Job, Transaction
+from ..._store._context import Context, Job, Transaction
 from ._cases import Book, per_kwh, read_book, unit_name
 from ._clearing import on_forecast
 
@@ -45,14 +45,18 @@ class _Entry:
     """By interval, with NaN for gaps. None for the kinds whose meters do not count."""
 
 
-async def settle_day(core: Core, job: Job) -> None:
+async def settle_day(context: Context, job: Job) -> None:
     def read(connection: sa.Connection) -> tuple[Book, list[WholesaleInterval], list[_Entry]]:
         book = read_book(connection, job.subject)
         intervals = db.wholesale_intervals.find(connection, db.wholesale_intervals.c.day_id == job.subject)
-        return book, intervals, [_entry(connection, core.rulebook, book, intervals, bid) for bid in book.bids]
+        return (
+            book,
+            intervals,
+            [_entry(connection, context.rulebook, book, intervals, bid) for bid in book.bids],
+        )
 
-    book, intervals, entries = await core.read(read)
-    terms = core.settings.wholesale
+    book, intervals, entries = await context.read(read)
+    terms = context.settings.wholesale
     lines = await asyncio.to_thread(_lines, book, intervals, entries, terms.smallest_unit)
 
     def commit(tx: Transaction) -> None:
@@ -63,14 +67,14 @@ async def settle_day(core: Core, job: Job) -> None:
                 tx,
                 kind="wholesale",
                 subject=book.day.id,
-                month=core.rulebook.month(book.day.start),
+                month=context.rulebook.month(book.day.start),
                 resource_id=resource_id,
                 currency=terms.currency,
                 lines=by_party,
                 notes=list(_notes(book.day, intervals, own_entries)),
             )
 
-    await core.finish(job, commit)
+    await context.finish(job, commit)
 
 
 def _entry(
