@@ -127,3 +127,22 @@ def shared_server():
 
 def new_database():
     return shared_server().new_database()
+
+
+def dump(url):
+    """Return a database as plain SQL, without the lines that differ from one run or server to the next."""
+    command = [_programs() / "pg_dump", "--no-owner", "--no-privileges", url]
+    lines = subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines(
+        keepends=True
+    )
+    return "".join(
+        line for line in lines if line.strip() and not line.startswith(("--", "\\restrict", "\\unres"))
+    )
+
+
+def restore(path):
+    """Return the URL of a new database that holds the dump at `path`."""
+    url = new_database()
+    command = [_programs() / "psql", "--quiet", "--set=ON_ERROR_STOP=1", f"--file={path}", url]
+    subprocess.run(command, check=True, capture_output=True)
+    return url
