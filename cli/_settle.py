@@ -14,7 +14,7 @@ from ._meter_options import MeterFlags, meter_options
 from ._output import BadInput, json_option, print_json
 
 if TYPE_CHECKING:
-    from ..market._case_file import Case, Settled
+    from ..market._case_file import Case, SettledCase
 
 _MAX_PANELS = 24
 _AMOUNT = click.FloatRange(0)
@@ -144,7 +144,7 @@ def _clock_in_file(path: Path, meter: MeterFlags, *, rules_named: bool) -> tzinf
     return file.series.tz if file.zone_known and "tz" not in file.assumptions else None
 
 
-def _as_json(settled: "Settled") -> dict[str, object]:
+def _as_json(settled: "SettledCase") -> dict[str, object]:
     statement = settled.statement
     return {
         "rules": statement.rules,
@@ -197,7 +197,7 @@ def _as_json(settled: "Settled") -> dict[str, object]:
     }
 
 
-def _print(settled: "Settled") -> None:
+def _print(settled: "SettledCase") -> None:
     statement = settled.statement
     say(f"Statement under {statement.rules}, in {statement.currency}")
     say(f"Time zone: {settled.clock}. Public holidays: {settled.rules.holidays or 'none'}.")

@@ -9,9 +9,9 @@ from typing import Literal
 
 import numpy as np
 
-from ._baseline_methods import BaselineMethod, XOfY, as_method, checked_weights, placings, weights_of
+from ._baseline_methods import BaselineMethod, XOfY, as_method, checked_weights, rank_days, weights_of
 from ._calendar import Calendar
-from ._reference_days import NO_HOLIDAYS, Slot, calendar_limit, loads, reference_days
+from ._reference_days import NO_HOLIDAYS, Slot, calendar_limit, loads_by_day, reference_days
 from ._series import HOUR, Floats, MeterSeries, energy_table
 
 _ABNORMALLY_LOW, _ABNORMALLY_HIGH = 0.75, 1.25
@@ -109,11 +109,11 @@ def baseline(
     )
     actual = energy_table(series, np.array([unix[:-1]]), lengths)[0].tolist()
     days, passed = reference_days(day, calendar, frozenset(exclude), method.look_back, calendar_limit(method))
-    history = loads(series, days, slots)
+    history = loads_by_day(series, days, slots)
     abnormal = _abnormal_rows(history, abnormal_days, method) if abnormal_days else {}
     for row in abnormal:
         history[row] = np.nan
-    weights, reasons_by_period = _weigh(method, history, days)
+    weights, reasons_by_period = _weigh_days(method, history, days)
     unadjusted = (np.where(weights != 0, history, 0) * weights).sum(axis=0).tolist()
 
     notes = []
@@ -196,7 +196,7 @@ def _abnormal_rows(history: Floats, option: str, method: BaselineMethod) -> dict
     return dict(list(screened.items())[max(shortage, 0) :])
 
 
-def _weigh(
+def _weigh_days(
     method: BaselineMethod, history: Floats, days: tuple[date, ...]
 ) -> tuple[Floats, list[dict[int, str]]]:
     """The weights, and for each period why each day that was looked at is not used."""
@@ -206,7 +206,7 @@ def _weigh(
             {row: "missing data" if gaps[row] else f"left out by {method.name}" for row in rows.nonzero()[0]}
             for gaps, rows in zip(missing, weights.T == 0, strict=True)
         ]
-    reasons, placed = [], placings(method, history.T)
+    reasons, placed = [], rank_days(method, history.T)
     for reference, placing in zip(*(part.tolist() for part in placed), strict=True):
         why, seen = {}, 0
         for row, is_reference in enumerate(reference):
@@ -231,7 +231,7 @@ def _adjust(
 ) -> tuple[float, float, str | None]:
     """Added kW, ratio and a note. The days compared are those kept for the event's first period."""
     slot: Slot = (offset - int((rule.gap + rule.window).total_seconds()), int(rule.window.total_seconds()))
-    window = loads(series, (day, *days), (slot,))[:, 0]
+    window = loads_by_day(series, (day, *days), (slot,))[:, 0]
     used = weights != 0
     today, usual = float(window[0]), float(window[1:][used] @ weights[used])
     if not used.any() or np.isnan(today + usual):

@@ -72,7 +72,7 @@ class XOfY(Strict):
         return weigh_many(self, kwh.T).T
 
 
-def placings(method: XOfY, kwh: Floats) -> tuple[Bools, Ints]:
+def rank_days(method: XOfY, kwh: Floats) -> tuple[Bools, Ints]:
     """Which loads are reference days, and whether each is too high (1), too low (-1) or kept (0).
 
     The last two axes of `kwh` are periods and days, latest first.
@@ -95,7 +95,7 @@ def placings(method: XOfY, kwh: Floats) -> tuple[Bools, Ints]:
 
 
 def weigh_many(method: XOfY, kwh: Floats) -> Floats:
-    return weights_of(method, *placings(method, kwh))
+    return weights_of(method, *rank_days(method, kwh))
 
 
 def weights_of(method: XOfY, reference: Bools, placing: Ints) -> Floats:
@@ -108,7 +108,7 @@ def weights_of(method: XOfY, reference: Bools, placing: Ints) -> Floats:
 
 def load_method(source: str | os.PathLike[str]) -> XOfY:
     """A preset, a TOML file, or a name such as `high-5-of-10`, `mid-6-of-8`, `low-4-of-5` or `10-in-10`."""
-    if isinstance(source, str) and (named := _named(source.lower())):
+    if isinstance(source, str) and (named := _method_by_name(source.lower())):
         return named
     try:
         table = read_preset("baseline", source)
@@ -120,7 +120,7 @@ def load_method(source: str | os.PathLike[str]) -> XOfY:
 
 
 @functools.lru_cache(maxsize=256)
-def _named(name: str) -> XOfY | None:
+def _method_by_name(name: str) -> XOfY | None:
     if name in preset_names("baseline"):
         return build(XOfY, read_preset("baseline", name), name)
     match = re.fullmatch(r"(?:(high|max|mid|low)-)?(\d{1,3})-(?:of-|in-)?(\d{1,3})", name)

@@ -23,7 +23,7 @@ from ._zones import zone
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Read(Strict):
+class ReadOptions(Strict):
     """The reader's options, in the command line's words."""
 
     tz: str | None = None
@@ -56,7 +56,7 @@ class Customer(Strict):
     capacity_kw: Decimal
     share: Decimal = ONE
     meter: str | None = None
-    read: Read = Read()
+    read: ReadOptions = ReadOptions()
     method: str | None = None
     adjustment: Literal["additive", "ratio"] | None = None
     abnormal_days: Literal["low", "low-and-high"] | None = None
@@ -100,7 +100,7 @@ class Case(Strict):
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Settled:
+class SettledCase:
     rules: Rules
     clock: tzinfo
     statement: Statement
@@ -115,12 +115,12 @@ def load_case(path: Path) -> Case:
 
 def settle_case(
     case: Case, folder: Path, meter_options: Mapping[str, Any], clock: tzinfo | None = None
-) -> Settled:
+) -> SettledCase:
     """Paths in the case start from `folder`. A customer's `read` table overrides `meter_options`.
 
     Events and baselines go by `clock`, which defaults to the rules' time zone.
     """
-    rules = load_rules(_beside(folder, case.rules), **case.changes)
+    rules = load_rules(_path_or_preset(folder, case.rules), **case.changes)
     calendar = Calendar(rules.holidays, extra=case.extra_holidays, working=case.extra_workdays)
     tz = clock or zone(rules.timezone)
     contracts = [Contract(customer=c.name, capacity_kw=c.capacity_kw, share=c.share) for c in case.customers]
@@ -140,10 +140,10 @@ def settle_case(
     baselines: list[tuple[str, MeterSeries, Baseline]] = []
     metered: dict[tuple[str, datetime], float | None] = {}
     for customer in (customer for customer in case.customers if customer.meter and events):
-        series = _series(customer, folder, meter_options, tz, notes)
-        method = load_method(_beside(folder, customer.method or rules.baseline))
+        series = _read_series(customer, folder, meter_options, tz, notes)
+        method = load_method(_path_or_preset(folder, customer.method or rules.baseline))
         exclude = [event_days | days | set(customer.exclude) for days in bid_days]
-        for result in _baselines(customer, series, method, events, calendar, exclude, period):
+        for result in _customer_baselines(customer, series, method, events, calendar, exclude, period):
             baselines.append((customer.name, series, result))
             notes += [f"{customer.name}, {result.periods[0].start.date()}: {note}" for note in result.notes]
             for each in result.periods:
@@ -151,9 +151,9 @@ def settle_case(
                 metered.setdefault((customer.name, each.start.astimezone(UTC)), reduction)
     if metered and all(reduction is None for reduction in metered.values()):
         raise ValueError("no meter file has a reading in any event: check the dates")
-    deliveries = [each for edges, event in events for each in _deliveries(case, event, edges, metered)]
+    deliveries = [each for edges, event in events for each in _event_deliveries(case, event, edges, metered)]
     deliveries.sort(key=lambda delivery: delivery.start.timestamp())
-    statement = _statement(case, rules, deliveries, contracts, calendar)
+    statement = _settle_deliveries(case, rules, deliveries, contracts, calendar)
     if rules.capacity and case.month is None:
         notes.append("the case names no month, so the basic payment and its penalty are not included")
     if rules.registration and (test := [each for each in deliveries if each.kind == "registration"]):
@@ -162,12 +162,12 @@ def settle_case(
         notes.append(
             f"the registration test is unpaid, and leaves {plain(kept_kw)} of {plain(capacity_kw)} kW"
         )
-    return Settled(
+    return SettledCase(
         rules=rules, clock=tz, statement=statement, deliveries=deliveries, baselines=baselines, notes=notes
     )
 
 
-def _beside(folder: Path, name: str) -> str:
+def _path_or_preset(folder: Path, name: str) -> str:
     return str(folder / name) if (folder / name).is_file() else name
 
 
@@ -200,7 +200,7 @@ def _refuse_overlaps(events: list[tuple[list[datetime], Event]]) -> None:
             )
 
 
-def _series(
+def _read_series(
     customer: Customer, folder: Path, shared: Mapping[str, Any], tz: tzinfo, notes: list[str]
 ) -> MeterSeries:
     path, options = folder / str(customer.meter), {**shared, **customer.read.options()}
@@ -218,7 +218,7 @@ def _series(
     return replace(file.series, tz=tz)  # days and holidays are the program's, whatever clock the file keeps
 
 
-def _baselines(
+def _customer_baselines(
     customer: Customer,
     series: MeterSeries,
     method: XOfY,
@@ -254,7 +254,7 @@ def _baselines(
     return results
 
 
-def _deliveries(
+def _event_deliveries(
     case: Case, event: Event, edges: list[datetime], metered: Mapping[tuple[str, datetime], float | None]
 ) -> list[Delivery]:
     count, which = len(edges) - 1, f"the event at {edges[0]:%Y-%m-%d %H:%M}"
@@ -293,7 +293,7 @@ def _deliveries(
     return deliveries
 
 
-def _statement(
+def _settle_deliveries(
     case: Case, rules: Rules, deliveries: list[Delivery], contracts: list[Contract], calendar: Calendar
 ) -> Statement:
     if case.month is None:

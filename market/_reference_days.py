@@ -46,7 +46,7 @@ def calendar_limit(method: BaselineMethod) -> int | None:
     return method.look_back_calendar_days if isinstance(method, XOfY) else None
 
 
-def loads(series: MeterSeries, days: tuple[date, ...], slots: tuple[Slot, ...]) -> Floats:
+def loads_by_day(series: MeterSeries, days: tuple[date, ...], slots: tuple[Slot, ...]) -> Floats:
     """Energy by day and slot. It is NaN where data is missing, or the clock skipped that time."""
     if not days:
         return np.empty((0, len(slots)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ._baseline_methods import BaselineMethod, XOfY, as_method, checked_weights, weigh_many
 from ._calendar import Calendar
-from ._reference_days import NO_HOLIDAYS, calendar_limit, loads, reference_days
+from ._reference_days import NO_HOLIDAYS, calendar_limit, loads_by_day, reference_days
 from ._series import Floats, Ints, MeterSeries
 
 _MAX_UNUSUAL_DAYS = 5
@@ -71,10 +71,10 @@ def rrmse(
     if before is None:
         last = series.time_at(len(series))
         before = last.date() + timedelta(days=last.hour >= hours[1])
-    every_day, tests, references = _plan(
+    every_day, tests, references = _plan_test_days(
         before, calendar, frozenset(exclude), unusual, days, method.look_back, calendar_limit(method)
     )
-    table = loads(series, every_day, tuple((hour * 3600, 3600) for hour in range(*hours)))
+    table = loads_by_day(series, every_day, tuple((hour * 3600, 3600) for hour in range(*hours)))
     first_day = series.time_at(0).date()
     absent = np.isnan(table)
     if missing == "zero":  # days before the data began are absent, not missing
@@ -87,7 +87,7 @@ def rrmse(
     chosen = np.flatnonzero(has_data[tests] & (has_data[references].sum(axis=1) >= needed))[:days]
     tests, references = tests[chosen], references[chosen]
     actual = table[tests]
-    squares = (_predict(method, table, references, every_day) - actual) ** 2
+    squares = (_predict_loads(method, table, references, every_day) - actual) ** 2
     known = ~np.isnan(squares)
     if not known.any():
         raise ValueError(
@@ -109,7 +109,7 @@ def rrmse(
     )
 
 
-def _predict(method: BaselineMethod, table: Floats, references: Ints, days: tuple[date, ...]) -> Floats:
+def _predict_loads(method: BaselineMethod, table: Floats, references: Ints, days: tuple[date, ...]) -> Floats:
     """The baseline by test day and hour."""
     if type(method) is XOfY:  # a subclass may weigh in its own way
         history = table[references[:, : method.of]]
@@ -128,7 +128,7 @@ def _predict(method: BaselineMethod, table: Floats, references: Ints, days: tupl
 
 
 @functools.lru_cache(maxsize=256)
-def _plan(
+def _plan_test_days(
     before: date,
     calendar: Calendar,
     exclude: frozenset[date],

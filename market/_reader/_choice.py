@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 
 from ._layout import Layout
-from ._model import Job, MeterFileError, Row, listed, quoted
+from ._model import MeterFileError, ReadContext, Row, quote, quote_list
 from ._numbers import is_missing, is_number, unit_after
 from ._words import EXPORT, EXTREME, IDENTIFIER, LOAD, NOT_LOAD, REGISTER, multiple_in, unit_called, units_in
 
@@ -23,7 +23,7 @@ def match_name(wanted: str, names: Sequence[str]) -> list[int]:
     return equal or [index for index, name in enumerate(names) if key(wanted) in key(name)]
 
 
-def value_column(layout: Layout, job: Job) -> int:
+def value_column(layout: Layout, context: ReadContext) -> int:
     labels, sample = layout.labels, layout.sample()
 
     def numeric(column: int) -> bool:
@@ -38,19 +38,19 @@ def value_column(layout: Layout, job: Job) -> int:
     names = [labels[i] for i in columns]
     if not columns:
         raise MeterFileError("no column holds numbers beside the dates", line=layout.body[0].line)
-    if job.column is not None:
-        found = [columns[i] for i in match_name(job.column, names)]
-        if job.column.isdecimal() and job.column not in names:
-            found = [i for i in columns if i + 1 == int(job.column)]
+    if context.column is not None:
+        found = [columns[i] for i in match_name(context.column, names)]
+        if context.column.isdecimal() and context.column not in names:
+            found = [i for i in columns if i + 1 == int(context.column)]
         if len(found) == 1:
             return found[0]
-        if found or not any(match_name(job.column, row.cells) for row in layout.body if _is_text(row)):
+        if found or not any(match_name(context.column, row.cells) for row in layout.body if _is_text(row)):
             raise MeterFileError(
-                f"{quoted(job.column)} names {len(found) or 'no'} columns of numbers: --column takes one of "
-                f"{listed(names)}, or a position from 1",
+                f"{quote(context.column)} names {len(found) or 'no'} columns of numbers: --column takes one of "
+                f"{quote_list(names)}, or a position from 1",
                 option="column",
             )
-        job.select = job.select or job.column  # the header of a later block
+        context.select = context.select or context.column  # the header of a later block
 
     def is_load(column: int) -> bool:
         label = labels[column]
@@ -68,10 +68,10 @@ def value_column(layout: Layout, job: Job) -> int:
     left = [i for i in columns if is_load(i) and not is_serial_number(i)]
     if not left:
         raise MeterFileError(
-            f"none of {listed(names)} looks like active energy or power: choose with --column",
+            f"none of {quote_list(names)} looks like active energy or power: choose with --column",
             option="column",
         )
-    wanted = unit_called(job.unit or "")
+    wanted = unit_called(context.unit or "")
     preferences: tuple[Callable[[str], bool], ...] = (
         lambda label: label not in NOT_LOAD,
         lambda label: label not in IDENTIFIER or bool(units_in(label)) or label in LOAD,
@@ -80,7 +80,7 @@ def value_column(layout: Layout, job: Job) -> int:
         lambda label: not is_extreme(label),  # an interval's highest power is not its mean
         lambda label: bool(units_in(label)),
         lambda label: wanted in units_in(label),
-        lambda label: bool(job.register) == (label in REGISTER and "total" not in label.lower()),
+        lambda label: bool(context.register) == (label in REGISTER and "total" not in label.lower()),
         lambda label: any(unit.endswith("h") for unit in units_in(label)),
     )
     for prefer in preferences:
@@ -88,11 +88,11 @@ def value_column(layout: Layout, job: Job) -> int:
     left = [i for i in left if any(is_number(row.cells[i]) for row in sample)] or left
     if len(left) > 1:
         raise MeterFileError(
-            f"{listed([labels[i] for i in left])} could each be the load: choose with --column",
+            f"{quote_list([labels[i] for i in left])} could each be the load: choose with --column",
             option="column",
         )
     if others := [labels[i] for i in columns if i != left[0]]:
-        job.notes.append(f"other columns of numbers are not read (see --column): {listed(others)}")
+        context.notes.append(f"other columns of numbers are not read (see --column): {quote_list(others)}")
     return left[0]
 
 
@@ -122,37 +122,38 @@ def series_names(
 
 
 def choose_series(
-    names: Sequence[str], job: Job, take_turns: Callable[[list[str]], bool] = lambda _: False
+    names: Sequence[str], context: ReadContext, take_turns: Callable[[list[str]], bool] = lambda _: False
 ) -> list[str]:
     """One of several meters, channels or kinds of block; or some that take turns, as day and night do."""
-    if job.select is not None:
-        found = [names[i] for i in match_name(job.select, names)]
+    if context.select is not None:
+        found = [names[i] for i in match_name(context.select, names)]
     else:
         found = [name for name in names if name not in EXPORT and name not in NOT_LOAD]
     if not found or (len(found) > 1 and not take_turns(found)):
         raise MeterFileError(
-            f"the file holds {len(names)} series, {listed(names)}: choose one with --select", option="select"
+            f"the file holds {len(names)} series, {quote_list(names)}: choose one with --select",
+            option="select",
         )
     if others := [name for name in names if name not in found]:
-        job.read_as["series"] = listed(found)
-        job.notes.append(f"other series are neither read nor netted (see --select): {listed(others)}")
+        context.read_as["series"] = quote_list(found)
+        context.notes.append(f"other series are neither read nor netted (see --select): {quote_list(others)}")
     return found
 
 
 def find_unit(
-    layout: Layout, label: str, column: int, rows: Sequence[Row], values: Sequence[str], job: Job
+    layout: Layout, label: str, column: int, rows: Sequence[Row], values: Sequence[str], context: ReadContext
 ) -> tuple[str, int]:
     """The unit, and how many of it each value counts."""
-    said = _unit_in_file(layout, label, column, rows, values, job)
+    said = _unit_in_file(layout, label, column, rows, values, context)
     multiple = multiple_in(said[2]) if said else 1
     times = f" × {multiple:,}" if multiple and multiple > 1 else ""
-    if job.unit:
-        job.read_as["unit"] = f"{job.unit}, as --unit says"
-        if said and said[0] + times != job.unit:
-            job.notes.append(f"--unit {job.unit} overrides the {said[0]}{times} in {said[1]}")
-        return job.unit, 1
+    if context.unit:
+        context.read_as["unit"] = f"{context.unit}, as --unit says"
+        if said and said[0] + times != context.unit:
+            context.notes.append(f"--unit {context.unit} overrides the {said[0]}{times} in {said[1]}")
+        return context.unit, 1
     if not said:
-        what = "its readings" if layout.day_columns else quoted(label)
+        what = "its readings" if layout.day_columns else quote(label)
         raise MeterFileError(
             f"the file does not give the unit of {what}: give --unit kWh for energy in each interval, "
             "or --unit kW for mean power (or Wh, MWh, W, MW)",
@@ -160,15 +161,15 @@ def find_unit(
         )
     if multiple is None:
         raise MeterFileError(
-            f"{quoted(said[2])} may count in multiples of {said[0]}: give --unit, as MWh for 1000 kWh",
+            f"{quote(said[2])} may count in multiples of {said[0]}: give --unit, as MWh for 1000 kWh",
             option="unit",
         )
-    job.read_as["unit"] = f"{said[0]}{times}, from {said[1]}"
+    context.read_as["unit"] = f"{said[0]}{times}, from {said[1]}"
     return said[0], multiple
 
 
 def _unit_in_file(
-    layout: Layout, label: str, column: int, rows: Sequence[Row], values: Sequence[str], job: Job
+    layout: Layout, label: str, column: int, rows: Sequence[Row], values: Sequence[str], context: ReadContext
 ) -> tuple[str, str, str] | None:
     """The unit, where the file gives it, and the text that does."""
     beside = sorted(range(len(layout.labels)), key=lambda i: (i < column, abs(i - column)))
@@ -187,9 +188,11 @@ def _unit_in_file(
             common = in_header[0]
         for row, text in zip(rows, written, strict=True):
             if text and text.lower() != common.lower():
-                job.bad_rows[row.line] = f"the unit is {quoted(text)}, where other rows have {quoted(common)}"
-        if not (unit := unit_called(common)) and not job.unit:
-            raise MeterFileError(f"the readings are in {quoted(common)}, which is not active energy or power")
+                context.bad_rows[row.line] = (
+                    f"the unit is {quote(text)}, where other rows have {quote(common)}"
+                )
+        if not (unit := unit_called(common)) and not context.unit:
+            raise MeterFileError(f"the readings are in {quote(common)}, which is not active energy or power")
         return (unit, "the rows", common) if unit else None
     if in_header:
         return (in_header[0], "the header", label) if len(in_header) == 1 else None

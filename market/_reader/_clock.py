@@ -10,7 +10,7 @@ import numpy as np
 
 from .._series import Bools, Ints, instant
 from .._zones import FileClock
-from ._model import DAY, Job, Readings, name_lines
+from ._model import DAY, ReadContext, Readings, name_lines
 
 UNSTATED = "not stated"
 
@@ -25,47 +25,47 @@ _RULES = {
 }
 
 
-def place(readings: Readings, wall: Ints, lead: int, job: Job) -> tuple[Ints, tzinfo]:
+def place_stamps(readings: Readings, wall: Ints, lead: int, context: ReadContext) -> tuple[Ints, tzinfo]:
     """The start of each reading in Unix time, and the site's clock. A stamp lies `lead` after its start."""
     if readings.offsets is not None:
         unix = wall - readings.offsets
-        return unix - lead, _clock_of_instants(readings, unix, job)
-    tz = job.tz or readings.tz
+        return unix - lead, _clock_of_instants(readings, unix, context)
+    tz = context.tz or readings.tz
     if tz is None:
-        tz = _unstated_clock(readings, wall, lead, job)
+        tz = _unstated_clock(readings, wall, lead, context)
     else:
-        job.read_as["time_zone"] = f"{tz}, as {'--tz' if job.tz else 'the header'} says"
-        if job.tz and readings.tz:
-            job.notes.append(f"--tz {job.tz} overrides the {readings.tz} in the header")
+        context.read_as["time_zone"] = f"{tz}, as {'--tz' if context.tz else 'the header'} says"
+        if context.tz and readings.tz:
+            context.notes.append(f"--tz {context.tz} overrides the {readings.tz} in the header")
     starts, phantoms = _best_placing(readings, wall, lead, tz)
     real = phantoms & (np.nan_to_num(readings.values) != 0)
     if real.any():
         first = instant(starts[real][0]).astimezone(tz)
         standard = timezone((first.utcoffset() or timedelta()) - (first.dst() or timedelta()))
-        job.read_as["time_zone"] = f"{standard}, the standard time of {tz}"
-        job.assumptions["tz"] = (
+        context.read_as["time_zone"] = f"{standard}, the standard time of {tz}"
+        context.assumptions["tz"] = (
             f"the hour that {tz} skips has readings ({name_lines(readings.lines[real].tolist())}), so the "
             f"file's clock is taken not to change, and to be {standard}. --tz with an offset settles it"
         )
         return _best_placing(readings, wall, lead, standard)[0], standard
     if phantoms.any():
-        job.notes.append(
+        context.notes.append(
             f"padding for a skipped hour, not read: {name_lines(readings.lines[phantoms].tolist())}"
         )
         readings.values[phantoms] = np.nan
     return starts, tz
 
 
-def _clock_of_instants(readings: Readings, unix: Ints, job: Job) -> tzinfo:
+def _clock_of_instants(readings: Readings, unix: Ints, context: ReadContext) -> tzinfo:
     assert readings.offsets is not None
-    if tz := job.tz or readings.tz:
-        job.read_as["time_zone"] = (
-            f"{tz}, as {'--tz' if job.tz else 'the file'} says; the stamps are instants"
+    if tz := context.tz or readings.tz:
+        context.read_as["time_zone"] = (
+            f"{tz}, as {'--tz' if context.tz else 'the file'} says; the stamps are instants"
         )
         return tz
     if not readings.offsets.any():
-        job.read_as["time_zone"] = "UTC"
-        job.assumptions["tz"] = (
+        context.read_as["time_zone"] = "UTC"
+        context.assumptions["tz"] = (
             "the stamps are in UTC and the site's own clock is not given, so days and hours are UTC's. "
             "--tz settles it"
         )
@@ -73,36 +73,38 @@ def _clock_of_instants(readings: Readings, unix: Ints, job: Job) -> tzinfo:
     order = unix.argsort(kind="stable")
     offsets = readings.offsets[order]
     changed = np.flatnonzero(np.diff(offsets)) + 1
-    job.read_as["time_zone"] = "the offsets in the stamps"
+    context.read_as["time_zone"] = "the offsets in the stamps"
     if not len(changed):
         return timezone(timedelta(seconds=int(offsets[0])))
     return FileClock("the file's offsets", unix[order][changed].tolist(), offsets[np.r_[0, changed]].tolist())
 
 
-def _unstated_clock(readings: Readings, wall: Ints, lead: int, job: Job) -> tzinfo:
+def _unstated_clock(readings: Readings, wall: Ints, lead: int, context: ReadContext) -> tzinfo:
     """A clock with no known offset. It changes only if the file repeats just the hour that some rule does."""
-    job.read_as["time_zone"] = f"{UNSTATED}: times are as the file writes them (--tz names the zone)"
+    context.read_as["time_zone"] = f"{UNSTATED}: times are as the file writes them (--tz names the zone)"
     best: tzinfo = FileClock(UNSTATED)
     present = ~np.isnan(readings.values)
-    fewest = _repeats(wall[present])
+    fewest = _repeated_stamps(wall[present])
     if not len(fewest):
         return best
     for name, region in _RULES.items():
-        changes, offsets = _changes(ZoneInfo(name), int(wall.min()) // DAY - 2, int(wall.max()) // DAY + 2)
+        changes, offsets = _clock_changes(
+            ZoneInfo(name), int(wall.min()) // DAY - 2, int(wall.max()) // DAY + 2
+        )
         standard = min(offsets)
         clock = FileClock(UNSTATED, [c + standard for c in changes], [o - standard for o in offsets])
         starts, phantoms = _best_placing(readings, wall, lead, clock)
-        left = _repeats(starts[present & ~phantoms])
+        left = _repeated_stamps(starts[present & ~phantoms])
         near_change = any((np.abs(left - change - standard) < 3 * 3600).any() for change in changes)
         if len(left) < len(fewest) and not near_change and not np.nan_to_num(readings.values[phantoms]).any():
             best, fewest = clock, left
-            job.read_as["time_zone"] = (
+            context.read_as["time_zone"] = (
                 f"{UNSTATED}, with clock changes on the dates of {region} (--tz names the zone)"
             )
     return best
 
 
-def _repeats(stamps: Ints) -> Ints:
+def _repeated_stamps(stamps: Ints) -> Ints:
     ordered = np.sort(stamps)
     repeated: Ints = ordered[1:][np.diff(ordered) == 0]
     return repeated
@@ -113,7 +115,7 @@ def _offset(tz: tzinfo, unix: int) -> int:
 
 
 @functools.lru_cache(maxsize=32)
-def _changes(tz: tzinfo, first_day: int, last_day: int) -> tuple[list[int], list[int]]:
+def _clock_changes(tz: tzinfo, first_day: int, last_day: int) -> tuple[list[int], list[int]]:
     """When the clock changes between two days, and its offsets before, between and after."""
     changes, offsets = [], [_offset(tz, first_day * DAY)]
     for day in range(first_day, last_day, 6):  # no clock changes twice within six days
@@ -126,21 +128,21 @@ def _changes(tz: tzinfo, first_day: int, last_day: int) -> tuple[list[int], list
 
 def _best_placing(readings: Readings, wall: Ints, lead: int, tz: tzinfo) -> tuple[Ints, Bools]:
     """An end stamp at a clock change may be written on the old clock or the new: take what fits."""
-    changes, offsets = _changes(tz, int(wall.min()) // DAY - 2, int(wall.max()) // DAY + 2)
+    changes, offsets = _clock_changes(tz, int(wall.min()) // DAY - 2, int(wall.max()) // DAY + 2)
     present = ~np.isnan(readings.values)
     placings = []
     for early in dict.fromkeys((lead, 0)):
-        unix, skipped = _instants(wall - early, changes, offsets)
+        unix, skipped = _to_unix_times(wall - early, changes, offsets)
         starts = unix + early - lead
         if readings.period:
             _count_periods(readings, starts, skipped, lead, changes, offsets)
         taken = np.append(np.sort(starts[present & ~skipped]), np.iinfo(np.int64).max)
         skipped[skipped] = taken[taken.searchsorted(starts[skipped])] == starts[skipped]
         placings.append((starts, skipped))
-    return min(placings, key=lambda placing: len(_repeats(placing[0][present])))
+    return min(placings, key=lambda placing: len(_repeated_stamps(placing[0][present])))
 
 
-def _instants(wall: Ints, changes: list[int], offsets: list[int]) -> tuple[Ints, Bools]:
+def _to_unix_times(wall: Ints, changes: list[int], offsets: list[int]) -> tuple[Ints, Bools]:
     """Wall times as Unix times, and which of them the clock skipped. Those keep the old offset."""
     edges = [change + max(offsets[i : i + 2]) for i, change in enumerate(changes)]
     unix = wall - np.array(offsets)[np.searchsorted(edges, wall, side="right")]

@@ -11,7 +11,7 @@ from lxml import etree
 from .._series import instant
 from .._zones import FileClock
 from ._choice import choose_series
-from ._model import DAY, Job, MeterFileError, Readings, name_lines, quoted
+from ._model import DAY, MeterFileError, ReadContext, Readings, name_lines, quote
 
 Element = etree._Element
 
@@ -22,50 +22,54 @@ _ESTIMATED = {"8", "9", "10", "12"}  # by reference day, by interpolation, quest
 _LAST_UNIX_TIME = 7_000_000_000
 
 
-def green_button_readings(text: str, job: Job) -> Readings:
+def green_button_readings(text: str, context: ReadContext) -> Readings:
     root = _parse(text)
     channels = _channels(root)
-    name = choose_series(list(channels), job)[0] if len(channels) > 1 else next(iter(channels))
+    name = choose_series(list(channels), context)[0] if len(channels) > 1 else next(iter(channels))
     reading_type, blocks = channels[name]
-    job.read_as["format"] = "Green Button XML"
+    context.read_as["format"] = "Green Button XML"
 
-    uom = _field(reading_type, "uom")
-    if uom not in _UNITS and (uom or not job.unit):
+    uom = _field_text(reading_type, "uom")
+    if uom not in _UNITS and (uom or not context.unit):
         raise MeterFileError(
-            f"the readings have uom {quoted(uom)}, which is not Wh (72) or W (38)"
+            f"the readings have uom {quote(uom)}, which is not Wh (72) or W (38)"
             if uom
             else "the feed has no ReadingType with a unit: give --unit (Wh is usual)",
             option=None if uom else "unit",
         )
-    power = _field(reading_type, "powerOfTenMultiplier") or "0"
+    power = _field_text(reading_type, "powerOfTenMultiplier") or "0"
     if not re.fullmatch(r"[-+]?1?\d", power):
-        raise MeterFileError(f"{quoted(power)} is not a powerOfTenMultiplier")
-    unit = _UNITS.get(uom) or job.unit or ""
-    job.read_as["unit"] = f"{unit} × 10^{power}, " + ("from the ReadingType" if uom else "as --unit says")
-    if uom and job.unit and job.unit != unit:
-        job.notes.append("--unit is not used: the feed gives its unit")
+        raise MeterFileError(f"{quote(power)} is not a powerOfTenMultiplier")
+    unit = _UNITS.get(uom) or context.unit or ""
+    context.read_as["unit"] = f"{unit} × 10^{power}, " + ("from the ReadingType" if uom else "as --unit says")
+    if uom and context.unit and context.unit != unit:
+        context.notes.append("--unit is not used: the feed gives its unit")
 
     rows, estimated = [], []
     for reading in (each for block in blocks for each in block.iter("{*}IntervalReading")):
         line = reading.sourceline or 0
-        start, value = _field(reading, "timePeriod/{*}start"), _field(reading, "value")
-        duration = _field(reading, "timePeriod/{*}duration") or _field(reading_type, "intervalLength")
+        start, value = _field_text(reading, "timePeriod/{*}start"), _field_text(reading, "value")
+        duration = _field_text(reading, "timePeriod/{*}duration") or _field_text(
+            reading_type, "intervalLength"
+        )
         if not all(
             re.fullmatch(r"\d{1,10}", text) and int(text) < _LAST_UNIX_TIME for text in (start, duration)
         ):
-            job.bad_rows[line] = (
-                f"the start {quoted(start)} or duration {quoted(duration)} is not in Unix seconds"
+            context.bad_rows[line] = (
+                f"the start {quote(start)} or duration {quote(duration)} is not in Unix seconds"
             )
         elif not re.fullmatch(r"([-+]?\d{1,15}(\.\d*)?)?", value):
-            job.bad_rows[line] = f"{quoted(value)} is not a number"
+            context.bad_rows[line] = f"{quote(value)} is not a number"
         else:
             rows.append((line, int(start), int(duration), float(value or "nan")))
-            estimated += [line] * (_field(reading, "ReadingQuality/{*}quality") in _ESTIMATED)
-    job.stop_at_bad_rows()
+            estimated += [line] * (_field_text(reading, "ReadingQuality/{*}quality") in _ESTIMATED)
+    context.stop_at_bad_rows()
     if not rows:
         raise MeterFileError("the feed has no IntervalReading")
     if estimated:
-        job.notes.append(f"marked as estimated or questionable, and read as written: {name_lines(estimated)}")
+        context.notes.append(
+            f"marked as estimated or questionable, and read as written: {name_lines(estimated)}"
+        )
     lines, starts, durations, values = map(np.array, zip(*rows, strict=True))
     return Readings(
         lines=lines,
@@ -76,7 +80,7 @@ def green_button_readings(text: str, job: Job) -> Readings:
         offsets=np.zeros_like(starts),
         durations=durations,
         tz=_local_time(root, range(instant(starts.min()).year - 1, instant(starts.max()).year + 2)),
-        named_register=_field(reading_type, "accumulationBehaviour") in _REGISTER_BEHAVIOURS,
+        named_register=_field_text(reading_type, "accumulationBehaviour") in _REGISTER_BEHAVIOURS,
     )
 
 
@@ -91,7 +95,7 @@ def _parse(text: str) -> Element:
         raise MeterFileError(f"the XML is not well formed: {error.msg}", line=error.lineno) from None
 
 
-def _field(element: Element | None, path: str) -> str:
+def _field_text(element: Element | None, path: str) -> str:
     return "" if element is None else (element.findtext("{*}" + path) or "").strip()
 
 
@@ -116,21 +120,28 @@ def _channels(root: Element) -> dict[str, tuple[Element | None, list[Element]]]:
         groups.setdefault((owner, linked[0] if linked else latest), []).append(element)
     if not groups:
         raise MeterFileError("this XML has no IntervalBlock, so it is not a Green Button feed of readings")
-    electric = {key: blocks for key, blocks in groups.items() if _field(key[1], "uom") in _UNITS} or groups
+    electric = {
+        key: blocks for key, blocks in groups.items() if _field_text(key[1], "uom") in _UNITS
+    } or groups
     channels = {}
     for number, ((_, kind), blocks) in enumerate(electric.items(), 1):
-        flow = _FLOWS.get(_field(kind, "flowDirection"), "readings")
-        length = _field(blocks[0], "IntervalReading/{*}timePeriod/{*}duration")
-        channels[f"#{number} {flow}, {_UNITS.get(_field(kind, 'uom'), '')} every {length} s"] = kind, blocks
+        flow = _FLOWS.get(_field_text(kind, "flowDirection"), "readings")
+        length = _field_text(blocks[0], "IntervalReading/{*}timePeriod/{*}duration")
+        channels[f"#{number} {flow}, {_UNITS.get(_field_text(kind, 'uom'), '')} every {length} s"] = (
+            kind,
+            blocks,
+        )
     return channels
 
 
 def _local_time(root: Element, years: Iterable[int]) -> tzinfo | None:
     parameters = next(root.iter("{*}LocalTimeParameters"), None)
     try:
-        standard = int(_field(parameters, "tzOffset"))
-        summer = standard + int(_field(parameters, "dstOffset") or 0)
-        rules = [int(_field(parameters, name) or "FFFFFFFF", 16) for name in ("dstStartRule", "dstEndRule")]
+        standard = int(_field_text(parameters, "tzOffset"))
+        summer = standard + int(_field_text(parameters, "dstOffset") or 0)
+        rules = [
+            int(_field_text(parameters, name) or "FFFFFFFF", 16) for name in ("dstStartRule", "dstEndRule")
+        ]
         if max(abs(standard), abs(summer)) >= DAY:
             return None
         name = f"UTC{standard / 3600:+g}"

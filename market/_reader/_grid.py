@@ -5,41 +5,41 @@ from datetime import timedelta
 import numpy as np
 
 from .._series import MAX_INTERVALS, Bools, Floats, Ints, MeterSeries, instant
-from ._clock import place
-from ._model import DAY, Job, MeterFileError, Readings, name_lines
+from ._clock import place_stamps
+from ._model import DAY, MeterFileError, ReadContext, Readings, name_lines
 from ._words import UNITS
 
 
-def to_series(readings: Readings, job: Job) -> MeterSeries:
+def to_series(readings: Readings, context: ReadContext) -> MeterSeries:
     if np.isnan(readings.values).all():
         raise MeterFileError("every value is blank or marked as missing")
-    _round_stamps(readings, job)
-    step = _interval(readings, job)
-    _move_late_midnights(readings, step, job)
+    _round_stamps(readings, context)
+    step = _interval(readings, context)
+    _move_late_midnights(readings, step, context)
     wall = readings.days * DAY + readings.seconds
-    register = _is_register(readings, wall, job)
+    register = _is_register(readings, wall, context)
     if register:
-        job.read_as["stamps"] = "the moment of each register reading"
-    lead = step if not register and _side(readings, wall, step, job) == "end" else 0
-    starts, tz = place(readings, wall, lead, job)
-    keep = _on_grid(readings, starts, step, job)
+        context.read_as["stamps"] = "the moment of each register reading"
+    lead = step if not register and _stamp_side(readings, wall, step, context) == "end" else 0
+    starts, tz = place_stamps(readings, wall, lead, context)
+    keep = _on_grid(readings, starts, step, context)
     lines, starts, values = readings.lines[keep], starts[keep], readings.values[keep]
-    _check_span(lines, starts, step, job)
+    _check_span(lines, starts, step, context)
 
     first = int(starts.min())
-    kwh = _fill(lines, (starts - first) // step, values, job) * UNITS[readings.unit]
+    kwh = _fill_slots(lines, (starts - first) // step, values, context) * UNITS[readings.unit]
     if register:
-        kwh = _differences(kwh, job)
+        kwh = _differences(kwh, context)
     elif not readings.unit.endswith("h"):
         kwh *= step / 3600
     if np.isnan(kwh).all():
-        raise MeterFileError("no reading is left: " + "; ".join(job.notes[-1:]))
+        raise MeterFileError("no reading is left: " + "; ".join(context.notes[-1:]))
     for count, what in (
         (np.sum(kwh == 0), "0, which some meters write for a gap"),
         (np.sum(kwh < 0), "negative"),
     ):
         if count:
-            job.notes.append(
+            context.notes.append(
                 f"{count:,} of the readings {'are' if count > 1 else 'is'} {what}; read as written"
             )
     return MeterSeries(start=instant(first), interval=timedelta(seconds=step), kwh=kwh, tz=tz)
@@ -50,7 +50,7 @@ def _mode(values: Ints) -> int:
     return int(found[counts.argmax()])
 
 
-def _round_stamps(readings: Readings, job: Job) -> None:
+def _round_stamps(readings: Readings, context: ReadContext) -> None:
     """Loggers stamp a few seconds late, and some files end an interval at 14:59:59."""
     if not (readings.seconds % 60).any():
         return
@@ -62,10 +62,10 @@ def _round_stamps(readings: Readings, job: Job) -> None:
     if len(steps) and np.median(steps) < 90:  # round about the usual second, lest :29 and :31 part
         readings.seconds = readings.seconds - (_mode(readings.seconds % 60) + 30) % 60 + 30
     readings.seconds = (readings.seconds + 30) // 60 * 60
-    job.notes.append("stamps are rounded to the minute")
+    context.notes.append("stamps are rounded to the minute")
 
 
-def _interval(readings: Readings, job: Job) -> int:
+def _interval(readings: Readings, context: ReadContext) -> int:
     stamps, rows = np.unique(readings.days * DAY + readings.seconds, return_index=True)
     steps = np.diff(stamps)
     if readings.durations is not None:
@@ -77,16 +77,16 @@ def _interval(readings: Readings, job: Job) -> int:
         )
         step = _mode(durations)
         for row in np.flatnonzero(~np.isin(durations, (step, step + 3600, (step - 3600) % DAY, 0, 60))):
-            job.bad_rows[int(readings.lines[row])] = (
+            context.bad_rows[int(readings.lines[row])] = (
                 f"this reading lasts {durations[row] // 60} minutes, and most last {step // 60}"
             )
             readings.values[row] = np.nan
-        job.stop_at_bad_rows()
-    elif job.interval or readings.period:
-        step = int(job.interval.total_seconds()) if job.interval else readings.period or 0
+        context.stop_at_bad_rows()
+    elif context.interval or readings.period:
+        step = int(context.interval.total_seconds()) if context.interval else readings.period or 0
     elif not len(steps):
         step = int(np.gcd(readings.seconds[0], 3600))
-        job.assumptions["interval"] = (
+        context.assumptions["interval"] = (
             f"one stamp does not show the interval; taken as {step // 60} minutes. --interval settles it"
         )
     else:
@@ -113,25 +113,25 @@ def _refuse_a_change(steps: Ints, step: int, lines: Ints) -> None:
             )
 
 
-def _move_late_midnights(readings: Readings, step: int, job: Job) -> None:
+def _move_late_midnights(readings: Readings, step: int, context: ReadContext) -> None:
     """Some files end each day with 00:00 under that same day's date. Only the order of rows shows it."""
     wall = readings.days * DAY + readings.seconds
     midnight = readings.seconds == 0
     before, after = (np.count_nonzero(np.abs(np.diff(w)) == step) for w in (wall, wall + DAY * midnight))
     if after - before >= max(midnight.sum() / 2, 1) and after >= 0.8 * (len(wall) - 1):
         readings.seconds = readings.seconds + DAY * midnight
-        job.notes.append("each 00:00 comes last among the rows of its date, so it is read as 24:00")
+        context.notes.append("each 00:00 comes last among the rows of its date, so it is read as 24:00")
 
 
-def _side(readings: Readings, wall: Ints, step: int, job: Job) -> str:
+def _stamp_side(readings: Readings, wall: Ints, step: int, context: ReadContext) -> str:
     """Whether a stamp marks the start or the end of its interval."""
     if readings.durations is not None:
-        job.read_as["stamps"] = "the file gives the start and the length of each interval"
-        if job.stamp == "end":
-            job.notes.append("--stamp is not used: the file gives both ends")
+        context.read_as["stamps"] = "the file gives the start and the length of each interval"
+        if context.stamp == "end":
+            context.notes.append("--stamp is not used: the file gives both ends")
         return "start"
     minutes = readings.seconds // 60 % 60
-    if step >= 300 and ((minutes + 1) % (step // 60) == 0).all() and job.stamp != "start":
+    if step >= 300 and ((minutes + 1) % (step // 60) == 0).all() and context.stamp != "start":
         wall += 60
         readings.side = "end", "each is the last minute of an interval"
     opens, closes = int(wall.min()) % DAY, int(wall.max()) % DAY
@@ -139,15 +139,15 @@ def _side(readings: Readings, wall: Ints, step: int, job: Job) -> str:
     said: tuple[str, str] | None = readings.side
     if not said and (readings.seconds == DAY).any():
         said = "end", "days end at 24:00"
-    if job.stamp:
-        job.read_as["stamps"] = f"the {job.stamp} of each interval, as --stamp says"
-        if said and said[0] != job.stamp:
-            job.notes.append(f"--stamp {job.stamp} overrides the file, in which {said[1]}")
-        return job.stamp
+    if context.stamp:
+        context.read_as["stamps"] = f"the {context.stamp} of each interval, as --stamp says"
+        if said and said[0] != context.stamp:
+            context.notes.append(f"--stamp {context.stamp} overrides the file, in which {said[1]}")
+        return context.stamp
     if said:
         side, why = said
         if days and days != side:
-            job.assumptions["stamp"] = (
+            context.assumptions["stamp"] = (
                 f"{why}, so stamps are read as {side}s, yet as {days}s they would cover whole days. "
                 "--stamp settles it"
             )
@@ -155,23 +155,23 @@ def _side(readings: Readings, wall: Ints, step: int, job: Job) -> str:
         side, why = days, "only then does the file cover whole days (--stamp overrides)"
     else:
         side, why = "end" if opens == step and closes != DAY - step else "start", "that is assumed"
-        job.assumptions["stamp"] = (
+        context.assumptions["stamp"] = (
             f"the file does not say whether a stamp starts or ends its interval; read as the {side}. "
             "--stamp settles it"
         )
-    job.read_as["stamps"] = f"the {side} of each interval, since {why}"
+    context.read_as["stamps"] = f"the {side} of each interval, since {why}"
     return side
 
 
-def _is_register(readings: Readings, wall: Ints, job: Job) -> bool:
+def _is_register(readings: Readings, wall: Ints, context: ReadContext) -> bool:
     """Whether the values are a running total, whose sum would be nonsense."""
     is_energy = readings.unit.endswith("h")
-    if job.register and not is_energy:
+    if context.register and not is_energy:
         raise MeterFileError(
             f"a register counts energy, and these values are in {readings.unit}", option="unit"
         )
-    if job.register is not None or not is_energy:
-        return bool(job.register)
+    if context.register is not None or not is_energy:
+        return bool(context.register)
     values = readings.values[wall.argsort(kind="stable")]
     rises = np.diff(values[~np.isnan(values)])
     if np.count_nonzero(rises < 0) > len(rises) // 200 or np.count_nonzero(rises > 0) < max(
@@ -186,30 +186,30 @@ def _is_register(readings: Readings, wall: Ints, job: Job) -> bool:
             f"{doubt}: give --register to take differences, or --no-register", option="register"
         )
     if len(rises) >= 7 or readings.named_register:
-        job.assumptions["register"] = (
+        context.assumptions["register"] = (
             f"{doubt}; read as energy in each interval. --register or --no-register settles it"
         )
     return False
 
 
-def _differences(totals: Floats, job: Job) -> Floats:
+def _differences(totals: Floats, context: ReadContext) -> Floats:
     kwh = np.diff(totals).round(9)
-    job.read_as["unit"] += "; a running register, read by its differences"
+    context.read_as["unit"] += "; a running register, read by its differences"
     if falls := np.count_nonzero(kwh < 0):
-        job.notes.append(f"the register falls in {falls:,} of the intervals, which are left missing")
+        context.notes.append(f"the register falls in {falls:,} of the intervals, which are left missing")
     return np.where(kwh < 0, np.nan, kwh)
 
 
-def _on_grid(readings: Readings, starts: Ints, step: int, job: Job) -> Bools:
+def _on_grid(readings: Readings, starts: Ints, step: int, context: ReadContext) -> Bools:
     off = starts % step != _mode(starts % step)
     for line in readings.lines[off].tolist():
-        job.bad_rows[line] = f"this stamp is off the {step // 60}-minute grid of the others"
-    job.stop_at_bad_rows()
+        context.bad_rows[line] = f"this stamp is off the {step // 60}-minute grid of the others"
+    context.stop_at_bad_rows()
     on: Bools = ~off
     return on
 
 
-def _check_span(lines: Ints, starts: Ints, step: int, job: Job) -> None:
+def _check_span(lines: Ints, starts: Ints, step: int, context: ReadContext) -> None:
     """A slip in a year puts one reading far from the rest."""
     order = starts.argsort()
     jumps = np.diff(starts[order])
@@ -219,31 +219,31 @@ def _check_span(lines: Ints, starts: Ints, step: int, job: Job) -> None:
         problem = f"this reading is {jumps.max() // DAY:,} days from the next: check its date"
         if np.ptp(starts) // step > MAX_INTERVALS:
             raise MeterFileError(problem, line=line)
-        job.notes.append(f"line {line}: {problem}")
+        context.notes.append(f"line {line}: {problem}")
     if np.ptp(starts) // step > MAX_INTERVALS:
         raise MeterFileError(f"the readings span more than {MAX_INTERVALS:,} intervals: split the file")
 
 
-def _fill(lines: Ints, slots: Ints, values: Floats, job: Job) -> Floats:
+def _fill_slots(lines: Ints, slots: Ints, values: Floats, context: ReadContext) -> Floats:
     """Put each value in its slot. Equal repeats count once; unequal ones leave a gap by default."""
     filled = np.full(slots.max() + 1, np.nan)
     present = ~np.isnan(values)
     if not present.all():
-        job.notes.append(f"no value, so missing: {name_lines(lines[~present].tolist())}")
+        context.notes.append(f"no value, so missing: {name_lines(lines[~present].tolist())}")
     lines, slots, values = lines[present], slots[present], values[present]
-    direction = -1 if job.duplicates == "last" else 1
+    direction = -1 if context.duplicates == "last" else 1
     taken, first = np.unique(slots[::direction], return_index=True)
     filled[taken] = values[::direction][first]
     disputed = np.isin(slots, slots[values != filled[slots]])
     copies = ~disputed
     copies[::direction][first] = False
     if copies.any():
-        job.notes.append(f"repeats of another row, counted once: {name_lines(lines[copies].tolist())}")
+        context.notes.append(f"repeats of another row, counted once: {name_lines(lines[copies].tolist())}")
     if disputed.any():
         where = name_lines(lines[disputed].tolist())
-        if job.duplicates != "missing":
-            job.notes.append(
-                f"one stamp with different values, of which the {job.duplicates} is kept: {where}"
+        if context.duplicates != "missing":
+            context.notes.append(
+                f"one stamp with different values, of which the {context.duplicates} is kept: {where}"
             )
         elif len(np.unique(slots[disputed])) > max(4, len(taken) / 5):
             raise MeterFileError(
@@ -254,7 +254,7 @@ def _fill(lines: Ints, slots: Ints, values: Floats, job: Job) -> Floats:
             )
         else:
             filled[slots[disputed]] = np.nan
-            job.assumptions["duplicates"] = (
+            context.assumptions["duplicates"] = (
                 f"one stamp has different values ({where}), so it is left missing. "
                 "--duplicates first or last keeps one; if the clock went back, --tz settles it"
             )

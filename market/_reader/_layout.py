@@ -205,11 +205,11 @@ def _take_header(above: list[list[str]], date_column: int) -> list[str]:
     return [" ".join(label.lstrip("#").split()) for label in labels]
 
 
-def _mostly(rows: Sequence[Row], column: int, test: Callable[[str], object]) -> bool:
+def _is_true_of_most_rows(rows: Sequence[Row], column: int, test: Callable[[str], object]) -> bool:
     return sum(bool(test(row.cells[column])) for row in rows) > len(rows) / 2
 
 
-def _length(ends: tuple[str, str] | None) -> int:
+def _range_seconds(ends: tuple[str, str] | None) -> int:
     start, end = map(time_in, ends or ("", ""))
     return (end.seconds - start.seconds) % DAY if start and end else 0
 
@@ -218,7 +218,7 @@ def _split_ranges(layout: Layout) -> None:
     """Give the end of "start to end" a column of its own. 14:00-05:00 is no range, but an offset."""
     sample = layout.sample()[:50]
     for column in range(min(len(layout.labels), 12)):
-        if _mostly(sample, column, lambda text: 0 < _length(split_range(text)) <= 3600):
+        if _is_true_of_most_rows(sample, column, lambda text: 0 < _range_seconds(split_range(text)) <= 3600):
             for row in layout.body:
                 row.cells[column], end = split_range(row.cells[column]) or (row.cells[column], "")
                 row.cells.append(end)
@@ -230,14 +230,14 @@ def _split_ranges(layout: Layout) -> None:
 def _find_stamp_columns(layout: Layout) -> None:
     sample, labels = layout.sample(), layout.labels
     columns = [i for i in range(len(labels)) if i != layout.end]
-    dates = [i for i in columns if i == layout.date or _mostly(sample, i, starts_with_date)]
+    dates = [i for i in columns if i == layout.date or _is_true_of_most_rows(sample, i, starts_with_date)]
     if layout.numeric_stamps:
         dates += [
             i
             for i in columns
-            if labels[i] in TIME and i != layout.date and _mostly(sample, i, layout._is_dated)
+            if labels[i] in TIME and i != layout.date and _is_true_of_most_rows(sample, i, layout._is_dated)
         ]
-    times = [i for i in columns if i not in dates and _mostly(sample, i, parse_time)]
+    times = [i for i in columns if i not in dates and _is_true_of_most_rows(sample, i, parse_time)]
     layout.stamp_columns = {*dates, *times} | ({layout.end} if layout.end else set())
 
     def time_of(row: Row, column: int) -> Time | None:

@@ -34,7 +34,7 @@ class Table:
 
 
 @dataclass(slots=True, kw_only=True)
-class Job:
+class ReadContext:
     """One reading of a file: what the caller said, and what the reader has to tell."""
 
     tz: tzinfo | None = None
@@ -93,10 +93,10 @@ def name_lines(lines: Sequence[int]) -> str:
     return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:5]))}{more}"
 
 
-def quoted(text: str) -> str:
+def quote(text: str) -> str:
     """A cell's text for a message: short, and without control characters."""
     return repr(text if len(text) <= 70 else f"{text[:67]}...")
 
 
-def listed(texts: Sequence[str]) -> str:
-    return ", ".join(map(quoted, texts[:12])) + (", ..." if len(texts) > 12 else "")
+def quote_list(texts: Sequence[str]) -> str:
+    return ", ".join(map(quote, texts[:12])) + (", ..." if len(texts) > 12 else "")

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from ._model import Job, MeterFileError, quoted
+from ._model import MeterFileError, ReadContext, quote
 
 _MISSING = re.compile(
     r"[-–—?*.]*|#?n[/.]?a\.?|nan|null|none|nil|missing|no ?data|\\n|결측|없음", re.IGNORECASE
@@ -54,16 +54,16 @@ def parse_number(text: str, decimal: str) -> float | None:
     return -value if match["sign"] not in ("", "+") or match["after"] else value
 
 
-def decimal_mark(values: Sequence[str], others: Iterable[str], delimiter: str, job: Job) -> str:
+def decimal_mark(values: Sequence[str], others: Iterable[str], delimiter: str, context: ReadContext) -> str:
     """The decimal mark of `values`. Where they could have either, the table's `others` cells may tell."""
-    if job.decimal:
-        return job.decimal
-    if mark := _vote(values[:: len(values) // 3000 + 1]):
+    if context.decimal:
+        return context.decimal
+    if mark := _vote_on_mark(values[:: len(values) // 3000 + 1]):
         return mark
     unclear = next((match[0] for text in values if (match := _EITHER.search(text))), None)
     if unclear is None or (delimiter == "," and "." in unclear):
-        return _vote(values) or "."
-    if mark := _vote(values) or _vote(others):
+        return _vote_on_mark(values) or "."
+    if mark := _vote_on_mark(values) or _vote_on_mark(others):
         return mark
     written = unclear[-4]
     whole = [text for text in values if text.isdigit() and len(text) == 3]
@@ -72,17 +72,17 @@ def decimal_mark(values: Sequence[str], others: Iterable[str], delimiter: str, j
         return "."
     if customary is None or (whole and customary == written) or (delimiter == ";" and written == "."):
         raise MeterFileError(
-            f"{quoted(unclear)} could be about {unclear[:-4]} or about {unclear[:-4]} thousand, and no other "
+            f"{quote(unclear)} could be about {unclear[:-4]} or about {unclear[:-4]} thousand, and no other "
             "value settles it: give --decimal point or --decimal comma",
             option="decimal",
         )
-    job.assumptions["decimal"] = (
-        f"{quoted(unclear)} is read as {parse_number(unclear, customary):g}, as is the custom with this "
+    context.assumptions["decimal"] = (
+        f"{quote(unclear)} is read as {parse_number(unclear, customary):g}, as is the custom with this "
         "delimiter; no value proves it. --decimal settles it"
     )
     return customary
 
 
-def _vote(texts: Iterable[str]) -> str | None:
+def _vote_on_mark(texts: Iterable[str]) -> str | None:
     votes = Counter(marks[0] for text in set(texts) if len(marks := _marks_that_fit(text)) == 1)
     return max(".,", key=lambda mark: votes[mark]) if votes else None

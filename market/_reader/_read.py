@@ -13,7 +13,7 @@ from ._clock import UNSTATED
 from ._green_button import green_button_readings
 from ._grid import to_series
 from ._layout import Layout, find_layout
-from ._model import Job, MeterFileError, Readings, listed, quoted
+from ._model import MeterFileError, ReadContext, Readings, quote, quote_list
 from ._table import table_readings
 from ._text import MAX_BYTES, decode, is_workbook, text_table, unpack
 from ._words import UNITS, unit_called
@@ -79,36 +79,38 @@ def read_meter(source: str | os.PathLike[str] | bytes, **options: Unpack[MeterOp
 
 def inspect_meter(source: str | os.PathLike[str] | bytes, **options: Unpack[MeterOptions]) -> MeterFile:
     """Read a meter file, given by its path or content, and say how. Raises MeterFileError."""
-    job = _job(options)
-    series = to_series(_readings(unpack(_content(source)), job), job)
+    context = _context_from_options(options)
+    series = to_series(_parse_readings(unpack(_read_bytes(source)), context), context)
     return MeterFile(
         series=series,
-        read_as=job.read_as,
-        assumptions=job.assumptions,
-        notes=tuple(job.notes),
-        bad_rows=dict(sorted(job.bad_rows.items())),
+        read_as=context.read_as,
+        assumptions=context.assumptions,
+        notes=tuple(context.notes),
+        bad_rows=dict(sorted(context.bad_rows.items())),
         zone_known=str(series.tz) != UNSTATED,
     )
 
 
-def _job(options: MeterOptions) -> Job:
+def _context_from_options(options: MeterOptions) -> ReadContext:
     if unknown := options.keys() - MeterOptions.__annotations__.keys():
         raise TypeError(f"unknown option {min(unknown)!r}")
-    job = Job(**{name: value for name, value in options.items() if value is not None})  # type: ignore[arg-type]
+    context = ReadContext(**{name: value for name, value in options.items() if value is not None})  # type: ignore[arg-type]
     for name, choices in _CHOICES.items():
-        if getattr(job, name) not in (None, *choices):
-            raise MeterFileError(f"{name} must be one of {listed(choices)}", option=name)
-    if job.unit is not None and not unit_called(job.unit):
-        raise MeterFileError(f"the unit must be one of {', '.join(UNITS)}, not {job.unit!r}", option="unit")
-    job.unit = unit_called(job.unit or "")
+        if getattr(context, name) not in (None, *choices):
+            raise MeterFileError(f"{name} must be one of {quote_list(choices)}", option=name)
+    if context.unit is not None and not unit_called(context.unit):
+        raise MeterFileError(
+            f"the unit must be one of {', '.join(UNITS)}, not {context.unit!r}", option="unit"
+        )
+    context.unit = unit_called(context.unit or "")
     try:
-        job.tz = None if job.tz is None else zone(job.tz)
+        context.tz = None if context.tz is None else zone(context.tz)
     except ValueError as error:
         raise MeterFileError(str(error), option="tz") from None
-    return job
+    return context
 
 
-def _content(source: str | os.PathLike[str] | bytes) -> bytes:
+def _read_bytes(source: str | os.PathLike[str] | bytes) -> bytes:
     if isinstance(source, bytes):
         return source
     try:
@@ -118,23 +120,23 @@ def _content(source: str | os.PathLike[str] | bytes) -> bytes:
         raise MeterFileError(f"cannot be read: {error.strerror}") from None
 
 
-def _readings(data: bytes, job: Job) -> Readings:
+def _parse_readings(data: bytes, context: ReadContext) -> Readings:
     if is_workbook(data):
-        layout = _sheet(data, job)
-        job.read_as["format"] = f"workbook, sheet {quoted(layout.table.description)}"
-        return table_readings(layout, job)
-    text, encoding = decode(data, job)
+        layout = _choose_sheet(data, context)
+        context.read_as["format"] = f"workbook, sheet {quote(layout.table.description)}"
+        return table_readings(layout, context)
+    text, encoding = decode(data, context)
     if text.lstrip("\ufeff \t\r\n").startswith("<"):
-        return green_button_readings(text, job)
+        return green_button_readings(text, context)
     table = text_table(text, encoding)
-    job.read_as["format"] = table.description
-    return table_readings(find_layout(table), job)
+    context.read_as["format"] = table.description
+    return table_readings(find_layout(table), context)
 
 
-def _sheet(data: bytes, job: Job) -> Layout:
+def _choose_sheet(data: bytes, context: ReadContext) -> Layout:
     """The one sheet that holds readings."""
     layouts, errors = [], []
-    for table in sorted(workbook_tables(data, job), key=lambda table: -len(table.rows)):
+    for table in sorted(workbook_tables(data, context), key=lambda table: -len(table.rows)):
         try:
             layouts.append(find_layout(table))
         except MeterFileError as error:
@@ -143,7 +145,7 @@ def _sheet(data: bytes, job: Job) -> Layout:
     if len(layouts) > 1:
         names = [layout.table.description for layout in layouts]
         raise MeterFileError(
-            f"the sheets {listed(names)} all hold readings: choose with --sheet", option="sheet"
+            f"the sheets {quote_list(names)} all hold readings: choose with --sheet", option="sheet"
         )
     if not layouts:
         raise errors[0] if errors else MeterFileError("the workbook has no sheet")

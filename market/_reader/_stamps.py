@@ -7,7 +7,7 @@ from datetime import date, timedelta
 from itertools import pairwise
 from typing import NamedTuple
 
-from ._model import DAY, Job, MeterFileError, quoted
+from ._model import DAY, MeterFileError, ReadContext, quote
 from ._words import ZONES
 
 _EPOCH = date(1970, 1, 1)
@@ -43,7 +43,7 @@ _TIME = re.compile(
 _RANGE = re.compile(r" (?:to|bis|à|-|/) | ?[~–—] ?|(?<=:\d\d)[-/](?=\d)|(?<=[Z시])[-/]", re.IGNORECASE)
 
 
-class Written(NamedTuple):
+class WrittenDate(NamedTuple):
     """A date's three numbers as written. Unless `settled` (year, month, day), their order is still open."""
 
     first: int
@@ -58,18 +58,18 @@ class Time(NamedTuple):
 
 
 class Stamp(NamedTuple):
-    date: Written
+    date: WrittenDate
     time: Time | None
 
 
 def parse_stamp(text: str, *, numbers: bool = False) -> Stamp | None:
     """A date with or without a time. With `numbers`, Unix times and spreadsheet serials count too."""
     if match := _DATE.fullmatch(text):
-        written, rest = _written(match["date"]), match["time"]
+        written, rest = _parse_date(match["date"]), match["time"]
     elif match := _COMPACT_DATE.fullmatch(text):
-        written, rest = Written(int(match[1]), int(match[2]), int(match[3])), match[4]
+        written, rest = WrittenDate(int(match[1]), int(match[2]), int(match[3])), match[4]
     elif (match := _TIME_FIRST.fullmatch(text)) and (day := _DATE.fullmatch(match[2])) and not day["time"]:
-        written, rest = _written(day["date"]), match[1]
+        written, rest = _parse_date(day["date"]), match[1]
     else:
         return _number_stamp(text) if numbers else None
     time = parse_time(rest, bare=True) if rest else None
@@ -79,7 +79,7 @@ def parse_stamp(text: str, *, numbers: bool = False) -> Stamp | None:
 
 
 def starts_with_date(text: str) -> bool:
-    return bool((match := _DATE.match(text)) and _written(match["date"])) or parse_stamp(text) is not None
+    return bool((match := _DATE.match(text)) and _parse_date(match["date"])) or parse_stamp(text) is not None
 
 
 def _number_stamp(text: str) -> Stamp | None:
@@ -90,18 +90,18 @@ def _number_stamp(text: str) -> Stamp | None:
     else:
         return None
     day = _EPOCH + timedelta(days=unix // DAY)
-    return Stamp(Written(day.year, day.month, day.day), Time(unix % DAY, offset))
+    return Stamp(WrittenDate(day.year, day.month, day.day), Time(unix % DAY, offset))
 
 
 @functools.lru_cache(maxsize=8192)
-def _written(text: str) -> Written | None:
+def _parse_date(text: str) -> WrittenDate | None:
     numbers = re.findall(r"\d+", text)
     if len(numbers) == 3:
-        return Written(int(numbers[0]), int(numbers[1]), int(numbers[2]), len(numbers[0]) == 4)
+        return WrittenDate(int(numbers[0]), int(numbers[1]), int(numbers[2]), len(numbers[0]) == 4)
     name = re.findall(r"[^\W\d_]{3,}", text)[0].lower()
     month = _MONTHS.get(name[:4]) or _MONTHS.get(name[:3])
     day, year = reversed(numbers) if len(numbers[0]) == 4 else numbers
-    return Written(int(year), month, int(day)) if month else None
+    return WrittenDate(int(year), month, int(day)) if month else None
 
 
 @functools.lru_cache(maxsize=8192)
@@ -145,19 +145,21 @@ def split_range(text: str) -> tuple[str, str] | None:
     return None
 
 
-def day_numbers(dates: Iterable[Written], job: Job, example: str) -> dict[Written, int | None]:
+def day_numbers(
+    dates: Iterable[WrittenDate], context: ReadContext, example: str
+) -> dict[WrittenDate, int | None]:
     """Each date as days since 1970, or None where there is no such day. Settles day or month first."""
     distinct = set(dates)
     unsettled = [written for written in distinct if not written.settled]
-    order = job.date_order or "ymd"
-    if unsettled and job.date_order:
-        job.read_as["dates"] = f"{_ORDERS[order]}, as --date-order says"
+    order = context.date_order or "ymd"
+    if unsettled and context.date_order:
+        context.read_as["dates"] = f"{_ORDERS[order]}, as --date-order says"
     elif unsettled:
-        order = _date_order(unsettled, job, example)
+        order = _date_order(unsettled, context, example)
     return {written: _day_number(written, order) for written in distinct}
 
 
-def _day_number(written: Written, order: str) -> int | None:
+def _day_number(written: WrittenDate, order: str) -> int | None:
     parts = dict(zip("ymd" if written.settled else order, written[:3], strict=True))
     year = parts["y"] if parts["y"] > 99 else parts["y"] + (2000 if parts["y"] < 70 else 1900)
     try:
@@ -166,14 +168,14 @@ def _day_number(written: Written, order: str) -> int | None:
         return None
 
 
-def _date_order(dates: list[Written], job: Job, example: str) -> str:
+def _date_order(dates: list[WrittenDate], context: ReadContext, example: str) -> str:
     days = {order: [_day_number(written, order) for written in dates] for order in _ORDERS}
     if not re.search(r"(?<!\d)\d\d[-/.]\d\d[-/.]\d\d(?!\d)", example):
         del days["ymd"]
     fewest = min(found.count(None) for found in days.values())
     possible = [order for order, found in days.items() if found.count(None) == fewest]
     if all(days[order] == days[possible[0]] for order in possible):
-        job.read_as["dates"] = f"{_ORDERS[possible[0]]}, since no other order gives other real dates"
+        context.read_as["dates"] = f"{_ORDERS[possible[0]]}, since no other order gives other real dates"
         return possible[0]
 
     def consecutive(order: str) -> int:
@@ -187,13 +189,13 @@ def _date_order(dates: list[Written], job: Job, example: str) -> str:
         best, why = "dmy", "that is the custom with dots"
     else:
         raise MeterFileError(
-            f"dates such as {quoted(example)} could be {' or '.join(_ORDERS[order] for order in possible)}: "
+            f"dates such as {quote(example)} could be {' or '.join(_ORDERS[order] for order in possible)}: "
             f"give {' or '.join(f'--date-order {order}' for order in possible)}",
             option="date_order",
         )
-    job.read_as["dates"] = f"{_ORDERS[best]}, since {why} (--date-order overrides)"
+    context.read_as["dates"] = f"{_ORDERS[best]}, since {why} (--date-order overrides)"
     if day_or_month:
-        job.assumptions["date_order"] = (
+        context.assumptions["date_order"] = (
             f"no date settles day or month first; read as {_ORDERS[best]}, since {why}. "
             "--date-order settles it"
         )

@@ -8,7 +8,7 @@ import re
 import unicodedata
 import zipfile
 
-from ._model import Job, MeterFileError, Row, Table, listed
+from ._model import MeterFileError, ReadContext, Row, Table, quote_list
 from ._stamps import parse_stamp, split_range
 from ._words import LOAD, TIME
 
@@ -43,7 +43,7 @@ def unpack(data: bytes) -> bytes:
             elif len(names) == 1:
                 data = archive.open(names[0]).read(MAX_BYTES + 1)
             else:
-                raise MeterFileError(f"this archive holds {listed(names)}: unpack it and name one file")
+                raise MeterFileError(f"this archive holds {quote_list(names)}: unpack it and name one file")
     except MeterFileError:
         raise
     except Exception as error:  # each decompressor has its own, and zipfile lets several others through
@@ -79,9 +79,11 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((b"PK\x03\x04", _OLD_EXCEL))
 
 
-def decode(data: bytes, job: Job) -> tuple[str, str]:
+def decode(data: bytes, context: ReadContext) -> tuple[str, str]:
     """The text, and the name of its encoding."""
-    encoding = job.encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    encoding = context.encoding or next(
+        (name for mark, name in _MARKS.items() if data.startswith(mark)), None
+    )
     if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
     try:
@@ -97,11 +99,13 @@ def decode(data: bytes, job: Job) -> tuple[str, str]:
     if data.startswith(codecs.BOM_UTF8) or len(re.findall("[^\0-\x7f\ufffd]", text)) > text.count("\ufffd"):
         return text, "UTF-8 with damaged bytes"
     # Digits are the same in every code page, so this choice can only affect names.
-    encoding = max(("cp1252", "cp949", "cp932", "gb18030", "cp1251", "cp1250"), key=lambda e: _sense(data, e))
+    encoding = max(
+        ("cp1252", "cp949", "cp932", "gb18030", "cp1251", "cp1250"), key=lambda e: _encoding_score(data, e)
+    )
     return data.decode(encoding, "replace"), f"{encoding.upper()} (not marked; --encoding overrides)"
 
 
-def _sense(data: bytes, encoding: str) -> float:
+def _encoding_score(data: bytes, encoding: str) -> float:
     """How much the non-ASCII words look like a meter file's in this encoding."""
     words = set(
         re.findall(
@@ -116,7 +120,7 @@ def _sense(data: bytes, encoding: str) -> float:
     return sum(word in LOAD or word in TIME for word in words) + (0.5 if len(korean) > len(words) / 2 else 0)
 
 
-def _tidy(text: str) -> str:
+def _normalize_text(text: str) -> str:
     return (
         text
         if text.isascii() and "\x1a" not in text
@@ -125,20 +129,22 @@ def _tidy(text: str) -> str:
 
 
 def text_table(text: str, encoding: str) -> Table:
-    text = _tidy(text)
+    text = _normalize_text(text)
     if not text.strip():
         raise MeterFileError("the file is empty")
     if text.lstrip()[0] in "{[" and re.match(r'\s*[\[{][\s\[{]*"', text):
         raise MeterFileError("this is JSON: save the readings as CSV, xlsx or Green Button XML")
     head = io.StringIO(text[:100_000], newline=None).readlines()[:300]
-    delimiter = max(_DELIMITERS, key=lambda candidate: _fit(head, candidate))
+    delimiter = max(_DELIMITERS, key=lambda candidate: _delimiter_score(head, candidate))
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     rows, line = [], 1
     try:
         for cells in reader:
             if reader.line_num > line and _swallows_rows("".join(cells)):
                 raise csv.Error
-            cells = [cell.strip() if len(cell) < 30 and "=" not in cell else _cell(cell) for cell in cells]
+            cells = [
+                cell.strip() if len(cell) < 30 and "=" not in cell else _trim_cell(cell) for cell in cells
+            ]
             if any(cells):
                 rows.append(Row(line, cells))
             line = reader.line_num + 1
@@ -155,19 +161,22 @@ def _swallows_rows(text: str) -> bool:
     )
 
 
-def _cell(text: str) -> str:
+def _trim_cell(text: str) -> str:
     text = text[2:-1] if text.startswith('="') else text.strip()
     return text if len(text) <= _LONGEST_CELL else f"{text[:_LONGEST_CELL]}…"
 
 
 def clean_cell(text: str) -> str:
-    return _cell(_tidy(text))
+    return _trim_cell(_normalize_text(text))
 
 
-def _fit(lines: list[str], delimiter: str) -> float:
+def _delimiter_score(lines: list[str], delimiter: str) -> float:
     """How many of these lines the delimiter turns into a stamp and something more."""
     rows = [
-        [_cell(cell).lstrip("=").strip("\"'") for cell in next(csv.reader([line], delimiter=delimiter), [])]
+        [
+            _trim_cell(cell).lstrip("=").strip("\"'")
+            for cell in next(csv.reader([line], delimiter=delimiter), [])
+        ]
         for line in lines
     ]
     dated = sum(len(cells) > 1 and any(map(_is_stamp, cells[:12])) for cells in rows)

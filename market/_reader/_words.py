@@ -21,10 +21,10 @@ class Words:
         self._pattern = re.compile(rf"(?<![^\W\d])(?:{whole})(?![^\W\d])" + (f"|{stems}" if stems else ""))
 
     def __contains__(self, text: str) -> bool:
-        return bool(self._pattern.search(spaced(text)))
+        return bool(self._pattern.search(split_words(text)))
 
 
-def spaced(text: str) -> str:
+def split_words(text: str) -> str:
     return re.sub(r"_|(?<=[a-z])(?=[A-Z][a-z])|(?<=[a-z]{3})(?=[A-Z])", " ", text).casefold()
 
 
@@ -83,7 +83,7 @@ _UNIT = re.compile(r"[kmg]wh|kw(?![a-z])|(?<![a-z])(?:[mg]w|wh|w(?![/.]))(?![^\W
 
 def units_in(text: str) -> list[str]:
     """The units of active energy or power that a text names."""
-    text = spaced(text).replace("k wh", "kwh")
+    text = split_words(text).replace("k wh", "kwh")
     for spelling, short in _SPELLINGS:
         text = re.sub(spelling, short, text)
     return list(dict.fromkeys(_UNIT_BY_LOWER_CASE[found] for found in _UNIT.findall(text)))

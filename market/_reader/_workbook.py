@@ -8,24 +8,25 @@ from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import Any
 
-from ._model import Job, MeterFileError, Row, Table, listed, quoted
+from ._model import MeterFileError, ReadContext, Row, Table, quote, quote_list
 from ._text import MAX_CELLS, clean_cell, too_many_cells
 
 _MAX_MEMORY = 2 * 2**30
 _MAX_SECONDS = 300
 
 
-def workbook_tables(data: bytes, job: Job) -> list[Table]:
-    loaded = _load(data, job.sheet)
+def workbook_tables(data: bytes, context: ReadContext) -> list[Table]:
+    loaded = _load(data, context.sheet)
     if "too_large" in loaded:
         raise too_many_cells(*loaded["too_large"])
     if "error" in loaded:
         if "limit exceeded" in loaded["error"]:
             raise MeterFileError(f"a sheet is too large ({loaded['error']}): delete the stray cells")
         raise MeterFileError(f"this is not a readable workbook ({loaded['error']})")
-    if job.sheet is not None and job.sheet not in loaded["names"]:
+    if context.sheet is not None and context.sheet not in loaded["names"]:
         raise MeterFileError(
-            f"no sheet is called {quoted(job.sheet)}: --sheet takes {listed(loaded['names'])}", option="sheet"
+            f"no sheet is called {quote(context.sheet)}: --sheet takes {quote_list(loaded['names'])}",
+            option="sheet",
         )
     tables = []
     for name, sheet in loaded["sheets"].items():

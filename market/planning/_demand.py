@@ -9,7 +9,7 @@ import numpy as np
 from .._series import HOUR, MeterSeries
 
 
-def hourly(series: MeterSeries) -> MeterSeries:
+def hourly_demand(series: MeterSeries) -> MeterSeries:
     if series.interval > HOUR:
         raise ValueError(f"planning needs readings of an hour or less, and these cover {series.interval}")
     demand = series if series.interval == HOUR else series.resample(HOUR)
@@ -20,7 +20,7 @@ def hourly(series: MeterSeries) -> MeterSeries:
 
 def demand_of_year(series: MeterSeries, year: int | None = None) -> MeterSeries:
     """The series' hours in a local calendar year. Without `year`, it must cover a year at most."""
-    demand = hourly(series)
+    demand = hourly_demand(series)
     first, last = demand.time_at(0), demand.time_at(len(demand) - 1)
     span = f"the readings run from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
     if year is None:
@@ -47,7 +47,7 @@ def project_demand(
     fraction) below the peak are then stretched down or up, so the hours that a plan depends on keep their
     shape. The move to `year` is by whole weeks, which keeps weekdays and clock times.
     """
-    demand = hourly(demand)
+    demand = hourly_demand(demand)
     for name, value in (("peak_mw", peak_mw), ("energy_gwh", energy_gwh)):
         if value is not None and not 0 < value < math.inf:
             raise ValueError(f"{name} must be above 0, not {value}")
@@ -58,11 +58,11 @@ def project_demand(
     if peak_mw is not None:
         demand = replace(demand, kwh=demand.kwh * (peak_mw * 1000 / demand.peak_kw))
     if energy_gwh is not None:
-        demand = _with_energy(demand, energy_gwh, keep_top)
-    return demand if year is None else _moved(demand, year)
+        demand = _stretch_to_energy(demand, energy_gwh, keep_top)
+    return demand if year is None else _move_to_year(demand, year)
 
 
-def _with_energy(demand: MeterSeries, energy_gwh: float, keep_top: float) -> MeterSeries:
+def _stretch_to_energy(demand: MeterSeries, energy_gwh: float, keep_top: float) -> MeterSeries:
     knee = demand.peak_kw * (1 - keep_top)
     depth = np.maximum(knee - demand.kwh, 0)
     top = demand.kwh + depth
@@ -76,7 +76,7 @@ def _with_energy(demand: MeterSeries, energy_gwh: float, keep_top: float) -> Met
     return replace(demand, kwh=top - depth * (most - energy_gwh * 1e6) / room)
 
 
-def _moved(demand: MeterSeries, year: int) -> MeterSeries:
+def _move_to_year(demand: MeterSeries, year: int) -> MeterSeries:
     if not 1900 <= year <= 2200:
         raise ValueError(f"{year} is not a year from 1900 to 2200")
     own_year = demand.time_at(len(demand) // 2).year

@@ -70,7 +70,7 @@ def _add_flow(
 
 
 @dataclass(frozen=True, slots=True)
-class Found:
+class SolvedSchedules:
     schedules: list[Schedule]
     bound: float  # on the peak or on the hours, whichever was minimised
 
@@ -97,17 +97,19 @@ class Program:
     def size(self) -> int:
         return sum(len(self._networks[limits].arcs) for _, limits in self._sets)
 
-    def fewest_hours(self, *, node_limit: int | None = None) -> Found | None:
+    def fewest_hours(self, *, node_limit: int | None = None) -> SolvedSchedules | None:
         """Hold the load to the level with the fewest dispatched hours. None if that cannot be done."""
         return self._solve(None, 0.0, node_limit, None)
 
-    def lowest_peak(self, *, below: float, gap_mw: float, progress: OnProgress | None) -> Found | None:
+    def lowest_peak(
+        self, *, below: float, gap_mw: float, progress: OnProgress | None
+    ) -> SolvedSchedules | None:
         """The lowest peak from the level up to `below`, to within `gap_mw`. None if there is none."""
         return self._solve(below, gap_mw, None, progress)
 
     def _solve(
         self, below: float | None, gap_mw: float, node_limit: int | None, progress: OnProgress | None
-    ) -> Found | None:
+    ) -> SolvedSchedules | None:
         networks = {key: self._networks[key[1]] for key in self._sets}
         while True:
             model, flows = self._model(networks, below)
@@ -123,14 +125,14 @@ class Program:
             schedules: list[Schedule] = [[] for _ in range(self._count)]
             shared_out = True
             for key, members in self._sets.items():
-                paths = split_flow(networks[key], _whole(solution, flows[key]), len(members))
+                paths = split_flow(networks[key], _whole_units(solution, flows[key]), len(members))
                 if paths is None:
                     networks[key] = build_network(self._year, key[1], self._hot, count_hours=True)
                     shared_out = False
                 for index, path in zip(members, reversed(paths or []), strict=False):
                     schedules[index] = schedule_of(path)
             if shared_out:
-                return Found(schedules, solution.bound)
+                return SolvedSchedules(schedules, solution.bound)
 
     def _model(
         self, networks: dict[tuple[float, Limits], Network], below: float | None
@@ -154,5 +156,5 @@ class Program:
         return model, flows
 
 
-def _whole(solution: Solution, variables: list[int]) -> list[int]:
+def _whole_units(solution: Solution, variables: list[int]) -> list[int]:
     return [round(value) for value in solution.values[variables].tolist()]

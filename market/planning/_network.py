@@ -137,7 +137,7 @@ def split_flow(network: Network, flow: Sequence[int], count: int) -> list[Path] 
 def _even_out(light: Path, heavy: Path) -> tuple[Path, Path] | None:
     """Two paths may swap the stretches between the nodes that they share: find the most even such swap."""
     shared = {arc.head for arc in light} & {arc.head for arc in heavy}
-    pairs = list(zip(_stretches(light, shared), _stretches(heavy, shared), strict=True))
+    pairs = list(zip(_allowed_stretches(light, shared), _allowed_stretches(heavy, shared), strict=True))
     choices: dict[int, tuple[int, ...]] = {0: ()}  # the first path's hours, and how it comes by them
     for pair in pairs:
         sides = list(enumerate(map(hours_of, pair)))
@@ -152,7 +152,7 @@ def _even_out(light: Path, heavy: Path) -> tuple[Path, Path] | None:
     ]
 
 
-def _stretches(path: Path, ends: set[int]) -> Iterator[Path]:
+def _allowed_stretches(path: Path, ends: set[int]) -> Iterator[Path]:
     stretch: Path = []
     for arc in path:
         stretch.append(arc)

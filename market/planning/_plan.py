@@ -14,7 +14,7 @@ import numpy as np
 from .._calendar import Calendar
 from .._series import MeterSeries
 from .._solver import OnProgress, SolveError, relative_gap
-from ._demand import hourly
+from ._demand import hourly_demand
 from ._models import Program, load_after, lower_bound, tolerance_mw
 from ._network import Year
 from ._resources import Limits, Resource, Window
@@ -110,7 +110,7 @@ def plan_peak(
     names = [resource.name for resource in resources]
     if not names or len(set(names)) < len(names):
         raise ValueError("a plan needs at least one resource, and each must have a name of its own")
-    demand = hourly(demand)
+    demand = hourly_demand(demand)
     if demand.peak_kw <= 0:
         raise ValueError("the demand is never above 0, so it has no peak to reduce")
     deadline = math.inf if time_limit is None else time.monotonic() + time_limit
@@ -130,11 +130,11 @@ def plan_peak(
         after=replace(demand, kwh=np.where(np.isfinite(load), load * 1000, np.nan)),
         peak_bound_mw=min(found.peak_bound, peak),
         hours_bound=found.hours_bound,
-        limited_by=_limiting(year, resources, divisible_peak, peak if exact else None, deadline),
+        limited_by=_binding_limits(year, resources, divisible_peak, peak if exact else None, deadline),
     )
 
 
-def _limiting(
+def _binding_limits(
     year: Year, resources: Sequence[Resource], divisible_peak: float, optimum: float | None, deadline: float
 ) -> tuple[Limit, ...]:
     """Lift limits and see whether the peak falls: the optimum if we have it, or else the divisible one."""
@@ -143,7 +143,7 @@ def _limiting(
 
     def helps(lifted: tuple[Limit, ...]) -> bool:
         freer = [
-            replace(resource, limits=_without(resource.limits, lifted, len(year.mw)))
+            replace(resource, limits=_without_limit(resource.limits, lifted, len(year.mw)))
             for resource in resources
         ]
         if optimum is not None:
@@ -163,7 +163,7 @@ def _limiting(
     return (Limit.CAPACITY,)
 
 
-def _without(limits: Limits, lifted: tuple[Limit, ...], hours_in_year: int) -> Limits:
+def _without_limit(limits: Limits, lifted: tuple[Limit, ...], hours_in_year: int) -> Limits:
     if Limit.HOURS in lifted:
         limits = replace(limits, max_hours=hours_in_year)
     if Limit.WINDOW in lifted:

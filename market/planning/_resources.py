@@ -116,7 +116,7 @@ def read_resources(path: str | os.PathLike[str], *, limits: Limits | None = None
         try:
             if len(cells) > len(header):
                 raise ValueError(f"it has {len(cells)} cells, and the header {len(header)}")
-            resource = _resource(dict(zip(header, cells, strict=False)), header, limits or Limits())
+            resource = _parse_resource(dict(zip(header, cells, strict=False)), header, limits or Limits())
             if resources.setdefault(resource.name, resource) is not resource:
                 raise ValueError(f"the name {resource.name} is used twice")
         except ValueError as error:
@@ -124,7 +124,7 @@ def read_resources(path: str | os.PathLike[str], *, limits: Limits | None = None
     return list(resources.values())
 
 
-def _resource(cells: dict[str, str], header: list[str], limits: Limits) -> Resource:
+def _parse_resource(cells: dict[str, str], header: list[str], limits: Limits) -> Resource:
     column, per_mw = ("capacity_mw", 1) if "capacity_mw" in header else ("capacity_kw", 1000)
     try:
         capacity_mw = float(cells.get(column, "")) / per_mw

@@ -60,7 +60,7 @@ class Search:
     def _program(self, level: float) -> Program:
         return Program(self._year, self._resources, level, self._deadline)
 
-    def _tell(self, state: Progress | None = None) -> None:
+    def _report_progress(self, state: Progress | None = None) -> None:
         if self._progress is not None:
             best = min(self._peak, state.best if state and state.best is not None else math.inf)
             bound = max(
@@ -84,7 +84,7 @@ class Search:
             else:
                 high, found.schedules, found.hours_bound = trial, result.schedules, _whole_bound(result.bound)
             found.peak_bound = float(levels[low])
-            self._tell()
+            self._report_progress()
         found.peak_bound = float(levels[low])
 
     def _solve_unlike(self, gap: float) -> None:
@@ -109,7 +109,9 @@ class Search:
     def _lower_exactly(self, gap_mw: float) -> None:
         """Look for a peak that is lower by more than the gap. Finding none proves the gap."""
         found, below = self._found, self._peak - gap_mw
-        result = self._program(found.peak_bound).lowest_peak(below=below, gap_mw=gap_mw, progress=self._tell)
+        result = self._program(found.peak_bound).lowest_peak(
+            below=below, gap_mw=gap_mw, progress=self._report_progress
+        )
         if (
             result is not None
             and load_after(self._year, self._resources, result.schedules).max() < self._peak
@@ -131,13 +133,13 @@ class Search:
         for _ in range(_MOST_ROUNDS):
             for index, resource in order:
                 size = resource.capacity_mw
-                _shed(excess, schedules[index], -size)
+                _shed_mw(excess, schedules[index], -size)
                 gains = weights * (np.maximum(excess, 0) ** 2 - np.maximum(excess - size, 0) ** 2)
                 schedules[index] = schedule_of(best_path(networks[resource.limits], gains))
-                _shed(excess, schedules[index], size)
+                _shed_mw(excess, schedules[index], size)
             if load_after(year, self._resources, schedules).max() < self._peak:
                 found.schedules = list(schedules)
-            self._tell()
+            self._report_progress()
             if self._peak - found.peak_bound <= gap_mw + self._tolerance or time.monotonic() > self._deadline:
                 return
             weights *= 1 + np.maximum(excess, 0) / excess.max()  # hours that stay high pull harder
@@ -151,10 +153,10 @@ class Search:
         }
         load = load_after(year, self._resources, schedules)
         for index, resource in sorted(enumerate(self._resources), key=lambda pair: pair[1].capacity_mw):
-            _shed(load, schedules[index], -resource.capacity_mw)
+            _shed_mw(load, schedules[index], -resource.capacity_mw)
             gains = np.where(load > level, float(len(load)), -1.0)
             schedules[index] = schedule_of(best_path(networks[resource.limits], gains))
-            _shed(load, schedules[index], resource.capacity_mw)
+            _shed_mw(load, schedules[index], resource.capacity_mw)
 
     def _hours_needed(self) -> int:
         """A bound on the hours: each hour needs at least as many resources as the largest ones would take."""
@@ -163,7 +165,7 @@ class Search:
         return int((np.searchsorted(largest_first, excess[excess > 0]) + 1).sum())
 
 
-def _shed(load: Floats, schedule: Schedule, mw: float) -> None:
+def _shed_mw(load: Floats, schedule: Schedule, mw: float) -> None:
     for start, hours in schedule:
         load[start : start + hours] -= mw
 

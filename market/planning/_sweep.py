@@ -46,12 +46,12 @@ def sweep(
 ) -> Iterator[Variant]:
     """Plan for each of `values` (by default the paper's) in turn. `time_limit` is for each plan."""
     for value in _PAPERS_CASES[limit] if values is None else values:
-        changed = [_changed(resource, limit, value) for resource in resources]
+        changed = [_with_changed_limit(resource, limit, value) for resource in resources]
         plan = plan_peak(demand, changed, calendar=calendar, gap=gap, time_limit=time_limit)
         yield Variant(limit=limit, value=value, plan=plan)
 
 
-def _changed(resource: Resource, limit: Limit, value: Any) -> Resource:
+def _with_changed_limit(resource: Resource, limit: Limit, value: Any) -> Resource:
     if limit == Limit.CAPACITY:
         return replace(resource, capacity_mw=resource.capacity_mw * value)
     changes = {_FIELDS[limit]: value}

@@ -10,7 +10,7 @@ from .._solver import Floats, InfeasibleError, Model, OnProgress, relative_gap
 from ._case import Case, offered_mw
 from ._commitment import Variables, add_bid, add_generator
 from ._fields import series
-from ._pricing import Balance, add_balance, marginal_prices, tidy, total
+from ._pricing import Balance, add_balance, marginal_prices, round_off_noise, total
 from ._scaling import base_share, bid_scales, delivered
 from ._search import Search, add_decisions
 
@@ -49,9 +49,9 @@ def clear_day_ahead(
     if not 0 <= gap < 1:
         raise ValueError(f"the gap is a fraction from 0 to below 1, not {gap}")
     deadline = math.inf if time_limit is None else time.monotonic() + time_limit
-    model, units, balances = _build(case)
+    model, units, balances = _build_model(case)
     decisions = add_decisions(model, _switched(case, units))
-    demand_mw = tuple(tidy(model.row_lower[balance.energy]) for balance in balances)
+    demand_mw = tuple(round_off_noise(model.row_lower[balance.energy]) for balance in balances)
 
     # A penalty alone would drop a little demand to save a start, so the slacks stay shut while they can.
     shut = {slack: 0.0 for balance in balances for slack in balance.slacks}
@@ -66,9 +66,9 @@ def clear_day_ahead(
     prices, reserve_prices = marginal_prices(model, balances, case.period_hours, values)
 
     return DayAhead(
-        objective=tidy(schedule.objective),
-        bound=tidy(bound),
-        gap=tidy(relative_gap(schedule.objective, bound)),
+        objective=round_off_noise(schedule.objective),
+        bound=round_off_noise(bound),
+        gap=round_off_noise(relative_gap(schedule.objective, bound)),
         prices=tuple(prices),
         reserve_prices=tuple(reserve_prices),
         demand_mw=demand_mw,
@@ -79,13 +79,13 @@ def clear_day_ahead(
         committed={
             name: tuple(bool(commitment[on]) for on in unit.on) for name, unit in units.items() if unit.on
         },
-        shortage_mw=tuple(tidy(values[balance.shortage]) for balance in balances),
-        surplus_mw=tuple(tidy(values[balance.surplus]) for balance in balances),
-        reserve_shortage_mw=tuple(tidy(values[balance.reserve_shortage]) for balance in balances),
+        shortage_mw=tuple(round_off_noise(values[balance.shortage]) for balance in balances),
+        surplus_mw=tuple(round_off_noise(values[balance.surplus]) for balance in balances),
+        reserve_shortage_mw=tuple(round_off_noise(values[balance.reserve_shortage]) for balance in balances),
     )
 
 
-def _build(case: Case) -> tuple[Model, dict[str, Variables], list[Balance]]:
+def _build_model(case: Case) -> tuple[Model, dict[str, Variables], list[Balance]]:
     model, periods, hours = Model(), case.time_periods, case.period_hours
     units = {
         name: add_generator(model, unit, periods, hours) for name, unit in case.thermal_generators.items()

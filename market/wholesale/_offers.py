@@ -51,11 +51,11 @@ def smoothed(case: Case, values: float | tuple[float, ...], interval: int) -> fl
     return float(np.interp(position, np.arange(case.time_periods), series(values, case.time_periods)))
 
 
-def _latest(changes: Sequence[_C], name: str, minute: int) -> _C | None:
+def _change_in_force(changes: Sequence[_C], name: str, minute: int) -> _C | None:
     return next((c for c in reversed(changes) if c.name == name and c.holds_at(minute)), None)
 
 
-def _priced(steps: Sequence[Step], period: int, scale: float) -> list[tuple[float, float]]:
+def _priced_slices(steps: Sequence[Step], period: int, scale: float) -> list[tuple[float, float]]:
     return sorted(
         ((at(step.mw, period) * scale, at(step.price, period)) for step in steps), key=lambda s: s[1]
     )
@@ -68,12 +68,12 @@ def _within_ramp(low: float, high: float, start: float, up: float, down: float) 
 
 def available_mw(case: Case, name: str, minute: int) -> float:
     """The capacity of a generator or a dispatchable bid, in its own MW. A rebid can only lower it."""
-    if _latest(case.real_time.outages, name, minute):
+    if _change_in_force(case.real_time.outages, name, minute):
         return 0.0
     period, unit = minute // case.period_minutes, case.thermal_generators.get(name)
     base = unit.power_output_minimum if unit else 0.0
     most = unit.span_mw if unit else sum(at(step.mw, period) for step in case.demand_side_bids[name].steps)
-    if rebid := _latest(case.real_time.rebids, name, minute):
+    if rebid := _change_in_force(case.real_time.rebids, name, minute):
         most = min(most, sum(at(step.mw, period) for step in rebid.steps))
     return base + most
 
@@ -87,7 +87,7 @@ def offers(
 
     def is_off(name: str) -> bool:
         uncommitted = name in day.committed and not day.committed[name][period]
-        return uncommitted or _latest(conditions.outages, name, minute) is not None
+        return uncommitted or _change_in_force(conditions.outages, name, minute) is not None
 
     found: dict[str, Offer] = {}
     for name in case.thermal_generators:
@@ -113,8 +113,8 @@ _OFF = Offer(low=0.0, high=0.0)
 def _generator(case: Case, day: DayAhead, name: str, minute: int, start: float) -> Offer:
     unit, conditions = case.thermal_generators[name], case.real_time
     period, hours = minute // case.period_minutes, conditions.interval_minutes / 60
-    rebid = _latest(conditions.rebids, name, minute)
-    steps = _priced(rebid.steps, period, 1.0) if rebid else unit.segments()
+    rebid = _change_in_force(conditions.rebids, name, minute)
+    steps = _priced_slices(rebid.steps, period, 1.0) if rebid else unit.segments()
     low = unit.power_output_minimum
     high = low + sum(mw for mw, _ in steps)
     if start == 0 < low:  # as in the day-ahead model, a unit is at its minimum as soon as it starts
@@ -123,7 +123,7 @@ def _generator(case: Case, day: DayAhead, name: str, minute: int, start: float) 
     if False in day.committed[name][period:]:
         hours_left = (day.committed[name].index(False, period) * case.period_minutes - minute) / 60 - hours
         high = min(high, max(unit.ramp_shutdown_limit, low) + unit.ramp_down_limit * hours_left)
-    if inflexible := _latest(conditions.inflexible, name, minute):
+    if inflexible := _change_in_force(conditions.inflexible, name, minute):
         low = high = inflexible.mw  # equation 20
     low, high = _within_ramp(low, high, start, unit.ramp_up_limit * hours, unit.ramp_down_limit * hours)
     return Offer(
@@ -139,11 +139,11 @@ def _generator(case: Case, day: DayAhead, name: str, minute: int, start: float) 
 
 def _bid(case: Case, name: str, minute: int, start: float, scale: float) -> Offer:
     bid, conditions = case.demand_side_bids[name], case.real_time
-    rebid = _latest(conditions.rebids, name, minute)
-    steps = _priced((rebid or bid).steps, minute // case.period_minutes, scale)
+    rebid = _change_in_force(conditions.rebids, name, minute)
+    steps = _priced_slices((rebid or bid).steps, minute // case.period_minutes, scale)
     high = sum(mw for mw, _ in steps)
     low = min(bid.power_output_minimum * scale, high)
-    if inflexible := _latest(conditions.inflexible, name, minute):
+    if inflexible := _change_in_force(conditions.inflexible, name, minute):
         low = high = inflexible.mw * scale
     ramp = math.inf if bid.ramp_limit is None else bid.ramp_limit * scale * conditions.interval_minutes / 60
     low, high = _within_ramp(low, high, start, ramp, ramp)

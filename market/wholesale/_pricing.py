@@ -51,23 +51,25 @@ def marginal_prices(
         solution = model.solve(relax=True, fixed=fixed)
         return solution.values, solution.duals
 
-    def newly(slack: int) -> bool:
+    def is_newly_used(slack: int) -> bool:
         return bool(values[slack] > _NUDGE_MW / 10 > schedule[slack])
 
     values, duals = solve([_NUDGE_MW] * len(balances))
-    full = [newly(balance.shortage) or newly(balance.reserve_shortage) for balance in balances]
+    full = [
+        is_newly_used(balance.shortage) or is_newly_used(balance.reserve_shortage) for balance in balances
+    ]
     if any(full):
         values, duals = solve([-_NUDGE_MW if is_full else _NUDGE_MW for is_full in full])
     return (
-        [tidy(duals[balance.energy] / hours) for balance in balances],
-        [tidy(duals[balance.reserve] / hours) for balance in balances],
+        [round_off_noise(duals[balance.energy] / hours) for balance in balances],
+        [round_off_noise(duals[balance.reserve] / hours) for balance in balances],
     )
 
 
-def tidy(value: float) -> float:
+def round_off_noise(value: float) -> float:
     """Drop the solver's noise, and the sign of a zero."""
     return round(float(value), 8) + 0.0
 
 
 def total(terms: Terms, values: Floats) -> float:
-    return tidy(sum(values[variable] * coefficient for variable, coefficient in terms))
+    return round_off_noise(sum(values[variable] * coefficient for variable, coefficient in terms))

@@ -8,7 +8,7 @@ from ._case import Case
 from ._commitment import Sum
 from ._day_ahead import DayAhead
 from ._offers import at, offers, smoothed
-from ._pricing import add_balance, marginal_prices, tidy, total
+from ._pricing import add_balance, marginal_prices, round_off_noise, total
 from ._scaling import base_share, bid_scales, delivered
 
 _MARGIN_MW = 0.001  # so that the next MW, which sets the price, does not come out of regulation
@@ -91,15 +91,22 @@ def dispatch_interval(
 
     return Dispatch(
         interval=interval,
-        objective=tidy(solution.objective + hours * sum(o.hourly_cost(o.low) for o in offered.values())),
+        objective=round_off_noise(
+            solution.objective + hours * sum(o.hourly_cost(o.low) for o in offered.values())
+        ),
         price=price,
         regulation_price=max(regulation_price, 0.0) if required else 0.0,
-        demand_mw=tidy(demand),
-        output_mw={name: tidy(offer.low + total(above_low[name], values)) for name, offer in offered.items()},
-        regulation_mw={name: mw for name, variable in regulation.items() if (mw := tidy(values[variable]))},
-        shortage_mw=tidy(values[balance.shortage]),
-        surplus_mw=tidy(values[balance.surplus]),
-        regulation_shortage_mw=tidy(values[balance.reserve_shortage]),
+        demand_mw=round_off_noise(demand),
+        output_mw={
+            name: round_off_noise(offer.low + total(above_low[name], values))
+            for name, offer in offered.items()
+        },
+        regulation_mw={
+            name: mw for name, variable in regulation.items() if (mw := round_off_noise(values[variable]))
+        },
+        shortage_mw=round_off_noise(values[balance.shortage]),
+        surplus_mw=round_off_noise(values[balance.surplus]),
+        regulation_shortage_mw=round_off_noise(values[balance.reserve_shortage]),
     )
 
 

@@ -103,12 +103,12 @@ class Search:
             if self._decisions.variables.size <= _FEW_DECISIONS:
                 # The optimum is cheap: take it.
                 self._solve_whole(gap=0.0, node_limit=_NODES_IN_A_SMALL_MODEL)
-            if not self._done:
+            if not self._is_finished:
                 self._branch_and_improve()
         if self._bound == math.inf:
             raise InfeasibleError("the limits contradict each other")
-        if not self._done and self._time_left > 0:
-            self._solve_whole(gap=gap, good_enough=self._good_enough)
+        if not self._is_finished and self._time_left > 0:
+            self._solve_whole(gap=gap, good_enough=self._bound_within_gap)
         if self._best is None:
             raise SolveError(OUT_OF_TIME)
         return replace(self._best, bound=self._bound)
@@ -118,11 +118,11 @@ class Search:
         return self._deadline - time.monotonic()
 
     @property
-    def _done(self) -> bool:
+    def _is_finished(self) -> bool:
         return self._best is not None and relative_gap(self._best.objective, self._bound) <= self._gap + 1e-9
 
     @property
-    def _good_enough(self) -> float | None:
+    def _bound_within_gap(self) -> float | None:
         if self._bound == -math.inf:
             return None
         return self._bound / (1 - self._gap if self._bound > 0 else 1 + self._gap)
@@ -136,14 +136,14 @@ class Search:
         self._explore(relaxation, [(lower, upper)])
         for branches in _BRANCHES_BY_ROUND:
             for _ in range(branches):
-                if self._done or not self._open:
+                if self._is_finished or not self._open:
                     return
                 node = heapq.heappop(self._open)
                 below, above = node.upper.copy(), node.lower.copy()
                 below[node.branch] = math.floor(node.values.flat[node.branch])
                 above[node.branch] = below[node.branch] + 1
                 self._explore(relaxation, [(node.lower, below), (above, node.upper)])
-            if self._open and not self._done:
+            if self._open and not self._is_finished:
                 self._solve_disagreements()
 
     def _explore(self, relaxation: Relaxation, children: list[tuple[Floats, Floats]]) -> None:
@@ -156,7 +156,7 @@ class Search:
             fractions = np.abs(values - values.round())
             fractions[fractions < _WHOLE] = 0
             if not fractions.any():
-                self._keep(relaxed)
+                self._keep_if_better(relaxed)
                 continue
             # The decision with the most money behind it: its fraction, times its MW, times the price.
             stakes = (
@@ -168,7 +168,7 @@ class Search:
             heapq.heappush(self._open, node)
         best = self._best.objective if self._best else math.inf
         self._bound = max(self._bound, min(self._open[0].bound, best) if self._open else best)
-        self._tell()
+        self._report_progress()
 
     def _solve_disagreements(self) -> None:
         units = self._decisions.units
@@ -186,11 +186,11 @@ class Search:
                 time_limit=self._time_left,
                 node_limit=_NODES_IN_A_SMALL_MODEL,
                 fixed={**self._fixed, **agreed},
-                good_enough=self._good_enough,
-                progress=lambda state: self._tell(state.best),
+                good_enough=self._bound_within_gap,
+                progress=lambda state: self._report_progress(state.best),
             )
-            self._keep(found)
-        self._tell()
+            self._keep_if_better(found)
+        self._report_progress()
 
     def _solve_whole(
         self, *, gap: float, node_limit: int | None = None, good_enough: float | None = None
@@ -203,20 +203,20 @@ class Search:
                 fixed=self._fixed,
                 start=self._best.values if self._best else None,
                 good_enough=good_enough,
-                progress=lambda state: self._tell(state.best, state.bound),
+                progress=lambda state: self._report_progress(state.best, state.bound),
             )
         except SolveError:
             if self._best is None:
                 raise
         else:
-            self._keep(found)
+            self._keep_if_better(found)
             self._bound = max(self._bound, found.bound)
 
-    def _keep(self, found: Solution) -> None:
+    def _keep_if_better(self, found: Solution) -> None:
         if self._best is None or found.objective < self._best.objective:
             self._best = found
 
-    def _tell(self, best: float | None = None, bound: float | None = None) -> None:
+    def _report_progress(self, best: float | None = None, bound: float | None = None) -> None:
         if self._progress is not None:
             kept = self._best.objective if self._best else None
             bests = [value for value in (best, kept) if value is not None]

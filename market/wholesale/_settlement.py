@@ -114,13 +114,13 @@ def settle(case: Case, day_ahead: DayAhead, dispatches: Iterable[Dispatch] = ())
     return Settlement(accounts={name: Account(lines=tuple(lines)) for name, lines in ledger.lines.items()})
 
 
-def _served(day: DayAhead, period: int) -> float:
+def _served_mw(day: DayAhead, period: int) -> float:
     return day.demand_mw[period] - day.shortage_mw[period] + day.surplus_mw[period]
 
 
 def _settle_period(ledger: _Ledger, case: Case, day: DayAhead, period: int, scales: dict[str, float]) -> None:
     minute, minutes, price = period * case.period_minutes, case.period_minutes, day.prices[period]
-    ledger.post(DEMAND, Item.DAY_AHEAD_ENERGY, minute, minutes, -_served(day, period), price)
+    ledger.post(DEMAND, Item.DAY_AHEAD_ENERGY, minute, minutes, -_served_mw(day, period), price)
     for name, schedule in day.output_mw.items():
         bid, scale = case.demand_side_bids.get(name), scales.get(name, 1.0)
         sold = schedule[period] * (bid.kind.sign if bid else 1)
@@ -149,13 +149,15 @@ def _settle_interval(
     def deviate(name: str, mw: float) -> None:
         ledger.post(name, Item.REAL_TIME_ENERGY, minute, minutes, mw, dispatch.price)
 
-    deviate(DEMAND, _served(day, period) - (dispatch.demand_mw - dispatch.shortage_mw + dispatch.surplus_mw))
+    deviate(
+        DEMAND, _served_mw(day, period) - (dispatch.demand_mw - dispatch.shortage_mw + dispatch.surplus_mw)
+    )
     for name, target in dispatch.output_mw.items():
         bid, scale = case.demand_side_bids.get(name), scales.get(name, 1.0)
         if bid and not bid.kind.rights.settles_deviation:
             continue
         sign, scheduled = bid.kind.sign if bid else 1, day.output_mw[name][period]
-        reading = _reading(case, name, dispatch.interval)
+        reading = _meter_reading(case, name, dispatch.interval)
         actual = target / scale if reading is None else reading
         deviate(name, sign * (actual - scheduled / scale))
         deviate(UNACCOUNTED, sign * (target / scale - actual))
@@ -164,7 +166,7 @@ def _settle_interval(
         ledger.post(name, Item.REGULATION, minute, minutes, held, dispatch.regulation_price)
 
 
-def _reading(case: Case, name: str, interval: int) -> float | None:
+def _meter_reading(case: Case, name: str, interval: int) -> float | None:
     readings = case.real_time.metered.get(name)
     if readings is None:
         return None
