@@ -75,6 +75,7 @@ class Baseline:
 
     @property
     def reduction_kwh(self) -> float:
+        """The reduction over the whole event."""
         return round(sum(period.reduction_kwh for period in self.periods), 9)
 
 

@@ -13,6 +13,7 @@ class Calendar:
     `region` is a country code of the `holidays` package, with an optional subdivision ("KR", "US-CA"),
     or None for no public holidays. `extra` adds holidays, and `working` makes working days of holidays or
     weekends. `weekend` counts from Monday as 0.
+    Raises ValueError for an unknown region, or a day that is both a holiday and a working day.
     """
 
     region: str | None
@@ -47,6 +48,7 @@ class Calendar:
         return name or ("added to the calendar" if day in self.extra else None)
 
     def is_workday(self, day: date) -> bool:
+        """Whether a day is neither a weekend nor a holiday."""
         return day in self.working or (day.weekday() not in self.weekend and self.holiday(day) is None)
 
     def workdays(self, first: date, last: date) -> list[date]:

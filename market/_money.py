@@ -36,6 +36,7 @@ def share(total: Number, weights: Mapping[K, Number], *, unit: Number = 1) -> di
     """Split `total` in proportion to `weights`, in multiples of `unit`, so that the parts add up exactly.
 
     Units left over go to the largest remainders; a tie goes to the key that sorts first as text.
+    Raises ValueError if `total` is no multiple of `unit`, or a weight is negative, or none is above 0.
     """
     amount, step = exact(total, "the total", signed=True), exact(unit, "the unit")
     if not step or amount % step:

@@ -20,7 +20,7 @@ def preset_names(kind: Kind) -> list[str]:
 
 
 def preset_text(kind: Kind, name: str) -> str:
-    """A preset's TOML, to copy and change."""
+    """A preset's TOML, to copy and change. Raises ValueError for an unknown name."""
     if name not in preset_names(kind):
         raise ValueError(f"no {kind} preset is called {name!r}: choose from {', '.join(preset_names(kind))}")
     return (_FOLDER / kind / f"{name}.toml").read_text(encoding="utf-8")

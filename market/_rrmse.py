@@ -39,6 +39,7 @@ class Rrmse:
 
     @property
     def passed(self) -> bool:
+        """Whether the test is complete and within its limit."""
         return self.complete and round(self.value, 4) <= self.limit  # as a percentage, to two decimals
 
 

@@ -32,6 +32,7 @@ class MeterSeries:
     """Energy in consecutive, half-open intervals. `kwh[i]` covers `start + i * interval` onwards.
 
     A missing interval is NaN. `tz` is the site's clock, which decides what "14:00" and "a day" mean.
+    Raises ValueError for a naive start, an infinite value, or an interval that is not whole seconds.
     """
 
     start: datetime
@@ -61,6 +62,7 @@ class MeterSeries:
         """Build a series from (start of interval, value) pairs in any order.
 
         Of two readings for one interval the later in `readings` holds, so corrections go last.
+        Raises ValueError if there are none, or one is naive or off the grid.
         """
         if unit not in ("kWh", "kW"):
             raise ValueError(f"unit must be 'kWh' or 'kW', not {unit!r}")
@@ -86,6 +88,7 @@ class MeterSeries:
 
     @property
     def end(self) -> datetime:
+        """The end of the last interval, in UTC."""
         return self.start + len(self) * self.interval
 
     @property
@@ -100,10 +103,12 @@ class MeterSeries:
 
     @property
     def total_kwh(self) -> float:
+        """The energy of all intervals that have a value."""
         return float(np.nansum(self.kwh))
 
     @property
     def peak_kw(self) -> float:
+        """The highest mean power of an interval, or NaN if none has a value."""
         return float(np.nanmax(self.kw)) if self.readings else float("nan")
 
     def time_at(self, index: int) -> datetime:
@@ -124,19 +129,28 @@ class MeterSeries:
         return [(self.time_at(first), self.time_at(stop)) for first, stop in self._missing_runs()]
 
     def between(self, start: datetime, end: datetime) -> Self:
-        """The intervals from `start` up to `end`. Those beyond the data are missing."""
+        """The intervals from `start` up to `end`. Those beyond the data are missing.
+
+        Raises ValueError if either time is naive or falls inside an interval.
+        """
         first, stop = self._index(start), self._index(end)
         if not 0 <= stop - first <= MAX_INTERVALS:
             raise ValueError(f"{start} to {end} is not a usable span")
         return replace(self, start=start, kwh=self._take(np.arange(first, stop, dtype=np.int64)))
 
     def energy_kwh(self, start: datetime, end: datetime) -> float | None:
-        """The energy used from `start` up to `end`, or None if any of it is missing."""
+        """The energy used from `start` up to `end`, or None if any of it is missing.
+
+        Raises ValueError as `between` does.
+        """
         total = float(self.between(start, end).kwh.sum())
         return None if np.isnan(total) else total
 
     def resample(self, interval: timedelta) -> Self:
-        """Sum into longer intervals, aligned to the site's clock. One with a missing part is missing."""
+        """Sum into longer intervals, aligned to the site's clock. One with a missing part is missing.
+
+        Raises ValueError unless `interval` is a multiple of the series' own.
+        """
         factor, rest = divmod(interval, self.interval)
         if rest or factor < 1:
             raise ValueError(f"cannot make intervals of {interval} from readings of {self.interval}")

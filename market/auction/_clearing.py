@@ -55,6 +55,8 @@ def clear(offers: Iterable[Offer], curve: Sequence[Step]) -> Clearing:
 
     Offers tied at the margin share what is left in proportion to their size. Watts left over from rounding
     go to the largest remainders, and then by ID, so the order of arrival never matters.
+    Raises ValueError for two offers with one ID, a curve out of order, or a quantity or price that is not
+    finite.
     """
     for before, after in itertools.pairwise(curve):
         if after.up_to_kw < before.up_to_kw or after.price > before.price:

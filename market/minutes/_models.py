@@ -22,7 +22,10 @@ _LEAST_QUARTERS = 96
 
 
 def variability(minutes: MeterSeries) -> Floats:
-    """Equation (4): a row of 15 for each whole quarter hour of `minutes`; NaN where one has a gap."""
+    """Equation (4): a row of 15 for each whole quarter hour of `minutes`; NaN where one has a gap.
+
+    Raises ValueError unless the series has one-minute readings for a day, with some load.
+    """
     if minutes.interval != MINUTE:
         raise ValueError(f"this needs one-minute readings, and these last {minutes.interval}")
     quarters = minutes.resample(QUARTER)
@@ -33,11 +36,14 @@ def variability(minutes: MeterSeries) -> Floats:
 
 
 class MinuteModel(ABC):
+    """A model that makes up one-minute load from quarter hours."""
+
     def generate(self, quarters: MeterSeries, *, seed: int = 0, keep_means: bool = True) -> MeterSeries:
         """One-minute load for a 15-minute series, by equation (7).
 
         The equation alone lets a quarter hour's energy drift and load go negative. `keep_means` corrects
         both, so that the result has the same bill as the original.
+        Raises ValueError for any other interval.
         """
         if quarters.interval != QUARTER:
             raise ValueError(f"this needs 15-minute readings, and these last {quarters.interval}")
@@ -70,7 +76,10 @@ class MarkovModel(MinuteModel):
 
     @classmethod
     def fit(cls, minutes: MeterSeries, *, gaps: int = 100) -> Self:
-        """Count the transitions in one-minute readings, among `gaps` + 1 levels."""
+        """Count the transitions in one-minute readings, among `gaps` + 1 levels.
+
+        Raises ValueError as `variability` does.
+        """
         values = variability(minutes).ravel()
         levels = np.linspace(np.nanmin(values), np.nanmax(values), gaps + 1)
         states = np.searchsorted((levels[:-1] + levels[1:]) / 2, values)
@@ -85,6 +94,7 @@ class MarkovModel(MinuteModel):
 
         The default deviation is what the paper measured in a factory; the correlation of one minute with the
         next is our guess.
+        Raises ValueError for a negative deviation, or a correlation beyond ±0.99.
         """
         if not (deviation >= 0 and -0.99 <= correlation <= 0.99):
             raise ValueError("deviation must be 0 or more, and correlation from -0.99 to 0.99")
@@ -111,6 +121,7 @@ class NeuralModel(MinuteModel):
     def fit(
         cls, minutes: MeterSeries, tariff: Tariff, *, hidden: int = 20, epochs: int = 500, seed: int = 0
     ) -> Self:
+        """Train the network on one-minute readings. Raises ValueError as `variability` does."""
         outputs = variability(minutes)
         known = ~np.isnan(outputs).any(axis=1)
         inputs = _inputs(minutes.resample(QUARTER), tariff)
@@ -128,6 +139,7 @@ class HybridModel(MinuteModel):
 
     @classmethod
     def fit(cls, minutes: MeterSeries, tariff: Tariff, *, seed: int = 0) -> Self:
+        """Fit both models to one-minute readings. Raises ValueError as `variability` does."""
         quarters = minutes.resample(QUARTER)
         models = (MarkovModel.fit(minutes), NeuralModel.fit(minutes, tariff, seed=seed))
         calm, lively = sorted(models, key=lambda model: float(np.nanstd(model._variability(quarters, seed))))

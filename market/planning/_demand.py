@@ -19,7 +19,10 @@ def hourly_demand(series: MeterSeries) -> MeterSeries:
 
 
 def demand_of_year(series: MeterSeries, year: int | None = None) -> MeterSeries:
-    """The series' hours in a local calendar year. Without `year`, it must cover a year at most."""
+    """The series' hours in a local calendar year. Without `year`, it must cover a year at most.
+
+    Raises ValueError if the year has no readings, or one must be chosen.
+    """
     demand = hourly_demand(series)
     first, last = demand.time_at(0), demand.time_at(len(demand) - 1)
     span = f"the readings run from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
@@ -46,6 +49,7 @@ def project_demand(
     Every hour is scaled by the ratio of the peaks. To meet `energy_gwh`, the hours more than `keep_top` (a
     fraction) below the peak are then stretched down or up, so the hours that a plan depends on keep their
     shape. The move to `year` is by whole weeks, which keeps weekdays and clock times.
+    Raises ValueError for a figure out of range, or an energy that the shape cannot hold.
     """
     demand = hourly_demand(demand)
     for name, value in (("peak_mw", peak_mw), ("energy_gwh", energy_gwh)):

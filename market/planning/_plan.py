@@ -61,18 +61,22 @@ class Plan:
 
     @property
     def peak_before_mw(self) -> float:
+        """The highest hour's demand without the plan."""
         return self.before.peak_kw / 1000
 
     @property
     def peak_after_mw(self) -> float:
+        """The highest hour's demand with the plan."""
         return self.after.peak_kw / 1000
 
     @property
     def peak_after_at(self) -> datetime:
+        """The start of the highest hour with the plan, on the demand's clock."""
         return self.after.time_at(int(np.nanargmax(self.after.kwh)))
 
     @property
     def reduction_mw(self) -> float:
+        """How far the plan lowers the peak."""
         return self.peak_before_mw - self.peak_after_mw
 
     @property
@@ -87,6 +91,7 @@ class Plan:
 
     @property
     def dispatched_hours(self) -> int:
+        """The hours of all resources' dispatches together."""
         return sum(dispatch.hours for dispatches in self.dispatches.values() for dispatch in dispatches)
 
 
@@ -104,6 +109,8 @@ def plan_peak(
     The yearly limit applies to all of `demand`: see `demand_of_year`. Without a `calendar`, Monday to Friday
     are working days. Resources of one size are solved exactly; others until the peak is proven within the
     fraction `gap`. After `time_limit` seconds the best plan so far is returned, with the gap that it reached.
+    Raises ValueError if there is no resource, two share a name, the gap is no fraction, or the demand is
+    never above 0.
     """
     if not 0 <= gap < 1:
         raise ValueError(f"the gap is a fraction from 0 to below 1, not {gap}")

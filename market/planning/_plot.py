@@ -16,7 +16,10 @@ _BEFORE, _AFTER, _LEVEL = "#b0b7c0", "#1f6fb2", "#c2410c"
 
 
 def plot_plan(plan: Plan, path: str | os.PathLike[str], *, variants: Sequence[Variant] = ()) -> None:
-    """Draw the highest hours, the peak day and any sweeps. The suffix (.png, .svg, .pdf) sets the format."""
+    """Draw the highest hours, the peak day and any sweeps. The suffix (.png, .svg, .pdf) sets the format.
+
+    Raises OSError if the file cannot be written, and ValueError for an unknown suffix.
+    """
     from matplotlib.figure import Figure
 
     swept = list(dict.fromkeys(variant.limit for variant in variants))

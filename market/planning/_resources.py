@@ -12,7 +12,10 @@ from typing import Any, Self
 
 @dataclass(frozen=True, slots=True)
 class Window:
-    """The whole hours of the local clock from `first` up to `end`. It may run past midnight."""
+    """The whole hours of the local clock from `first` up to `end`. It may run past midnight.
+
+    Raises ValueError if the hours are no span of a day.
+    """
 
     first: int
     end: int
@@ -23,7 +26,7 @@ class Window:
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """Read "09:00-20:00" or "9-20"."""
+        """Read "09:00-20:00" or "9-20". Raises ValueError for any other form."""
         match = re.fullmatch(r"\s*(\d\d?)(?::00)?\s*[-–]\s*(\d\d?)(?::00)?\s*", text)
         if match is None:
             raise ValueError(f"{text!r} is not a span of whole hours, such as 09:00-20:00")
@@ -31,6 +34,7 @@ class Window:
 
     @property
     def hours(self) -> frozenset[int]:
+        """The hours of the day in the window, from 0 to 23."""
         end = self.end if self.end > self.first else self.end + 24
         return frozenset(hour % 24 for hour in range(self.first, end))
 
@@ -40,7 +44,10 @@ class Window:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Limits:
-    """When and how long a resource may be dispatched, in whole hours. The defaults are Korea's rules."""
+    """When and how long a resource may be dispatched, in whole hours. The defaults are Korea's rules.
+
+    Raises ValueError for a negative or fractional limit, or durations out of order.
+    """
 
     max_hours: int = 60
     """In the year."""
@@ -65,7 +72,10 @@ class Limits:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Resource:
-    """A load that sheds all of `capacity_mw` while it is dispatched."""
+    """A load that sheds all of `capacity_mw` while it is dispatched.
+
+    Raises ValueError for an empty name, or a capacity that is not above 0.
+    """
 
     name: str
     capacity_mw: float
@@ -79,7 +89,10 @@ class Resource:
 
 
 def equal_resources(count: int, *, total_mw: float, limits: Limits | None = None) -> list[Resource]:
-    """`count` resources named dr-1, dr-2 and so on, which share `total_mw` equally."""
+    """`count` resources named dr-1, dr-2 and so on, which share `total_mw` equally.
+
+    Raises ValueError unless both are above 0.
+    """
     if count < 1:
         raise ValueError(f"there must be at least one resource, not {count}")
     return [

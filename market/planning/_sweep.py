@@ -44,7 +44,10 @@ def sweep(
     gap: float = 0.0001,
     time_limit: float | None = None,
 ) -> Iterator[Variant]:
-    """Plan for each of `values` (by default the paper's) in turn. `time_limit` is for each plan."""
+    """Plan for each of `values` (by default the paper's) in turn. `time_limit` is for each plan.
+
+    Raises ValueError for a value that the limit cannot take, and as `plan_peak` does.
+    """
     for value in _PAPERS_CASES[limit] if values is None else values:
         changed = [_with_changed_limit(resource, limit, value) for resource in resources]
         plan = plan_peak(demand, changed, calendar=calendar, gap=gap, time_limit=time_limit)

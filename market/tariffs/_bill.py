@@ -13,6 +13,8 @@ from ._tariff import QUARTER, Tariff
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class MonthlyBill:
+    """One calendar month's energy, demand and charges."""
+
     month: date
     energy_kwh: float
     peak_kw: float
@@ -24,16 +26,20 @@ class MonthlyBill:
 
     @property
     def total(self) -> Decimal:
+        """The energy charge, the demand charge and the tax."""
         return self.energy_charge + self.demand_charge + self.tax
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Bill:
+    """A site's charges under a tariff, month by month."""
+
     currency: str
     months: tuple[MonthlyBill, ...]
 
     @property
     def total(self) -> Decimal:
+        """The sum of all months, with tax."""
         return sum((month.total for month in self.months), Decimal(0))
 
 
@@ -42,6 +48,7 @@ def compute_bill(tariff: Tariff, start: datetime, demand_kw: ArrayLike, *, contr
 
     Export earns nothing. A month that is covered in part pays its whole demand charge, and the ratchet
     knows no month before `start`.
+    Raises ValueError for a start or a demand that cannot be billed.
     """
     demands = np.maximum(np.asarray(demand_kw, dtype=float), 0.0)
     rates = tariff.rates(start, len(demands))

@@ -70,13 +70,14 @@ class Tariff:
         return self._days[day]
 
     def rate_at(self, moment: datetime) -> Rate:
+        """The terms in force at a moment. Raises ValueError for a naive one."""
         if moment.tzinfo is None:
             raise ValueError(f"{moment} has no time zone; give it one")
         local = moment.astimezone(self.tz)
         return self.day(local.date())[local.hour * 4 + local.minute // 15]
 
     def rates(self, start: datetime, count: int) -> list[Rate]:
-        """The rates of `count` quarter hours in a row."""
+        """The rates of `count` quarter hours in a row. Raises ValueError for a naive start."""
         if start.tzinfo is None:
             raise ValueError(f"{start} has no time zone; give it one")
         first = start.astimezone(ZoneInfo("UTC"))
@@ -117,7 +118,7 @@ def tariff_presets() -> list[str]:
 
 
 def load_tariff(preset_or_path: str | os.PathLike[str]) -> Tariff:
-    """Load a preset by its name, or a TOML file by its path."""
+    """Load a preset by its name, or a TOML file by its path. Raises TariffError."""
     name = os.fspath(preset_or_path)
     try:
         return Tariff(name, TariffFile.model_validate(_read(name)))

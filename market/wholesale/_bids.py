@@ -36,6 +36,7 @@ class BidKind(StrEnum):
 
     @property
     def rights(self) -> Rights:
+        """What a bid of this kind may do in the markets."""
         return _RIGHTS[self]
 
     @property

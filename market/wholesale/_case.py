@@ -94,7 +94,10 @@ class Case(Part):
             raise ValueError(explain(error)) from None
 
     def with_period(self, minutes: int) -> Self:
-        """The same day in shorter periods, each with the figures of the period that it is part of."""
+        """The same day in shorter periods, each with the figures of the period that it is part of.
+
+        Raises ValueError if the new period does not divide the old.
+        """
         if minutes <= 0 or self.period_minutes % minutes:
             raise ValueError(f"periods of {self.period_minutes} minutes do not divide into {minutes} minutes")
         parts = self.period_minutes // minutes
@@ -118,10 +121,12 @@ class Case(Part):
 
     @property
     def period_hours(self) -> float:
+        """The length of a day-ahead period, in hours."""
         return self.period_minutes / 60
 
     @property
     def intervals_per_period(self) -> int:
+        """How many real-time intervals a period has. Raises ValueError if the case has no real-time part."""
         if self.period_minutes % self.real_time.interval_minutes:
             raise ValueError(
                 f"real_time.interval_minutes: {self.real_time.interval_minutes} does not divide "
@@ -137,6 +142,7 @@ class Case(Part):
 
     @property
     def lowest_price(self) -> float:
+        """The price floor, which defaults to minus the cap."""
         return -self.price_cap if self.price_floor is None else self.price_floor
 
     @property

@@ -36,7 +36,10 @@ class Dispatch:
 
 
 def clear_real_time(case: Case, day_ahead: DayAhead) -> Iterator[Dispatch]:
-    """Dispatch the day's intervals in turn, each from the targets of the one before."""
+    """Dispatch the day's intervals in turn, each from the targets of the one before.
+
+    Raises ValueError as `dispatch_interval` does.
+    """
     previous = None
     for interval in range(case.intervals):
         previous = dispatch_interval(case, day_ahead, interval, previous=previous)
@@ -46,7 +49,10 @@ def clear_real_time(case: Case, day_ahead: DayAhead) -> Iterator[Dispatch]:
 def dispatch_interval(
     case: Case, day_ahead: DayAhead, interval: int, *, previous: Dispatch | None = None
 ) -> Dispatch:
-    """Dispatch the committed units for one interval, from `previous` or else their day-ahead schedule."""
+    """Dispatch the committed units for one interval, from `previous` or else their day-ahead schedule.
+
+    Raises ValueError if the interval or the day-ahead result does not belong to the case.
+    """
     if not 0 <= interval < case.intervals:
         raise ValueError(f"interval {interval} is not among the case's {case.intervals}, counted from 0")
     check_belongs(case, day_ahead)

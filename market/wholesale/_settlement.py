@@ -58,6 +58,7 @@ class Account:
 
     @property
     def total(self) -> Decimal:
+        """The sum of the account's lines."""
         return sum((self.amount(item) for item in Item), Decimal(0))
 
 
