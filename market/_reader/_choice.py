@@ -46,7 +46,8 @@ def value_column(layout: Layout, context: ReadContext) -> int:
             return found[0]
         if found or not any(match_name(context.column, row.cells) for row in layout.body if _is_text(row)):
             raise MeterFileError(
-                f"{quote(context.column)} names {len(found) or 'no'} columns of numbers: --column takes one of "
+                f"{quote(context.column)} names {len(found) or 'no'} columns of numbers: "
+                "--column takes one of "
                 f"{quote_list(names)}, or a position from 1",
                 option="column",
             )

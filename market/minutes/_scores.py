@@ -18,7 +18,7 @@ class Similarity:
 def similarity(measured: ArrayLike, generated: ArrayLike) -> Similarity:
     """Integrate the distance between two samples' distribution functions exactly. NaN is left out.
 
-    Raises ValueError for a sample that cannot be compared.
+    Raises ValueError for a sample of fewer than 35 values.
     """
     first, second = (np.asarray(sample, dtype=float).ravel() for sample in (measured, generated))
     first, second = np.sort(first[~np.isnan(first)]), np.sort(second[~np.isnan(second)])

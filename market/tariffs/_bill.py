@@ -48,7 +48,7 @@ def compute_bill(tariff: Tariff, start: datetime, demand_kw: ArrayLike, *, contr
 
     Export earns nothing. A month that is covered in part pays its whole demand charge, and the ratchet
     knows no month before `start`.
-    Raises ValueError for a start or a demand that cannot be billed.
+    Raises ValueError for a start off the quarter hour, or a missing demand.
     """
     demands = np.maximum(np.asarray(demand_kw, dtype=float), 0.0)
     rates = tariff.rates(start, len(demands))

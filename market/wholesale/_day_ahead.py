@@ -118,7 +118,7 @@ def _needed_reserve(case: Case, units: dict[str, Variables], values: Floats) -> 
     offered = sum(held.values(), np.zeros(case.time_periods))
     required = series(case.reserves, case.time_periods)
     share = np.divide(required, offered, out=np.ones_like(offered), where=offered > required)
-    return {name: tuple(map(tidy, mw * share)) for name, mw in held.items()}
+    return {name: tuple(map(round_off_noise, mw * share)) for name, mw in held.items()}
 
 
 def _switched(case: Case, units: dict[str, Variables]) -> list[tuple[float, list[int]]]:
