@@ -1,6 +1,7 @@
 """The layout of a tariff file, and the checks that it describes every quarter hour exactly once."""
 
 import re
+from datetime import date
 from decimal import Decimal
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo
@@ -64,6 +65,7 @@ class TariffFile(_Table):
     tax_rate: Annotated[Decimal, Field(ge=0, lt=1)] = Decimal(0)
     holidays: str | None = None
     ignored_holidays: list[str] = []
+    one_off_holidays: bool = True
     default_period: str
     saturday: dict[str, str] = {}
     sunday_and_holiday: dict[str, str] = {}
@@ -111,6 +113,13 @@ class TariffFile(_Table):
             if unknown := set(names) - known:
                 raise ValueError(f"{key}: no season has a period {min(unknown)!r}")
         return self
+
+
+def is_one_off_holiday(calendar: holidays.HolidayBase, day: date) -> bool:
+    """Whether a holiday was declared for that date alone. Its name does not tell: some are elections."""
+    declared = getattr(calendar, "special_public_holidays", {}).get(day.year, ())
+    entries = declared if not declared or isinstance(declared[0], tuple) else (declared,)
+    return any((day.month, day.day) == entry[:2] for entry in entries)
 
 
 def holiday_calendar(code: str) -> holidays.HolidayBase:

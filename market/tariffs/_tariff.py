@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import ValidationError
 
-from ._format import TariffFile, holiday_calendar
+from ._format import TariffFile, holiday_calendar, is_one_off_holiday
 
 QUARTER = timedelta(minutes=15)
 
@@ -96,8 +96,14 @@ class Tariff:
         return billed
 
     def _is_rest_day(self, day: date) -> bool:
-        names = self._holidays.get_list(day) if self._holidays is not None else []
-        return day.weekday() == 6 or any(name not in self._terms.ignored_holidays for name in names)
+        if day.weekday() == 6 or self._holidays is None:
+            return day.weekday() == 6
+        ignored = self._terms.ignored_holidays
+        # Copies of the first KEPCO presets leave one-off holidays out by this name.
+        counts_one_offs = self._terms.one_off_holidays and "Temporary Public Holiday" not in ignored
+        if not counts_one_offs and is_one_off_holiday(self._holidays, day):
+            return False
+        return any(name not in ignored for name in self._holidays.get_list(day))
 
     def _pattern(
         self, periods: list[str], prices: dict[str, Decimal], swaps: dict[str, str]

@@ -129,3 +129,15 @@ def test_a_wrong_tariff_names_the_key(tmp_path, change, message):
 def test_a_gap_is_not_billed_as_nothing():
     with pytest.raises(ValueError, match="no demand is known at 2018-07-02 15:15"):
         compute_bill(OLD, seoul(2018, 7, 3), [1, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("day", "period"),
+    [
+        *((day, "on") for day in ("2017-05-09", "2023-10-02", "2024-10-01", "2025-01-27", "2025-06-03")),
+        *((day, "off") for day in ("2022-03-09", "2024-04-10", "2024-10-03")),  # statutory, elections too
+    ],
+)
+def test_one_off_holidays_are_working_days_whatever_their_name(day, period):
+    tariff = load_tariff("kepco-industrial-b-hv-a-2024")
+    assert tariff.day(datetime.fromisoformat(day).date())[11 * 4].period == period
