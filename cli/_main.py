@@ -35,7 +35,6 @@ _EXTRA_OF_MODULE = {
     "highspy": "analysis",
     "matplotlib": "analysis",
     "python_calamine": "analysis",
-    "scipy": "analysis",
 }
 
 

@@ -284,3 +284,8 @@ def test_too_few_days_never_pass():
 def test_the_verdict_goes_by_the_rounded_percentage(value, limit, passed):
     result = Rrmse(method="", value=value, limit=limit, by_day={DAY: value}, days_required=1, hours_missing=0)
     assert result.passed is passed
+
+
+@pytest.mark.parametrize("day", ["2025-01-27", "2025-06-03", "2026-05-01", "2026-07-17", "2027-07-19"])
+def test_the_holidays_library_knows_koreas_recent_holidays(day):
+    assert not Calendar("KR").is_workday(date.fromisoformat(day))
