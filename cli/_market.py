@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ._market_options import bad_input, print_table, say
 from ._output import json_option, print_json
-from ._solving import input_errors, print_table, progress_line, solver_options
+from ._solving import progress_line, solver_options
 
 if TYPE_CHECKING:
     from ..market.wholesale import Case, DayAhead, Dispatch, Settlement
@@ -55,6 +56,7 @@ def day_ahead(
         return
     _print_objective(day)
     signs = {name: bid.kind.sign for name, bid in case.demand_side_bids.items()}
+    say()
     print_table(
         ["Start", "Demand MW", "Demand-side MW", "Units on", "Price", "Reserve price", "Short MW"],
         (
@@ -69,6 +71,7 @@ def day_ahead(
             ]
             for t in range(case.time_periods)
         ),
+        numbers=range(1, 7),
     )
     _print_statement(settlement)
 
@@ -82,7 +85,7 @@ def real_time(
     from ..market.wholesale import clear_real_time, settle
 
     case = _read(file, period)
-    with input_errors():
+    with bad_input():
         per_period = case.intervals_per_period
     day = _clear(case, gap, time_limit)
     dispatches = list(clear_real_time(case, day))
@@ -97,6 +100,7 @@ def real_time(
     _print_objective(day)
     click.echo(f"Real-time cost {sum(d.objective for d in dispatches):,.2f} in {len(dispatches)} intervals.")
     periods = [dispatches[first : first + per_period] for first in range(0, len(dispatches), per_period)]
+    say()
     print_table(
         ["Start", "Demand MW", "Day-ahead price", "Real-time mean", "Lowest", "Highest", "Regulation price"],
         (
@@ -111,6 +115,7 @@ def real_time(
             ]
             for t, part in enumerate(periods)
         ),
+        numbers=range(1, 7),
     )
     _print_statement(settlement)
 
@@ -118,7 +123,7 @@ def real_time(
 def _read(file: Path, period: int | None) -> "Case":
     from ..market.wholesale import read_case
 
-    with input_errors():
+    with bad_input():
         case = read_case(file)
         return case.with_period(period) if period else case
 
@@ -127,7 +132,7 @@ def _clear(case: "Case", gap: float, time_limit: float) -> "DayAhead":
     from ..market.wholesale import SolveError, clear_day_ahead
 
     try:
-        with input_errors(), progress_line("Day-ahead market") as progress:
+        with bad_input(), progress_line("Day-ahead market") as progress:
             day = clear_day_ahead(case, gap=gap, time_limit=time_limit, progress=progress)
     except SolveError as error:
         raise click.ClickException(str(error)) from None
@@ -207,6 +212,7 @@ def _print_statement(settlement: "Settlement | None") -> None:
     from ..market.wholesale import Item
 
     if settlement is not None:
+        say()
         print_table(
             ["Account", "Day-ahead energy", "Real-time energy", "Capacity", "Reserve", "Regulation", "Total"],
             (
@@ -214,5 +220,6 @@ def _print_statement(settlement: "Settlement | None") -> None:
                 for name, account in settlement.accounts.items()
                 if account.lines
             ),
+            numbers=range(1, 7),
         )
         click.echo(f"\nEnergy receipts less payments: {settlement.energy_balance:,}")

@@ -1,8 +1,8 @@
-"""What `meter`, `baseline`, `rrmse` and `settle` share in their flags and output."""
+"""What the market's commands share in their flags and output."""
 
 import contextlib
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -81,11 +81,14 @@ def event_times(day: date, start: timedelta, end: timedelta) -> tuple[datetime, 
 
 @contextlib.contextmanager
 def bad_input() -> Iterator[None]:
-    """The market's functions raise ValueError for input that they cannot use."""
+    """Report a ValueError or a file's OSError as bad input, with exit code 2."""
     try:
         yield
     except ValueError as error:
         raise BadInput(printable(str(error))) from None
+    except OSError as error:
+        problem = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        raise BadInput(printable(problem)) from None
 
 
 def printable(text: str) -> str:
@@ -98,7 +101,7 @@ def say(text: str = "") -> None:
 
 
 def print_table(
-    headers: Sequence[str], rows: Sequence[Sequence[str]], *, numbers: Sequence[int] = ()
+    headers: Sequence[str], rows: Iterable[Sequence[str]], *, numbers: Sequence[int] = ()
 ) -> None:
     from rich import box
     from rich.table import Table

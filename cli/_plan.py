@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ._market_options import bad_input, print_table, say
 from ._meter_options import MeterFlags, meter_options, shown
 from ._output import BadInput, json_option, print_json
-from ._solving import Decorator, input_errors, print_table, progress_line, solver_options
+from ._solving import Decorator, progress_line, solver_options
 
 if TYPE_CHECKING:
     from ..market import MeterFile, MeterSeries
@@ -91,14 +92,14 @@ def command(file: Path, meter: MeterFlags, sweeps: tuple[str, ...], as_json: boo
     from ..market.planning import demand_of_year, plan_peak, plot_plan, project_demand, sweep
     from ._plan_events import Sender
 
-    with input_errors():
+    with bad_input():
         limits, calendar, wanted = _limits(flags), Calendar(flags["holidays"]), _parse_sweeps(sweeps)
     url = flags["send"]
     sender = Sender(url, flags["send_as"], flags["send_name"], flags["send_ca"]) if url else None
     source = _read(file, meter)
     if sender and not source.zone_known:
         raise BadInput(f"{file} names no time zone, and events need one: give --tz")
-    with input_errors():
+    with bad_input():
         demand = demand_of_year(source.series, flags["year"])
         _warn_of_gaps(demand)
         demand = project_demand(
@@ -245,14 +246,16 @@ def _print(plan: "Plan", variants: "list[Variant]", every_dispatch: bool) -> Non
     )
     if every_dispatch:
         rows = [(r, dispatch) for r in plan.resources for dispatch in plan.dispatches[r.name]]
+        say()
         print_table(
             ["Resource", "Start", "Hours", "MW"],
             ([r.name, f"{d.start:%Y-%m-%d %H:%M}", str(d.hours), f"{r.capacity_mw:,.6g}"] for r, d in rows),
-            text_columns=2,
+            numbers=range(2, 4),
         )
     elif plan.dispatched_hours:
         _print_days(plan)
     if variants:
+        say()
         print_table(
             ["Limit", "Value", "Set by", "Reduction", "Change (points)", "Hours"],
             (
@@ -266,7 +269,7 @@ def _print(plan: "Plan", variants: "list[Variant]", every_dispatch: bool) -> Non
                 ]
                 for v in variants
             ),
-            text_columns=3,
+            numbers=range(2, 6),
         )
 
 
@@ -277,6 +280,7 @@ def _print_days(plan: "Plan") -> None:
             days.setdefault(f"{dispatch.start:%Y-%m-%d %a}", []).append(
                 (name, dispatch.start, dispatch.hours)
             )
+    say()
     print_table(
         ["Day", "From", "To", "Resources", "Events", "Hours"],
         (
@@ -290,4 +294,5 @@ def _print_days(plan: "Plan") -> None:
             ]
             for day, events in sorted(days.items())
         ),
+        numbers=range(1, 6),
     )

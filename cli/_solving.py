@@ -1,14 +1,14 @@
-"""What the commands that run a solver share: their flags, a progress line and tables."""
+"""What the commands that run a solver share: their flags and a progress line."""
 
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ._output import BadInput, console
+from ._output import console
 
 if TYPE_CHECKING:
     from ..market.wholesale import Progress
@@ -41,16 +41,6 @@ def solver_options(*, gap: float, time_limit: float) -> Decorator:
 
 
 @contextmanager
-def input_errors() -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise BadInput(str(error)) from None
-    except OSError as error:
-        raise BadInput(f"{error.filename}: {error.strerror}" if error.filename else str(error)) from None
-
-
-@contextmanager
 def progress_line(title: str) -> Iterator[Callable[["Progress"], None]]:
     """Show a search on standard error: one live line in a terminal, and a line now and then in a log."""
     started = last_line = time.monotonic()
@@ -72,16 +62,3 @@ def progress_line(title: str) -> Iterator[Callable[["Progress"], None]]:
             yield lambda state: status.update(describe(state))
     else:
         yield log
-
-
-def print_table(headers: Iterable[str], rows: Iterable[Iterable[str]], *, text_columns: int = 1) -> None:
-    from rich.table import Table
-
-    table = Table(box=None, pad_edge=False)
-    for position, header in enumerate(headers):
-        table.add_column(header, justify="left" if position < text_columns else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*row)
-    screen = console()
-    screen.print()
-    screen.print(table)
