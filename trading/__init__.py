@@ -30,10 +30,10 @@ from ._model._parties import (
     UserChange,
 )
 from ._model._settings import Settings
+from ._model._statements import Balance, Payment, Statement, StatementLine
 from ._model._trades import (
     Assignment,
     Auction,
-    Balance,
     Bid,
     BidOffer,
     Block,
@@ -46,14 +46,11 @@ from ._model._trades import (
     NewForwardProgram,
     NewOrder,
     Order,
-    Payment,
     Performance,
     PeriodResult,
     Pledge,
     Progress,
     SiteProgress,
-    Statement,
-    StatementLine,
 )
 from ._model._wholesale import (
     NewWholesaleBid,

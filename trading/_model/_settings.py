@@ -18,6 +18,7 @@ from ._trades import CurveStep
 
 Span = Annotated[timedelta, Field(ge=timedelta(0), le=timedelta(days=366))]
 Fraction = Annotated[float, Field(ge=0, le=1)]
+Review = Literal["exceptions", "always"]
 
 
 class Program(Model):
@@ -25,6 +26,8 @@ class Program(Model):
     """A settlement preset, or a TOML file of the same form."""
     changes: dict[str, Any] = Field(default_factory=dict)
     """Keys that replace the preset's, table by table."""
+    review: Review | None = None
+    """In place of the `review` that all programs have."""
 
     def load(self) -> Rules:
         return load_rules(self.rules, **self.changes)
@@ -191,6 +194,10 @@ class Settings(Model):
     settle_after: Span = timedelta(hours=1)
     """From the end of an order, or the arrival of late data, to the statement."""
     close_month_after: Span = timedelta(days=3)
+    review: Review = "exceptions"
+    """Which statements are held for an operator: the doubtful ones, or `always` all."""
+    review_above: Annotated[Decimal, Field(ge=0)] | None = None
+    """A statement or adjustment for more than this, either way, is held as implausible."""
     session_life: Span = timedelta(hours=12)
     sweep: Annotated[Span, Field(ge=timedelta(milliseconds=100))] = timedelta(minutes=1)
     """How often to look for work that another node left behind."""

@@ -7,7 +7,7 @@ from aiohttp import web
 from ...vtn import Call, OperatorApi
 from .._model._fields import Model, Text
 from .._model._parties import AuditEntry, NewUser, Notification, Token, User, UserChange
-from .._model._trades import Balance, Statement
+from .._model._statements import Balance, Statement
 from .._services import Services
 from ._common import Limit, Listing, RouteDecorators, caller_of, listing
 

@@ -6,6 +6,7 @@ from aiohttp import web
 
 from ...vtn import Call, OperatorApi
 from .._model._fields import Model, Price
+from .._model._statements import Statement
 from .._model._trades import (
     Assignment,
     Auction,
@@ -18,7 +19,6 @@ from .._model._trades import (
     Order,
     Performance,
     Pledge,
-    Statement,
 )
 from .._services import Services
 from ._common import XML, Limit, Listing, RouteDecorators, caller_of, listing

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 
-from .._model._trades import Statement, StatementLine
+from .._model._statements import Statement, StatementLine
 from .._store import _tables as db
 from .._store._context import Transaction
 

@@ -12,7 +12,8 @@ from ... import market
 from ...market._money import round_to
 from .._model._parties import Contract, Registration
 from .._model._rulebook import Rulebook, month_span
-from .._model._trades import Bid, Figures, Order, Performance, StatementLine
+from .._model._statements import StatementLine
+from .._model._trades import Bid, Figures, Order, Performance
 from .._store import _tables as db
 from .._store._queries import contract_on
 

@@ -19,7 +19,8 @@ from .._model._access import Caller, Invalid
 from .._model._fields import is_printable
 from .._model._rulebook import month_span
 from .._model._slots import slot_of
-from .._model._trades import Balance, Order, Payment, Performance, Statement
+from .._model._statements import Balance, Payment, Statement
+from .._model._trades import Order, Performance
 from .._store import _tables as db
 from .._store._context import Context, Job, Transaction, get_checkpoint
 from .._store._queries import visible_to

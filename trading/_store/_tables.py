@@ -11,7 +11,8 @@ from ...vtn import NotFound, Page
 from .._model._access import Invalid
 from .._model._fields import Model, is_printable
 from .._model._parties import AuditEntry, Contract, Customer, Notification, Resource, Site
-from .._model._trades import Assignment, Auction, Bid, ForwardProgram, Order, Performance, Pledge, Statement
+from .._model._statements import Statement
+from .._model._trades import Assignment, Auction, Bid, ForwardProgram, Order, Performance, Pledge
 from .._model._wholesale import WholesaleBid, WholesaleDay, WholesaleInterval, WholesaleSystem
 from ._bulk import among as among
 from ._bulk import insert_rows, update_rows, upsert_rows

@@ -18,7 +18,7 @@ from ..._metering import _series
 from ..._model._parties import Contract
 from ..._model._rulebook import Rulebook
 from ..._model._slots import SLOTS_PER_HOUR, Values, slot_of
-from ..._model._trades import StatementLine
+from ..._model._statements import StatementLine
 from ..._model._wholesale import WholesaleBid, WholesaleDay, WholesaleInterval
 from ..._settlement._ledger import issue
 from ..._store import _tables as db
