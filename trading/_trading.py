@@ -98,7 +98,7 @@ class Trading(Services):
             context.vtn.spawn(keep_running(context, wake, step))
 
     async def _work(self) -> datetime | None:
-        more = await self.metering._take_in()
+        more = await self.metering._ingest_batch()
         due_at = await run_due_jobs(self._context, _OTHER_JOBS)
         return self._context.now() if more else due_at
 

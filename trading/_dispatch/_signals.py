@@ -1,9 +1,8 @@
 """Between trading's kW and OpenADR's signals and units."""
 
 from datetime import timedelta
-from typing import Literal
 
-from ...schemas import Signal, SignalType, Unit, UnitKind
+from ...schemas import Signal, SignalType, Unit
 from .._model._parties import Site
 from .._model._trades import Assignment
 
@@ -31,12 +30,3 @@ def signals_for(site: Site, part: Assignment) -> list[Signal]:
         ),
     }
     return [forms[name] for name in dict.fromkeys(site.signals)]
-
-
-def in_kilo(value: float, unit: Unit | None) -> tuple[Literal["kW", "kWh"] | None, float]:
-    """A reading as kW or kWh; None if it is neither real power nor real energy."""
-    if unit is not None and unit.kind is UnitKind.REAL_POWER:
-        return "kW", unit.convert(value, Unit.KW)
-    if unit is not None and (unit.kind is UnitKind.REAL_ENERGY or unit.pulse_factor is not None):
-        return "kWh", unit.convert(value, Unit.KWH)
-    return None, value

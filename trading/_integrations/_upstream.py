@@ -13,8 +13,8 @@ from ...schemas import Event, EventStatus, Opt, Scale, Signal, SignalType, Unit,
 from ...vtn import Conflict
 from .._dispatch._orders import Instruction, Orders, referenced
 from .._dispatch._performance import performance, requested, tracks
-from .._dispatch._signals import in_kilo
 from .._metering import _series
+from .._metering._units import in_kilo
 from .._model._access import Caller, Invalid
 from .._model._slots import SLOT, SLOTS_PER_DAY, slot_of, start_of
 from .._model._trades import Block

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 from ...market import MeterFileError, MeterSeries, inspect_meter, load_method
 from ...vtn import NotFound, Reading
-from .._dispatch._signals import in_kilo
 from .._model._access import SYSTEM, Caller, Invalid
 from .._model._fields import Model, Moment, SlotBoundary
 from .._model._parties import MethodName, Site
@@ -36,6 +35,7 @@ from .._store._batches import READS_AT_ONCE, in_groups
 from .._store._context import Context, Job, Transaction, get_checkpoint
 from .._store._queries import contract_on, visible_site
 from . import _series
+from ._units import in_kilo
 
 _log = logging.getLogger("negawatt.trading")
 
@@ -222,7 +222,7 @@ class Metering:
 
         return await self._context.read(work_out)
 
-    async def _take_in(self) -> bool:
+    async def _ingest_batch(self) -> bool:
         """Take in one batch of the VTN's new and corrected readings, and say whether more may wait.
 
         Slots are worked out afresh from all stored readings around the new ones, so neither the order
@@ -231,7 +231,7 @@ class Metering:
         context = self._context
         cursor, has_sites = await context.read(lambda c: (get_checkpoint(c, "readings"), _has_sites(c)))
         if not has_sites:
-            return await self._pass_over(int(cursor or 0))
+            return await self._skip_unused_readings(int(cursor or 0))
         readings = await context.vtn.readings_since(int(cursor or 0), limit=_BATCH)
         if not readings:
             return False
@@ -240,11 +240,11 @@ class Metering:
             by_point[reading.ven_id, reading.r_id].append(reading)
         of_these_vens = db.sites.c.ven_id.in_({ven_id for ven_id, _ in by_point})
         runs = [
-            (site, news)
+            (site, new_readings)
             for site in await context.read(lambda connection: db.sites.find(connection, of_these_vens))
-            for news in _clusters(by_point.get((site.ven_id, site.meter_point), ()))
+            for new_readings in _clusters(by_point.get((site.ven_id, site.meter_point), ()))
         ]
-        stretches = await in_groups(itertools.starmap(self._stretch, runs), READS_AT_ONCE)
+        stretches = await in_groups(itertools.starmap(self._recompute_slots, runs), READS_AT_ONCE)
 
         def keep(tx: Transaction) -> None:
             if get_checkpoint(tx.connection, "readings") == cursor:  # else another node got there first
@@ -258,7 +258,7 @@ class Metering:
     def _note(self, readings: Sequence[Reading]) -> None:
         self._newest = readings[-1].sequence
 
-    async def _pass_over(self, cursor: int) -> bool:
+    async def _skip_unused_readings(self, cursor: int) -> bool:
         """With no sites, no reading is wanted. A site that is added later has its own backfill."""
         newest = self._newest
 
@@ -273,14 +273,17 @@ class Metering:
     async def _backfill(self, job: Job) -> None:
         """Take in what a site's VEN reported before the site, or its present meter point, was added."""
         site = await self._context.read(lambda connection: db.sites.get(connection, job.subject))
-        stretches = [await self._stretch(site, news) for news in _clusters(await self._readings(site))]
+        stretches = [
+            await self._recompute_slots(site, new_readings)
+            for new_readings in _clusters(await self._readings(site))
+        ]
         await self._context.finish(
             job, lambda tx: [_series.store(tx, site.id, "report", *stretch) for stretch in stretches]
         )
 
-    async def _stretch(self, site: Site, news: Sequence[Reading]) -> Stretch:
+    async def _recompute_slots(self, site: Site, new_readings: Sequence[Reading]) -> Stretch:
         gap = self._context.settings.max_reading_gap + SLOT
-        start, end = news[0].start - gap, news[-1].start + 2 * gap
+        start, end = new_readings[0].start - gap, new_readings[-1].start + 2 * gap
         first, last = slot_of(start), slot_from(end)
         around = await self._readings(site, start - 2 * gap, end + gap)
         # Where the VTN has readings and they give no value, the slot is blanked. Elsewhere it keeps what it
