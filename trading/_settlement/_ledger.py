@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 
 from .._model._statements import Statement, StatementLine
+from .._store import _settlement_tables  # noqa: F401  (declares its tables)
 from .._store import _tables as db
 from .._store._context import Transaction
 
