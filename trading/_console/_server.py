@@ -79,7 +79,7 @@ class Console:
         return add
 
     def currency(self, kind: str) -> str:
-        return self.rulebook.rules[kind].currency
+        return self._context.rulebooks.configured[kind].rules.currency
 
     async def audit(
         self, request: PageRequest, form: Form, action: str, subject: str, detail: object = None

@@ -18,7 +18,7 @@ from ...schemas import Target
 from ...vtn import Conflict, NotFound
 from .._model._parties import Contract, Site
 from .._model._rulebook import Rulebook, clipped
-from .._model._trades import PRIORITY, Assignment, Block, Order
+from .._model._trades import Assignment, Block, Order
 from .._store import _tables as db
 from .._store._batches import WRITES_AT_ONCE, in_groups
 from .._store._context import Context, Job, Transaction
@@ -81,13 +81,14 @@ def commitments(
 
 
 def callable_contracts(
-    connection: sa.Connection, rulebook: Rulebook, order: Order, start: datetime, available: Collection[str]
+    context: Context, connection: sa.Connection, order: Order, start: datetime, available: Collection[str]
 ) -> list[Contract]:
     """The resource's contracts whose sites are available, and held by no other order that is as urgent."""
+    rulebook, types = context.rulebooks.of_order(connection, order), context.program_types
     held = {
         part.site_id
         for part in commitments(connection, start, order.end, db.assignments.c.order_id != order.id)
-        if PRIORITY[part.kind] <= PRIORITY[order.kind]
+        if types[part.kind].priority <= types[order.kind].priority
     }
     return [
         contract
@@ -96,7 +97,7 @@ def callable_contracts(
         )
         if contract.site_id in available
         and contract.site_id not in held
-        and (contract.direct_control or order.kind != "emergency")
+        and types[order.kind].is_eligible(contract)
     ]
 
 
@@ -173,10 +174,10 @@ async def _send(context: Context, now: datetime, part: Assignment, site: Site) -
             await context.vtn.create_event(
                 event_id=part.id,
                 start=part.start,
-                signals=signals_for(site, part),
+                signals=signals_for(site, part, context.program_types[part.kind].simple_level),
                 ven_ids=[part.ven_id],
                 within=Target(resource_ids=(site.ven_resource_id,)) if site.ven_resource_id else None,
-                priority=PRIORITY[part.kind],
+                priority=context.program_types[part.kind].priority,
                 market_context=context.settings.market_context,
             )
         except Conflict:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
+from functools import partial
 from typing import Literal
 
 import sqlalchemy as sa
@@ -22,9 +23,11 @@ from ._assignments import (
     callable_contracts,
     release,
     schedule_monitoring_and_settlement,
+    send_events,
     split,
 )
 from ._performance import asked_of, performance, requested, tracks
+from ._shortfall import check, note_answer
 
 _LONGEST = timedelta(hours=24)
 
@@ -46,6 +49,10 @@ class Instruction:
 class Orders:
     def __init__(self, context: Context) -> None:
         self._context = context
+        # Each has a queue of its own, so that no backlog of other work delays a dispatch or a reserve.
+        context.add_job("dispatch", partial(send_events, context), queue="dispatch")
+        context.add_job("monitor", partial(check, context), queue="checks")
+        context.on_attach(lambda vtn: vtn.on_opt(partial(note_answer, context)))
 
     async def place(self, caller: Caller, new: NewOrder, *, key: str | None = None) -> Order:
         """Split an order among the available sites and dispatch it. `Invalid` names each limit it breaks."""
@@ -93,7 +100,7 @@ class Orders:
 
         def cancel(tx: Transaction) -> Order:
             order = db.orders.get(tx.connection, id)
-            if order.kind not in ("reliability", "emergency"):
+            if not self._context.program_types[order.kind].cancellable:
                 raise Conflict(
                     f"{id} is a {order.kind} trade, which binds both sides and cannot be cancelled"
                 )
@@ -111,7 +118,7 @@ class Orders:
 
         def reprice(tx: Transaction) -> Order:
             order = db.orders.get(tx.connection, id)
-            if order.kind not in ("reliability", "emergency") or order.status == "cancelled":
+            if not self._context.program_types[order.kind].cancellable or order.status == "cancelled":
                 raise Conflict(f"{id} is cancelled, or has the price at which it was traded")
             count = len(order.periods)
             if len(prices) not in (1, count) or not all(p.is_finite() and 0 <= p <= 10**9 for p in prices):
@@ -179,7 +186,7 @@ class Orders:
 
         def measure(connection: sa.Connection) -> Performance:
             order = db.orders.get(connection, id, *_visible(caller))
-            found = tracks(connection, self._context.rulebook, order, *where)
+            found = tracks(self._context, connection, order, *where)
             owed = requested(order, found)
             if where:
                 owed = sum((track.target for track in found), 0 * owed)
@@ -248,33 +255,16 @@ class Orders:
         return order
 
     def _check(self, tx: Transaction, order: Order, instruction: Instruction, *, notice: bool) -> None:
-        rulebook, day = self._context.rulebook, self._context.rulebook.day(order.start)
-        resource = db.resources.referred(tx.connection, order.resource_id, "resource_id")
+        db.resources.referred(tx.connection, order.resource_id, "resource_id")
         if order.end - order.start > _LONGEST:
             raise Invalid({"end": "must be within 24 hours of start"})
-        if order.kind == "emergency":
-            return
-        if (registration := resource.registration_on(day)) is None:
-            raise Invalid({"resource_id": f"{resource.id} is not registered for {day}; register it first"})
-        opens, closes = map(rulebook.at, rulebook.trading_year(day))
-        columns = db.orders.c
-        others = db.orders.find(
+        self._context.program_types[order.kind].check_order(
             tx.connection,
-            *db.orders.where(resource_id=resource.id, kind="reliability"),
-            columns.status != "cancelled",
-            columns.id != order.id,
-            columns.start >= opens,
-            columns.start < closes,
+            self._context.rulebooks.of_order(tx.connection, order),
+            order,
+            most_kw=None if instruction.in_full else max(block.kw for block in instruction.blocks),
+            issued_at=min(instruction.issued_at or tx.now, tx.now) if notice else None,
         )
-        issued_at = min(instruction.issued_at or tx.now, tx.now)
-        faults = rulebook.broken_limits(order.start, order.end, issued_at if notice else None, others)
-        if (
-            not instruction.in_full
-            and max(block.kw for block in instruction.blocks) > registration.capacity_kw
-        ):
-            faults["kw"] = f"is above the registered {registration.capacity_kw:g} kW"
-        if faults:
-            raise Invalid(faults)
 
     def _allot(
         self,
@@ -285,20 +275,16 @@ class Orders:
         available: Collection[str],
     ) -> Order:
         """Set the order's periods from `since` on, and share them among primary sites, then reserves."""
-        rulebook = self._context.rulebook
+        rulebook = self._context.rulebooks.of_order(tx.connection, order)
         declined = {part.site_id for part in _parts(tx.connection, order) if part.status == "opted-out"}
-        contracts = callable_contracts(tx.connection, rulebook, order, since, set(available) - declined)
-        if order.kind == "emergency":
+        contracts = callable_contracts(self._context, tx.connection, order, since, set(available) - declined)
+        full_kw = self._context.program_types[order.kind].owed_kw(tx.connection, rulebook, order)
+        if full_kw is None:
             if not contracts:
                 raise Conflict(
                     f"{order.resource_id} has no available site whose contract allows direct control"
                 )
             full_kw = round(sum(contract.capacity_kw for contract in contracts), 3)
-        else:
-            registration = db.resources.get(tx.connection, order.resource_id).registration_on(
-                rulebook.day(order.start)
-            )
-            full_kw = registration.capacity_kw if registration else 0
         usual_price = getattr(tx.settings, order.kind).price
 
         def price_at(moment: datetime) -> Decimal | None:
@@ -315,7 +301,7 @@ class Orders:
             )
             for block in clipped(instruction.blocks, since, order.end)
         ]
-        period = rulebook.period(order.kind)
+        period = rulebook.period
         shares: dict[str, list[Block]] = {contract.site_id: [] for contract in contracts}
         for block in rulebook.cut(wanted, period):
             left = block.kw

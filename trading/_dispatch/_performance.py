@@ -9,10 +9,11 @@ import sqlalchemy as sa
 from numpy.typing import NDArray
 
 from .._metering import _series
-from .._model._rulebook import Rulebook, clipped
+from .._model._rulebook import clipped
 from .._model._slots import SLOTS_PER_HOUR, Values, slot_from, slot_of, start_of
-from .._model._trades import PRIORITY, Assignment, Block, Figures, Order, Performance, Progress, SiteProgress
+from .._model._trades import Assignment, Block, Figures, Order, Performance, Progress, SiteProgress
 from .._store import _tables as db
+from .._store._context import Context
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,13 +61,14 @@ def _taking_part(parts: Iterable[Assignment], order: Order) -> NDArray[np.bool_]
     return slots
 
 
-def tracks(connection: sa.Connection, rulebook: Rulebook, order: Order, *where: db.Where) -> list[Track]:
+def tracks(context: Context, connection: sa.Connection, order: Order, *where: db.Where) -> list[Track]:
+    rulebook, types = context.rulebooks.of_order(connection, order), context.program_types
     columns, first = db.assignments.c, slot_of(order.start)
     by_site, more_urgent = defaultdict(list), defaultdict(list)
     for part in db.assignments.find(connection, columns.order_id == order.id, *where):
         by_site[part.site_id].append(part)
     for part in db.assignments.find(connection, columns.start < order.end, columns.end > order.start, *where):
-        if PRIORITY[part.kind] < PRIORITY[order.kind]:
+        if types[part.kind].priority < types[order.kind].priority:
             more_urgent[part.site_id].append(part)
 
     found = []
@@ -77,7 +79,7 @@ def tracks(connection: sa.Connection, rulebook: Rulebook, order: Order, *where: 
         free, counted = ~_taking_part(more_urgent[site_id], order), _taking_part(parts, order)
         contract = db.contracts.get(connection, parts[-1].contract_id)
         result, history = _series.site_baseline(
-            connection, rulebook, site_id, order.start, order.end, kind=order.kind, contract=contract
+            connection, rulebook, site_id, order.start, order.end, contract=contract
         )
         usual = _series.spread(result, first, slot_of(order.end))
         found.append(

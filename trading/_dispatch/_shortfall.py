@@ -47,16 +47,16 @@ async def check(context: Context, job: Job) -> None:
     if order.status != "dispatched":
         return await context.finish(job)
     if await catch_up_on_answers(context, order):
-        return  # an opt-out has scheduled this job anew
+        return await context.finish(job)  # an opt-out has scheduled this job anew
     since = max(order.start, start_of(slot_from(now)))
     if since >= order.end:
         return await context.finish(job)
     available = await available_sites(context, order.resource_id, since, order.end)
-    found = await context.read(lambda connection: tracks(connection, context.rulebook, order))
+    found = await context.read(lambda connection: tracks(context, connection, order))
     trust = {track.latest.site_id: _trust(track, order, now, terms, available) for track in found}
 
     def act(tx: Transaction) -> None:
-        cover(tx, context.rulebook, db.orders.get(tx.connection, order.id), since, found, trust, available)
+        cover(context, tx, db.orders.get(tx.connection, order.id), since, found, trust, available)
         next_mark = start_of(slot_of(now - terms.data_delay) + 1) + terms.data_delay
         tx.schedule("monitor", order.id, max(next_mark, order.start - terms.lead))
 
@@ -83,8 +83,8 @@ async def catch_up_on_answers(context: Context, order: Order) -> bool:
 
 
 def cover(
+    context: Context,
     tx: Transaction,
-    rulebook: Rulebook,
     order: Order,
     since: datetime,
     found: Sequence[Track],
@@ -92,7 +92,7 @@ def cover(
     available: Collection[str],
 ) -> None:
     """Ask reserves for what the sites, each trusted for some part of its target, will leave undelivered."""
-    owed = requested(order, found)
+    rulebook, owed = context.rulebooks.of_order(tx.connection, order), requested(order, found)
     expected = sum((track.target * trust[track.latest.site_id] for track in found), np.zeros(len(owed)))
     ahead = np.arange(len(owed)) + slot_of(order.start) >= slot_of(since)
     short = ahead & (expected < owed * tx.settings.monitoring.call_below - 1e-9)
@@ -101,7 +101,7 @@ def cover(
     by_site = {track.latest.site_id: track for track in found}
     reserves = {
         contract.site_id: contract
-        for contract in callable_contracts(tx.connection, rulebook, order, since, available)
+        for contract in callable_contracts(context, tx.connection, order, since, available)
         if contract.role == "reserve"
         and trust.get(contract.site_id, 1) >= tx.settings.monitoring.call_below  # not one that is failing
     }
@@ -149,7 +149,7 @@ def _blocks(rulebook: Rulebook, order: Order, kwh: Values, since: datetime) -> t
         for period in clipped(order.periods, since, order.end)
         for slot in range(slot_of(period.start), slot_of(period.end))
     )
-    return rulebook.cut(slots, rulebook.period(order.kind))
+    return rulebook.cut(slots, rulebook.period)
 
 
 def _trust(track: Track, order: Order, now: datetime, terms: Monitoring, available: Collection[str]) -> float:

@@ -6,10 +6,8 @@ from ...schemas import Signal, SignalType, Unit
 from .._model._parties import Site
 from .._model._trades import Assignment
 
-_LEVELS = {"spot": 1, "forward": 1, "reliability": 2, "emergency": 3}
 
-
-def signals_for(site: Site, part: Assignment) -> list[Signal]:
+def signals_for(site: Site, part: Assignment, level: int) -> list[Signal]:
     steps: list[tuple[timedelta, float]] = []
     at = part.start
     for block in part.blocks:
@@ -17,7 +15,6 @@ def signals_for(site: Site, part: Assignment) -> list[Signal]:
             steps.append((block.start - at, 0))
         steps.append((block.end - block.start, block.kw))
         at = block.end
-    level = _LEVELS[part.kind]
     forms = {
         "SIMPLE": Signal.of("SIMPLE", SignalType.LEVEL, [(span, level if kw else 0) for span, kw in steps]),
         "LOAD_DISPATCH": Signal.of(

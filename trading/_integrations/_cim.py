@@ -46,7 +46,10 @@ class Cim:
         if order.status == "cancelled":
             raise Conflict(f"{order_id} was cancelled, so it has no result")
         measured = await self._orders.performance(caller, order_id)
-        names, currency = self._context.settings.cim, self._context.rulebook.rules[order.kind].currency
+        names, currency = (
+            self._context.settings.cim,
+            self._context.rulebooks.configured[order.kind].rules.currency,
+        )
         root = etree.Element(f"{{{_RESULT}}}ReserveAllocationResult_MarketDocument", nsmap={None: _RESULT})
         _add(root, "mRID", str(uuid.uuid4()))
         _add(root, "revisionNumber", "1")

@@ -38,6 +38,7 @@ class Outbox:
         self._context = context
         self._webhooks = {hook.name: (hook, hook.signing_key()) for hook in context.settings.webhooks}
         self._smtp_password = context.settings.smtp.password() if context.settings.smtp else None
+        context.add_loop(self._deliver_due, context.mail_waiting)
 
     async def notifications(
         self, caller: Caller, *, status: str | None = None, limit: int = 100, cursor: str | None = None

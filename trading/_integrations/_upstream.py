@@ -97,7 +97,7 @@ class Upstream:
             db.orders.c.start < start_of(last),
             db.orders.c.end > start_of(last) - self._context.settings.settle_after - SLOT,
         ):
-            found = tracks(connection, rulebook, order)
+            found = tracks(self._context, connection, order)
             for figures in performance(order, found, requested(order, found), last, slots=False).total.slots:
                 if figures.reduction_kwh is not None:
                     slot = slot_of(figures.start)
@@ -171,7 +171,7 @@ class Upstream:
         )
 
     def _price(self, signal: Signal | None, elapsed: timedelta) -> Decimal | None:
-        currency = self._context.rulebook.rules[self._kind].currency
+        currency = self._context.rulebooks.configured[self._kind].rules.currency
         if (
             signal is None
             or signal.type is not SignalType.PRICE

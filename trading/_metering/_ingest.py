@@ -113,7 +113,9 @@ class Metering:
         self._context = context
         self._warned: set[str] = set()
         self._newest = 0  # the sequence of the last reading that this node stored
-        context.handlers["backfill"] = self._backfill
+        context.add_job("backfill", self._backfill, queue="backfill", claimed_at_once=50)
+        self._readings_waiting = context.add_loop(self._follow_readings)
+        context.on_attach(lambda vtn: vtn.on_readings(self._note))
 
     async def import_file(self, caller: Caller, site_id: str, file: bytes, **options: Any) -> MeterFileImport:
         """Read a file as `market.read_meter` does, by default in the program's time zone, and store it."""
@@ -193,11 +195,10 @@ class Metering:
             visible_site(connection, caller, site_id)
             result, _ = _series.site_baseline(
                 connection,
-                rulebook,
+                self._context.rulebooks.on_day(connection, query.kind, rulebook.day(query.start)),
                 site_id,
                 query.start,
                 query.end,
-                kind=query.kind,
                 contract=contract_on(connection, site_id, rulebook.day(query.start)),
                 method_name=query.method,
             )
@@ -255,8 +256,12 @@ class Metering:
         await context.write(SYSTEM, keep)
         return len(readings) == _BATCH
 
-    def _note(self, readings: Sequence[Reading]) -> None:
+    async def _follow_readings(self) -> datetime | None:
+        return self._context.now() if await self._ingest_batch() else None
+
+    async def _note(self, readings: Sequence[Reading]) -> None:
         self._newest = readings[-1].sequence
+        self._readings_waiting.set()
 
     async def _skip_unused_readings(self, cursor: int) -> bool:
         """With no sites, no reading is wanted. A site that is added later has its own backfill."""

@@ -136,16 +136,13 @@ def site_baseline(
     start: datetime,
     end: datetime,
     *,
-    kind: str,
     contract: Contract | None,
     method_name: str | None = None,
 ) -> tuple[Baseline, MeterSeries]:
-    """The baseline as the contract and the program of this `kind` define it, and the series behind it."""
-    method = load_method(
-        method_name or (contract and contract.baseline_method) or rulebook.rules[kind].baseline
-    )
+    """The baseline as the contract and the program define it, and the series behind it."""
+    method = load_method(method_name or (contract and contract.baseline_method) or rulebook.rules.baseline)
     called = called_days(connection, rulebook, site_id, start)
-    barred = {*called, *_bid_days(connection, rulebook, site_id, start, end, kind), rulebook.day(start)}
+    barred = {*called, *_bid_days(connection, rulebook, site_id, start, end), rulebook.day(start)}
     weeks = (method.look_back + len(barred)) // 2 + 3  # enough for an event on a weekend, too
     history = series(connection, rulebook, site_id, start - timedelta(weeks=weeks), end)
     adjustment = SameDayAdjustment() if contract and contract.same_day_adjustment else None
@@ -161,7 +158,7 @@ def site_baseline(
             adjustment=adjustment,
             first_event=first_event,
             abnormal_days=contract.abnormal_days if contract else None,
-            period=rulebook.period(kind),
+            period=rulebook.period,
         )
 
     earlier = called.get(rulebook.day(start)) if adjustment else None
@@ -184,13 +181,13 @@ def spread(result: Baseline, first: int, last: int) -> Values:
 
 
 def _bid_days(
-    connection: sa.Connection, rulebook: Rulebook, site_id: str, start: datetime, end: datetime, kind: str
+    connection: sa.Connection, rulebook: Rulebook, site_id: str, start: datetime, end: datetime
 ) -> list[date]:
     """The days from the close of bidding to the site's order, where the rules bar them as reference days."""
-    terms = rulebook.rules[kind].voluntary
-    if not (terms and terms.exclude_bid_day and rulebook.is_voluntary(kind)):
+    terms = rulebook.rules.voluntary
+    if not (terms and terms.exclude_bid_day and rulebook.is_voluntary):
         return []
     sites_orders = _ORDERS_OF_SITE.params(site=site_id, since=start, until=end)
-    order = db.orders.first(connection, db.orders.c.id.in_(sites_orders), db.orders.c.kind == kind)
+    order = db.orders.first(connection, db.orders.c.id.in_(sites_orders), db.orders.c.kind == rulebook.kind)
     first = rulebook.day(order.created_at if order else start)
     return [first + timedelta(days=n) for n in range((rulebook.day(start) - first).days)]

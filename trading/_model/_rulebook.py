@@ -14,15 +14,15 @@ HALF_HOUR = timedelta(minutes=30)
 
 
 class Rulebook:
-    def __init__(self, settings: Settings) -> None:
+    """One program's rules, clock and calendar, as they stood at one time."""
+
+    def __init__(self, settings: Settings, kind: str) -> None:
+        self.program_id = self.kind = kind
         self.zone = settings.timezone
         self.calendar = Calendar(settings.holidays, extra=settings.extra_holidays)
         self._limits = settings.reliability
-        local = {"timezone": self.zone.key, "holidays": settings.holidays}
-        self.rules: dict[str, Rules] = {}
-        for kind in ("spot", "forward", "reliability", "emergency"):
-            program = getattr(settings, kind)
-            self.rules[kind] = program.model_copy(update={"changes": program.changes | local}).load()
+        local, program = {"timezone": self.zone.key, "holidays": settings.holidays}, getattr(settings, kind)
+        self.rules: Rules = program.model_copy(update={"changes": program.changes | local}).load()
 
     def day(self, moment: datetime) -> date:
         return moment.astimezone(self.zone).date()
@@ -37,12 +37,14 @@ class Rulebook:
         text = f"{start.astimezone(self.zone):%Y-%m-%d %H:%M}"
         return f"{text}-{end.astimezone(self.zone):%H:%M}" if end else text
 
-    def period(self, kind: str) -> timedelta:
-        return self.rules[kind].period_minutes * _MINUTE
+    @property
+    def period(self) -> timedelta:
+        return self.rules.period_minutes * _MINUTE
 
-    def is_voluntary(self, kind: str) -> bool:
+    @property
+    def is_voluntary(self) -> bool:
         """Whether sites offer such an order themselves, and its rules have terms for that."""
-        return kind in ("spot", "forward") and self.rules[kind].voluntary is not None
+        return self.kind in ("spot", "forward") and self.rules.voluntary is not None
 
     def past_mark(self, moment: datetime, period: timedelta) -> timedelta:
         """How far `moment` is past the last whole period on the local clock."""
@@ -68,7 +70,7 @@ class Rulebook:
         return tuple(pieces)
 
     def trading_year(self, day: date) -> tuple[date, date]:
-        capacity = self.rules["reliability"].capacity
+        capacity = self.rules.capacity
         month = capacity.first_month if capacity else 1
         year = day.year - (day.month < month)
         return date(year, month, 1), date(year + 1, month, 1)

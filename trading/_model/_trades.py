@@ -14,8 +14,6 @@ from pydantic import Field
 from ._fields import Id, Kw, Model, Moment, Price, SlotBoundary, Text
 
 OrderKind = Literal["emergency", "reliability", "forward", "spot"]
-# Where a site is wanted for two orders at once, the lower number has it. It is the OpenADR priority too.
-PRIORITY: dict[str, int] = {"emergency": 1, "reliability": 2, "forward": 3, "spot": 4}
 
 
 class Block(Model):

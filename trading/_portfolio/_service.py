@@ -344,7 +344,7 @@ class Portfolio:
         try:
             result = rrmse(
                 history.between(history.time_at(known[0]), end),
-                method=method or rulebook.rules["reliability"].baseline,
+                method=method or rulebook.rules.baseline,
                 before=before,
                 calendar=rulebook.calendar,
                 exclude=_series.called_days(connection, rulebook, site_id, end),

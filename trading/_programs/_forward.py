@@ -1,6 +1,7 @@
 """Forward programs: the time, amount and rate are known beforehand, and sites pledge until it is full."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from datetime import timedelta
 
 import sqlalchemy as sa
@@ -9,17 +10,31 @@ from ...vtn import Conflict, Page
 from .._dispatch._assignments import assign, commitments, schedule_monitoring_and_settlement
 from .._model._access import Caller, Invalid
 from .._model._parties import Contract
+from .._model._program_type import ProgramType
+from .._model._rulebook import Rulebook
 from .._model._slots import slot_from, start_of
-from .._model._trades import Block, ForwardProgram, NewForwardProgram, Order, Pledge
+from .._model._trades import Block, ForwardProgram, NewForwardProgram, Order, Performance, Pledge
+from .._settlement._lines import StatementDraft, prepare_order_lines
 from .._store import _tables as db
 from .._store._context import Context, Job, Transaction
 from .._store._queries import contract_on, visible_site, visible_to
 
 
+class ForwardType(ProgramType[StatementDraft]):
+    """The order that a forward program's pledges become. Each site is paid for its own reduction."""
+
+    name, priority, simple_level, cancellable = "forward", 3, 1, False
+
+    def prepare_lines(
+        self, connection: sa.Connection, rulebook: Rulebook, order: Order
+    ) -> Callable[[Performance], StatementDraft]:
+        return prepare_order_lines(connection, rulebook, order, pooled=False)
+
+
 class ForwardMarket:
     def __init__(self, context: Context) -> None:
         self._context = context
-        context.handlers["close-program"] = self._close_on_time
+        context.add_job("close-program", self._close_on_time, queue="dispatch")
 
     async def open_program(
         self, caller: Caller, new: NewForwardProgram, *, key: str | None = None
@@ -122,12 +137,14 @@ class ForwardMarket:
     def _close(self, tx: Transaction, program: ForwardProgram) -> None:
         if program.status != "open":
             return
-        rulebook = self._context.rulebook
+        rulebook = self._context.rulebooks.on_day(
+            tx.connection, "forward", self._context.rulebook.day(program.start)
+        )
         start = max(program.start, start_of(slot_from(tx.now)))  # later only after an outage
 
         def blocks(kw: float) -> tuple[Block, ...]:
             whole = Block(start=start, end=program.end, kw=round(kw, 3), price=program.rate)
-            return rulebook.cut([whole], rulebook.period("forward"))
+            return rulebook.cut([whole], rulebook.period)
 
         by_resource, void = defaultdict(list), []
         for pledge in db.pledges.find(tx.connection, db.pledges.c.program_id == program.id):

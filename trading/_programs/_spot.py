@@ -2,6 +2,7 @@
 
 import itertools
 from collections import defaultdict
+from collections.abc import Callable
 from datetime import datetime, timedelta
 
 import sqlalchemy as sa
@@ -11,18 +12,50 @@ from ...vtn import Conflict, Page
 from .._dispatch._assignments import assign, commitments, schedule_monitoring_and_settlement
 from .._model._access import Caller, Invalid
 from .._model._parties import Contract
-from .._model._rulebook import HALF_HOUR, kw_at
+from .._model._program_type import ProgramType
+from .._model._rulebook import HALF_HOUR, Rulebook, kw_at
 from .._model._settings import check_curve_order
-from .._model._trades import Auction, Bid, Block, CurvePoint, NewAuction, NewBid, Order, PeriodResult
+from .._model._trades import (
+    Auction,
+    Bid,
+    Block,
+    CurvePoint,
+    NewAuction,
+    NewBid,
+    Order,
+    Performance,
+    PeriodResult,
+)
+from .._settlement._lines import StatementDraft, prepare_order_lines
 from .._store import _tables as db
 from .._store._context import Context, Job, Transaction
 from .._store._queries import contract_on, visible_site, visible_to
+from ._spot_availability import prepare_availability_lines
+
+
+class SpotType(ProgramType[StatementDraft]):
+    """The order that an auction's awards become. Each site is paid for its offers and its own reduction."""
+
+    name, priority, simple_level, cancellable = "spot", 4, 1, False
+
+    def prepare_lines(
+        self, connection: sa.Connection, rulebook: Rulebook, order: Order
+    ) -> Callable[[Performance], StatementDraft]:
+        calculate_energy = prepare_order_lines(connection, rulebook, order, pooled=False)
+        add_availability = prepare_availability_lines(connection, rulebook, order)
+
+        def calculate(measured: Performance) -> StatementDraft:
+            draft = calculate_energy(measured)
+            add_availability(draft, measured)
+            return draft
+
+        return calculate
 
 
 class SpotMarket:
     def __init__(self, context: Context) -> None:
         self._context = context
-        context.handlers["clear"] = self._clear_at_gate
+        context.add_job("clear", self._clear_at_gate, queue="dispatch")
 
     async def open_auction(self, caller: Caller, new: NewAuction, *, key: str | None = None) -> Auction:
         """Open an auction for bids. It clears by itself at gate closure."""

@@ -1,21 +1,19 @@
 """From measured orders to statement lines, by the rules of `market`, whose "customer" is a contract."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import date, datetime, timedelta
 from decimal import Decimal
 
 import sqlalchemy as sa
 
 from ... import market
 from ...market._money import round_to
-from .._model._parties import Contract, Registration
-from .._model._rulebook import Rulebook, month_span
+from .._model._parties import Contract
+from .._model._rulebook import Rulebook
 from .._model._statements import StatementLine
-from .._model._trades import Bid, Figures, Order, Performance
+from .._model._trades import Figures, Order, Performance
 from .._store import _tables as db
-from .._store._queries import contract_on
 
 _ZERO = Decimal(0)
 
@@ -85,43 +83,51 @@ class StatementDraft:
         return lines
 
 
-def calculate_order_lines(
-    connection: sa.Connection, rulebook: Rulebook, order: Order, measured: Performance
-) -> StatementDraft:
-    reckoning = StatementDraft(rulebook.rules[order.kind])
-    contracts = {site.contract_id: db.contracts.get(connection, site.contract_id) for site in measured.sites}
-    reckoning.notes += [
-        f"{site.site_id} lacks a reading or a baseline at {rulebook.show(period.start)}, and counts as 0"
-        for site in measured.sites
-        for period in site.periods
-        if not period.complete
-    ]
-    if order.kind == "reliability":
-        _as_one_resource(reckoning, order, measured, contracts)
-    else:
-        _site_by_site(reckoning, order, measured, contracts, rulebook.is_voluntary(order.kind))
-    if order.kind == "spot":
-        _availability(connection, rulebook, reckoning, order, measured)
-    return reckoning
+def prepare_order_lines(
+    connection: sa.Connection, rulebook: Rulebook, order: Order, *, pooled: bool
+) -> Callable[[Performance], StatementDraft]:
+    """Read an order's contracts, and return a pure function from its delivery to its energy lines.
+
+    If `pooled`, the resource is paid as one and its sites share the money. Else each site is paid alone.
+    """
+    called = sa.select(db.assignments.c.site_id).where(db.assignments.c.order_id == order.id)
+    fetched = db.contracts.fetch(connection, db.contracts.c.site_id.in_(called))
+
+    def calculate_order_lines(measured: Performance) -> StatementDraft:
+        draft, known = StatementDraft(rulebook.rules), {each.id: each for each in fetched.parse()}
+        contracts = {site.contract_id: known[site.contract_id] for site in measured.sites}
+        draft.notes += [
+            f"{site.site_id} lacks a reading or a baseline at {rulebook.show(period.start)}, and counts as 0"
+            for site in measured.sites
+            for period in site.periods
+            if not period.complete
+        ]
+        if pooled:
+            _as_one_resource(draft, order, measured, contracts)
+        else:
+            _site_by_site(draft, order, measured, contracts, rulebook.is_voluntary)
+        return draft
+
+    return calculate_order_lines
 
 
 def _as_one_resource(
-    reckoning: StatementDraft, order: Order, measured: Performance, contracts: Mapping[str, Contract]
+    draft: StatementDraft, order: Order, measured: Performance, contracts: Mapping[str, Contract]
 ) -> None:
     deliveries = {each.start: each for each in resource_deliveries(order, measured)}
     if not contracts:
-        reckoning.notes.append("no site took part")
+        draft.notes.append("no site took part")
         return
     for line in market.settle_event(
-        reckoning.rules, deliveries.values(), contracts=_terms(contracts.values())
+        draft.rules, deliveries.values(), contracts=market_contracts(contracts.values())
     ).lines:
         assert line.start is not None
         weights = {id: max(deliveries[line.start].reduction_of(id), _ZERO) for id in contracts}
-        reckoning.add_shared(line, contracts, "reduction_kwh", weights)
+        draft.add_shared(line, contracts, "reduction_kwh", weights)
 
 
 def _site_by_site(
-    reckoning: StatementDraft,
+    draft: StatementDraft,
     order: Order,
     measured: Performance,
     contracts: Mapping[str, Contract],
@@ -130,177 +136,44 @@ def _site_by_site(
     for site in measured.sites:
         contract = contracts[site.contract_id]
         deliveries = [
-            _delivery(figures, {contract.id: _settled(figures)}, period.price)
+            _delivery(figures, {contract.id: settled_kwh(figures)}, period.price)
             for period, figures in zip(order.periods, site.periods, strict=True)
         ]
         if voluntary:
             deliveries = [replace(each, kind="voluntary") for each in deliveries]
-        for line in market.settle_event(reckoning.rules, deliveries, contracts=_terms([contract])).lines:
-            reckoning.add(line, {contract.id: contract}, contract.id)
-
-
-def _availability(
-    connection: sa.Connection,
-    rulebook: Rulebook,
-    reckoning: StatementDraft,
-    order: Order,
-    measured: Performance,
-) -> None:
-    """A site's half hour earns for availability once: in the first auction to clear with an offer for it."""
-    auction = db.auctions.get(connection, order.reference or "")
-    columns = db.auctions.c
-    rivals = db.auctions.find(
-        connection, columns.status == "cleared", columns.start < order.end, columns.end > order.start
-    )
-    rivals.sort(key=lambda each: each.gate_closure)
-    bids: dict[tuple[str, datetime], list[Bid]] = defaultdict(list)
-    for rival in rivals:
-        for bid in db.bids.find(connection, db.bids.c.auction_id == rival.id):
-            for start in {offer.start for offer in bid.offers}:
-                bids[bid.site_id, start].append(bid)
-    markets = {each.id: each.market for each in rivals}
-    outcomes = {(site.site_id, period.start): period for site in measured.sites for period in site.periods}
-
-    for (site_id, start), entered in sorted(bids.items()):
-        contract = contract_on(connection, site_id, rulebook.day(order.start))
-        if (
-            entered[0].auction_id != auction.id
-            or contract is None
-            or contract.resource_id != order.resource_id
-        ):
-            continue
-        figures = outcomes.get((site_id, start))
-        for n, offer in enumerate(offer for offer in entered[0].offers if offer.start == start):
-            delivery = market.Delivery(
-                start=start,
-                ordered_kwh=_exact(figures.requested_kwh) if figures else _ZERO,
-                reductions_kwh={contract.id: _settled(figures) if figures else _ZERO},
-                price=_ZERO,
-                offered_kwh=_exact(offer.kw * offer.hours),
-                bid_price=offer.price or _ZERO,
-                hour_ahead=len({markets[bid.auction_id] for bid in entered}) == 2,
-            )
-            for line in market.settle_event(reckoning.rules, [delivery], contracts=_terms([contract])).lines:
-                if line.kind == "availability":
-                    reckoning.add(line, {contract.id: contract}, f"{contract.id}/{n}")
+        for line in market.settle_event(
+            draft.rules, deliveries, contracts=market_contracts([contract])
+        ).lines:
+            draft.add(line, {contract.id: contract}, contract.id)
 
 
 def resource_deliveries(order: Order, measured: Performance) -> list[market.Delivery]:
     return [
         _delivery(
-            total, {site.contract_id: _settled(site.periods[n]) for site in measured.sites}, period.price
+            total, {site.contract_id: settled_kwh(site.periods[n]) for site in measured.sites}, period.price
         )
         for n, (period, total) in enumerate(zip(order.periods, measured.total.periods, strict=True))
     ]
 
 
-def reckon_month(
-    connection: sa.Connection, rulebook: Rulebook, resource_id: str, month: str
-) -> tuple[StatementDraft, list[Order]]:
-    """The basic payment and penalty, and the orders whose settlement they must still wait for.
-
-    The trading year's earlier months are reckoned too, for the penalty and the low days that they carry over.
-    """
-    resource = db.resources.get(connection, resource_id)
-    first, end = month_span(month)
-    day, earlier, waiting = rulebook.trading_year(first)[0], None, []
-    reckoning = StatementDraft(rulebook.rules["reliability"])
-    while day < end:
-        following = month_span(f"{day:%Y-%m}")[1]
-        registration = next((r for r in resource.registrations if r.start < following and r.end > day), None)
-        if registration and reckoning.rules.capacity:
-            orders = db.orders.find(
-                connection,
-                *db.orders.where(resource_id=resource_id, kind="reliability"),
-                db.orders.c.status != "cancelled",
-                db.orders.c.start >= rulebook.at(day),
-                db.orders.c.start < rulebook.at(following),
-            )
-            if waiting := [order for order in orders if order.status != "settled"]:
-                break
-            into = reckoning if day == first else StatementDraft(reckoning.rules)
-            earlier = _month(connection, rulebook, into, resource_id, registration, day, orders, earlier)
-        day = following
-    return reckoning, waiting
-
-
-def _month(
-    connection: sa.Connection,
-    rulebook: Rulebook,
-    reckoning: StatementDraft,
-    resource_id: str,
-    registration: Registration,
-    first: date,
-    orders: list[Order],
-    earlier: market.Statement | None,
-) -> market.Statement:
-    month, columns = f"{first:%Y-%m}", db.contracts.c
-    end = month_span(month)[1]
-    contracts = {
-        contract.id: contract
-        for contract in db.contracts.find(
-            connection, columns.resource_id == resource_id, columns.start < end, columns.end > first
-        )
-    }
-
-    def kw_days(contract: Contract) -> Decimal:
-        opens, closes = (
-            max(first, contract.start, registration.start),
-            min(end, contract.end, registration.end),
-        )
-        return _exact(contract.capacity_kw) * max((closes - opens).days, 0) * (contract.role == "primary")
-
-    weights = {id: kw_days(contract) for id, contract in contracts.items()}
-    if not any(weights.values()):
-        raise ValueError(
-            f"{resource_id} has no primary contract in {month}; add one, or end its registration"
-        )
-    capacities = market.share(_exact(registration.capacity_kw), weights, unit="0.001")
-    deliveries = [
-        delivery
-        for order in orders
-        for delivery in resource_deliveries(order, db.performances.get(connection, order.id))
-    ]
-    statement = market.settle_month(
-        reckoning.rules,
-        month,
-        deliveries,
-        contracts=[market.Contract(customer=id, capacity_kw=kw) for id, kw in capacities.items()],
-        first_day=registration.start,
-        last_day=registration.end - timedelta(days=1),
-        calendar=rulebook.calendar,
-        carried_penalty=earlier.carried_penalty if earlier else 0,
-        low_days=earlier.low_days if earlier else 0,
-    )
-    for line in statement.lines:  # energy has been paid on the events' statements
-        if line.kind == "basic":
-            shares = {id: kw for id, kw in capacities.items() if kw}
-            reckoning.add_shared(line, contracts, "capacity_kw", shares)
-        elif line.kind == "penalty":
-            blame = {id: -part for id, part in line.parts.items() if part}
-            reckoning.add_shared(line, contracts, "blame", blame)
-    reckoning.notes += [note for note in statement.notes if "has no data" not in note]
-    return statement
-
-
-def _terms(contracts: Iterable[Contract]) -> list[market.Contract]:
-    return [market.Contract(customer=each.id, capacity_kw=_exact(each.capacity_kw)) for each in contracts]
+def market_contracts(contracts: Iterable[Contract]) -> list[market.Contract]:
+    return [market.Contract(customer=each.id, capacity_kw=exact(each.capacity_kw)) for each in contracts]
 
 
 def _delivery(figures: Figures, reductions: Mapping[str, Decimal], price: Decimal | None) -> market.Delivery:
     return market.Delivery(
         start=figures.start,
-        ordered_kwh=_exact(figures.requested_kwh),
+        ordered_kwh=exact(figures.requested_kwh),
         reductions_kwh=reductions,
         price=price or _ZERO,
     )
 
 
-def _settled(figures: Figures) -> Decimal:
-    return _exact(figures.reduction_kwh or 0) if figures.complete else _ZERO
+def settled_kwh(figures: Figures) -> Decimal:
+    return exact(figures.reduction_kwh or 0) if figures.complete else _ZERO
 
 
-def _exact(value: float) -> Decimal:
+def exact(value: float) -> Decimal:
     return Decimal(str(round(value, 6)))
 
 

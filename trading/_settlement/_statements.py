@@ -25,7 +25,7 @@ from .._store import _tables as db
 from .._store._context import Context, Job, Transaction, get_checkpoint
 from .._store._queries import visible_to
 from ._ledger import issue
-from ._lines import StatementDraft, calculate_order_lines, reckon_month
+from ._lines import StatementDraft
 
 _log = logging.getLogger("negawatt.trading")
 
@@ -37,7 +37,8 @@ Commit = Callable[[Transaction], list[Statement]]
 class Statements:
     def __init__(self, context: Context) -> None:
         self._context = context
-        context.handlers["settle"] = context.handlers["month"] = self._when_due
+        for kind in ("settle", "month"):
+            context.add_job(kind, self._when_due, queue="settlement")
 
     async def settle_order(self, caller: Caller, order_id: str) -> list[Statement]:
         """Settle an order that has ended, without waiting. Returns what this issued: nothing, if repeated."""
@@ -198,17 +199,18 @@ class Statements:
         return order
 
     def _prepare_order(self, connection: sa.Connection, order_id: str) -> Commit:
-        rulebook, order = self._context.rulebook, db.orders.get(connection, order_id)
+        order = db.orders.get(connection, order_id)
+        rulebook = self._context.rulebooks.of_order(connection, order)
         if order.phase(self._context.now()) not in ("ended", "settled"):
             raise Conflict(
                 f"{order_id} is {order.phase(self._context.now())}; only one that has ended is settled"
             )
         if any(period.kw and period.price is None for period in order.periods):
             raise Conflict(f"{order_id} has no price yet; set one, and it will be settled")
-        found = tracks(connection, rulebook, order)
+        found = tracks(self._context, connection, order)
         measured = performance(order, found, requested(order, found), slot_of(order.end), slots=False)
         reckoning, month = (
-            calculate_order_lines(connection, rulebook, order, measured),
+            self._context.program_types[order.kind].prepare_lines(connection, rulebook, order)(measured),
             rulebook.month(order.start),
         )
 
@@ -221,11 +223,13 @@ class Statements:
         return commit
 
     def _prepare_month(self, connection: sa.Connection, resource_id: str, month: str) -> Commit:
-        rulebook = self._context.rulebook
+        rulebook = self._context.rulebooks.of_month(connection, "reliability", month)
         if self._context.now() < rulebook.at(month_span(month)[1]):
             raise Conflict(f"{month} has not ended")
         try:
-            reckoning, waiting = reckon_month(connection, rulebook, resource_id, month)
+            reckoning, waiting = self._context.program_types[rulebook.kind].month_lines(
+                connection, rulebook, resource_id, month
+            )
         except ValueError as error:
             raise Conflict(str(error)) from None
         if waiting:

@@ -59,6 +59,11 @@ def among(column: sa.ColumnElement[Any], values: Iterable[str] | Iterable[int]) 
     return _Among(column, sa.bindparam(None, list(values), type_=_List(of_numbers)))
 
 
+def insert_statement(connection: sa.Connection, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
+    """Return an INSERT that takes ON CONFLICT, which both databases spell alike."""
+    return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
+
+
 def insert_rows(connection: sa.Connection, table: sa.Table, rows: Sequence[Row]) -> None:
     """Insert rows, which all have the same keys, in the order given."""
     if rows:

@@ -1,17 +1,11 @@
-"""What all services share: transactions, the audit trail, durable jobs and idempotency keys.
-
-A change of state, its audit entry, its notifications and the jobs that follow from it commit together. A job
-reads, does any outside work (which must be harmless to repeat), and then commits its result together with
-its own removal. If another node finished it first, or it was scheduled anew meanwhile because its inputs
-changed, that commit does nothing. So each result takes effect once, through any crash and on any node.
-"""
+"""What all services share: the database, the rules, the background work and idempotency keys."""
 
 import asyncio
 import hashlib
 import json
 import uuid
-from collections.abc import Awaitable, Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any, TypeVar
 
@@ -21,119 +15,47 @@ from pydantic_core import to_jsonable_python
 from ...vtn import Conflict, DatabaseUnavailable, Vtn
 from .._model._access import SYSTEM, Caller, Invalid
 from .._model._fields import Model, is_printable
-from .._model._parties import AuditEntry, Notification
-from .._model._rulebook import Rulebook
+from .._model._program_type import ProgramType
 from .._model._settings import Settings
+from . import _jobs
 from . import _tables as db
+from ._jobs import Job as Job
+from ._notifications import Message as Message
+from ._rulebooks import Rulebooks
+from ._transaction import Transaction as Transaction
+from ._transaction import get_checkpoint as get_checkpoint
 
 T = TypeVar("T")
 M = TypeVar("M", bound=Model)
+Step = Callable[[], Awaitable[datetime | None]]
 
 _KEY_LIFE = timedelta(days=7)
 
 
-@dataclass(frozen=True, slots=True)
-class Job:
-    kind: str
-    subject: str
-    token: str
-    failures: int
+@dataclass(slots=True)
+class JobQueue:
+    """Kinds of job that one node runs one after another. No queue waits for another."""
+
+    claimed_at_once: int
+    handlers: dict[str, Callable[[Job], Awaitable[None]]] = field(default_factory=dict)
+    wake: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class _Noted(Model):
     pass
 
 
-class Transaction:
-    """One atomic write. No other write, on any node, runs at the same time."""
-
-    def __init__(self, connection: sa.Connection, caller: Caller, now: datetime, settings: Settings) -> None:
-        self.connection, self.caller, self.now, self.settings = connection, caller, now, settings
-        self.scheduled = self.notified = False
-
-    def new_id(self, prefix: str) -> str:
-        """The next ID of a series with no gaps, such as `statement-12`."""
-        counters = db.counters
-        number = self.connection.scalar(
-            counters.update()
-            .where(counters.c.name == prefix)
-            .values(value=counters.c.value + 1)
-            .returning(counters.c.value)
-        )
-        if number is None:
-            number = 1
-            self.connection.execute(counters.insert().values(name=prefix, value=number))
-        return f"{prefix}-{number}"
-
-    def audit(self, action: str, subject: str, detail: object = None) -> None:
-        entry = AuditEntry(
-            id=self.new_id("audit"),
-            at=self.now,
-            actor=self.caller.name,
-            action=action,
-            subject=subject,
-            detail=to_jsonable_python(detail or {}),
-        )
-        db.audit.add(self.connection, entry)
-
-    def notify(self, topic: str, summary: str, data: object, *, customer_id: str | None = None) -> None:
-        """Queue a message for the operators, or for one customer. `data` must be theirs to see."""
-        settings = self.settings
-        routes: list[tuple[Any, str]] = [
-            ("webhook", hook.name)
-            for hook in settings.webhooks
-            if hook.customer_id == customer_id and _wanted(hook.topics, topic)
-        ]
-        if settings.smtp and _wanted(settings.smtp.topics, topic):
-            addresses: Iterable[str | None] = settings.smtp.operators
-            if customer_id is not None:
-                addresses = [db.customers.get(self.connection, customer_id).email]
-            routes += [("email", address) for address in addresses if address]
-        for channel, recipient in routes:
-            message = Notification(
-                id=f"msg_{uuid.uuid4().hex}",
-                topic=topic,
-                channel=channel,
-                recipient=recipient,
-                summary=summary,
-                data=to_jsonable_python(data),
-                created_at=self.now,
-                due_at=self.now,
-            )
-            db.outbox.add(self.connection, message)
-            self.notified = True
-
-    def schedule(self, kind: str, subject: str, due_at: datetime | None = None) -> None:
-        """Have a job run at `due_at` (by default now), or when it was due already if that is sooner."""
-        jobs = db.jobs
-        due_at = due_at or self.now
-        earlier = self.connection.scalar(
-            jobs.delete().where(jobs.c.kind == kind, jobs.c.subject == subject).returning(jobs.c.due_at)
-        )
-        row = {"due_at": min(due_at, earlier or due_at), "token": uuid.uuid4().hex, "failures": 0}
-        self.connection.execute(jobs.insert().values(kind=kind, subject=subject, **row))
-        self.scheduled = True
-
-    def unschedule(self, kind: str, subject: str) -> None:
-        self.connection.execute(db.jobs.delete().where(db.jobs.c.kind == kind, db.jobs.c.subject == subject))
-
-    def set_checkpoint(self, name: str, value: str) -> None:
-        self.connection.execute(db.marks.delete().where(db.marks.c.name == name))
-        self.connection.execute(db.marks.insert().values(name=name, value=value))
-
-
-def get_checkpoint(connection: sa.Connection, name: str) -> str | None:
-    """How far some stream has been followed."""
-    value: str | None = connection.scalar(sa.select(db.marks.c.value).where(db.marks.c.name == name))
-    return value
-
-
 class Context:
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.rulebook = Rulebook(settings)
-        self.handlers: dict[str, Callable[[Job], Awaitable[None]]] = {}
-        self.job_wakers: list[asyncio.Event] = []
+    """The services' access to the VTN, to the database and to each other's jobs."""
+
+    def __init__(self, settings: Settings, program_types: Mapping[str, ProgramType[Any]]) -> None:
+        self.settings, self.program_types = settings, program_types
+        self.rulebooks = Rulebooks(settings)
+        self.rulebook = self.rulebooks.default  # for the server's own clock and calendar
+        self.node_id = uuid.uuid4().hex
+        self.queues: dict[str, JobQueue] = {}
+        self.loops: list[tuple[asyncio.Event, Step]] = []
+        self.attach_hooks: list[Callable[[Vtn], object]] = []
         self.mail_waiting = asyncio.Event()
         self.attached: Vtn | None = None
 
@@ -146,6 +68,28 @@ class Context:
     def now(self) -> datetime:
         return self.vtn.clock.now()
 
+    def add_job(
+        self, kind: str, handler: Callable[[Job], Awaitable[None]], *, queue: str, claimed_at_once: int = 1
+    ) -> None:
+        """Have `handler` run the jobs of a kind. It must end each with `finish`, or raise.
+
+        A claim is a commit, so a queue of many small jobs should take several with each.
+        """
+        self.queues.setdefault(queue, JobQueue(claimed_at_once)).handlers[kind] = handler
+
+    def add_loop(self, step: Step, wake: asyncio.Event | None = None) -> asyncio.Event:
+        """Have `step` run at the start, at the time that it returns, at each sweep, and when woken.
+
+        Returns the event that wakes it.
+        """
+        wake = wake or asyncio.Event()
+        self.loops.append((wake, step))
+        return wake
+
+    def on_attach(self, hook: Callable[[Vtn], object]) -> None:
+        """Have `hook` called with the VTN before that starts, to add handlers to it."""
+        self.attach_hooks.append(hook)
+
     async def read(self, work: Callable[[sa.Connection], T]) -> T:
         return await self.vtn.database.read(work)
 
@@ -157,11 +101,12 @@ class Context:
         try:
             tx, result = await self.vtn.database.write(transact)
         except DatabaseUnavailable:  # the commit may have gone through all the same
-            for waker in (*self.job_wakers, self.mail_waiting):
-                waker.set()
+            for wake in (*(queue.wake for queue in self.queues.values()), self.mail_waiting):
+                wake.set()
             raise
-        for waker in self.job_wakers if tx.scheduled else ():
-            waker.set()
+        for queue in self.queues.values():
+            if not tx.scheduled_kinds.isdisjoint(queue.handlers):
+                queue.wake.set()
         if tx.notified:
             self.mail_waiting.set()
         return result
@@ -213,19 +158,22 @@ class Context:
         key = key and hashlib.sha256(json.dumps([key, action, subject]).encode()).hexdigest()
         await self.create(caller, key, None, _Noted, note)
 
-    async def finish(self, job: Job, work: Callable[[Transaction], object] = lambda tx: None) -> None:
-        """Commit a job's result, unless the job has been finished or scheduled anew since it was read."""
+    async def finish(
+        self,
+        job: Job,
+        work: Callable[[Transaction], object] = lambda tx: None,
+        *,
+        even_if_outdated: bool = False,
+    ) -> None:
+        """Commit a job's result, unless another node has taken it over or it has been scheduled again.
 
-        def claimed(tx: Transaction) -> None:
-            if tx.connection.execute(db.jobs.delete().where(*this_run(job))).rowcount:
+        With `even_if_outdated`, a job that was scheduled again commits too, and then runs once more. That is
+        for work which frequent changes must not keep from ever finishing.
+        """
+
+        def commit(tx: Transaction) -> None:
+            state = _jobs.finish(tx.connection, job)
+            if state == "current" or (state == "outdated" and even_if_outdated):
                 work(tx)
 
-        await self.write(SYSTEM, claimed)
-
-
-def this_run(job: Job) -> list[db.Where]:
-    return [db.jobs.c.kind == job.kind, db.jobs.c.subject == job.subject, db.jobs.c.token == job.token]
-
-
-def _wanted(topics: tuple[str, ...], topic: str) -> bool:
-    return not topics or topic in topics or topic.partition(".")[0] in topics
+        await self.write(SYSTEM, commit)

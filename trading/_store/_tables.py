@@ -15,7 +15,7 @@ from .._model._statements import Statement
 from .._model._trades import Assignment, Auction, Bid, ForwardProgram, Order, Performance, Pledge
 from .._model._wholesale import WholesaleBid, WholesaleDay, WholesaleInterval, WholesaleSystem
 from ._bulk import among as among
-from ._bulk import insert_rows, update_rows, upsert_rows
+from ._bulk import insert_rows, insert_statement, update_rows, upsert_rows
 
 M = TypeVar("M", bound=Model)
 Where = sa.ColumnElement[bool]
@@ -230,6 +230,8 @@ jobs = sa.Table(
     _column("due_at", Instant, index=True),
     _column("token"),
     _column("failures", sa.Integer),
+    _column("claimed_by", nullable=True),
+    _column("claimed_until", Instant, nullable=True),
 )
 replies = sa.Table(
     "trading_replies",
@@ -272,3 +274,10 @@ secrets = sa.Table(
     _column("created_at", Instant),
     _column("expires_at", Instant, nullable=True),
 )
+
+
+def advance_counter(connection: sa.Connection, name: str, count: int = 1) -> int:
+    """Add `count` to a counter, which starts at 0, and return its new value."""
+    adding = insert_statement(connection, counters).values(name=name, value=count)
+    adding = adding.on_conflict_do_update(index_elements=["name"], set_={"value": counters.c.value + count})
+    return connection.execute(adding.returning(counters.c.value)).scalar_one()

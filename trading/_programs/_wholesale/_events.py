@@ -14,7 +14,6 @@ import sqlalchemy as sa
 from ....schemas import Signal, SignalName, SignalType, Target, Unit
 from ....vtn import Conflict
 from ..._model._parties import Site
-from ..._model._trades import PRIORITY
 from ..._model._wholesale import WholesaleBid, WholesaleDay, WholesaleInterval
 from ..._store import _tables as db
 from ..._store._batches import WRITES_AT_ONCE, in_groups
@@ -22,8 +21,7 @@ from ..._store._context import Context, Job
 
 _log = logging.getLogger("negawatt.trading")
 
-_REAL_TIME = max(PRIORITY.values()) + 1
-_DAY_AHEAD = _REAL_TIME + 1
+_REAL_TIME, _DAY_AHEAD = 5, 6  # OpenADR priorities, below that of every program type
 
 
 async def send(context: Context, job: Job) -> None:

@@ -29,21 +29,20 @@ from . import _cases, _clearing, _events, _settlement
 _MOST_REBIDS = 300
 
 
-def job_queues() -> list[list[str]]:
-    """The kinds of job, in groups that must not wait for each other. Solving is left to nodes that can."""
-    if _clearing.has_solver():
-        return [["wholesale-clear"], ["wholesale-dispatch", "wholesale-send"], ["wholesale-settle"]]
-    return [["wholesale-send"], ["wholesale-settle"]]
-
-
 class WholesaleMarket:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._progress: dict[str, SolveProgress] = {}
-        context.handlers["wholesale-clear"] = partial(_clearing.clear_day, context, self._progress)
-        context.handlers["wholesale-dispatch"] = partial(_clearing.dispatch_next, context)
-        context.handlers["wholesale-send"] = partial(_events.send, context)
-        context.handlers["wholesale-settle"] = partial(_settlement.settle_day, context)
+        if _clearing.has_solver():  # solving is left to the nodes that can
+            clear = partial(_clearing.clear_day, context, self._progress)
+            context.add_job("wholesale-clear", clear, queue="day-ahead")
+            context.add_job(
+                "wholesale-dispatch", partial(_clearing.dispatch_next, context), queue="real-time"
+            )
+        context.add_job("wholesale-send", partial(_events.send, context), queue="real-time")
+        context.add_job(
+            "wholesale-settle", partial(_settlement.settle_day, context), queue="wholesale-settlement"
+        )
 
     async def open_day(self, caller: Caller, day: date, new: NewWholesaleDay) -> WholesaleDay:
         """Open a day for bids, or replace its case until gate closure. It then runs by itself."""

@@ -49,10 +49,11 @@ async def settle_day(context: Context, job: Job) -> None:
     def read(connection: sa.Connection) -> tuple[Book, list[WholesaleInterval], list[_Entry]]:
         book = read_book(connection, job.subject)
         intervals = db.wholesale_intervals.find(connection, db.wholesale_intervals.c.day_id == job.subject)
+        rulebook = context.rulebooks.on_day(connection, "spot", context.rulebook.day(book.day.start))
         return (
             book,
             intervals,
-            [_entry(connection, context.rulebook, book, intervals, bid) for bid in book.bids],
+            [_entry(connection, rulebook, book, intervals, bid) for bid in book.bids],
         )
 
     book, intervals, entries = await context.read(read)
@@ -105,7 +106,7 @@ def _baseline_kw(
     if not (bid.called_from and bid.called_until):
         return np.full(day.intervals, np.nan)
     result, _ = _series.site_baseline(
-        connection, rulebook, bid.site_id, bid.called_from, bid.called_until, kind="spot", contract=contract
+        connection, rulebook, bid.site_id, bid.called_from, bid.called_until, contract=contract
     )
     return _by_interval(day, _series.spread(result, slot_of(day.start), slot_of(day.end)))
 

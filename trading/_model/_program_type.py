@@ -1,0 +1,61 @@
+"""What a type of program must provide. `_programs` has one module for each, and the table of them all."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from datetime import datetime
+from typing import Generic, TypeVar
+
+import sqlalchemy as sa
+
+from ._parties import Contract
+from ._rulebook import Rulebook
+from ._trades import Order, Performance
+
+Lines = TypeVar("Lines")
+
+
+class ProgramType(ABC, Generic[Lines]):
+    """A way of buying a reduction. Dispatch and settlement know the types only through this."""
+
+    name: str
+    """The `kind` of its orders. It is stored and sent, so it never changes."""
+    priority: int
+    """Where two orders have a site at once, the lower number is paid first. It is its events' priority."""
+    simple_level: int
+    """The value of the SIMPLE signal in its events."""
+    cancellable: bool
+    """Whether the buyer alone places, prices and cancels its orders. A trade binds both sides."""
+
+    def check_order(
+        self,
+        connection: sa.Connection,
+        rulebook: Rulebook,
+        order: Order,
+        *,
+        most_kw: float | None,
+        issued_at: datetime | None,
+    ) -> None:
+        """Raise `Invalid` with each of the program's limits that a new or revised order breaks.
+
+        `most_kw` is None if all there is was ordered, and `issued_at` if no notice is due.
+        """
+
+    def is_eligible(self, contract: Contract) -> bool:
+        """Say whether a site on these terms may be called."""
+        return True
+
+    def owed_kw(self, connection: sa.Connection, rulebook: Rulebook, order: Order) -> float | None:
+        """Return what an order that names no amount asks for, or None for all that its sites can give."""
+        return None
+
+    @abstractmethod
+    def prepare_lines(
+        self, connection: sa.Connection, rulebook: Rulebook, order: Order
+    ) -> Callable[[Performance], Lines]:
+        """Read what an order's statements need, and return a pure function from delivery to lines."""
+
+    def month_lines(
+        self, connection: sa.Connection, rulebook: Rulebook, resource_id: str, month: str
+    ) -> tuple[Lines, list[Order]]:
+        """Return a month's capacity lines, and the orders whose settlement they must still wait for."""
+        raise ValueError(f"a {self.name} program pays nothing by the month")

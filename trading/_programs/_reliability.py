@@ -1,0 +1,66 @@
+"""The reliability program: a registered resource is paid for its capacity, and must deliver on order."""
+
+from collections.abc import Callable
+from datetime import datetime
+
+import sqlalchemy as sa
+
+from .._model._access import Invalid
+from .._model._program_type import ProgramType
+from .._model._rulebook import Rulebook
+from .._model._trades import Order, Performance
+from .._settlement._lines import StatementDraft, prepare_order_lines
+from .._store import _tables as db
+from ._reliability_month import calculate_month_lines
+
+
+class ReliabilityType(ProgramType[StatementDraft]):
+    """An order of the system operator's. The resource is paid, and fined, as one."""
+
+    name, priority, simple_level, cancellable = "reliability", 2, 2, True
+
+    def check_order(
+        self,
+        connection: sa.Connection,
+        rulebook: Rulebook,
+        order: Order,
+        *,
+        most_kw: float | None,
+        issued_at: datetime | None,
+    ) -> None:
+        day, registered_kw = rulebook.day(order.start), self.owed_kw(connection, rulebook, order)
+        if not registered_kw:
+            raise Invalid(
+                {"resource_id": f"{order.resource_id} is not registered for {day}; register it first"}
+            )
+        opens, closes = map(rulebook.at, rulebook.trading_year(day))
+        columns = db.orders.c
+        others = db.orders.find(
+            connection,
+            *db.orders.where(resource_id=order.resource_id, kind="reliability"),
+            columns.status != "cancelled",
+            columns.id != order.id,
+            columns.start >= opens,
+            columns.start < closes,
+        )
+        faults = rulebook.broken_limits(order.start, order.end, issued_at, others)
+        if most_kw is not None and most_kw > registered_kw:
+            faults["kw"] = f"is above the registered {registered_kw:g} kW"
+        if faults:
+            raise Invalid(faults)
+
+    def owed_kw(self, connection: sa.Connection, rulebook: Rulebook, order: Order) -> float:
+        registration = db.resources.get(connection, order.resource_id).registration_on(
+            rulebook.day(order.start)
+        )
+        return registration.capacity_kw if registration else 0
+
+    def prepare_lines(
+        self, connection: sa.Connection, rulebook: Rulebook, order: Order
+    ) -> Callable[[Performance], StatementDraft]:
+        return prepare_order_lines(connection, rulebook, order, pooled=True)
+
+    def month_lines(
+        self, connection: sa.Connection, rulebook: Rulebook, resource_id: str, month: str
+    ) -> tuple[StatementDraft, list[Order]]:
+        return calculate_month_lines(connection, rulebook, resource_id, month)
