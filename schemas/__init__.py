@@ -1,6 +1,6 @@
 """OpenADR messages as typed objects, their XML codec, and the event timeline."""
 
-from ._codec import decode, encode, validate
+from ._codec import decode, encode, parse_any_charset, validate
 from ._errors import DecodeError, EncodeError, LimitError
 from ._event_rules import EventFault, check_event
 from ._events import Event, EventBaseline, EventResponse, EventVersion, Signal
@@ -30,6 +30,7 @@ from ._messages import (
     CreateReport,
     DistributeEvent,
     Extension,
+    InvalidPart,
     KeyValue,
     Message,
     Outcome,
@@ -101,6 +102,7 @@ __all__ = [
     "GreenButtonData",
     "InForce",
     "Interval",
+    "InvalidPart",
     "KeyValue",
     "LimitError",
     "LoadControlState",
@@ -152,6 +154,7 @@ __all__ = [
     "format_duration",
     "normalize_market_context",
     "parse",
+    "parse_any_charset",
     "parse_duration",
     "profile_of",
     "schema_path",

@@ -1,6 +1,6 @@
 """The 23 payloads. Each class is named as its element is, without the leading `oadr`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Annotated, ClassVar
 
@@ -11,7 +11,7 @@ from ._namespaces import Profile
 from ._reports import Report, ReportRequest
 from ._scalars import RESPONSE_CODE, URI, one_of
 from ._targets import Target
-from ._vocabulary import Code, Opt, OptReason, Service, TransportName
+from ._vocabulary import Code, EventStatus, Opt, OptReason, Service, TransportName
 
 SCHEMA_VERSION = one_of("SchemaVersion", Profile, extensible=True)
 
@@ -39,12 +39,38 @@ _Outcome = Annotated[Outcome, "ei:eiResponse"]
 _OK = Outcome()
 
 
+PART_KINDS = (Event, EventResponse, Report, ReportRequest)  # each is judged alone, whatever stands beside it
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class InvalidPart:
+    """An event, answer, report or report request that was left out of a message because it is invalid.
+
+    `kind` is the class that it would have had, and `reason` says where and how it is invalid. The other
+    fields are those of that class, and None where it has none or where they could not be read.
+    """
+
+    kind: type[Event | EventResponse | Report | ReportRequest]
+    reason: str
+    event_id: str | None = None
+    modification_number: int | None = None
+    status: EventStatus | None = None
+    response_required: bool | None = None
+    request_id: str | None = None
+    report_request_id: str | None = None
+    specifier_id: str | None = None
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Message:
-    """Any payload. `service` is the endpoint that it is sent to."""
+    """The base class of all payloads. `service` is the endpoint that the payload is sent to.
+
+    `invalid_parts` lists what `decode(partial=True)` left out. It is never encoded.
+    """
 
     service: ClassVar[Service]
     schema_version: str = Profile.B  # rule 509
+    invalid_parts: tuple[InvalidPart, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import threading
 from dataclasses import dataclass
 
 from lxml import etree
@@ -12,7 +13,10 @@ from ._namespaces import NAMESPACES, Profile, abbreviate
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class XmlLimits:
-    """A reading takes about 9 elements and 400 bytes, and a message nests 13 deep."""
+    """Bounds on a document's size, depth and number of elements.
+
+    A reading takes about 9 elements and 400 bytes, and a message nests 13 deep.
+    """
 
     max_bytes: int = 8 * 2**20
     max_depth: int = 32
@@ -21,39 +25,52 @@ class XmlLimits:
 
 DEFAULT_LIMITS = XmlLimits()
 
-# Forcing UTF-8 means that no declared encoding can hide a DTD from the search below.
-_PARSER = etree.XMLParser(
-    encoding="utf-8", resolve_entities=False, load_dtd=False, no_network=True, collect_ids=False
-)
 _DOCTYPE = re.compile(rb"(?:\xef\xbb\xbf|\s|<\?.*?\?>|<!--.*?-->)*+<!DOCTYPE", re.DOTALL)
 _IN_2A = "{" + NAMESPACES[Profile.A]["oadr"] + "}"
-_count_elements = etree.XPath("count(//*)")
 
 
-@functools.cache
-def _deeper_than(depth: int) -> etree.XPath:
-    return etree.XPath(f"boolean({'/*' * (depth + 1)})")
+class _ThreadTools(threading.local):
+    """Each thread's own parser and queries. Shared ones lock, and a large document would hold up the rest."""
+
+    def __init__(self) -> None:
+        # Forcing UTF-8 means that no declared encoding can hide a DTD from the search in `parse`.
+        self.parser = etree.XMLParser(
+            encoding="utf-8", resolve_entities=False, load_dtd=False, no_network=True, collect_ids=False
+        )
+        self.count = etree.XPath("count(descendant-or-self::*)")
+        self.deeper_than = functools.cache(lambda depth: etree.XPath(f"boolean({'/*' * (depth + 1)})"))
+
+
+_tools = _ThreadTools()
+
+
+def count_elements(element: etree._Element) -> int:
+    return int(_tools.count(element))
 
 
 def parse(data: bytes, limits: XmlLimits = DEFAULT_LIMITS) -> etree._Element:
-    """The root of a well-formed UTF-8 document that has no DTD and keeps within `limits`."""
+    """Parse a UTF-8 document, and return its root.
+
+    Raises DecodeError if it is not well-formed or has a DTD, and LimitError if it is beyond `limits`.
+    """
     if len(data) > limits.max_bytes:
         raise LimitError(f"the message has {len(data)} bytes, over the limit of {limits.max_bytes}")
     if b"\0" in data[:4]:
         raise DecodeError("the message is binary or UTF-16; OpenADR is sent in UTF-8")
     if b"<!DOCTYPE" in data and (prolog := _DOCTYPE.match(data)):
         raise DecodeError("a DTD is not allowed; remove the DOCTYPE", line=prolog[0].count(b"\n") + 1)
+    # Counted before parsing, as a tree takes 30 times the memory of its text. Comments count as elements.
+    tags = data.count(b"<")
+    if tags > limits.max_elements and tags - data.count(b"</") - data.startswith(b"<?") > limits.max_elements:
+        raise LimitError(f"the message has more than {limits.max_elements} elements; send it in parts")
     try:
-        root = etree.fromstring(data, _PARSER)
+        root = etree.fromstring(data, _tools.parser)
     except etree.XMLSyntaxError as error:
         if "Excessive depth" in error.msg:
             raise _too_deep(limits) from None
         reason = re.sub(r",? line \d+, column \d+$", "", error.msg).strip() if data.strip() else "it is empty"
         raise DecodeError(f"not well-formed XML: {reason[:200]}", line=error.lineno) from None
-    most_elements = data.count(b"<")  # spares small messages the exact checks
-    if most_elements > limits.max_elements and _count_elements(root) > limits.max_elements:
-        raise LimitError(f"the message has more than {limits.max_elements} elements; send it in parts")
-    if most_elements > 2 * limits.max_depth and _deeper_than(limits.max_depth)(root):
+    if tags > 2 * limits.max_depth and _tools.deeper_than(limits.max_depth)(root):
         raise _too_deep(limits)
     return root
 
@@ -63,6 +80,7 @@ def _too_deep(limits: XmlLimits) -> LimitError:
 
 
 def profile_of(root: etree._Element) -> Profile:
+    """Return the profile of a parsed document, which its namespace tells."""
     return Profile.A if str(root.tag).startswith(_IN_2A) else Profile.B  # rule 506
 
 
@@ -71,7 +89,7 @@ def error_at(element: etree._Element, reason: str) -> DecodeError:
     steps = []
     for node in (element, *element.iterancestors()):
         tag = str(node.tag)
-        before = len(list(node.itersiblings(tag, preceding=True)))
+        before = sum(1 for _ in node.itersiblings(tag, preceding=True))
         repeated = before or next(node.itersiblings(tag), None) is not None
         steps.append(abbreviate(tag)[:120] + (f"[{before + 1}]" if repeated else ""))
     return DecodeError(reason, line=element.sourceline, path="/" + "/".join(reversed(steps)))

@@ -107,6 +107,8 @@ def _filler(slots: tuple[Slot, ...], profile: Profile) -> _Fill:
 def _record_reader(record: Record, profile: Profile) -> Read:
     fill = _filler(record.slots, profile)
     build, constants = record.cls, dict(record.constants)
+    if issubclass(build, Message):  # a required list is empty once all its items have been found invalid
+        constants |= {slot.field: () for slot in record.slots if slot.occurs == "+"}
     versioned = issubclass(build, Message)
 
     def read(element: etree._Element) -> Any:

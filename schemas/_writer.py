@@ -26,10 +26,10 @@ class _Invalid(Exception):
 
 
 @functools.cache
-def document_writer(kind: type, profile: Profile) -> Callable[[Message], bytes]:
+def document_writer(kind: type, profile: Profile, envelope: bool) -> Callable[[Message], bytes]:
     element = Element(element_name(kind), record_of(kind, profile))
     declarations = "".join(f' xmlns:{p}="{NAMESPACES[profile][p]}"' for p in sorted(_prefixes(element)))
-    if profile is Profile.A:
+    if profile is Profile.A or not envelope:
         head, tail, write = _PROLOG, "", _element_writer(element, profile, declarations)
     else:
         head = f"{_PROLOG}<oadr:oadrPayload{declarations}><oadr:oadrSignedObject>"
@@ -59,10 +59,11 @@ def _element_writer(element: Element, profile: Profile, declarations: str = "") 
     opening, closing = f"<{name}{declarations}>", f"</{name}>"
     if profile is Profile.B and isinstance(content, Record) and issubclass(content.cls, Message):
         version = _content_writer(SCHEMA_VERSION, profile)
+        start = opening.removesuffix(">")
 
-        def write_message(message: Message) -> str:
+        def write_message(message: Message) -> str:  # rule 509
             body = inner(message)
-            return f'<{name} ei:schemaVersion="{version(message.schema_version)}">{body}{closing}'  # rule 509
+            return f'{start} ei:schemaVersion="{version(message.schema_version)}">{body}{closing}'
 
         return write_message
     return lambda value: f"{opening}{inner(value)}{closing}"

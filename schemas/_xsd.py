@@ -4,7 +4,7 @@ from lxml import etree
 from lxml.builder import ElementMaker
 
 from ._layout import Content, Element, Opaque, Record, Slot, Wrapper, record_of, slots_of
-from ._messages import MESSAGES, SCHEMA_VERSION, Message, element_name
+from ._messages import MESSAGES, PART_KINDS, SCHEMA_VERSION, Message, element_name
 from ._namespaces import NAMESPACES, Profile
 from ._scalars import EXTENSION_PATTERN, Scalar
 from ._validation import schema_path
@@ -75,7 +75,8 @@ class _Schema:
         for element in slot.elements:
             prefix = element.name.partition(":")[0]
             declaration = self._declaration(element)
-            if prefix != home:  # only a global element can be used from another namespace
+            # Only a global element can be used from another namespace, or be validated on its own.
+            if prefix != home or (isinstance(element.content, Record) and element.content.cls in PART_KINDS):
                 self._imports.setdefault(home, set()).add(prefix)
                 declaration = _xs.element(ref=self._define(prefix, declaration))
             nodes.append(declaration)

@@ -53,6 +53,7 @@ class Wire:
         nonces: NonceStore | None = None,
         replay_window: timedelta = timedelta(minutes=5),
         allow_sha1: bool = False,
+        partial: bool = False,
     ) -> None:
         if sign and credentials is None:
             raise ValueError("signing needs credentials: a certificate and its key")
@@ -62,6 +63,7 @@ class Wire:
         self.trace = trace
         """Assign it to start or stop tracing while running."""
         self._strict = strict
+        self._partial = partial and not strict
         self._sign = sign
         self._verifier = Verifier(window=replay_window, allow_sha1=allow_sha1) if verify else None
         self._nonces = MemoryNonces() if nonces is None else nonces
@@ -103,7 +105,9 @@ class Wire:
                 root = schemas.parse(xml, self._xml_limits)
                 if self._verifier is not None:
                     root, peer = await self._verify(self._verifier, root, peer)
-                message = schemas.decode(root, strict=self._strict, on_quirk=quirks.append)
+                message = schemas.decode(
+                    root, strict=self._strict, on_quirk=quirks.append, partial=self._partial
+                )
             except DecodeError as error:
                 raise Refusal(413 if isinstance(error, LimitError) else 406, str(error)) from None
             except (SignatureError, CertificateError) as error:

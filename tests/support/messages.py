@@ -87,6 +87,7 @@ def draw(kind, random, choices=None):
                 _CHOICES.get(f"{kind.__name__}.{field.name}", _CHOICES.get(field.name)),
             )
             for field in dataclasses.fields(kind)
+            if field.name != "invalid_parts"
             if field.default != () or random.random() < (0.15 if kind is s.Target else 0.8)
         }
     )
