@@ -32,7 +32,7 @@ def encode(message: Message, *, profile: Profile = Profile.B, envelope: bool = T
     always is in 2.0a. Raises EncodeError if the message holds something that the schema forbids.
     """
     kind: type = type(message)
-    if kind not in MESSAGES[profile]:
+    if kind not in MESSAGES.get(profile, ()):
         raise EncodeError(f"{kind.__name__} is not a message of OpenADR {profile}")
     return document_writer(kind, Profile(profile), envelope)(message)
 

@@ -7,13 +7,14 @@ from typing import Annotated, ClassVar
 from ._events import Event, EventResponse, EventVersion
 from ._intervals import Period
 from ._layout import ONLY_2B
-from ._namespaces import Profile
+from ._namespaces import XML_PROFILES, Profile
 from ._reports import Report, ReportRequest
 from ._scalars import RESPONSE_CODE, URI, one_of
 from ._targets import Target
 from ._vocabulary import Code, EventStatus, Opt, OptReason, Service, TransportName
 
-SCHEMA_VERSION = one_of("SchemaVersion", Profile, extensible=True)
+SCHEMA_VERSION = one_of("SchemaVersion", XML_PROFILES, extensible=True)
+_PROFILE = one_of("Profile", XML_PROFILES)
 
 _RequestId = Annotated[str, "pyld:requestID"]
 _VenId = Annotated[str, "ei:venID"]
@@ -233,7 +234,7 @@ class CreatePartyRegistration(Message):
     request_id: _RequestId = ""
     registration_id: _OptionalRegistrationId = None
     ven_id: _OptionalVenId = None
-    profile: Annotated[Profile, "oadr:oadrProfileName"] = Profile.B
+    profile: Annotated[Profile, "oadr:oadrProfileName", _PROFILE] = Profile.B
     transport: Annotated[TransportName, "oadr:oadrTransportName"] = TransportName.HTTP
     transport_address: Annotated[str | None, "oadr:oadrTransportAddress?"] = None
     report_only: Annotated[bool, "oadr:oadrReportOnly"] = False
@@ -244,7 +245,7 @@ class CreatePartyRegistration(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class SupportedProfile:
-    profile: Annotated[Profile, "oadr:oadrProfileName"]
+    profile: Annotated[Profile, "oadr:oadrProfileName", _PROFILE]
     transports: Annotated[
         tuple[TransportName, ...], "oadr:oadrTransports/oadr:oadrTransport+/oadr:oadrTransportName"
     ]

@@ -4,8 +4,15 @@ from enum import StrEnum
 
 
 class Profile(StrEnum):
+    """A version of OpenADR. `V3_0` is 3.0.1, and `V3_1` is 3.1.0."""
+
     A = "2.0a"
     B = "2.0b"
+    V3_0 = "3.0"
+    V3_1 = "3.1"
+
+
+XML_PROFILES = (Profile.A, Profile.B)
 
 
 _B = {

@@ -3,11 +3,20 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import Protocol
 
 from ._events import Event, Signal
 from ._vocabulary import EventStatus
 
 _ZERO = timedelta(0)
+
+
+class SignalSchedule(Protocol):
+    """The values of an event that has gaps or loops, as OpenADR 3's can. Times are before any offset."""
+
+    def value_at(self, signal: Signal, moment: datetime) -> float | None: ...
+
+    def next_change(self, moment: datetime) -> datetime | None: ...
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -16,12 +25,13 @@ class Run:
 
     `offset` is the random delay that the VEN drew, from zero to `event.start_after` (rule 30). `stop` cuts
     the run short, as the random stop after a cancellation does (rule 65). A cancelled event with no `stop`
-    does not run at all.
+    does not run at all. A `schedule` gives the values in place of the signals' own intervals.
     """
 
     event: Event
     offset: timedelta = _ZERO
     stop: datetime | None = None
+    schedule: SignalSchedule | None = None
 
     @property
     def start(self) -> datetime:
@@ -85,24 +95,34 @@ class Timeline:
     def all_at(self, now: datetime) -> list[InForce]:
         """Every running signal, the strongest first, for a caller that chooses by resource or type."""
         return [
-            InForce(value=signal.value_at(now - run.start), signal=signal, event=run.event)
+            InForce(value=value, signal=signal, event=run.event)
             for status in self._applied
             for run in self._runs
             if run.status_at(now) is status
             for signal in run.event.signals
+            if (value := _value_in_run(run, signal, now)) is not None
         ]
 
     def next_change(self, now: datetime) -> datetime | None:
         """The first moment after `now` at which a status or a value can change."""
-        return min((moment for run in self._runs for moment in _moments(run) if moment > now), default=None)
+        moments = (moment for run in self._runs for moment in _moments(run, now))
+        return min((moment for moment in moments if moment > now), default=None)
 
 
-def _moments(run: Run) -> Iterator[datetime]:
+def _value_in_run(run: Run, signal: Signal, now: datetime) -> float | None:
+    if run.schedule is None:
+        return signal.value_at(now - run.start)
+    return run.schedule.value_at(signal, max(now, run.start) - run.offset)
+
+
+def _moments(run: Run, now: datetime) -> Iterator[datetime]:
     if run.status_at(run.ramp_start) is EventStatus.CANCELLED:
         return
     end = run.end
     moments = [run.ramp_start, run.start]
-    for signal in run.event.signals:
+    if run.schedule and (change := run.schedule.next_change(now - run.offset)):
+        moments.append(change + run.offset)
+    for signal in () if run.schedule else run.event.signals:
         moment = run.start
         for interval in signal.intervals[:-1]:
             moment += interval.duration or _ZERO

@@ -5,7 +5,7 @@ from lxml.builder import ElementMaker
 
 from ._layout import Content, Element, Opaque, Record, Slot, Wrapper, record_of, slots_of
 from ._messages import MESSAGES, PART_KINDS, SCHEMA_VERSION, Message, element_name
-from ._namespaces import NAMESPACES, Profile
+from ._namespaces import NAMESPACES, XML_PROFILES, Profile
 from ._scalars import EXTENSION_PATTERN, Scalar
 from ._validation import schema_path
 
@@ -128,7 +128,7 @@ class _Schema:
 
 
 if __name__ == "__main__":
-    for each in Profile:
+    for each in XML_PROFILES:
         folder = schema_path(each).parent
         folder.mkdir(parents=True, exist_ok=True)
         for file_name, text in render(each).items():

@@ -178,7 +178,7 @@ def test_our_xsd_and_decoder_agree_with_the_official_schema_on_mutated_messages(
     assert 0.1 < sum(verdicts) / len(verdicts) < 0.9
 
 
-@pytest.mark.parametrize("profile", Profile)
+@pytest.mark.parametrize("profile", [Profile.A, Profile.B])
 def test_the_xsd_files_follow_the_declarations(profile):
     files = {path.name: path.read_bytes() for path in schemas.schema_path(profile).parent.iterdir()}
     assert files == render(profile), "run: python -m negawatt.schemas._xsd"
