@@ -39,19 +39,19 @@ class Addresses:
 
 
 @dataclass(frozen=True, slots=True)
-class Berth:
+class WorkerResources:
     """What a worker gets from its parent."""
 
     number: int
     port: socket.socket
     api_port: socket.socket
     metrics: Path
-    lifeline: int
+    parent_pipe: int
 
 
 class Server:
-    def __init__(self, config: ServerConfig, token: str, berth: Berth | None = None) -> None:
-        self._config, self._berth = config, berth
+    def __init__(self, config: ServerConfig, token: str, resources: WorkerResources | None = None) -> None:
+        self._config, self._resources = config, resources
         try:
             self.vtn = self._vtn()
             self.api = OperatorApi(
@@ -60,7 +60,7 @@ class Server:
                 host=config.api_host or config.host,
                 port=config.api_port,
                 tls=self._api_tls(),
-                sock=berth.api_port if berth else None,
+                sock=resources.api_port if resources else None,
             )
             trading = Trading(config.trading)
             self.vtn.attach(trading)
@@ -75,8 +75,8 @@ class Server:
             loop.add_signal_handler(signal.SIGINT, stopping.set)
             loop.add_signal_handler(signal.SIGTERM, stopping.set)
             loop.add_signal_handler(signal.SIGHUP, self._renew_certificates)
-        if (berth := self._berth) is not None:
-            loop.add_reader(berth.lifeline, _orphaned, berth, stopping)
+        if (resources := self._resources) is not None:
+            loop.add_reader(resources.parent_pipe, _stop_without_parent, resources, stopping)
         async with contextlib.AsyncExitStack() as running:
             try:
                 await running.enter_async_context(self.vtn)
@@ -89,8 +89,8 @@ class Server:
                 ) from None
             if self._upstreams:
                 self.vtn.spawn(follow_upstreams(self.vtn, self._upstreams))
-            if berth is not None:
-                shared = SharedMetrics(self.api.metrics, berth.metrics, berth.number)
+            if resources is not None:
+                shared = SharedMetrics(self.api.metrics, resources.metrics, resources.number)
                 self.api.metrics = shared.registry
                 self.vtn.spawn(shared.keep_sharing())
             on_ready(Addresses(self.vtn.url, self.api.url))
@@ -110,7 +110,7 @@ class Server:
             host=config.host,
             port=config.port,
             prefix=config.prefix,
-            sock=self._berth.port if self._berth else None,
+            sock=self._resources.port if self._resources else None,
             proxy=TrustedProxy(config.proxy.addresses, header=config.proxy.header) if config.proxy else None,
             xmpp=XmppAccount(
                 **xmpp.model_dump(),
@@ -160,8 +160,8 @@ class Server:
             _log.error("keeping the old certificates: %s", error.message)
 
 
-def _orphaned(berth: Berth, stopping: asyncio.Event) -> None:
-    asyncio.get_running_loop().remove_reader(berth.lifeline)
+def _stop_without_parent(resources: WorkerResources, stopping: asyncio.Event) -> None:
+    asyncio.get_running_loop().remove_reader(resources.parent_pipe)
     stopping.set()
 
 

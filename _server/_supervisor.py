@@ -15,7 +15,7 @@ from multiprocessing.process import BaseProcess
 from pathlib import Path
 
 from ..cli._output import BadInput
-from ._assembly import Addresses, Berth, Server
+from ._assembly import Addresses, Server, WorkerResources
 from ._config import ServerConfig
 from ._event_loop import run
 
@@ -29,7 +29,7 @@ _LONGEST_DELAY_SECONDS = 30
 
 @dataclass(slots=True)
 class _Worker:
-    berth: Berth
+    resources: WorkerResources
     process: BaseProcess | None = None
     reports: Connection | None = None
     start_at: float = 0.0
@@ -52,18 +52,18 @@ class Supervisor:
         (api_port,) = _listen(config.api_host or config.host, config.api_port, 1)
         self._sockets = {api_port, *ports}
         # The workers watch the reading end, which ends when this process does, however that happens.
-        self._lifeline, self._held_end = os.pipe()
+        self._parent_pipe, self._parent_end = os.pipe()
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._stop_soon)
-        signal.signal(signal.SIGHUP, self._pass_on)
+        signal.signal(signal.SIGHUP, self._forward_signal)
         with tempfile.TemporaryDirectory(prefix="negawatt-metrics-") as folder:
             self._workers = [
-                _Worker(Berth(number, port, api_port, Path(folder), self._lifeline))
+                _Worker(WorkerResources(number, port, api_port, Path(folder), self._parent_pipe))
                 for number, port in enumerate(ports)
             ]
             try:
                 while not self._is_stopping:
-                    self._tend()
+                    self._supervise_once()
                     if not self._is_announced and all(worker.addresses for worker in self._workers):
                         assert self._workers[0].addresses is not None
                         self._is_announced = True
@@ -71,59 +71,59 @@ class Supervisor:
             finally:
                 self._stop()
 
-    def _tend(self) -> None:
+    def _supervise_once(self) -> None:
         for worker in self._workers:
             if worker.process is None and time.monotonic() >= worker.start_at:
                 self._start(worker)
-        spoken = wait([worker.reports for worker in self._workers if worker.reports], timeout=0.2)
+        readable = wait([worker.reports for worker in self._workers if worker.reports], timeout=0.2)
         for worker in self._workers:
-            if worker.reports is not None and worker.reports in spoken:
+            if worker.reports is not None and worker.reports in readable:
                 try:
-                    self._hear(worker, worker.reports.recv())
+                    self._take_report(worker, worker.reports.recv())
                 except EOFError:
-                    self._bury(worker)
+                    self._reap(worker)
 
     def _start(self, worker: _Worker) -> None:
         context = multiprocessing.get_context("fork")  # safe, as this process has no thread and no loop
-        worker.reports, telling = context.Pipe(duplex=False)
-        process = context.Process(target=self._work, args=(worker.berth, telling))
+        worker.reports, to_parent = context.Pipe(duplex=False)
+        process = context.Process(target=self._work, args=(worker.resources, to_parent))
         process.start()
         worker.process = process
-        telling.close()
+        to_parent.close()
 
-    def _work(self, berth: Berth, telling: Connection) -> None:
+    def _work(self, resources: WorkerResources, to_parent: Connection) -> None:
         self._workers = []
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        os.close(self._held_end)
-        for other in self._sockets - {berth.port, berth.api_port}:
+        os.close(self._parent_end)
+        for other in self._sockets - {resources.port, resources.api_port}:
             other.close()
         try:
-            run(Server(self._config, self._token, berth).run(telling.send))
+            run(Server(self._config, self._token, resources).run(to_parent.send))
         except BadInput as error:
-            telling.send(error.message)
+            to_parent.send(error.message)
             sys.exit(2)
         except ModuleNotFoundError as error:
-            telling.send(error.with_traceback(None))
+            to_parent.send(error.with_traceback(None))
             sys.exit(2)
         except Exception:
-            _log.exception("worker %d failed", berth.number)
+            _log.exception("worker %d failed", resources.number)
             sys.exit(1)
 
-    def _hear(self, worker: _Worker, report: Addresses | str | ModuleNotFoundError) -> None:
+    def _take_report(self, worker: _Worker, report: Addresses | str | ModuleNotFoundError) -> None:
         if isinstance(report, Addresses):
             worker.addresses, worker.delay = report, _FIRST_DELAY_SECONDS
-            facts = {"worker": worker.berth.number, "worker_pid": worker.process and worker.process.pid}
+            facts = {"worker": worker.resources.number, "worker_pid": worker.process and worker.process.pid}
             _log.info("worker %(worker)d is ready, as process %(worker_pid)d", facts, extra=facts)
         elif self._is_announced:
-            _log.error("worker %d cannot start: %s", worker.berth.number, report)
+            _log.error("worker %d cannot start: %s", worker.resources.number, report)
         else:
             raise BadInput(report) if isinstance(report, str) else report
 
-    def _bury(self, worker: _Worker) -> None:
+    def _reap(self, worker: _Worker) -> None:
         assert worker.process is not None and worker.reports is not None
         worker.process.join()
         worker.reports.close()
-        number, code = worker.berth.number, worker.process.exitcode or 0
+        number, code = worker.resources.number, worker.process.exitcode or 0
         how = f"on signal {-code}" if code < 0 else f"with code {code}"
         worker.process = worker.reports = None
         if self._is_stopping:
@@ -137,7 +137,7 @@ class Supervisor:
     def _stop_soon(self, *_: object) -> None:
         self._is_stopping = True
 
-    def _pass_on(self, number: int, _: object) -> None:
+    def _forward_signal(self, number: int, _: object) -> None:
         for worker in self._workers:
             if worker.process is not None and worker.process.is_alive() and worker.process.pid:
                 os.kill(worker.process.pid, number)

@@ -42,7 +42,7 @@ class Tasks:
 
     def _finished(self, task: asyncio.Task[Any]) -> None:
         self._running.discard(task)
-        if not task.cancelled() and (error := task.exception()):
+        if not task.cancelled_version() and (error := task.exception()):
             log.error("background task %r failed", task.get_name(), exc_info=error)
 
 
@@ -63,14 +63,14 @@ class Handler:
         result = await asyncio.get_running_loop().run_in_executor(self._thread, self._function, *arguments)
         return await result if inspect.isawaitable(result) else result
 
-    def notify(self, tasks: Tasks, news: object, ven_id: str) -> None:
+    def notify(self, tasks: Tasks, argument: object, ven_id: str) -> None:
         if self._unfinished >= _UNFINISHED_CALLS:
             log.error(
                 "handler %s is %d calls behind, so it misses one for %r", self.name, _UNFINISHED_CALLS, ven_id
             )
             return
         self._unfinished += 1
-        tasks.spawn(self.call(news), f"{self.name} for VEN {ven_id}").add_done_callback(self._finished)
+        tasks.spawn(self.call(argument), f"{self.name} for VEN {ven_id}").add_done_callback(self._finished)
 
     def close(self) -> None:
         if self._thread is not None:
@@ -92,9 +92,9 @@ class Handlers:
         self.start: list[Handler] = []
         self.stop: list[Handler] = []
 
-    def notify(self, handlers: list[Handler], news: object, ven_id: str) -> None:
+    def notify(self, handlers: list[Handler], argument: object, ven_id: str) -> None:
         for handler in handlers:
-            handler.notify(self._tasks, news, ven_id)
+            handler.notify(self._tasks, argument, ven_id)
 
     async def run_stop_hooks(self) -> None:
         for hook in reversed(self.stop):

@@ -32,9 +32,9 @@ from ._methods._vens import VenMethods
 from ._model._settings import Settings
 from ._model._validation import check_name
 from ._store._database import Database
-from ._v2._leader_tasks import Outreach
+from ._v2._leader_tasks import LeaderTasks
 from ._v2._nonces import SharedNonces
-from ._v2._request_stats import Monitor
+from ._v2._request_stats import RequestStats
 from ._v2._router import Router
 from ._v2._tracing import DatabaseTrace
 
@@ -127,13 +127,13 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
             trace=DatabaseTrace(node, trace),
             nonces=SharedNonces(node.database),
         )
-        self._monitor = Monitor(node, Router(node).handle)
-        handle = self._monitor.handle
+        self._request_stats = RequestStats(node, Router(node).handle)
+        handle = self._request_stats.handle
         self._endpoint = HttpEndpoint(
             handle, wire, credentials, insecure_http=insecure_http, prefix=prefix, proxy=proxy
         )
-        self._leases = Leases(node.database, on_change=lambda: self._outreach.lease_moved())
-        self._outreach: Outreach = Outreach(node, self._leases, handle, wire, credentials, xmpp)
+        self._leases = Leases(node.database, on_change=lambda: self._leader_tasks.on_lease_change())
+        self._leader_tasks: LeaderTasks = LeaderTasks(node, self._leases, handle, wire, credentials, xmpp)
         self._host, self._port, self._reuse_port, self._sock = host, port, reuse_port, sock
         self._reaches_out = port is not None or xmpp is not None
         self._keep_readings = keep_readings
@@ -177,9 +177,11 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
 
     @credentials.setter
     def credentials(self, credentials: Credentials) -> None:
-        self._wire.credentials = self._endpoint.credentials = self._outreach.client.credentials = credentials
-        if self._outreach.link is not None:
-            self._outreach.link.credentials = credentials
+        self._wire.credentials = self._endpoint.credentials = self._leader_tasks.client.credentials = (
+            credentials
+        )
+        if self._leader_tasks.link is not None:
+            self._leader_tasks.link.credentials = credentials
 
     def attach(self, bundle: _Bundle) -> None:
         """Let `bundle.attach(vtn)` add its handlers, hooks and migrations."""
@@ -225,7 +227,7 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
         """Open and migrate the database, run the start hooks, and begin serving."""
         if self._shutdown is not None:
             raise RuntimeError("the VTN is already running")
-        node, chores = self._node, Tasks(self.clock)
+        node, loops = self._node, Tasks(self.clock)
         self._shutdown = shutdown = contextlib.AsyncExitStack()
         self._stopped.clear()
         try:
@@ -234,20 +236,20 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
             shutdown.push_async_callback(node.finish_rounds)
             shutdown.callback(node.handlers.close)
             shutdown.push_async_callback(self._leases.release)
-            shutdown.push_async_callback(node.store_sightings, all_of_them=True)
-            shutdown.push_async_callback(chores.stop)
+            shutdown.push_async_callback(node.flush_last_seen, every_ven=True)
+            shutdown.push_async_callback(loops.stop)
             node.sequence = None
             await node.catch_up()
-            for chore in (node.follow, node.keep_house, self._leases.keep):
-                chores.adopt(asyncio.create_task(chore(), name=f"vtn {chore.__name__}"))
+            for loop in (node.follow, node.run_maintenance, self._leases.keep):
+                loops.adopt(asyncio.create_task(loop(), name=f"vtn {loop.__name__}"))
             shutdown.push_async_callback(self._work.stop)
             for hook in node.handlers.start:
                 await hook.call()
             shutdown.push_async_callback(node.handlers.run_stop_hooks)
             shutdown.push_async_callback(node.handlers.finish)
             if self._reaches_out:
-                shutdown.push_async_callback(self._outreach.stop)
-                await self._outreach.start()
+                shutdown.push_async_callback(self._leader_tasks.stop)
+                await self._leader_tasks.start()
             if self._port is not None:
                 await self._endpoint.start(
                     self._host, self._port, reuse_port=self._reuse_port, sock=self._sock

@@ -1,17 +1,15 @@
 """Routes for events and the answers to them."""
 
 from datetime import datetime
-from typing import TYPE_CHECKING
 
 from pydantic import AwareDatetime
 
 from ...schemas import EventStatus, Opt
+from .._rest._app import RestApp
 from .._rest._routing import Call
+from .._vtn import Vtn
 from ._event_forms import Cancellation, Event, EventChange, NewEvent, event_form
 from ._fields import Items, Limit, Output, id_from_key, items
-
-if TYPE_CHECKING:
-    from ._server import OperatorApi
 
 
 class EventAnswer(Output):
@@ -25,9 +23,7 @@ class EventAnswer(Output):
     answered_at: datetime | None
 
 
-def add_routes(api: "OperatorApi") -> None:
-    vtn = api.vtn
-
+def add_routes(api: RestApp, vtn: Vtn) -> None:
     @api.route("POST", "/events", status=201, idempotent=True)
     async def create_event(body: NewEvent, call: Call) -> Event:
         """Publish an event."""

@@ -4,21 +4,19 @@ import itertools
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from ... import __version__
-from .._model._ven_cache import Standing
+from .._model._states import RegistrationState
 from .._v2._request_stats import BUCKET_SECONDS
-
-if TYPE_CHECKING:
-    from .._vtn import Vtn
+from .._vtn import Vtn
 
 
-def registry(vtn: "Vtn", api_statuses: Mapping[int, int]) -> CollectorRegistry:
+def registry(vtn: Vtn, api_statuses: Mapping[int, int]) -> CollectorRegistry:
     metrics = CollectorRegistry()
     ProcessCollector(registry=metrics)
     metrics.register(_NodeCollector(vtn, api_statuses))
@@ -36,10 +34,10 @@ def _family(name: str, meaning: str, value: float | Mapping[Any, float], label: 
 
 
 class _NodeCollector(Collector):
-    def __init__(self, vtn: "Vtn", api_statuses: Mapping[int, int]) -> None:
+    def __init__(self, vtn: Vtn, api_statuses: Mapping[int, int]) -> None:
         self._vtn = vtn
         self._api_statuses = api_statuses
-        self._standings: Counter[Standing] = Counter()
+        self._states: Counter[RegistrationState] = Counter()
         self._counted_at: int | None = None
 
     def collect(self) -> Iterator[Metric]:
@@ -49,17 +47,17 @@ class _NodeCollector(Collector):
         yield from self._database()
 
     def _traffic(self) -> Iterator[Metric]:
-        monitor, endpoint = self._vtn._monitor, self._vtn._endpoint
+        stats, endpoint = self._vtn._request_stats, self._vtn._endpoint
         histogram = HistogramMetricFamily(
             "negawatt_message_seconds", "From a decoded message to its reply.", labels=["type"]
         )
         bounds = [*map(str, BUCKET_SECONDS), "+Inf"]
-        for kind, timings in monitor.timings.items():
+        for kind, timings in stats.timings.items():
             buckets = list(zip(bounds, itertools.accumulate(timings.counts), strict=True))
             histogram.add_metric([f"oadr{kind.__name__}"], buckets, timings.seconds)
         yield histogram
-        yield _family("rejections_total", "Replies with an OpenADR error code.", monitor.rejections, "code")
-        yield _family("readings_total", "Readings acknowledged, with repeats.", monitor.readings)
+        yield _family("rejections_total", "Replies with an OpenADR error code.", stats.rejections, "code")
+        yield _family("readings_total", "Readings acknowledged, with repeats.", stats.readings)
         statuses = {200: 0, 503: 0} | dict(endpoint.statuses)
         yield _family("failed_handshakes_total", "TLS handshakes that failed.", statuses.pop(0, 0))
         yield _family("http_responses_total", "HTTP responses to VENs.", statuses, "status")
@@ -70,11 +68,13 @@ class _NodeCollector(Collector):
     def _state(self) -> Iterator[Metric]:
         node, leases = self._vtn._node, self._vtn._leases
         if self._counted_at != node.sequence:
-            self._standings = Counter(ven.state for ven in node.fleet.by_key.values())
+            self._states = Counter(ven.state for ven in node.ven_cache.by_key.values())
             self._counted_at = node.sequence
-        standings = {each.value: self._standings[each] for each in Standing}
-        yield _family("vens", "VENs in the database.", standings, "state")
-        yield _family("events", "Events to come, running, or ended within the hour.", len(node.catalog.by_id))
+        states = {each.value: self._states[each] for each in RegistrationState}
+        yield _family("vens", "VENs in the database.", states, "state")
+        yield _family(
+            "events", "Events to come, running, or ended within the hour.", len(node.event_cache.by_id)
+        )
         yield _family("lease_held", "1 on the node that does this work.", leases.standing(), "name")
         if credentials := self._vtn.credentials:
             expires = min(each.expires for each in (credentials, credentials.alternate) if each)

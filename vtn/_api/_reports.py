@@ -1,16 +1,15 @@
 """Routes for report requests and readings."""
 
 from datetime import datetime
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from pydantic import AwareDatetime, BeforeValidator, Field
 
 from ...schemas import Report, ResourceStatus
 from .._records import ReportRequestRecord, RequestState
+from .._rest._app import RestApp
+from .._vtn import Vtn
 from ._fields import Duration, Input, Items, Limit, Output, items
-
-if TYPE_CHECKING:
-    from ._server import OperatorApi
 
 _UnitName = Annotated[str | None, BeforeValidator(lambda unit: unit and str(unit)), Field(examples=["kWh"])]
 
@@ -106,9 +105,7 @@ def _request(record: ReportRequestRecord) -> ReportRequest:
     )
 
 
-def add_routes(api: "OperatorApi") -> None:
-    vtn = api.vtn
-
+def add_routes(api: RestApp, vtn: Vtn) -> None:
     @api.route("GET", "/vens/{ven_id}/reports", tag="reports")
     async def offered_reports(ven_id: str) -> Items[OfferedReport]:
         """List the reports that a VEN offers."""

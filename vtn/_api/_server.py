@@ -1,42 +1,24 @@
-"""The API's application: authentication, errors, and the routes that others add."""
+"""`OperatorApi`: the VTN's routes, health checks and metrics, on the REST machinery."""
 
-import hmac
-import logging
 import socket
 import ssl
-import time
-from collections import Counter
-from collections.abc import Awaitable, Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from aiohttp import web
 from prometheus_client import generate_latest
-from pydantic import ValidationError
 
-from .._errors import Conflict, DatabaseUnavailable, NotFound
-from .._rest import _openapi
-from .._rest._problems import Problem, invalid_input, respond
-from .._rest._routing import After, Before, Call, Handler, Route
+from .._rest._app import RestApp
+from .._vtn import Vtn
 from . import _events, _metrics, _reports, _vens
 
-if TYPE_CHECKING:
-    from .._vtn import Vtn
-
-PREFIX = "/api/v1"
 _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
-_log = logging.getLogger("negawatt.vtn.api")
-
-_H = TypeVar("_H", bound=Handler)
-_E = TypeVar("_E", bound=Exception)
-_Serve = Callable[[web.Request], Awaitable[web.StreamResponse]]
-Authenticator = Callable[[str], Awaitable[object | None]]
 
 
-class OperatorApi:
+class OperatorApi(RestApp):
     """The JSON API of a `Vtn`, for holders of `token`.
 
     Add routes before it starts. To serve pages beside them, add plain aiohttp routes to `app`. To publish
-    more at `/metrics`, register it with `metrics`, a prometheus_client registry.
+    more at `/metrics`, register it with `metrics`, a prometheus_client registry. Raises ValueError for
+    a blank token.
 
     Args:
         sock: A listening socket to serve in place of `port`, which several processes may share.
@@ -45,7 +27,7 @@ class OperatorApi:
 
     def __init__(
         self,
-        vtn: "Vtn",
+        vtn: Vtn,
         *,
         token: str,
         host: str = "127.0.0.1",
@@ -56,196 +38,14 @@ class OperatorApi:
     ) -> None:
         if not token.strip():
             raise ValueError("the operator API needs a token that is not blank")
+        super().__init__(token=token, host=host, port=port, tls=tls, sock=sock, in_flight=in_flight)
         self.vtn = vtn
-        self.app = web.Application(middlewares=[self._accounted])
-        self._statuses: Counter[int] = Counter()
         self.metrics = _metrics.registry(vtn, self._statuses)
-        self._vacancies = in_flight
-        self._token = token.strip().encode(errors="surrogateescape")
-        self._host, self._port, self._tls, self._sock = host, port, tls, sock
-        self._runner: web.AppRunner | None = None
-        self._routes: list[Route] = []
-        self._authenticators: list[tuple[Authenticator, Callable[[Any], bool]]] = []
-        self._explanations: dict[type, Callable[[Any], Problem]] = {
-            NotFound: lambda error: Problem(404, str(error)),
-            Conflict: lambda error: Problem(409, str(error)),
-            DatabaseUnavailable: lambda error: Problem(503, str(error), headers={"Retry-After": "5"}),
-            ValidationError: invalid_input,
-            ValueError: lambda error: Problem(422, str(error)),
-            OverflowError: lambda _: Problem(422, "a time, duration or number is out of range"),
-        }
         self.app.router.add_get("/healthz", self._health)
         self.app.router.add_get("/readyz", self._readiness)
         self.app.router.add_get("/metrics", self._scrape)
-        self.app.router.add_get(f"{PREFIX}/openapi.json", self._describe)
         for routes in (_vens, _events, _reports):
-            routes.add_routes(self)
-
-    @property
-    def url(self) -> str:
-        """The address without `/api/v1`. With port 0, it is known once the API has started."""
-        host = f"[{self._host}]" if ":" in self._host else self._host
-        return f"{'https' if self._tls else 'http'}://{host}:{self._port}"
-
-    def route(
-        self,
-        method: str,
-        path: str,
-        *,
-        status: int = 200,
-        tag: str | None = None,
-        operators_only: bool = True,
-        idempotent: bool = False,
-        consumes: Sequence[str] = ("application/octet-stream",),
-        produces: Sequence[str] = (),
-        max_body_bytes: int = 8 * 2**20,
-    ) -> Callable[[_H], _H]:
-        """Add an async handler under `/api/v1`. Its signature and docstring make its OpenAPI entry.
-
-        A parameter named `body` is the JSON body, of any type that pydantic takes, or with `bytes` the raw
-        body (see `consumes`). One named `call` gets the `Call`. The rest come from the path or the query.
-        The result is written as JSON by its annotation; None gives 204, and an aiohttp response goes out
-        as it is (see `produces`). `idempotent` documents that the handler honours `Idempotency-Key`.
-        """
-
-        def add(handler: _H) -> _H:
-            route = Route(
-                method,
-                path,
-                handler,
-                status=status,
-                tag=tag,
-                operators_only=operators_only,
-                idempotent=idempotent,
-                consumes=consumes,
-                produces=produces,
-                max_body_bytes=max_body_bytes,
-            )
-
-            async def serve(request: web.Request) -> web.StreamResponse:
-                call = await self._authenticate(request)
-                if route.operators_only and not call.is_operator:
-                    raise Problem(403, "only an operator can use this route")
-                return await route.answer(call)
-
-            self._routes.append(route)
-            self.app.router.add_route(route.method, PREFIX + path.replace("}", ":[^/]+}"), serve)
-            return handler
-
-        return add
-
-    def watch(
-        self, method: str, path: str, *, before: Before | None = None, after: After | None = None
-    ) -> None:
-        """Have a say in a route that is already there, such as `POST /events`.
-
-        `before(call, given)` sees each valid request, and raises to refuse it. `after(call, given, result)`
-        sees each success, before the reply. `given` has the path's and the query's parameters, and any
-        JSON body under "body". The body and the result are plain JSON values.
-        """
-        route = next(
-            (each for each in self._routes if (each.method, each.path) == (method.upper(), path)), None
-        )
-        if route is None:
-            raise ValueError(
-                f"there is no route {method} {path}; write its path as in openapi.json, less {PREFIX}"
-            )
-        route.before += [before] if before else []
-        route.after += [after] if after else []
-
-    def add_authenticator(self, authenticate: Authenticator, *, is_operator: Callable[[Any], bool]) -> None:
-        """Accept more tokens. `authenticate` returns a token's principal, or None if it does not know it."""
-        self._authenticators.append((authenticate, is_operator))
-
-    def explain(self, kind: type[_E], as_problem: Callable[[_E], Problem]) -> None:
-        """Answer this kind of exception from any route with a problem. A ValueError is 422 by default."""
-        self._explanations[kind] = as_problem
-
-    def is_token(self, token: str) -> bool:
-        """Whether this is the API's own token."""
-        return hmac.compare_digest(token.strip().encode(errors="backslashreplace"), self._token)
-
-    async def start(self) -> None:
-        runner = web.AppRunner(self.app, access_log=None, shutdown_timeout=5)
-        await runner.setup()
-        try:
-            if self._sock is None:
-                await web.TCPSite(runner, self._host, self._port, ssl_context=self._tls).start()
-            else:
-                await web.SockSite(runner, self._sock, ssl_context=self._tls).start()
-        except BaseException:
-            await runner.cleanup()
-            raise
-        self._runner, self._port = runner, runner.addresses[0][1]
-
-    async def stop(self) -> None:
-        runner, self._runner = self._runner, None
-        if runner:
-            await runner.cleanup()
-
-    async def __aenter__(self) -> Self:
-        await self.start()
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.stop()
-
-    async def _authenticate(self, request: web.Request) -> Call:
-        scheme, _, token = request.headers.get("Authorization", "").partition(" ")
-        token = token.strip()
-        if scheme.lower() == "bearer" and token:
-            if self.is_token(token):
-                return Call(principal=None, is_operator=True, request=request)
-            for authenticate, is_operator in self._authenticators if token.isascii() else ():
-                if (principal := await authenticate(token)) is not None:
-                    return Call(principal=principal, is_operator=is_operator(principal), request=request)
-        detail = "the token is not valid" if token else "send the header Authorization: Bearer TOKEN"
-        raise Problem(401, detail, headers={"WWW-Authenticate": "Bearer"})
-
-    @web.middleware
-    async def _accounted(self, request: web.Request, handler: _Serve) -> web.StreamResponse:
-        if not request.path.startswith("/api/"):
-            return await handler(request)
-        began = time.monotonic()
-        response: web.StreamResponse
-        if self._vacancies <= 0:
-            response = respond(Problem(503, "the API is overloaded; try again", headers={"Retry-After": "5"}))
-        else:
-            self._vacancies -= 1
-            try:
-                response = await self._as_problems(request, handler)
-            finally:
-                self._vacancies += 1
-        self._statuses[response.status] += 1
-        facts = {
-            "method": request.method,
-            "path": request.rel_url.raw_path,
-            "status": response.status,
-            "seconds": round(time.monotonic() - began, 4),
-            "address": request.remote,
-        }
-        _log.info("%(method)s %(path)s: %(status)d", facts, extra=facts)
-        return response
-
-    async def _as_problems(self, request: web.Request, handler: _Serve) -> web.StreamResponse:
-        try:
-            return await handler(request)
-        except Problem as problem:
-            return respond(problem)
-        except web.HTTPError as error:
-            allowed = {"Allow": error.headers["Allow"]} if "Allow" in error.headers else {}
-            detail = (
-                f"{request.method} {request.path}: {error.reason}; {PREFIX}/openapi.json lists the routes"
-            )
-            return respond(Problem(error.status, detail, headers=allowed))
-        except web.HTTPException:
-            raise
-        except Exception as error:
-            for kind in type(error).__mro__:
-                if kind in self._explanations:
-                    return respond(self._explanations[kind](error))
-            _log.exception("%s %r failed", request.method, request.path)
-            return respond(Problem(500, "the server failed; its log has the cause"))
+            routes.add_routes(self, vtn)
 
     async def _health(self, _: web.Request) -> web.Response:
         return web.json_response({"status": "ok"})
@@ -257,6 +57,3 @@ class OperatorApi:
 
     async def _scrape(self, _: web.Request) -> web.Response:
         return web.Response(body=generate_latest(self.metrics), headers={"Content-Type": _PROMETHEUS_TEXT})
-
-    async def _describe(self, _: web.Request) -> web.Response:
-        return web.json_response(_openapi.document(self._routes, PREFIX))

@@ -3,7 +3,7 @@
 # ruff: noqa: RUF012  # pydantic copies a default for each instance
 
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pydantic import AwareDatetime, Field
 
@@ -11,11 +11,10 @@ from ...certs import normalize_fingerprint
 from ...schemas import Opt, Profile
 from .._errors import Conflict, NotFound
 from .._records import Delivery, TracedMessage, VenRecord
+from .._rest._app import RestApp
 from .._rest._routing import Call
+from .._vtn import Vtn
 from ._fields import Duration, Input, Items, Limit, Output, id_from_key, items
-
-if TYPE_CHECKING:
-    from ._server import OperatorApi
 
 
 class NewVen(Input):
@@ -102,9 +101,7 @@ def _repeats(new: NewVen, ven: VenRecord) -> bool:
     return asked == (ven.name, ven.fingerprint, set(ven.groups), set(ven.resources))
 
 
-def add_routes(api: "OperatorApi") -> None:
-    vtn = api.vtn
-
+def add_routes(api: RestApp, vtn: Vtn) -> None:
     @api.route("POST", "/vens", status=201, idempotent=True)
     async def enroll(body: NewVen, call: Call) -> Ven:
         """Enrol a VEN, so that it can register."""

@@ -15,10 +15,10 @@ import sqlalchemy as sa
 from ...transport import Clock
 from .._errors import DatabaseUnavailable, NotFound
 from .._handlers import Handler, Handlers, log
-from .._model._event_cache import Catalog, StoredEvent
+from .._model._event_cache import EventCache, StoredEvent
 from .._model._own_reports import Offer
 from .._model._settings import Settings
-from .._model._ven_cache import Fleet, KnownVen
+from .._model._ven_cache import CachedVen, VenCache
 from .._store import _changes, _events, _vens
 from .._store._changes import Changed
 from .._store._database import Database
@@ -28,17 +28,17 @@ _T = TypeVar("_T")
 _FOLLOW_SECONDS = 0.2
 _FRESH_SECONDS = 1.0  # no VEN is answered from a memory older than this
 _CLOCK_STEP_SECONDS = 5
-_HOUSEKEEPING_SECONDS = 5
-_SIGHTING_SECONDS = 60  # a VEN's last_seen is stored at most this often
+_MAINTENANCE_SECONDS = 5
+_LAST_SEEN_SECONDS = 60  # a VEN's last_seen is stored at most this often
 _EVENT_MARGIN = timedelta(hours=1)  # ended events stay in memory this long, for late answers
 
 
 @dataclass(slots=True, kw_only=True)
-class News:
+class ChangeBatch:
     sequence: int
     ven_keys: Collection[int] | None
     """None when everything was loaded afresh."""
-    vens: dict[int, KnownVen]
+    vens: dict[int, CachedVen]
     events: list[StoredEvent]
     subscriptions: bool
 
@@ -50,11 +50,11 @@ class Node:
         self.clock = clock
         self.handlers = Handlers(clock)
         self.offers: dict[str, tuple[Offer, Handler]] = {}
-        self.fleet = Fleet()
-        self.catalog = Catalog()
+        self.ven_cache = VenCache()
+        self.event_cache = EventCache()
         self.sequence: int | None = None
-        self.on_news: Callable[[News], None] | None = None
-        self._sighted: set[KnownVen] = set()
+        self.on_changes: Callable[[ChangeBatch], None] | None = None
+        self._recently_seen: set[CachedVen] = set()
         self._following = asyncio.Lock()
         self._next_round: asyncio.Task[None] | None = None
         self._fault: str | None = None
@@ -72,7 +72,7 @@ class Node:
         """Take in all that any node had committed before this call. Callers share rounds."""
         if self._next_round is None:
             self._next_round = asyncio.create_task(self._round(), name="vtn catch up")
-            self._next_round.add_done_callback(lambda done: done.cancelled() or done.exception())
+            self._next_round.add_done_callback(lambda done: done.cancelled_version() or done.exception())
         await asyncio.shield(self._next_round)
 
     async def refresh(self) -> None:
@@ -95,31 +95,31 @@ class Node:
             is_set_back = offset < self._clock_offset - _CLOCK_STEP_SECONDS
             after = None if is_set_back else self.sequence
             try:
-                news = await self.database._transact(
-                    partial(_read_news, after=after, cutoff=now - _EVENT_MARGIN), "follow"
+                changes = await self.database._transact(
+                    partial(_read_changes, after=after, cutoff=now - _EVENT_MARGIN), "follow"
                 )
             except DatabaseUnavailable as fault:
                 self._fault = str(fault)
                 raise
             if is_set_back:
                 log.warning("the clock was set back by %.0f seconds", self._clock_offset - offset)
-                for stored in list(self.catalog.by_id.values()):
-                    self.catalog.remove(stored)
-            self._apply(news)
+                for stored in list(self.event_cache.by_id.values()):
+                    self.event_cache.remove(stored)
+            self._apply(changes)
             self._clock_offset, self._fault = offset, None
             self.current_at, self.fresh_until = began, began + _FRESH_SECONDS
 
-    async def current_ven(self, ven_id: str) -> KnownVen:
+    async def current_ven(self, ven_id: str) -> CachedVen:
         await self.catch_up()
-        if ven_id not in self.fleet.by_id:
+        if ven_id not in self.ven_cache.by_id:
             raise NotFound(f"no VEN is enrolled with the ID {ven_id!r}")
-        return self.fleet.by_id[ven_id]
+        return self.ven_cache.by_id[ven_id]
 
-    def saw(self, ven: KnownVen, monotonic: float) -> None:
+    def note_last_seen(self, ven: CachedVen, monotonic: float) -> None:
         ven.last_seen = self.clock.now()
-        if monotonic >= ven.store_sighting_at:
-            ven.store_sighting_at = monotonic + _SIGHTING_SECONDS
-            self._sighted.add(ven)
+        if monotonic >= ven.last_seen_flush_due:
+            ven.last_seen_flush_due = monotonic + _LAST_SEEN_SECONDS
+            self._recently_seen.add(ven)
 
     async def follow(self) -> None:
         """Runs on real time, since other nodes do."""
@@ -134,51 +134,51 @@ class Node:
                 lost = True
             except Exception:
                 log.exception("cannot follow the database")
-                await asyncio.sleep(_HOUSEKEEPING_SECONDS)
+                await asyncio.sleep(_MAINTENANCE_SECONDS)
             else:
                 if lost:
                     log.warning("the database is back")
                 lost = False
 
-    async def keep_house(self) -> None:
+    async def run_maintenance(self) -> None:
         while True:
-            await asyncio.sleep(_HOUSEKEEPING_SECONDS)
-            self.catalog.forget_before(self.clock.now() - _EVENT_MARGIN)
+            await asyncio.sleep(_MAINTENANCE_SECONDS)
+            self.event_cache.forget_before(self.clock.now() - _EVENT_MARGIN)
             try:
-                await self.store_sightings()
+                await self.flush_last_seen()
             except Exception:
                 log.exception("cannot store when VENs were last seen")
 
-    async def store_sightings(self, *, all_of_them: bool = False) -> None:
-        vens, self._sighted = self._sighted, set()
-        if all_of_them:
-            vens = {ven for ven in self.fleet.by_key.values() if ven.store_sighting_at > float("-inf")}
+    async def flush_last_seen(self, *, every_ven: bool = False) -> None:
+        vens, self._recently_seen = self._recently_seen, set()
+        if every_ven:
+            vens = {ven for ven in self.ven_cache.by_key.values() if ven.last_seen_flush_due > float("-inf")}
         try:
             for chunk in _vens.chunks(((ven.id, ven.last_seen) for ven in vens), 2000):
-                await self.database.write(partial(_vens.store_sightings, sightings=chunk))
+                await self.database.write(partial(_vens.flush_last_seen, sightings=chunk))
         except DatabaseUnavailable:
-            self._sighted |= vens
+            self._recently_seen |= vens
 
-    def _apply(self, news: News) -> None:
-        if news.sequence == self.sequence and news.ven_keys is not None:
+    def _apply(self, changes: ChangeBatch) -> None:
+        if changes.sequence == self.sequence and changes.ven_keys is not None:
             return
-        self.sequence = news.sequence
-        keys = news.ven_keys
+        self.sequence = changes.sequence
+        keys = changes.ven_keys
         if keys is None:
-            keys = self.fleet.by_key.keys() | news.vens.keys()
-            for gone in self.catalog.by_id.keys() - {stored.event.event_id for stored in news.events}:
-                self.catalog.remove(self.catalog.by_id[gone])
-        self.fleet.update(keys, news.vens)
-        for stored in news.events:
-            self.catalog.put(stored)
-        if self.on_news is not None:
-            self.on_news(news)
+            keys = self.ven_cache.by_key.keys() | changes.vens.keys()
+            for gone in self.event_cache.by_id.keys() - {stored.event.event_id for stored in changes.events}:
+                self.event_cache.remove(self.event_cache.by_id[gone])
+        self.ven_cache.update(keys, changes.vens)
+        for stored in changes.events:
+            self.event_cache.put(stored)
+        if self.on_changes is not None:
+            self.on_changes(changes)
 
 
-def _read_news(connection: sa.Connection, after: int | None, cutoff: datetime) -> News:
+def _read_changes(connection: sa.Connection, after: int | None, cutoff: datetime) -> ChangeBatch:
     logged = None if after is None else _changes.since(connection, after)
     if logged is None:
-        return News(
+        return ChangeBatch(
             sequence=_changes.latest(connection),
             ven_keys=None,
             vens=_vens.load_all(connection),
@@ -187,7 +187,7 @@ def _read_news(connection: sa.Connection, after: int | None, cutoff: datetime) -
         )
     sequence, subjects = logged
     ven_keys = subjects.get(Changed.VEN, set())
-    return News(
+    return ChangeBatch(
         sequence=sequence,
         ven_keys=ven_keys,
         vens=_vens.load(connection, ven_keys),

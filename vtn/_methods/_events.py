@@ -15,15 +15,15 @@ import sqlalchemy as sa
 from ...schemas import Event, EventBaseline, EventStatus, Opt, Signal, Target
 from .._cluster._replica import Node
 from .._errors import Conflict, NotFound
-from .._model import _event_edits as drafting
+from .._model import _event_edits as edits
+from .._model._answers import NO_ANSWER
+from .._model._availability import availability
 from .._model._event_cache import StoredEvent
+from .._model._states import RegistrationState
 from .._model._validation import check_moments, check_name, new_id
-from .._model._ven_cache import Standing
 from .._records import Availability, EventAnswer, EventRecord, OptSchedule, Page, Targets
 from .._store import _events, _opts
 from .._store._xml import dump_event, load_event
-from .._v2._event_rules import NO_ANSWER
-from .._v2._opt_rules import availability
 from ._paging import page, position
 
 DEFAULT_MARKET_CONTEXT = "urn:negawatt:default"
@@ -94,7 +94,7 @@ class EventMethods:
             start=start,
             duration=timedelta(0),
             start_after=start_after,
-            notification=drafting.notice(start, now) if notification is None else notification,
+            notification=edits.notice_period(start, now) if notification is None else notification,
             ramp_up=ramp_up,
             recovery=recovery,
             signals=tuple(signals),
@@ -102,7 +102,7 @@ class EventMethods:
             target=within or Target(),
             response_required=response_required,
         )
-        event = _as_stored(drafting.checked(event))
+        event = _as_stored(edits.validate_event(event))
         digest = _digest(replace(event, notification=notification), targets)
 
         def repeat(connection: sa.Connection) -> StoredEvent | None:
@@ -114,13 +114,13 @@ class EventMethods:
         def create(connection: sa.Connection) -> StoredEvent:
             if earlier := repeat(connection):
                 return earlier
-            stored = drafting.created(event, targets, now)
+            stored = edits.first_version(event, targets, now)
             _events.save(connection, stored, digest)
             return stored
 
         await node.catch_up()
         try:
-            drafting.check_targets(node.fleet, targets, event)
+            edits.check_targets(node.ven_cache, targets, event)
         except ValueError:
             if earlier := await node.database.read(repeat):  # its targets may have gone since
                 return _record(earlier, now)
@@ -166,11 +166,14 @@ class EventMethods:
                 raise Conflict(
                     f"event {event_id!r} is at modification {number}, not {if_modification_number}"
                 )
-            event, targets = _as_stored(drafting.revised(old.event, values, now)), new_targets or old.targets
+            event, targets = (
+                _as_stored(edits.apply_changes(old.event, values, now)),
+                new_targets or old.targets,
+            )
             if dump_event(event) == dump_event(old.event) and targets == old.targets:
                 return _record(old, now)
-            drafting.check_targets(node.fleet, targets, event, known=old.targets)
-            stored = drafting.next_version(old, event, targets, reason, now)
+            edits.check_targets(node.ven_cache, targets, event, known=old.targets)
+            stored = edits.next_version(old, event, targets, reason, now)
             if await node.change(partial(replace_version, stored=stored)):
                 return _record(stored, now)
 
@@ -181,7 +184,7 @@ class EventMethods:
         def work(connection: sa.Connection) -> StoredEvent:
             stored = _events.get(connection, event_id)
             if stored.event.status is not EventStatus.CANCELLED:
-                stored = drafting.cancelled(stored, reason, now)
+                stored = edits.cancelled_version(stored, reason, now)
                 _events.save(connection, stored)
             return stored
 
@@ -226,7 +229,7 @@ class EventMethods:
         await node.catch_up()
         stored = await self._stored(event_id)
         if ven_id is None:
-            audience = (ven.id for ven in node.fleet.audience(stored.targets) if not ven.report_only)
+            audience = (ven.id for ven in node.ven_cache.audience(stored.targets) if not ven.report_only)
             answerers = await node.database.read(lambda c: _events.answerers(c, stored.id, after, limit + 1))
             keys = heapq.nsmallest(limit + 1, {*answerers, *(key for key in audience if key > after)})
         else:
@@ -234,7 +237,7 @@ class EventMethods:
         answers = await node.database.read(
             partial(_events.load_answers, pairs=[(stored.id, key) for key in keys])
         )
-        vens = [ven for key in keys if (ven := node.fleet.by_key.get(key))]
+        vens = [ven for key in keys if (ven := node.ven_cache.by_key.get(key))]
         found = [
             ((ven.id,), answers.get((stored.id, ven.id), NO_ANSWER).record(event_id, ven.ven_id))
             for ven in vens
@@ -267,13 +270,13 @@ class EventMethods:
         node = self._node
         await node.catch_up()
         targets = Targets(everyone=True) if ven_ids is None else _targets(ven_ids=ven_ids)
-        if unknown := set(targets.ven_ids).difference(node.fleet.by_id):
+        if unknown := set(targets.ven_ids).difference(node.ven_cache.by_id):
             raise NotFound(f"no VEN is enrolled with the ID {min(unknown)!r}")
-        vens = sorted(node.fleet.audience(targets), key=lambda ven: ven.id)
+        vens = sorted(node.ven_cache.audience(targets), key=lambda ven: ven.id)
         vens = [
             ven
             for ven in vens
-            if ven.state is Standing.REGISTERED and not ven.revoked and not ven.report_only
+            if ven.state is RegistrationState.REGISTERED and not ven.revoked and not ven.report_only
         ]
         keys = None if ven_ids is None else [ven.id for ven in vens]
         schedules = await node.database.read(partial(_opts.schedules, vens=keys, since=start))

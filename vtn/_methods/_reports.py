@@ -9,15 +9,15 @@ import sqlalchemy as sa
 
 from ...schemas import CreateReport, Period, Report
 from .._cluster._replica import Node
-from .._errors import NotFound
+from .._errors import NotFound, Rejected
+from .._model._reports import OPEN
 from .._model._validation import check_moments, check_names, is_name
 from .._records import Page, Reading, ReportRequestRecord
 from .._store import _outbox, _readings, _reports, _vens
 from .._v2 import _report_rules as rules
-from .._v2._rejection import Rejected
 from .._v2._reports import cancel
 from ._paging import check_limit, page, position
-from ._vens import speaking_2b
+from ._vens import get_registered_2b_ven
 
 _SHORT_PERIOD = timedelta(days=1)  # concurrent queries for so little of one point share a transaction
 
@@ -51,10 +51,10 @@ class ReportMethods:
         now, wanted = self._node.clock.now(), check_names("r_ids", r_ids)
 
         def work(connection: sa.Connection) -> ReportRequestRecord:
-            ven = speaking_2b(connection, ven_id)
+            ven = get_registered_2b_ven(connection, ven_id)
             offers = _reports.load_offers(connection, ven.id)
             if offer := offers.get(specifier_id):
-                request = rules.drafted(offer, wanted, every, granularity, (start, end), now)
+                request = rules.draft_request(offer, wanted, every, granularity, (start, end), now)
             else:  # rule 308
                 pace = every or timedelta(0)
                 period = Period(start=start or now, duration=end - (start or now) if end else timedelta(0))
@@ -81,7 +81,7 @@ class ReportMethods:
             ven = _vens.get(connection, ven_id)
             for request in reversed(_reports.requests_of(connection, ven.id)):
                 if report_request_id in (request.origin, request.report_request_id):
-                    if request.record(ven_id, now).state in _reports.OPEN:
+                    if request.record(ven_id, now).state in OPEN:
                         cancel(connection, ven, request, report_to_follow, now)
                     return request.record(ven_id, now)
             raise NotFound(f"VEN {ven_id!r} has no report request {report_request_id!r}")

@@ -13,8 +13,9 @@ from ...certs import normalize_fingerprint
 from ...schemas import CancelPartyRegistration, Profile, RequestReregistration
 from .._cluster._replica import Node
 from .._errors import Conflict
+from .._model._states import RegistrationState, RegistrationTrigger, can_trigger, next_registration_state
 from .._model._validation import check_name, check_names, new_id
-from .._model._ven_cache import KnownVen, Standing, StoredVen
+from .._model._ven_cache import CachedVen, StoredVen
 from .._records import Delivery, Page, TracedMessage, VenRecord
 from .._store import _outbox, _vens
 from .._v2._registration import begin_session
@@ -62,13 +63,14 @@ class VenMethods:
             changes["fingerprint"] = fingerprint
         if jid is not None:
             changes["jid"] = jid
-        ven = replace(ven, **_cleaned(changes))  # type: ignore[arg-type]
+        ven = replace(ven, **_validate_changes(changes))  # type: ignore[arg-type]
         if push_url is not None:
             if registered_as is None:
                 raise ValueError("push_url needs registered_as; a VEN that registers gives its own address")
             check_push_url(push_url, node.settings)
         if registered_as is not None:  # rule 405
-            ven.state, ven.registration_id, ven.registered_at = Standing.REGISTERED, new_id(), now
+            ven.state = next_registration_state(ven.state, RegistrationTrigger.REGISTER)
+            ven.registration_id, ven.registered_at = new_id(), now
             ven.profile, ven.address = Profile(registered_as), push_url
             ven.delivery = Delivery.PUSH if push_url else Delivery.PULL
         metadata = own_metadata(node, now)(ven.ven_id)
@@ -89,12 +91,12 @@ class VenMethods:
 
         A new fingerprint or JID revokes the old one and lifts a revocation; the registration stays.
         """
-        node, now, values = self._node, self._node.clock.now(), _cleaned(changes)
+        node, now, values = self._node, self._node.clock.now(), _validate_changes(changes)
         await node.catch_up()
-        known = node.fleet.by_id.get(ven_id)
-        events = list(node.catalog.concerning(known, now)) if known else []
+        known = node.ven_cache.by_id.get(ven_id)
+        events = list(node.event_cache.events_for(known, now)) if known else []
 
-        def work(connection: sa.Connection) -> KnownVen:
+        def work(connection: sa.Connection) -> CachedVen:
             before = _vens.get(connection, ven_id)
             ven = replace(before, **values)  # type: ignore[arg-type]
             for name in {"fingerprint", "jid"} & values.keys():
@@ -104,7 +106,9 @@ class VenMethods:
                 ven.revoked = False
             _vens.save(connection, ven)
             moved = (ven.groups, ven.resources) != (before.groups, before.resources)
-            if moved and events and ven.state is Standing.REGISTERED:  # rule 61: it may have lost some
+            if (
+                moved and events and ven.state is RegistrationState.REGISTERED
+            ):  # rule 61: it may have lost some
                 _outbox.put_event_list(connection, ven.id)
             return ven
 
@@ -114,7 +118,7 @@ class VenMethods:
         """Refuse this VEN on every node, open connections included, until it is given a new credential."""
         now = self._node.clock.now()
 
-        def work(connection: sa.Connection) -> KnownVen:
+        def work(connection: sa.Connection) -> CachedVen:
             ven = _vens.get(connection, ven_id)
             _revoke_credentials(connection, ven, now)
             ven.revoked = True
@@ -144,7 +148,7 @@ class VenMethods:
         """In order of enrolment."""
         (after,) = position(cursor, limit) or (0,)
         await self._node.catch_up()
-        fleet = self._node.fleet
+        fleet = self._node.ven_cache
         members = fleet.by_key if group is None else (ven.id for ven in fleet.by_group.get(group, ()))
         keys = heapq.nsmallest(limit + 1, (key for key in members if key > after))
         stored = await self._node.database.read(partial(_vens.load, keys=keys))
@@ -154,8 +158,8 @@ class VenMethods:
         """Ask the VEN to register again, as it must to learn of a new poll interval."""
 
         def work(connection: sa.Connection) -> None:
-            ven = speaking_2b(connection, ven_id)
-            if not any(mail.is_a(RequestReregistration) for mail in _outbox.of_ven(connection, ven.id)):
+            ven = get_registered_2b_ven(connection, ven_id)
+            if not any(queued.is_a(RequestReregistration) for queued in _outbox.of_ven(connection, ven.id)):
                 _outbox.put(connection, ven.id, RequestReregistration(ven_id=ven_id))
 
         await self._node.change(work)
@@ -163,14 +167,14 @@ class VenMethods:
     async def cancel_registration(self, ven_id: str) -> None:
         """End the registration, and tell the VEN. It may register anew, unless `revoke` bars it."""
 
-        def work(connection: sa.Connection) -> KnownVen | None:
+        def work(connection: sa.Connection) -> CachedVen | None:
             ven = _vens.get(connection, ven_id)
-            if ven.state is not Standing.REGISTERED or ven.registration_id is None:
+            if not can_trigger(ven.state, RegistrationTrigger.VTN_CANCELS) or ven.registration_id is None:
                 return None
             if ven.profile is Profile.A or ven.revoked:  # it cannot be told
                 _vens.unregister(connection, ven)
                 return ven
-            ven.state = Standing.LEAVING
+            ven.state = next_registration_state(ven.state, RegistrationTrigger.VTN_CANCELS)
             _vens.save(connection, ven)
             _outbox.remove(connection, _outbox.of_ven(connection, ven.id))
             request_id = _outbox.new_request_id()
@@ -192,21 +196,21 @@ class VenMethods:
 
     def _record(self, ven: StoredVen) -> VenRecord:
         """Other nodes' sightings are in the database, and this node's latest in its memory."""
-        if known := self._node.fleet.by_key.get(ven.id):
+        if known := self._node.ven_cache.by_key.get(ven.id):
             ven.last_seen = max(filter(None, (ven.last_seen, known.last_seen)), default=None)
         return ven.record()
 
 
-def speaking_2b(connection: sa.Connection, ven_id: str) -> KnownVen:
+def get_registered_2b_ven(connection: sa.Connection, ven_id: str) -> CachedVen:
     ven = _vens.get(connection, ven_id)
-    if ven.state is not Standing.REGISTERED:
+    if ven.state is not RegistrationState.REGISTERED:
         raise Conflict(f"VEN {ven_id!r} is not registered")
     if ven.profile is Profile.A:
         raise Conflict(f"VEN {ven_id!r} speaks 2.0a, which has events only")
     return ven
 
 
-def _cleaned(changes: VenChanges) -> dict[str, object]:
+def _validate_changes(changes: VenChanges) -> dict[str, object]:
     if unknown := changes.keys() - VenChanges.__annotations__.keys():
         raise TypeError(
             f"a VEN has no setting {min(unknown)!r}; it has {', '.join(VenChanges.__annotations__)}"

@@ -37,13 +37,13 @@ class StoredEvent:
     former_targets: Targets | None = None
     live_until: datetime | None
     audience: Audience = field(init=False)
-    ever_told: Audience = field(init=False)
+    past_and_present_audience: Audience = field(init=False)
     revision: int = field(init=False, default=0)
 
     def __post_init__(self) -> None:
-        self.audience = self.ever_told = Audience(self.targets)
+        self.audience = self.past_and_present_audience = Audience(self.targets)
         if self.former_targets is not None:
-            self.ever_told = Audience(union(self.targets, self.former_targets))
+            self.past_and_present_audience = Audience(union(self.targets, self.former_targets))
 
 
 def union(one: Targets, other: Targets) -> Targets:
@@ -55,7 +55,7 @@ def union(one: Targets, other: Targets) -> Targets:
     )
 
 
-class Catalog:
+class EventCache:
     """Finds a VEN's events at a cost that depends on neither the fleet's size nor other VENs' own events."""
 
     def __init__(self) -> None:
@@ -71,12 +71,12 @@ class Catalog:
         self.revision += 1
         stored.revision = self.revision
         self.by_id[stored.event.event_id] = stored
-        for name in _names(stored.ever_told):
+        for name in _names(stored.past_and_present_audience):
             self._by_name.setdefault(name, set()).add(stored)
 
     def remove(self, stored: StoredEvent) -> None:
         del self.by_id[stored.event.event_id]
-        for name in _names(stored.ever_told):
+        for name in _names(stored.past_and_present_audience):
             self._by_name[name].discard(stored)
             if not self._by_name[name]:
                 del self._by_name[name]
@@ -85,10 +85,12 @@ class Catalog:
         for stored in [each for each in self.by_id.values() if each.live_until and each.live_until < moment]:
             self.remove(stored)
 
-    def concerning(self, ven: StoredVen, now: datetime) -> Iterator[StoredEvent]:
+    def events_for(self, ven: StoredVen, now: datetime) -> Iterator[StoredEvent]:
         names = ("", ven.ven_id, *ven.groups, *ven.resources)
         for stored in {each for name in names for each in self._by_name.get(name, ())}:
-            if (stored.live_until is None or now < stored.live_until) and ven in stored.ever_told:
+            if (
+                stored.live_until is None or now < stored.live_until
+            ) and ven in stored.past_and_present_audience:
                 yield stored
 
 

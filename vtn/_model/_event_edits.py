@@ -5,13 +5,13 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from ...schemas import Event, EventStatus, Profile, Signal, check_event
+from ...schemas import Event, EventStatus, Profile, Signal, SignalName, check_event
 from .._errors import Conflict
 from .._records import Targets
-from .._v2._event_rules import fits_2a
 from ._event_cache import StoredEvent, union
+from ._states import EventEdit, check_event_edit
 from ._validation import check_moments
-from ._ven_cache import Fleet
+from ._ven_cache import VenCache
 
 _ZERO = timedelta(0)
 _SECOND = timedelta(seconds=1)
@@ -21,7 +21,7 @@ _OPEN_END_MEMORY = timedelta(days=30)  # how long absent VENs are told that an o
 Steps = list[tuple[timedelta, float]]
 
 
-def checked(event: Event) -> Event:
+def validate_event(event: Event) -> Event:
     """The event with the duration of its signals. Raises ValueError if it breaks a rule."""
     check_moments(start=event.start, baseline=event.baseline.start if event.baseline else None)
     if not all(isinstance(signal, Signal) for signal in event.signals):
@@ -34,8 +34,8 @@ def checked(event: Event) -> Event:
     return replace(event, start=event.start.astimezone(UTC))
 
 
-def check_targets(fleet: Fleet, targets: Targets, event: Event, known: Targets | None = None) -> None:
-    """`known` were checked before, and need not exist any more."""
+def check_targets(fleet: VenCache, targets: Targets, event: Event, known: Targets | None = None) -> None:
+    """Raise ValueError unless the event can go to these targets. Those in `known` need no longer exist."""
     if not (targets.everyone or targets.ven_ids or targets.groups or targets.resources):
         raise ValueError("the event is for no one: give ven_ids, groups or resources, or everyone=True")
     known = known or Targets()
@@ -53,33 +53,41 @@ def check_targets(fleet: Fleet, targets: Targets, event: Event, known: Targets |
         raise ValueError(f"a 2.0a VEN needs a SIMPLE signal, and takes no 2.0b kind of target: {_some(old)}")
 
 
-def created(event: Event, targets: Targets, now: datetime) -> StoredEvent:
+def fits_2a(event: Event) -> bool:
+    """Whether a 2.0a VEN can be sent the event.
+
+    It needs a SIMPLE signal (rule 7), and must not reach more once 2.0b's kinds of target are left out.
+    """
+    simple, target = event.signal(SignalName.SIMPLE), event.target
+    expressible = not target or any((target.ven_ids, target.group_ids, target.resource_ids, target.party_ids))
+    return simple is not None and not simple.target and expressible
+
+
+def first_version(event: Event, targets: Targets, now: datetime) -> StoredEvent:
     if event.end is not None and event.end <= now:  # rule 33
         raise ValueError(f"the event would have ended at {event.end:%Y-%m-%d %H:%M:%S} UTC, which is past")
     return StoredEvent(event=event, targets=targets, live_until=_latest_end(event))
 
 
-def notice(start: datetime, now: datetime) -> timedelta:
+def notice_period(start: datetime, now: datetime) -> timedelta:
     check_moments(start=start)
     return max(start - now, _ZERO) // _SECOND * _SECOND  # rule 105
 
 
-def revised(old: Event, changes: dict[str, Any], now: datetime) -> Event:
+def apply_changes(old: Event, changes: dict[str, Any], now: datetime) -> Event:
     """`old` with the changes, which apply from now on (rule 20)."""
     status = old.status_at(now)
-    if status in (EventStatus.CANCELLED, EventStatus.COMPLETED):
-        raise Conflict(f"event {old.event_id!r} is {status}, and can no longer change")
-    new = checked(replace(old, **changes))
+    check_event_edit(old.event_id, status, EventEdit.MODIFY)
+    new = validate_event(replace(old, **changes))
     if new.start != old.start:
-        if status is EventStatus.ACTIVE:
-            raise Conflict(f"event {old.event_id!r} has begun, so its start cannot move")
+        check_event_edit(old.event_id, status, EventEdit.MOVE_START)
         if new.start < now - _JUST_NOW:
             raise ValueError(f"the new start, {new.start:%Y-%m-%d %H:%M:%S} UTC, is past")
     elapsed = (now - new.start) // _SECOND * _SECOND
     if new.duration and new.duration < elapsed:
         raise Conflict(f"event {old.event_id!r} would end in the past; cancel it instead")
     if status is EventStatus.ACTIVE and elapsed:
-        new = replace(new, signals=_keeping_the_past(old.signals, new.signals, elapsed))
+        new = replace(new, signals=_keep_elapsed_intervals(old.signals, new.signals, elapsed))
     return new
 
 
@@ -107,10 +115,9 @@ def next_version(
     )
 
 
-def cancelled(old: StoredEvent, reason: str | None, now: datetime) -> StoredEvent:
-    end = _latest_end(old.event)
-    if end is not None and end <= now:
-        raise Conflict(f"event {old.event.event_id!r} is over, and can no longer be cancelled")
+def cancelled_version(old: StoredEvent, reason: str | None, now: datetime) -> StoredEvent:
+    status = old.event.status_at(now - (old.event.start_after or _ZERO))  # at the VEN that starts last
+    check_event_edit(old.event.event_id, status, EventEdit.CANCEL)
     return next_version(old, replace(old.event, status=EventStatus.CANCELLED), old.targets, reason, now)
 
 
@@ -118,7 +125,9 @@ def _latest_end(event: Event) -> datetime | None:
     return event.end and event.end + (event.start_after or _ZERO)  # rule 66
 
 
-def _keeping_the_past(old: Sequence[Signal], new: Sequence[Signal], elapsed: timedelta) -> tuple[Signal, ...]:
+def _keep_elapsed_intervals(
+    old: Sequence[Signal], new: Sequence[Signal], elapsed: timedelta
+) -> tuple[Signal, ...]:
     signals = list(new)
     for before in old:
         alike = [each for each in new if each.canonical_name == before.canonical_name]

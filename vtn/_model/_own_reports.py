@@ -62,7 +62,7 @@ def next_due(request: ReportRequest, spacing: timedelta, due_at: datetime, now: 
     return None if end is not None and following > end else following
 
 
-def sampled(
+def take_sample(
     request: ReportRequest,
     offer: Offer,
     progress: dict[str, Any],

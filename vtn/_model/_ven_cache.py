@@ -4,16 +4,10 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from datetime import datetime
-from enum import StrEnum
 
 from ...schemas import Profile
 from .._records import Delivery, Targets, VenRecord
-
-
-class Standing(StrEnum):
-    ENROLLED = "enrolled"
-    REGISTERED = "registered"
-    LEAVING = "leaving"  # the VTN has cancelled the registration, and the VEN has yet to confirm
+from ._states import RegistrationState
 
 
 @dataclass(slots=True, kw_only=True, eq=False)
@@ -27,7 +21,7 @@ class StoredVen:
     groups: tuple[str, ...] = ()
     resources: tuple[str, ...] = ()
     trace: bool = False
-    state: Standing = Standing.ENROLLED
+    state: RegistrationState = RegistrationState.ENROLLED
     registration_id: str | None = None
     registered_at: datetime | None = None
     profile: Profile | None = None
@@ -41,7 +35,7 @@ class StoredVen:
         return self.delivery not in (None, Delivery.PULL) and not self.revoked
 
     def record(self) -> VenRecord:
-        registered = self.state is Standing.REGISTERED
+        registered = self.state is RegistrationState.REGISTERED
         return VenRecord(
             ven_id=self.ven_id,
             name=self.name,
@@ -66,29 +60,29 @@ STORED_FIELDS = tuple(field.name for field in fields(StoredVen))
 
 
 @dataclass(slots=True, kw_only=True, eq=False)
-class KnownVen(StoredVen):
-    """With what this node alone knows, so that it can answer an empty poll by itself. Times are monotonic."""
+class CachedVen(StoredVen):
+    """A VEN with what this node alone knows, so that it can answer an empty poll. Times are monotonic."""
 
     served: int = 0
-    """The catalogue's revision when this node last brought the VEN's events up to date."""
+    """The event cache's revision when this node last brought the VEN's events up to date."""
     unanswered: tuple[int, ...] = ()
-    resend_at: float = math.inf
-    mail_at: float = math.inf
+    events_resend_due: float = math.inf
+    next_message_due: float = math.inf
     """When the outbox may next hold something due."""
-    store_sighting_at: float = -math.inf
+    last_seen_flush_due: float = -math.inf
 
 
-class Fleet:
+class VenCache:
     def __init__(self) -> None:
-        self.by_key: dict[int, KnownVen] = {}
-        self.by_id: dict[str, KnownVen] = {}
-        self.by_fingerprint: dict[str, KnownVen] = {}
-        self.by_jid: dict[str, KnownVen] = {}
-        self.by_group: dict[str, set[KnownVen]] = {}
-        self.by_resource: dict[str, set[KnownVen]] = {}
-        self.pushed_to: set[KnownVen] = set()
+        self.by_key: dict[int, CachedVen] = {}
+        self.by_id: dict[str, CachedVen] = {}
+        self.by_fingerprint: dict[str, CachedVen] = {}
+        self.by_jid: dict[str, CachedVen] = {}
+        self.by_group: dict[str, set[CachedVen]] = {}
+        self.by_resource: dict[str, set[CachedVen]] = {}
+        self.pushed_to: set[CachedVen] = set()
 
-    def update(self, keys: Iterable[int], stored: dict[int, KnownVen]) -> None:
+    def update(self, keys: Iterable[int], stored: dict[int, CachedVen]) -> None:
         """Take in the stored state of the VENs with these keys. Those that have none were removed."""
         keys = list(keys)
         for key in keys:  # all of them first: a fingerprint may have moved from one to another
@@ -97,9 +91,9 @@ class Fleet:
         for key in keys:
             old, new = self.by_key.pop(key, None), stored.get(key)
             if new is not None:
-                self._index(new if old is None else _refreshed(old, new))
+                self._index(new if old is None else _refresh_in_place(old, new))
 
-    def audience(self, targets: Targets) -> set[KnownVen]:
+    def audience(self, targets: Targets) -> set[CachedVen]:
         if targets.everyone:
             return set(self.by_key.values())
         found = {self.by_id[ven_id] for ven_id in targets.ven_ids if ven_id in self.by_id}
@@ -107,7 +101,7 @@ class Fleet:
         found.update(*(self.by_resource.get(resource, ()) for resource in targets.resources))
         return found
 
-    def _index(self, ven: KnownVen) -> None:
+    def _index(self, ven: CachedVen) -> None:
         self.by_key[ven.id] = self.by_id[ven.ven_id] = ven
         if ven.fingerprint:
             self.by_fingerprint[ven.fingerprint] = ven
@@ -119,7 +113,7 @@ class Fleet:
             for name in names:
                 index.setdefault(name, set()).add(ven)
 
-    def _unindex(self, ven: KnownVen) -> None:
+    def _unindex(self, ven: CachedVen) -> None:
         del self.by_id[ven.ven_id]
         self.by_fingerprint.pop(ven.fingerprint or "", None)
         self.by_jid.pop(ven.jid or "", None)
@@ -131,11 +125,11 @@ class Fleet:
                     del index[name]
 
 
-def _refreshed(ven: KnownVen, new: KnownVen) -> KnownVen:
-    """The same object, since requests in flight hold it."""
+def _refresh_in_place(ven: CachedVen, new: CachedVen) -> CachedVen:
+    """Copy the stored state into the cached object, which requests in flight still hold."""
     if (ven.registration_id, ven.groups, ven.resources) != (new.registration_id, new.groups, new.resources):
-        ven.served = 0
+        ven.served_revision = 0
     new.last_seen = max(filter(None, (ven.last_seen, new.last_seen)), default=None)
-    for name in (*STORED_FIELDS, "mail_at"):
+    for name in (*STORED_FIELDS, "next_message_due"):
         setattr(ven, name, getattr(new, name))
     return ven

@@ -30,6 +30,7 @@ class Call:
 
     @property
     def idempotency_key(self) -> str | None:
+        """The request's Idempotency-Key header, if any. Raises Problem (400) if it is malformed."""
         key = self.request.headers.get("Idempotency-Key")
         if key is not None and not (0 < len(key) <= 200 and key.isascii() and key.isprintable()):
             raise Problem(400, "Idempotency-Key takes 1 to 200 printable ASCII characters")

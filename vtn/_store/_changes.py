@@ -32,7 +32,7 @@ def take_numbers(connection: sa.Connection, counter: str, count: int) -> range:
     return range(last - count + 1, last + 1)
 
 
-def note(connection: sa.Connection, kind: Changed, subjects: Collection[int]) -> None:
+def log_change(connection: sa.Connection, kind: Changed, subjects: Collection[int]) -> None:
     if not subjects:
         return
     numbers = take_numbers(connection, "changes", len(subjects))

@@ -63,7 +63,7 @@ def _with_asyncpg(work: Callable[[], Counts]) -> Counts:
 def _transaction(location: Location, *, writing: bool) -> Iterator[sa.Connection]:
     if isinstance(location, Path):
         engine = sa.create_engine(
-            "sqlite://", creator=lambda: sqlite3.connect(location, 30, isolation_level=None)
+            "sqlite://", creator=lambda: sqlite3.connect(location, timeout=30, isolation_level=None)
         )
     else:
         settings = {"synchronous_commit": "on", "idle_in_transaction_session_timeout": "0"}

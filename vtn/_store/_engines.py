@@ -62,7 +62,7 @@ class SqliteEngine:
     def _engine(self, size: int, *pragmas: str) -> sa.Engine:
         def connect() -> sqlite3.Connection:
             connection = sqlite3.connect(
-                self._path, _LOCK_TIMEOUT_SECONDS, isolation_level=None, check_same_thread=False
+                self._path, timeout=_LOCK_TIMEOUT_SECONDS, isolation_level=None, check_same_thread=False
             )
             try:
                 _enter_wal_mode(connection)

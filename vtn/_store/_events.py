@@ -10,11 +10,11 @@ import sqlalchemy as sa
 
 from ...schemas import EventStatus, Opt
 from .._errors import NotFound
+from .._model._answers import Answer
 from .._model._event_cache import StoredEvent
 from .._model._validation import is_name
 from .._records import Targets
-from .._v2._event_rules import Answer
-from ._changes import Changed, note
+from ._changes import Changed, log_change
 from ._engines import upsert
 from ._tables import Row, answers, events
 from ._vens import chunks
@@ -115,7 +115,7 @@ def save(connection: sa.Connection, stored: StoredEvent, digest: str = "") -> No
     else:
         values |= {"event_id": event.event_id, "digest": digest}
         stored.id = connection.execute(events.insert().returning(events.c.id), values).scalar_one()
-    note(connection, Changed.EVENT, [stored.id])
+    log_change(connection, Changed.EVENT, [stored.id])
 
 
 def load_answers(connection: sa.Connection, pairs: Collection[Pair]) -> dict[Pair, Answer]:

@@ -6,8 +6,8 @@ from datetime import datetime
 import sqlalchemy as sa
 
 from ...schemas import CreateOpt, encode
+from .._model._availability import resources_in_opt
 from .._records import OptSchedule
-from .._v2._opt_rules import parts_of
 from ._tables import Row, events, opts
 from ._vens import chunks
 from ._xml import load_message
@@ -24,7 +24,7 @@ def schedule_of(
         opt=request.opt,
         reason=request.reason,
         windows=request.windows or (),
-        resources=parts_of(request),
+        resources=resources_in_opt(request),
         market_context=request.market_context or None,
         received_at=received_at,
         cancelled_at=cancelled_at,
@@ -41,7 +41,7 @@ def add(connection: sa.Connection, ven: int, request: CreateOpt, event: int | No
     latest = connection.execute(opts.select().filter_by(ven=ven).order_by(opts.c.id.desc()).limit(1)).first()
     if latest is not None and latest.xml == xml and latest.cancelled_at is None:
         return False
-    if event is None and not parts_of(request) and not request.market_context:  # rule 203
+    if event is None and not resources_in_opt(request) and not request.market_context:  # rule 203
         earlier = opts.update().filter_by(ven=ven, event=None, opt=request.opt, replaced_at=None)
         connection.execute(earlier, {"replaced_at": now})
     row = {"ven": ven, "opt_id": request.opt_id, "event": event, "opt": request.opt, "xml": xml}

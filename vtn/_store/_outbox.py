@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from ...schemas import DistributeEvent, Message, encode
 from .._model._validation import new_id
-from ._changes import Changed, note
+from ._changes import Changed, log_change
 from ._tables import outbox
 from ._xml import load_message
 
@@ -23,7 +23,7 @@ _HELD = outbox.update().where(
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Mail:
+class QueuedMessage:
     id: int
     ven: int
     kind: str
@@ -58,8 +58,8 @@ def is_our_request_id(text: str) -> bool:
     return text.startswith(_OUR_MARK)
 
 
-def of_ven(connection: sa.Connection, ven: int) -> list[Mail]:
-    return [Mail(**row) for row in connection.execute(_OF_VEN, {"ven": ven}).mappings()]
+def of_ven(connection: sa.Connection, ven: int) -> list[QueuedMessage]:
+    return [QueuedMessage(**row) for row in connection.execute(_OF_VEN, {"ven": ven}).mappings()]
 
 
 def put(connection: sa.Connection, ven: int, message: Message, *, held_since: datetime | None = None) -> None:
@@ -73,31 +73,33 @@ def put_event_list(connection: sa.Connection, ven: int) -> None:
 
 def _insert(connection: sa.Connection, ven: int, kind: type[Message], **values: Any) -> None:
     connection.execute(_ADD, {"ven": ven, "kind": kind.__name__, "attempts": 0, **values})
-    note(connection, Changed.VEN, [ven])
+    log_change(connection, Changed.VEN, [ven])
 
 
-def mark_handed(connection: sa.Connection, mail: Mail, now: datetime) -> None:
-    connection.execute(_UPDATE, {"key": mail.id, "attempts": mail.attempts + 1, "handed_at": now})
+def mark_sent(connection: sa.Connection, queued: QueuedMessage, now: datetime) -> None:
+    connection.execute(_UPDATE, {"key": queued.id, "attempts": queued.attempts + 1, "handed_at": now})
 
 
 def release(connection: sa.Connection, ven: int) -> None:
     """Make due what was held back."""
     if connection.execute(_HELD, {"key": ven, "handed_at": None}).rowcount:
-        note(connection, Changed.VEN, [ven])
+        log_change(connection, Changed.VEN, [ven])
 
 
-def remove(connection: sa.Connection, mails: list[Mail]) -> None:
-    if mails:
-        connection.execute(_REMOVE, [{"key": mail.id} for mail in mails])
-        note(connection, Changed.VEN, {mail.ven for mail in mails})
+def remove(connection: sa.Connection, queue: list[QueuedMessage]) -> None:
+    if queue:
+        connection.execute(_REMOVE, [{"key": queued.id} for queued in queue])
+        log_change(connection, Changed.VEN, {queued.ven for queued in queue})
 
 
-def answered(connection: sa.Connection, ven: int, kind: type[Message], request_id: str) -> Mail | None:
+def remove_answered(
+    connection: sa.Connection, ven: int, kind: type[Message], request_id: str
+) -> QueuedMessage | None:
     """Remove the message that an answer refers to. Many VENs echo the requestID wrongly, or not at all."""
-    mails = [mail for mail in of_ven(connection, ven) if mail.is_a(kind)]
+    queue = [queued for queued in of_ven(connection, ven) if queued.is_a(kind)]
     if is_our_request_id(request_id):
-        mails = [mail for mail in mails if mail.request_id == request_id]
+        queue = [queued for queued in queue if queued.request_id == request_id]
     else:
-        mails = [mail for mail in mails if mail.attempts]
-    remove(connection, mails[:1])
-    return mails[0] if mails else None
+        queue = [queued for queued in queue if queued.attempts]
+    remove(connection, queue[:1])
+    return queue[0] if queue else None

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from ...schemas import ControlState, DataPoint, LoadControlState, RegisterReport, ResourceStatus
+from .._model._reports import Sample
 from .._records import Reading
-from .._v2._report_rules import Sample
 from ._changes import take_numbers
 from ._tables import Row, from_micros, points, quantities, readings, to_micros, vens
 from ._vens import chunks

@@ -9,13 +9,12 @@ from typing import Any
 import sqlalchemy as sa
 
 from ...schemas import DataPoint, RegisterReport, Report, ReportRequest, encode
+from .._model._reports import OPEN, has_ended, offers_by_specifier
 from .._records import ReportRequestRecord, RequestState
-from .._v2._report_rules import has_ended, offered
 from ._tables import offers, points, quantities, report_requests
 from ._vens import chunks
 from ._xml import dump_request, load_message, load_request
 
-OPEN = (RequestState.REQUESTED, RequestState.ACTIVE)
 _LATE_DATA = timedelta(days=90)  # how long readings are still taken under a request that has ended
 
 _c = report_requests.c
@@ -71,7 +70,7 @@ class StoredRequest:
 
 def load_offers(connection: sa.Connection, ven: int) -> dict[str, Report]:
     xml = connection.scalar(_OFFERS, {"key": ven})
-    return {} if xml is None else offered(load_message(xml, RegisterReport).reports)
+    return {} if xml is None else offers_by_specifier(load_message(xml, RegisterReport).reports)
 
 
 def save_offers(connection: sa.Connection, ven: int, message: RegisterReport) -> bool:

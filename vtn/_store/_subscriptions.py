@@ -8,7 +8,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from ...schemas import ReportRequest
-from ._changes import Changed, note
+from ._changes import Changed, log_change
 from ._tables import subscriptions
 from ._xml import dump_request, load_request
 
@@ -43,20 +43,20 @@ def soonest(connection: sa.Connection, limit: int) -> list[Subscription]:
 def add(connection: sa.Connection, ven: int, request: ReportRequest, due_at: datetime) -> None:
     row = {"ven": ven, "report_request_id": request.report_request_id, "xml": dump_request(request)}
     connection.execute(subscriptions.insert(), {**row, "due_at": due_at, "closing": False, "progress": {}})
-    note(connection, Changed.SUBSCRIPTION, [ven])
+    log_change(connection, Changed.SUBSCRIPTION, [ven])
 
 
 def close(connection: sa.Connection, subscription: Subscription, last_report_at: datetime | None) -> None:
     connection.execute(
         subscriptions.update().filter_by(id=subscription.id), {"due_at": last_report_at, "closing": True}
     )
-    note(connection, Changed.SUBSCRIPTION, [subscription.ven])
+    log_change(connection, Changed.SUBSCRIPTION, [subscription.ven])
 
 
 def advance(
     connection: sa.Connection, old: Subscription, due_at: datetime | None, progress: dict[str, Any]
 ) -> bool:
-    """False if it was cancelled or served since it was read."""
+    """Store a subscription's progress. Return False if it was cancelled or served since it was read."""
     unchanged = subscriptions.update().filter_by(id=old.id, due_at=old.due_at, closing=old.closing)
     return bool(connection.execute(unchanged, {"due_at": due_at, "progress": progress}).rowcount)
 

@@ -11,11 +11,12 @@ import sqlalchemy as sa
 
 from ...schemas import Profile
 from .._errors import NotFound
+from .._model._states import RegistrationState, RegistrationTrigger, next_registration_state
 from .._model._validation import is_name
-from .._model._ven_cache import STORED_FIELDS, KnownVen, Standing, StoredVen
+from .._model._ven_cache import STORED_FIELDS, CachedVen, StoredVen
 from .._records import Delivery
 from . import _tables as tables
-from ._changes import Changed, note
+from ._changes import Changed, log_change
 from ._engines import upsert
 from ._tables import Row, outbox, revocations, vens
 
@@ -23,7 +24,8 @@ _T = TypeVar("_T")
 
 _WRITTEN = [name for name in STORED_FIELDS if name not in ("id", "last_seen")]
 _SELECT = sa.select(
-    *(vens.c[name] for name in STORED_FIELDS), sa.exists().where(outbox.c.ven == vens.c.id).label("has_mail")
+    *(vens.c[name] for name in STORED_FIELDS),
+    sa.exists().where(outbox.c.ven == vens.c.id).label("has_queued_message"),
 )
 _BY_KEYS = _SELECT.where(vens.c.id.in_(sa.bindparam("keys", expanding=True)))
 _BY = {
@@ -41,34 +43,34 @@ def chunks(items: Iterable[_T], size: int = 5000) -> Iterator[list[_T]]:
         yield chunk
 
 
-def _ven(row: Row) -> KnownVen:
+def _ven(row: Row) -> CachedVen:
     values = dict(zip(STORED_FIELDS, row, strict=False))
     values["groups"] = tuple(map(sys.intern, values["groups"]))
     values["resources"] = tuple(values["resources"])
-    values["state"] = Standing(values["state"])
+    values["state"] = RegistrationState(values["state"])
     values["profile"] = values["profile"] and Profile(values["profile"])
     values["delivery"] = values["delivery"] and Delivery(values["delivery"])
-    return KnownVen(**values, mail_at=-math.inf if row[-1] else math.inf)
+    return CachedVen(**values, next_message_due=-math.inf if row[-1] else math.inf)
 
 
-def load_all(connection: sa.Connection) -> dict[int, KnownVen]:
+def load_all(connection: sa.Connection) -> dict[int, CachedVen]:
     return {ven.id: ven for ven in map(_ven, connection.execute(_SELECT.order_by(vens.c.id)))}
 
 
-def load(connection: sa.Connection, keys: Collection[int]) -> dict[int, KnownVen]:
+def load(connection: sa.Connection, keys: Collection[int]) -> dict[int, CachedVen]:
     rows = (row for chunk in chunks(keys) for row in connection.execute(_BY_KEYS, {"keys": chunk}))
     return {ven.id: ven for ven in map(_ven, rows)}
 
 
-def find_all(connection: sa.Connection, column: str, value: object) -> list[KnownVen]:
+def find_all(connection: sa.Connection, column: str, value: object) -> list[CachedVen]:
     return [] if value is None else [_ven(row) for row in connection.execute(_BY[column], {"value": value})]
 
 
-def find(connection: sa.Connection, column: str, value: object) -> KnownVen | None:
+def find(connection: sa.Connection, column: str, value: object) -> CachedVen | None:
     return next(iter(find_all(connection, column, value)), None)
 
 
-def get(connection: sa.Connection, ven_id: str) -> KnownVen:
+def get(connection: sa.Connection, ven_id: str) -> CachedVen:
     ven = find(connection, "ven_id", ven_id) if is_name(ven_id) else None  # PostgreSQL takes no NUL
     if ven is None:
         raise NotFound(f"no VEN is enrolled with the ID {ven_id!r}")
@@ -81,7 +83,7 @@ def save(connection: sa.Connection, ven: StoredVen) -> None:
         connection.execute(_UPDATE, {"key": ven.id, **values})
     else:
         ven.id = connection.execute(vens.insert().returning(vens.c.id), values).scalar_one()
-    note(connection, Changed.VEN, [ven.id])
+    log_change(connection, Changed.VEN, [ven.id])
 
 
 def wipe_session(connection: sa.Connection, key: int) -> None:
@@ -93,7 +95,8 @@ def wipe_session(connection: sa.Connection, key: int) -> None:
 def unregister(connection: sa.Connection, ven: StoredVen) -> None:
     wipe_session(connection, ven.id)
     connection.execute(tables.opts.delete().where(tables.opts.c.ven == ven.id))
-    ven.state, ven.delivery, ven.address = Standing.ENROLLED, None, None
+    ven.state = next_registration_state(ven.state, RegistrationTrigger.END)
+    ven.delivery = ven.address = None
     save(connection, ven)
 
 
@@ -104,7 +107,7 @@ def remove(connection: sa.Connection, key: int) -> None:
     for table in (tables.points, tables.opts, tables.answers, tables.traces):
         connection.execute(table.delete().where(table.c.ven == key))
     connection.execute(vens.delete().where(vens.c.id == key))
-    note(connection, Changed.VEN, [key])
+    log_change(connection, Changed.VEN, [key])
 
 
 def revoke(connection: sa.Connection, credential: str, now: datetime) -> None:
@@ -121,5 +124,5 @@ def is_revoked(connection: sa.Connection, credential: str) -> bool:
     return connection.execute(revocations.select().filter_by(credential=credential)).first() is not None
 
 
-def store_sightings(connection: sa.Connection, sightings: list[tuple[int, datetime | None]]) -> None:
+def flush_last_seen(connection: sa.Connection, sightings: list[tuple[int, datetime | None]]) -> None:
     connection.execute(_SIGHTING, [{"key": key, "at": at} for key, at in sightings])

@@ -1,4 +1,4 @@
-"""EiEvent."""
+"""The EiEvent service: lists of events out, and answers in."""
 
 import math
 import random
@@ -19,40 +19,42 @@ from ...schemas import (
 )
 from .._cluster._replica import Node
 from .._handlers import log
+from .._model._answers import NO_ANSWER, Answer, is_acknowledged, is_repeat
 from .._model._event_cache import StoredEvent
-from .._model._ven_cache import KnownVen
+from .._model._ven_cache import CachedVen
 from .._records import EventAnswer
 from .._store import _changes, _events
 from .._store._events import Pair
 from . import _event_rules as rules
-from ._event_rules import NO_ANSWER, Answer
 from ._rejection import success
 
-_Submission = tuple[KnownVen, list[tuple[StoredEvent, EventResponse]], datetime]
+_Submission = tuple[CachedVen, list[tuple[StoredEvent, EventResponse]], datetime]
 
 
-async def request_event(node: Node, ven: KnownVen, request: RequestEvent, profile: Profile) -> Message:
+async def request_event(node: Node, ven: CachedVen, request: RequestEvent, profile: Profile) -> Message:
     profile = Profile.A if Profile.A in (profile, ven.profile) else Profile.B
-    message = await distribution(node, ven, success(request), profile, always=True, limit=request.reply_limit)
+    message = await build_event_list(
+        node, ven, success(request), profile, always=True, limit=request.reply_limit
+    )
     assert message is not None
     return message
 
 
-def has_news(node: Node, ven: KnownVen) -> bool:
+def has_unsent_events(node: Node, ven: CachedVen) -> bool:
     """Whether the VEN may need its list of events. It asks only this node's memory."""
-    if node.clock.monotonic() >= ven.resend_at:
+    if node.clock.monotonic() >= ven.events_resend_due:
         return True
-    if ven.served != node.catalog.revision:
-        events = rules.events_of(node.catalog, ven, ven.profile, node.clock.now())
-        if any(stored.revision > ven.served for stored in events):
+    if ven.served_revision != node.event_cache.revision:
+        events = rules.events_of(node.event_cache, ven, ven.profile, node.clock.now())
+        if any(stored.revision > ven.served_revision for stored in events):
             return True
-        ven.served = node.catalog.revision
+        ven.served_revision = node.event_cache.revision
     return False
 
 
-async def distribution(
+async def build_event_list(
     node: Node,
-    ven: KnownVen,
+    ven: CachedVen,
     outcome: Outcome | None,
     profile: Profile | None,
     *,
@@ -62,27 +64,25 @@ async def distribution(
     """The VEN's complete list, or None if it has nothing new (rule 502) and no answer is overdue."""
     # Another node may just have sent a newer list, and the VEN cancels whatever this one leaves out.
     for has_caught_up in (False, True):
-        now, revision, sequence = node.clock.now(), node.catalog.revision, node.sequence
-        events = rules.events_of(node.catalog, ven, profile, now)
+        now, revision, sequence = node.clock.now(), node.event_cache.revision, node.sequence
+        events = rules.events_of(node.event_cache, ven, profile, now)
         latest, answers = await node.database._read_each(
             _load_answers, [(each.id, ven.id) for each in events]
         )
         if latest == sequence or has_caught_up:
             break
         await node.catch_up()
-    events = rules.listed(events, ven, answers, now)
-    unheard = [
-        each for each in events if not rules.is_acknowledged(each, ven, answers.get(each.id, NO_ANSWER))
-    ]
+    events = rules.select_listed_events(events, ven, answers, now)
+    unheard = [each for each in events if not is_acknowledged(each, ven, answers.get(each.id, NO_ANSWER))]
     unanswered = tuple(each.id for each in unheard if each.event.response_required)
-    is_due = always or any(each.revision > ven.served for each in unheard)
-    is_due = is_due or (bool(unanswered) and node.clock.monotonic() >= ven.resend_at)  # rule 52
+    is_due = always or any(each.revision > ven.served_revision for each in unheard)
+    is_due = is_due or (bool(unanswered) and node.clock.monotonic() >= ven.events_resend_due)  # rule 52
     if limit is None or limit >= len(events):
-        ven.served, ven.unanswered = revision, unanswered
+        ven.served_revision, ven.unanswered = revision, unanswered
         if not unanswered:
-            ven.resend_at = math.inf
-        elif is_due or ven.resend_at == math.inf:
-            ven.resend_at = node.clock.monotonic() + node.settings.redeliver_after.total_seconds()
+            ven.events_resend_due = math.inf
+        elif is_due or ven.events_resend_due == math.inf:
+            ven.events_resend_due = node.clock.monotonic() + node.settings.redeliver_after.total_seconds()
     if not is_due:
         return None
     return DistributeEvent(
@@ -100,11 +100,13 @@ def _load_answers(connection: sa.Connection, wanted: list[list[Pair]]) -> list[t
 
 
 async def find_event(node: Node, event_id: str) -> StoredEvent | None:
-    """One that ended a while ago is no longer in memory, and a late answer to it still counts."""
-    return node.catalog.by_id.get(event_id) or await node.database.read(lambda c: _events.find(c, event_id))
+    """Look an event up, in the database if it ended too long ago to be cached. A late answer still counts."""
+    return node.event_cache.by_id.get(event_id) or await node.database.read(
+        lambda c: _events.find(c, event_id)
+    )
 
 
-async def created_event(node: Node, ven: KnownVen, message: CreatedEvent) -> Message:
+async def created_event(node: Node, ven: CachedVen, message: CreatedEvent) -> Message:
     responses = []
     if not message.outcome.ok:  # rule 25
         outcome = message.outcome
@@ -123,14 +125,14 @@ async def created_event(node: Node, ven: KnownVen, message: CreatedEvent) -> Mes
                 (rules.check_version(stored, ven, response.event_id, response.modification_number), response)
             )
     if responses:
-        waiting, revision = ven.unanswered, ven.served
+        waiting, revision = ven.unanswered, ven.served_revision
         for answer in await node.database._write_each(_store_answers, (ven, responses, node.clock.now())):
             node.handlers.notify(node.handlers.opt, answer, ven.ven_id)
-        if ven.unanswered is waiting and ven.served == revision:  # no newer list went out meanwhile
+        if ven.unanswered is waiting and ven.served_revision == revision:  # no newer list went out meanwhile
             done = {stored.id for stored, _ in responses}
             ven.unanswered = tuple(key for key in waiting if key not in done)
             if not ven.unanswered:
-                ven.resend_at = math.inf
+                ven.events_resend_due = math.inf
     return Response(outcome=success(message), ven_id=ven.ven_id)
 
 
@@ -144,10 +146,10 @@ def _store_answers(connection: sa.Connection, submissions: list[_Submission]) ->
         for stored, response in responses:
             pair, event_id = (stored.id, ven.id), stored.event.event_id
             before = answers.get(pair, NO_ANSWER)
-            after = rules.answered(before, stored, ven, response, now)
+            after = rules.apply_response(before, stored, ven, response, now)
             if after != before:
                 answers[pair] = changed[pair] = after
-                if not rules.says_the_same(before, after):
+                if not is_repeat(before, after):
                     news.append(after.record(event_id, ven.ven_id))
         results.append(news)
     _events.save_answers(connection, changed)

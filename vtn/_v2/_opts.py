@@ -1,4 +1,4 @@
-"""EiOpt."""
+"""The EiOpt service: opts for one event, and opt schedules."""
 
 from dataclasses import replace
 
@@ -6,16 +6,18 @@ import sqlalchemy as sa
 
 from ...schemas import CanceledOpt, CancelOpt, Code, CreatedOpt, CreateOpt, Message
 from .._cluster._replica import Node
-from .._model._ven_cache import KnownVen
+from .._errors import Rejected
+from .._model._answers import NO_ANSWER, Answer
+from .._model._ven_cache import CachedVen
 from .._records import OptSchedule
 from .._store import _events, _opts
-from ._event_rules import NO_ANSWER, Answer, check_version
+from ._event_rules import check_version
 from ._events import find_event
-from ._opt_rules import check_opt, opted
-from ._rejection import Rejected, success
+from ._opt_rules import apply_opt, check_opt
+from ._rejection import success
 
 
-async def create_opt(node: Node, ven: KnownVen, request: CreateOpt) -> Message:
+async def create_opt(node: Node, ven: CachedVen, request: CreateOpt) -> Message:
     check_opt(request, ven)
     now, handlers = node.clock.now(), node.handlers
     content = replace(request, request_id="")  # a retry may bear a new one
@@ -30,7 +32,7 @@ async def create_opt(node: Node, ven: KnownVen, request: CreateOpt) -> Message:
     def work(connection: sa.Connection) -> Answer | None:
         pair = (stored.id, ven.id)
         before = _events.load_answers(connection, [pair]).get(pair, NO_ANSWER)
-        after = opted(before, stored, ven, request, now)
+        after = apply_opt(before, stored, ven, request, now)
         _opts.add(connection, ven.id, content, stored.id, now)
         if after == before:
             return None
@@ -42,7 +44,7 @@ async def create_opt(node: Node, ven: KnownVen, request: CreateOpt) -> Message:
     return CreatedOpt(outcome=success(request), opt_id=request.opt_id)
 
 
-async def cancel_opt(node: Node, ven: KnownVen, request: CancelOpt) -> Message:
+async def cancel_opt(node: Node, ven: CachedVen, request: CancelOpt) -> Message:
     now = node.clock.now()
 
     def work(connection: sa.Connection) -> list[OptSchedule]:

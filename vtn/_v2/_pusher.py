@@ -11,17 +11,16 @@ from ... import schemas
 from ...schemas import Code, Message
 from ...transport import Backoff, TransportError
 from .._cluster._replica import Node
-from .._errors import DatabaseUnavailable
+from .._errors import DatabaseUnavailable, Rejected
 from .._handlers import Tasks, log
-from .._model._ven_cache import KnownVen
+from .._model._ven_cache import CachedVen
 from .._store import _outbox
-from .._store._outbox import Mail
-from ._events import distribution, has_news
-from ._polling import URGENT, give_up
-from ._rejection import Rejected
+from .._store._outbox import QueuedMessage
+from ._events import build_event_list, has_unsent_events
+from ._polling import URGENT, abandon_message
 from ._router import SERVICES
 
-Send = Callable[[KnownVen, Message], Awaitable[Message | None]]
+Send = Callable[[CachedVen, Message], Awaitable[Message | None]]
 
 _AT_ONCE = 500
 _RETRIES_AT_ONCE = 100
@@ -36,8 +35,8 @@ _ANSWERS: dict[type[Message], type[Message]] = {
 
 
 @dataclass(slots=True)
-class _Courier:
-    news: asyncio.Event = field(default_factory=asyncio.Event)
+class _PushState:
+    changes: asyncio.Event = field(default_factory=asyncio.Event)
     revived: asyncio.Event = field(default_factory=asyncio.Event)
 
 
@@ -49,89 +48,94 @@ class Pusher:
         self._send = send
         self._is_leader = is_leader
         self._tasks = tasks
-        self._couriers: dict[KnownVen, _Courier] = {}
+        self._pushes: dict[CachedVen, _PushState] = {}
         self._first_tries = asyncio.Semaphore(_AT_ONCE)
         self._retries = asyncio.Semaphore(_RETRIES_AT_ONCE)
 
-    def consider(self, vens: Iterable[KnownVen], *, revived: bool = False) -> None:
-        """`revived` says that these may be reachable again, so that they need not sit out their back-off."""
+    def wake(self, vens: Iterable[CachedVen], *, revived: bool = False) -> None:
+        """Push what waits for these VENs. With `revived` they may be reachable again, and skip their
+        back-off.
+        """
         if not self._is_leader():
             return
         for ven in vens:
-            if courier := self._couriers.get(ven):
-                courier.news.set()
+            if push := self._pushes.get(ven):
+                push.changed.set()
                 if revived:
-                    courier.revived.set()
+                    push.revived.set()
             elif ven.is_pushed_to and (
-                min(ven.mail_at, ven.resend_at) < math.inf or has_news(self._node, ven)
+                min(ven.next_message_due, ven.events_resend_due) < math.inf
+                or has_unsent_events(self._node, ven)
             ):
-                self._couriers[ven] = courier = _Courier()
-                self._tasks.spawn(self._serve(ven, courier), f"push to {ven.ven_id}")
+                self._pushes[ven] = push = _PushState()
+                self._tasks.spawn(self._serve(ven, push), f"push to {ven.ven_id}")
 
-    async def _serve(self, ven: KnownVen, courier: _Courier) -> None:
+    async def _serve(self, ven: CachedVen, push: _PushState) -> None:
         clock, backoff, failing = self._node.clock, Backoff(), False
         try:
-            while self._is_leader() and ven in self._node.fleet.pushed_to:
-                courier.news.clear()
-                courier.revived.clear()
+            while self._is_leader() and ven in self._node.ven_cache.pushed_to:
+                push.changed.clear()
+                push.revived.clear()
                 try:
                     async with self._retries if failing else self._first_tries:
                         sent = (
                             self._is_leader()
-                            and ven in self._node.fleet.pushed_to
+                            and ven in self._node.ven_cache.pushed_to
                             and await self._push_next(ven)
                         )
                 except (TransportError, DatabaseUnavailable) as error:
                     if not failing:
                         log.warning("cannot push to VEN %r, and will keep trying: %s", ven.ven_id, error)
                     failing = True
-                    await clock.wait(courier.revived, backoff.next(getattr(error, "retry_after", None)))
+                    await clock.wait(push.revived, backoff.next(getattr(error, "retry_after", None)))
                     continue
                 failing = False
                 backoff.reset()
-                if sent or courier.news.is_set():
+                if sent or push.changed.is_set():
                     continue
-                if (due_at := min(ven.mail_at, ven.resend_at)) == math.inf:
+                if (due_at := min(ven.next_message_due, ven.events_resend_due)) == math.inf:
                     return
                 wait = max(due_at - clock.monotonic(), 0) + 0.001
-                await clock.wait(courier.news, timedelta(seconds=wait))
+                await clock.wait(push.changed, timedelta(seconds=wait))
         finally:
-            del self._couriers[ven]
+            del self._pushes[ven]
 
-    async def _push_next(self, ven: KnownVen) -> bool:
+    async def _push_next(self, ven: CachedVen) -> bool:
         node = self._node
-        mails = []
-        if ven.mail_at < math.inf:
-            ven.mail_at = math.inf  # news that comes in meanwhile lowers it again
+        queue = []
+        if ven.next_message_due < math.inf:
+            ven.next_message_due = math.inf  # a change that comes in meanwhile lowers it again
             try:
-                mails = await node.database.read(lambda connection: _outbox.of_ven(connection, ven.id))
+                queue = await node.database.read(lambda connection: _outbox.of_ven(connection, ven.id))
             except BaseException:
-                ven.mail_at = -math.inf
+                ven.next_message_due = -math.inf
                 raise
-        if mails:
-            ven.mail_at = -math.inf
-        mail = next((each for each in mails if each.is_a(*URGENT)), None)
-        if mail is None and has_news(node, ven) and await self._push_events(ven, always=False):
+        if queue:
+            ven.next_message_due = -math.inf
+        queued = next((each for each in queue if each.is_a(*URGENT)), None)
+        if queued is None and has_unsent_events(node, ven) and await self._push_events(ven, always=False):
             return True
-        mail = mail or next(iter(mails), None)
-        if mail is None:
+        queued = queued or next(iter(queue), None)
+        if queued is None:
             return False
-        if wait := mail.wait(node.clock.now(), node.settings.redeliver_after):  # rule 309: all else waits too
-            ven.mail_at = node.clock.monotonic() + wait.total_seconds()
-            ven.resend_at = max(ven.resend_at, ven.mail_at)
+        if wait := queued.wait(
+            node.clock.now(), node.settings.redeliver_after
+        ):  # rule 309: all else waits too
+            ven.next_message_due = node.clock.monotonic() + wait.total_seconds()
+            ven.events_resend_due = max(ven.events_resend_due, ven.next_message_due)
             return False
-        await self._push_mail(ven, mail)
+        await self._push_queued_message(ven, queued)
         return True
 
-    async def _push_events(self, ven: KnownVen, *, always: bool) -> bool:
-        message = await distribution(self._node, ven, None, ven.profile, always=always)
+    async def _push_events(self, ven: CachedVen, *, always: bool) -> bool:
+        message = await build_event_list(self._node, ven, None, ven.profile, always=always)
         if message is None:
             return False
         try:
             reply = await self._send(ven, message)
         except TransportError as error:
             if error.status not in _NEVER_ACCEPTED:
-                ven.served = 0
+                ven.served_revision = 0
                 raise
             log.warning("VEN %r does not take its events: %s", ven.ven_id, error)
             return True
@@ -139,33 +143,33 @@ class Pusher:
             await self._take_answer(ven, reply)
         return True
 
-    async def _push_mail(self, ven: KnownVen, mail: Mail) -> None:
-        node, message = self._node, mail.message()
+    async def _push_queued_message(self, ven: CachedVen, queued: QueuedMessage) -> None:
+        node, message = self._node, queued.message()
         try:
             if message is None:
                 await self._push_events(ven, always=True)
             else:
-                await self._exchange(ven, mail, message)
+                await self._exchange(ven, queued, message)
         except TransportError as error:
             if error.status not in _NEVER_ACCEPTED:
                 raise
             reason, now = str(error), node.clock.now()
-            await node.change(lambda connection: give_up(connection, mail, reason, now))
+            await node.change(lambda connection: abandon_message(connection, queued, reason, now))
         else:
-            await node.change(lambda connection: _outbox.remove(connection, [mail]))
+            await node.change(lambda connection: _outbox.remove(connection, [queued]))
 
-    async def _exchange(self, ven: KnownVen, mail: Mail, message: Message) -> None:
+    async def _exchange(self, ven: CachedVen, queued: QueuedMessage, message: Message) -> None:
         reply = await self._send(ven, message)
         outcome: schemas.Outcome = getattr(reply, "outcome", None) or schemas.Outcome()
-        if outcome.code == Code.NOT_REGISTERED and not mail.is_a(schemas.CancelPartyRegistration):
+        if outcome.code == Code.NOT_REGISTERED and not queued.is_a(schemas.CancelPartyRegistration):
             raise TransportError("it says that it is not registered", retryable=True)
         if expected := _ANSWERS.get(type(message)):
             # A reply belongs to its HTTP request, whatever it echoes; and some VENs send a bare oadrResponse.
             answer: Any = reply if isinstance(reply, expected) else expected()
-            paired = replace(answer, outcome=replace(outcome, request_id=mail.request_id))
+            paired = replace(answer, outcome=replace(outcome, request_id=queued.request_id))
             await self._take_answer(ven, paired)
 
-    async def _take_answer(self, ven: KnownVen, answer: Message) -> None:
+    async def _take_answer(self, ven: CachedVen, answer: Message) -> None:
         try:
             await SERVICES[type(answer)](self._node, ven, answer)
         except Rejected as error:

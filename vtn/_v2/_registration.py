@@ -1,4 +1,4 @@
-"""EiRegisterParty."""
+"""The EiRegisterParty service."""
 
 from datetime import datetime
 
@@ -8,22 +8,26 @@ from ... import schemas
 from ...schemas import Code, CreatedPartyRegistration, CreatePartyRegistration, Message, Profile
 from ...transport import Peer
 from .._cluster._replica import Node
+from .._errors import Rejected
 from .._model._settings import Settings
-from .._model._ven_cache import KnownVen, Standing, StoredVen
+from .._model._states import RegistrationState
+from .._model._ven_cache import CachedVen, StoredVen
 from .._records import Delivery
 from .._store import _outbox, _vens
 from . import _registration_rules as rules
-from ._rejection import Rejected, success, supported_profiles
+from ._rejection import success, supported_profiles
 from ._subscriptions import own_metadata
 
 
 def query(node: Node, request: schemas.QueryRegistration, peer: Peer) -> Message:
-    """Anyone who passes the transport may ask."""
+    """Answer an oadrQueryRegistration, which anyone who passes the transport may send."""
     try:
-        ven = rules.identify(node.fleet, peer, None, node.settings)
+        ven = rules.identify(node.ven_cache, peer, None, node.settings)
     except Rejected:
         return _created(request, None, node.settings)
-    return _created(request, ven if ven.state is Standing.REGISTERED else None, node.settings)  # rule 404
+    return _created(
+        request, ven if ven.state is RegistrationState.REGISTERED else None, node.settings
+    )  # rule 404
 
 
 async def register(
@@ -34,20 +38,22 @@ async def register(
 
     def work(connection: sa.Connection) -> tuple[StoredVen, bool]:
         before = _find_or_admit(connection, request, peer, settings)
-        ven = rules.registered(before, request, peer, now, settings)
-        if unless_registered and before.state is not Standing.ENROLLED:
+        ven = rules.apply_registration(before, request, peer, now, settings)
+        if unless_registered and before.state is not RegistrationState.ENROLLED:
             return before, False
         _vens.save(connection, ven)
         if request.registration_id:
-            mails = _outbox.of_ven(connection, ven.id)
-            _outbox.remove(connection, [mail for mail in mails if mail.is_a(schemas.RequestReregistration)])
+            queue = _outbox.of_ven(connection, ven.id)
+            _outbox.remove(
+                connection, [queued for queued in queue if queued.is_a(schemas.RequestReregistration)]
+            )
             return ven, False
         begin_session(connection, ven, metadata(ven.ven_id), now, known_before=bool(before.registration_id))
         return ven, True
 
     ven, is_new = await node.change(work)
-    if known := node.fleet.by_key.get(ven.id):
-        node.saw(known, node.clock.monotonic())
+    if known := node.ven_cache.by_key.get(ven.id):
+        node.note_last_seen(known, node.clock.monotonic())
     if is_new:
         node.handlers.notify(node.handlers.registration, (known or ven).record(), ven.ven_id)
     return _created(request, ven, settings)
@@ -78,7 +84,7 @@ def _find_or_admit(
     else:
         namesakes = _vens.find_all(connection, "name", request.ven_name or None)
         ven = next((each for each in namesakes if not each.fingerprint and not each.jid), None)
-    return ven or rules.newcomer(
+    return ven or rules.admit_new_ven(
         request, peer, _vens.find(connection, "ven_id", request.ven_id or None), settings
     )
 
@@ -94,7 +100,9 @@ def _created(request: Message, ven: StoredVen | None, settings: Settings) -> Mes
     )
 
 
-async def cancel_registration(node: Node, ven: KnownVen, request: schemas.CancelPartyRegistration) -> Message:
+async def cancel_registration(
+    node: Node, ven: CachedVen, request: schemas.CancelPartyRegistration
+) -> Message:
     if request.registration_id != ven.registration_id:
         rules.check_registered(ven)
     rules.check_registration_id(ven, request.registration_id)
@@ -105,9 +113,9 @@ async def cancel_registration(node: Node, ven: KnownVen, request: schemas.Cancel
 
 
 async def canceled_registration(
-    node: Node, ven: KnownVen, answer: schemas.CanceledPartyRegistration
+    node: Node, ven: CachedVen, answer: schemas.CanceledPartyRegistration
 ) -> Message:
-    if ven.state is Standing.REGISTERED:
+    if ven.state is RegistrationState.REGISTERED:
         raise Rejected(Code.OUT_OF_SEQUENCE, "the VTN has not cancelled this registration")
     if ven.registration_id is None:
         rules.check_registered(ven)
@@ -115,21 +123,21 @@ async def canceled_registration(
     return schemas.Response(outcome=success(answer), ven_id=ven.ven_id)
 
 
-async def unregister(node: Node, known: KnownVen, registration_id: str | None) -> None:
+async def unregister(node: Node, known: CachedVen, registration_id: str | None) -> None:
     def work(connection: sa.Connection) -> StoredVen | None:
         ven = _vens.find(connection, "id", known.id)
-        if ven is None or ven.state is Standing.ENROLLED or ven.registration_id != registration_id:
+        if ven is None or ven.state is RegistrationState.ENROLLED or ven.registration_id != registration_id:
             return None
-        is_news = ven.state is Standing.REGISTERED
+        was_registered = ven.state is RegistrationState.REGISTERED
         _vens.unregister(connection, ven)  # rule 407
-        return ven if is_news else None
+        return ven if was_registered else None
 
     if ven := await node.change(work):
         node.handlers.notify(node.handlers.unregistration, ven.record(), ven.ven_id)
 
 
-async def response(node: Node, ven: KnownVen, answer: schemas.Response) -> Message:
+async def response(node: Node, ven: CachedVen, answer: schemas.Response) -> Message:
     await node.change(
-        lambda connection: _outbox.answered(connection, ven.id, schemas.RequestReregistration, "")
+        lambda connection: _outbox.remove_answered(connection, ven.id, schemas.RequestReregistration, "")
     )
     return schemas.Response(outcome=success(answer), ven_id=ven.ven_id)

@@ -1,10 +1,4 @@
-"""Who a peer is, and how its registration changes.
-
-enrolled --- oadrCreatePartyRegistration, or a first 2.0a request ---> registered
-registered --- the same again: new (all is wiped) or with its IDs (details updated) ---> registered
-registered --- the VEN cancels ---> enrolled
-registered --- the VTN cancels ---> leaving --- the VEN confirms, or never does ---> enrolled
-"""
+"""Who a peer is, and what its request to register means."""
 
 from dataclasses import replace
 from datetime import datetime
@@ -12,11 +6,12 @@ from typing import TypeVar
 
 from ...schemas import Code, CreatePartyRegistration, Profile, TransportName
 from ...transport import Peer
+from .._errors import Rejected
 from .._model._settings import Settings
+from .._model._states import RegistrationState, RegistrationTrigger, can_trigger, next_registration_state
 from .._model._validation import LONGEST_NAME, is_name, new_id
-from .._model._ven_cache import Fleet, KnownVen, Standing, StoredVen
+from .._model._ven_cache import CachedVen, StoredVen, VenCache
 from .._records import Delivery
-from ._rejection import Rejected
 
 _Ven = TypeVar("_Ven", bound=StoredVen)
 
@@ -25,7 +20,7 @@ def is_anonymous(peer: Peer) -> bool:
     return peer.fingerprint is None and peer.jid is None
 
 
-def identify(fleet: Fleet, peer: Peer, ven_id: str | None, settings: Settings) -> KnownVen:
+def identify(fleet: VenCache, peer: Peer, ven_id: str | None, settings: Settings) -> CachedVen:
     """The enrolled VEN that sent a message bearing `ven_id`."""
     if peer.jid is not None:
         ven = fleet.by_jid.get(peer.jid)
@@ -52,7 +47,7 @@ def check_access(ven: StoredVen, peer: Peer, settings: Settings) -> None:
 
 
 def check_registered(ven: StoredVen) -> None:
-    if ven.state is Standing.ENROLLED:
+    if ven.state is RegistrationState.ENROLLED:
         raise Rejected(Code.NOT_REGISTERED, "this VEN is not registered; register first")  # rule 517
 
 
@@ -66,7 +61,7 @@ def check_registration_id(ven: StoredVen, registration_id: str) -> None:
         raise Rejected(Code.INVALID_ID, f"{registration_id!r} is not this VEN's registrationID")
 
 
-def newcomer(
+def admit_new_ven(
     request: CreatePartyRegistration, peer: Peer, named: StoredVen | None, settings: Settings
 ) -> StoredVen:
     """The VEN to enrol for a peer that matches none. `named` is the one that has the venID it claims."""
@@ -76,7 +71,9 @@ def newcomer(
     if request.registration_id:
         code = Code.INVALID_ID if is_anonymous(peer) else Code.NOT_REGISTERED
         raise Rejected(code, "this VTN has no such registration; register anew, with no registrationID")
-    if named is not None and (named.fingerprint or named.jid or named.state is not Standing.ENROLLED):
+    if named is not None and (
+        named.fingerprint or named.jid or named.state is not RegistrationState.ENROLLED
+    ):
         raise Rejected(Code.INVALID_ID, f"the venID {request.ven_id!r} belongs to another VEN")  # rule 70
     if not all(is_name(text) for text in (request.ven_id, request.ven_name) if text):
         raise Rejected(
@@ -87,20 +84,21 @@ def newcomer(
     return replace(ven, fingerprint=peer.fingerprint, jid=peer.jid)
 
 
-def registered(
+def apply_registration(
     ven: _Ven, request: CreatePartyRegistration, peer: Peer, now: datetime, settings: Settings
 ) -> _Ven:
     """The VEN as it stands after this registration or re-registration."""
     check_access(ven, peer, settings)
     check_ven_id(ven, request.ven_id)  # rule 402
     if request.registration_id:
-        if ven.state is not Standing.REGISTERED:
+        if not can_trigger(ven.state, RegistrationTrigger.RENEW):
             raise Rejected(
                 Code.NOT_REGISTERED, "that registration is cancelled; register with no registrationID"
             )
         check_registration_id(ven, request.registration_id)
     else:  # rule 406
-        ven = replace(ven, state=Standing.REGISTERED, registration_id=new_id(), registered_at=now)
+        state = next_registration_state(ven.state, RegistrationTrigger.REGISTER)
+        ven = replace(ven, state=state, registration_id=new_id(), registered_at=now)
     delivery, address = _route(request, peer, settings)
     return replace(
         ven, profile=request.profile, delivery=delivery, address=address, report_only=request.report_only

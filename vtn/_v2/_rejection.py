@@ -1,16 +1,9 @@
 """Logical errors, and the reply in which each travels."""
 
 from ... import schemas
-from ...schemas import Code, Message, Outcome, Profile, SupportedProfile, TransportName
+from ...schemas import Message, Outcome, Profile, SupportedProfile, TransportName
+from .._errors import Rejected
 from .._model._settings import Settings
-
-
-class Rejected(Exception):
-    """A request is valid XML but logically wrong. Nothing of it is stored."""
-
-    def __init__(self, code: Code, reason: str) -> None:
-        super().__init__(reason)
-        self.code = code
 
 
 def success(request: Message) -> Outcome:

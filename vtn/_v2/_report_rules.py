@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from typing import Any
 
 from ...schemas import (
     Code,
@@ -17,41 +17,13 @@ from ...schemas import (
     RequestedPoint,
     ResourceStatus,
 )
+from .._errors import Rejected
+from .._model._reports import METADATA, Sample
 from .._model._settings import Settings
-from .._model._validation import LONGEST_NAME, is_name, new_id
-from ._rejection import Rejected
+from .._model._validation import new_id
 
-METADATA = "METADATA"  # rule 327
 _ZERO = timedelta(0)
 _SECOND = timedelta(seconds=1)
-
-
-class Sample(NamedTuple):
-    r_id: str
-    start: datetime
-    duration: timedelta | None
-    value: float | None
-    quality: str | None
-    details: dict[str, Any] | None
-
-
-def offered(reports: Iterable[Report]) -> dict[str, Report]:
-    """The offers by specifier. Some VENs split one over several reports, against rule 308."""
-    offers: dict[str, Report] = {}
-    for report in reports:
-        earlier = offers.get(report.specifier_id, replace(report, points=()))
-        points = {point.r_id: point for point in earlier.points}
-        for point in report.points:
-            if not (is_name(point.r_id) and is_name(report.specifier_id)) or report.specifier_id == METADATA:
-                reason = (
-                    f"an rID or reportSpecifierID must be 1 to {LONGEST_NAME} characters, and not {METADATA}"
-                )
-                raise Rejected(Code.INVALID_ID, reason)
-            if points.setdefault(point.r_id, point) != point:  # rule 308
-                raise Rejected(Code.INVALID_DATA, f"{report.specifier_id!r} describes {point.r_id!r} twice")
-        if points:
-            offers[report.specifier_id] = replace(earlier, points=tuple(points.values()))
-    return offers
 
 
 def is_history(offer: Report) -> bool:
@@ -100,7 +72,7 @@ def new_request(
     )
 
 
-def drafted(
+def draft_request(
     offer: Report,
     r_ids: Sequence[str],
     every: timedelta | None,
@@ -167,11 +139,6 @@ def check_request(request: ReportRequest, offers: Mapping[str, Report]) -> None:
         raise Rejected(
             Code.INVALID_DATA, f"report {offer.specifier_id!r} holds only {offer.duration} of data"
         )
-
-
-def has_ended(request: ReportRequest, now: datetime) -> bool:
-    end = request.period.end if request.period and request.report_every else None
-    return end is not None and end <= now  # rule 325
 
 
 def samples_of(report: Report, r_ids: Collection[str]) -> list[Sample]:

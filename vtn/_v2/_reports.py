@@ -1,4 +1,4 @@
-"""EiReport, for the reports that VENs offer."""
+"""The EiReport service, for the reports that VENs offer."""
 
 import contextlib
 from dataclasses import dataclass, field, replace
@@ -9,20 +9,21 @@ import sqlalchemy as sa
 from ... import schemas
 from ...schemas import CancelReport, Code, CreateReport, Message, RegisterReport, ReportRequest, UpdateReport
 from .._cluster._replica import Node
-from .._errors import DatabaseUnavailable
+from .._errors import DatabaseUnavailable, Rejected
 from .._handlers import log
+from .._model._reports import OPEN, has_ended, offers_by_specifier
 from .._model._settings import Settings
 from .._model._validation import new_id
-from .._model._ven_cache import KnownVen
+from .._model._ven_cache import CachedVen
 from .._records import Reading, RequestState
 from .._store import _outbox, _readings, _reports
 from .._store._readings import Batch
-from .._store._reports import OPEN, StoredRequest
+from .._store._reports import StoredRequest
 from . import _report_rules as rules
-from ._rejection import Rejected, success
+from ._rejection import success
 
 
-async def register_report(node: Node, ven: KnownVen, message: RegisterReport) -> Message:
+async def register_report(node: Node, ven: CachedVen, message: RegisterReport) -> Message:
     now = node.clock.now()
     requests = await node.change(
         lambda connection: _take_metadata(connection, ven.id, message, now, node.settings)
@@ -33,7 +34,7 @@ async def register_report(node: Node, ven: KnownVen, message: RegisterReport) ->
 def _take_metadata(
     connection: sa.Connection, ven: int, message: RegisterReport, now: datetime, settings: Settings
 ) -> list[ReportRequest]:
-    offers = rules.offered(message.reports)
+    offers = offers_by_specifier(message.reports)
     is_new = _reports.save_offers(connection, ven, message)
     _outbox.release(connection, ven)
     running = [each for each in _reports.requests_of(connection, ven) if each.state in OPEN]
@@ -58,7 +59,7 @@ def _take_metadata(
         (request, None) for request in rules.default_requests(offers.values(), now, settings)
     ]
     for old in running:  # ask again for what the operator wanted, if it is still to be had
-        if old.origin is not None and not rules.has_ended(request := old.request, now):
+        if old.origin is not None and not has_ended(request := old.request, now):
             with contextlib.suppress(Rejected):
                 rules.check_request(request, offers)
                 wanted.append((replace(request, report_request_id=new_id()), old.origin))
@@ -69,16 +70,20 @@ def _take_metadata(
     return [request for request, _ in wanted]  # rule 344
 
 
-def _withdraw(connection: sa.Connection, ven: int, requests: list[StoredRequest]) -> list[_outbox.Mail]:
+def _withdraw(
+    connection: sa.Connection, ven: int, requests: list[StoredRequest]
+) -> list[_outbox.QueuedMessage]:
     """Take any oadrCreateReport for these out of the outbox."""
     ids = {request.message_id for request in requests}
     if not any(map(_outbox.is_our_request_id, ids)):
         return []
-    mails = [
-        mail for mail in _outbox.of_ven(connection, ven) if mail.is_a(CreateReport) and mail.request_id in ids
+    queue = [
+        queued
+        for queued in _outbox.of_ven(connection, ven)
+        if queued.is_a(CreateReport) and queued.request_id in ids
     ]
-    _outbox.remove(connection, mails)
-    return mails
+    _outbox.remove(connection, queue)
+    return queue
 
 
 def _note_delivery(connection: sa.Connection, requests: list[StoredRequest], now: datetime) -> None:
@@ -92,7 +97,7 @@ def _note_delivery(connection: sa.Connection, requests: list[StoredRequest], now
 
 
 def cancel(
-    connection: sa.Connection, ven: KnownVen, request: StoredRequest, report_to_follow: bool, now: datetime
+    connection: sa.Connection, ven: CachedVen, request: StoredRequest, report_to_follow: bool, now: datetime
 ) -> None:
     _reports.set_state(connection, [request], RequestState.CANCELLED, now)
     withdrawn = _withdraw(connection, ven.id, [request])
@@ -100,7 +105,7 @@ def cancel(
         _outbox.put(connection, ven.id, _cancellation(ven, request, report_to_follow))
 
 
-def _cancellation(ven: KnownVen, request: StoredRequest, report_to_follow: bool) -> CancelReport:
+def _cancellation(ven: CachedVen, request: StoredRequest, report_to_follow: bool) -> CancelReport:
     return CancelReport(
         request_id=_outbox.new_request_id(request.id),
         report_request_ids=(request.report_request_id,),
@@ -109,7 +114,7 @@ def _cancellation(ven: KnownVen, request: StoredRequest, report_to_follow: bool)
     )
 
 
-async def created_report(node: Node, ven: KnownVen, answer: schemas.CreatedReport) -> Message:
+async def created_report(node: Node, ven: CachedVen, answer: schemas.CreatedReport) -> Message:
     now, outcome = node.clock.now(), answer.outcome
 
     def work(connection: sa.Connection) -> None:
@@ -121,9 +126,9 @@ async def created_report(node: Node, ven: KnownVen, answer: schemas.CreatedRepor
         if (
             not meant
             and not listed
-            and (mail := _outbox.answered(connection, ven.id, CreateReport, outcome.request_id))
+            and (queued := _outbox.remove_answered(connection, ven.id, CreateReport, outcome.request_id))
         ):
-            meant = [each for each in waiting if each.message_id == mail.request_id]
+            meant = [each for each in waiting if each.message_id == queued.request_id]
         _withdraw(connection, ven.id, listed + meant)
         unlisted = [each for each in meant if each not in listed]
         _reports.set_state(connection, listed + unlisted if outcome.ok else listed, RequestState.ACTIVE, now)
@@ -136,16 +141,18 @@ async def created_report(node: Node, ven: KnownVen, answer: schemas.CreatedRepor
     return schemas.Response(outcome=success(answer), ven_id=ven.ven_id)
 
 
-async def canceled_report(node: Node, ven: KnownVen, answer: schemas.CanceledReport) -> Message:
+async def canceled_report(node: Node, ven: CachedVen, answer: schemas.CanceledReport) -> Message:
     await node.change(
-        lambda connection: _outbox.answered(connection, ven.id, CancelReport, answer.outcome.request_id)
+        lambda connection: _outbox.remove_answered(
+            connection, ven.id, CancelReport, answer.outcome.request_id
+        )
     )
     return schemas.Response(outcome=success(answer), ven_id=ven.ven_id)
 
 
 @dataclass(frozen=True, slots=True)
 class _Update:
-    ven: KnownVen
+    ven: CachedVen
     message: UpdateReport
     now: datetime
     is_watched: bool
@@ -160,7 +167,7 @@ class _Receipt:
     changed_outbox: bool = False
 
 
-async def update_report(node: Node, ven: KnownVen, message: UpdateReport) -> Message:
+async def update_report(node: Node, ven: CachedVen, message: UpdateReport) -> Message:
     update = _Update(ven, message, node.clock.now(), bool(node.handlers.readings))
     receipt = await node.database._write_each(_store_updates, update)
     if receipt.error is not None:
@@ -207,19 +214,21 @@ def _receive(connection: sa.Connection, update: _Update, requests: dict[str, Sto
         request = requests[report_request_id]
         receipt.changed_outbox = True
         if request.state == RequestState.CANCELLED:
-            _press_cancellation(connection, update.ven, request, start, receipt)
+            _repeat_cancellation(connection, update.ven, request, start, receipt)
         else:
             _note_delivery(connection, [request], update.now)
     return receipt
 
 
-def _press_cancellation(
-    connection: sa.Connection, ven: KnownVen, request: StoredRequest, newest: datetime, receipt: _Receipt
+def _repeat_cancellation(
+    connection: sa.Connection, ven: CachedVen, request: StoredRequest, newest: datetime, receipt: _Receipt
 ) -> None:
     """Data under a cancelled request is kept, and the VEN is told (again) to stop."""
     prefix = _outbox.topic_prefix(request.id)
-    mails = _outbox.of_ven(connection, ven.id)
-    waiting = [mail for mail in mails if mail.is_a(CancelReport) and mail.request_id.startswith(prefix)]
+    queue = _outbox.of_ven(connection, ven.id)
+    waiting = [
+        queued for queued in queue if queued.is_a(CancelReport) and queued.request_id.startswith(prefix)
+    ]
     if not waiting:
         if not request.once and newest > request.updated_at + request.request.report_every:  # not a straggler
             _outbox.put(connection, ven.id, _cancellation(ven, request, False))  # rule 335

@@ -20,7 +20,7 @@ class Timings:
     seconds: float = 0.0
 
 
-class Monitor:
+class RequestStats:
     """Plain numbers, which become Prometheus metrics only when they are scraped."""
 
     def __init__(self, node: Node, handle: Handler) -> None:

@@ -9,14 +9,15 @@ from ... import schemas
 from ...schemas import Code, Message, Outcome, Profile
 from ...transport import Peer, Refusal
 from .._cluster._replica import Node
-from .._errors import DatabaseUnavailable
+from .._errors import DatabaseUnavailable, Rejected
 from .._handlers import log
-from .._model._ven_cache import KnownVen, Standing
+from .._model._states import RegistrationState
+from .._model._ven_cache import CachedVen
 from . import _events, _opts, _polling, _registration, _reports, _subscriptions
 from ._registration_rules import check_registered, check_ven_id, identify, is_anonymous
-from ._rejection import Rejected, rejection
+from ._rejection import rejection
 
-Service = Callable[[Node, KnownVen, Any], Awaitable[Message]]
+Service = Callable[[Node, CachedVen, Any], Awaitable[Message]]
 
 SERVICES: dict[type[Message], Service] = {
     schemas.CreatedEvent: _events.created_event,
@@ -75,9 +76,11 @@ class Router:
         if type(message) is schemas.Poll:
             ven = self._sender(message, peer)
             monotonic = node.clock.monotonic()
-            node.saw(ven, monotonic)
+            node.note_last_seen(ven, monotonic)
             quiet = (
-                ven.served == node.catalog.revision and monotonic < ven.mail_at and monotonic < ven.resend_at
+                ven.served_revision == node.event_cache.revision
+                and monotonic < ven.next_message_due
+                and monotonic < ven.events_resend_due
             )
             waiting = None if quiet else await _polling.next_for_poll(node, ven)
             return waiting or schemas.Response(outcome=_NOTHING_WAITING, ven_id=ven.ven_id)  # rule 500
@@ -89,30 +92,35 @@ class Router:
                 raise Refusal(503, "the VTN is too busy to register a VEN", retry_after=timedelta(seconds=10))
             return await _registration.register(node, message, peer)
         if isinstance(message, schemas.Response) and is_anonymous(peer) and not message.ven_id:
-            return None  # there is no telling whose it is, and the re-registration that follows says as much
+            return (
+                None  # there is no to_parent whose it is, and the re-registration that follows says as much
+            )
         if isinstance(message, schemas.RequestEvent) and peer.profile is Profile.A:
             await self._admit_2a(message, peer)
         if type(message) not in SERVICES and not isinstance(message, schemas.RequestEvent):  # rule 33
             raise Rejected(Code.COMPLIANCE_ERROR, f"only a VTN sends oadr{type(message).__name__}")
         ven = self._sender(message, peer)
-        node.saw(ven, node.clock.monotonic())
+        node.note_last_seen(ven, node.clock.monotonic())
         if isinstance(message, schemas.RequestEvent):
             return await _events.request_event(node, ven, message, peer.profile)
         return await SERVICES[type(message)](node, ven, message)
 
-    def _sender(self, message: Message, peer: Peer) -> KnownVen:
+    def _sender(self, message: Message, peer: Peer) -> CachedVen:
         ven_id = getattr(message, "ven_id", None)
-        ven = identify(self._node.fleet, peer, ven_id, self._node.settings)
-        if ven.state is Standing.ENROLLED and not isinstance(message, _WHILE_UNREGISTERED):
+        ven = identify(self._node.ven_cache, peer, ven_id, self._node.settings)
+        if ven.state is RegistrationState.ENROLLED and not isinstance(message, _WHILE_UNREGISTERED):
             check_registered(ven)
         check_ven_id(ven, ven_id)
         return ven
 
     async def _admit_2a(self, message: schemas.RequestEvent, peer: Peer) -> None:
-        """2.0a has no registration service, so the first request stands for one."""
+        """Register a 2.0a VEN at its first request, since 2.0a has no registration service."""
         node = self._node
         try:
-            if identify(node.fleet, peer, message.ven_id, node.settings).state is not Standing.ENROLLED:
+            if (
+                identify(node.ven_cache, peer, message.ven_id, node.settings).state
+                is not RegistrationState.ENROLLED
+            ):
                 return
         except Rejected:
             if not node.settings.open_enrollment:

@@ -14,9 +14,9 @@ from .._cluster._replica import Node
 from .._errors import DatabaseUnavailable
 from .._handlers import Handler, log
 from .._model import _own_reports as rules
+from .._model._reports import METADATA
 from .._store import _outbox, _subscriptions
 from .._store._subscriptions import Subscription
-from ._report_rules import METADATA
 from ._subscriptions import own_metadata
 
 _AT_ONCE = 200
@@ -25,15 +25,15 @@ _QUEUED_PER_VEN = 1000  # for an absent VEN; past it the oldest reports go
 _AFTER_A_FAULT = timedelta(seconds=2)
 
 
-class Reporter:
+class SubscriptionTask:
     def __init__(self, node: Node, is_leader: Callable[[], bool]) -> None:
         self._node = node
         self._is_leader = is_leader
-        self.news = asyncio.Event()
+        self.changed = asyncio.Event()
 
     async def run(self) -> None:
         while True:
-            self.news.clear()
+            self.changed.clear()
             try:
                 wait = await self._serve_due() if self._is_leader() else None
             except DatabaseUnavailable:
@@ -41,7 +41,7 @@ class Reporter:
             except Exception:
                 log.exception("cannot produce the VTN's reports")
                 wait = _AFTER_A_FAULT
-            await self._node.clock.wait(self.news, wait)
+            await self._node.clock.wait(self.changed, wait)
 
     async def _serve_due(self) -> timedelta | None:
         soonest = await self._node.database.read(partial(_subscriptions.soonest, limit=_AT_ONCE))
@@ -54,7 +54,7 @@ class Reporter:
 
     async def _serve(self, subscription: Subscription, due_at: datetime, now: datetime) -> None:
         node, request = self._node, subscription.request
-        ven = node.fleet.by_key.get(subscription.ven)
+        ven = node.ven_cache.by_key.get(subscription.ven)
         offer, handler = node.offers.get(request.specifier_id, (None, None))
         step = rules.Step(None, None, {})  # what is no longer offered ends here
         messages: list[Message] = []
@@ -70,7 +70,7 @@ class Reporter:
             else:
                 value = await _ask(handler, _number, ven.ven_id)
                 progress, closing = subscription.progress, subscription.closing
-                step = rules.sampled(request, offer, progress, value, due_at, now, closing=closing)
+                step = rules.take_sample(request, offer, progress, value, due_at, now, closing=closing)
                 reports = [step.report] if step.report else []
             messages += [
                 UpdateReport(
@@ -94,7 +94,8 @@ def _store(
     for message in messages:
         _outbox.put(connection, ven, message)
     _outbox.remove(
-        connection, [mail for mail in _outbox.of_ven(connection, ven) if mail.is_a(kind)][:-_QUEUED_PER_VEN]
+        connection,
+        [queued for queued in _outbox.of_ven(connection, ven) if queued.is_a(kind)][:-_QUEUED_PER_VEN],
     )
 
 

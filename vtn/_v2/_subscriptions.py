@@ -1,4 +1,4 @@
-"""EiReport, for the reports that the VTN offers."""
+"""The EiReport service, for the reports that the VTN offers."""
 
 from collections.abc import Callable, Iterable
 from datetime import datetime
@@ -8,12 +8,13 @@ import sqlalchemy as sa
 from ... import schemas
 from ...schemas import CancelReport, Code, Message, RegisterReport, ReportRequest, UpdateReport
 from .._cluster._replica import Node
+from .._errors import Rejected
 from .._model._own_reports import first_due
 from .._model._validation import LONGEST_NAME, is_name
-from .._model._ven_cache import KnownVen
+from .._model._ven_cache import CachedVen
 from .._store import _outbox, _subscriptions
 from .._store._xml import dump_request
-from ._rejection import Rejected, success
+from ._rejection import success
 from ._report_rules import check_request
 
 _RUNNING_PER_VEN = 100
@@ -32,21 +33,21 @@ def own_metadata(
     )
 
 
-async def create_report(node: Node, ven: KnownVen, message: schemas.CreateReport) -> Message:
+async def create_report(node: Node, ven: CachedVen, message: schemas.CreateReport) -> Message:
     now = node.clock.now()
     return await node.change(
         lambda connection: _subscribe(connection, node, ven, message, message.requests, now)
     )
 
 
-async def registered_report(node: Node, ven: KnownVen, answer: schemas.RegisteredReport) -> Message:
+async def registered_report(node: Node, ven: CachedVen, answer: schemas.RegisteredReport) -> Message:
     now = node.clock.now()
 
     def work(connection: sa.Connection) -> None:
-        _outbox.answered(connection, ven.id, RegisterReport, answer.outcome.request_id)
+        _outbox.remove_answered(connection, ven.id, RegisterReport, answer.outcome.request_id)
         if answer.requests:  # rule 344
             confirmation = _subscribe(connection, node, ven, answer, answer.requests, now)
-            if not any(mail.message() == confirmation for mail in _outbox.of_ven(connection, ven.id)):
+            if not any(queued.message() == confirmation for queued in _outbox.of_ven(connection, ven.id)):
                 _outbox.put(connection, ven.id, confirmation)
 
     await node.change(work)
@@ -56,7 +57,7 @@ async def registered_report(node: Node, ven: KnownVen, answer: schemas.Registere
 def _subscribe(
     connection: sa.Connection,
     node: Node,
-    ven: KnownVen,
+    ven: CachedVen,
     message: Message,
     requests: Iterable[ReportRequest],
     now: datetime,
@@ -95,9 +96,9 @@ def _subscribe(
 
 def _pending(connection: sa.Connection, ven: int) -> tuple[str, ...]:
     queued = [
-        mail.request_id
-        for mail in _outbox.of_ven(connection, ven)
-        if mail.is_a(UpdateReport) and not mail.attempts
+        queued.request_id
+        for queued in _outbox.of_ven(connection, ven)
+        if queued.is_a(UpdateReport) and not queued.attempts
     ]
     return tuple(  # rule 329
         key
@@ -106,7 +107,7 @@ def _pending(connection: sa.Connection, ven: int) -> tuple[str, ...]:
     )
 
 
-async def cancel_report(node: Node, ven: KnownVen, request: CancelReport) -> Message:
+async def cancel_report(node: Node, ven: CachedVen, request: CancelReport) -> Message:
     now = node.clock.now()
 
     def work(connection: sa.Connection) -> Message:
@@ -121,11 +122,11 @@ async def cancel_report(node: Node, ven: KnownVen, request: CancelReport) -> Mes
     return await node.change(work)
 
 
-async def updated_report(node: Node, ven: KnownVen, answer: schemas.UpdatedReport) -> Message:
+async def updated_report(node: Node, ven: CachedVen, answer: schemas.UpdatedReport) -> Message:
     now = node.clock.now()
 
     def work(connection: sa.Connection) -> None:
-        _outbox.answered(connection, ven.id, UpdateReport, answer.outcome.request_id)
+        _outbox.remove_answered(connection, ven.id, UpdateReport, answer.outcome.request_id)
         if answer.cancel is not None:  # rule 328
             _unsubscribe(connection, ven.id, answer.cancel, now)
 
@@ -138,7 +139,7 @@ def _unsubscribe(connection: sa.Connection, ven: int, request: CancelReport, now
     known = _subscriptions.of_ven(connection, ven)
     if unknown := [key for key in request.report_request_ids if key not in known]:
         return unknown[:5]
-    mails = [mail for mail in _outbox.of_ven(connection, ven) if mail.is_a(UpdateReport)]
+    queue = [queued for queued in _outbox.of_ven(connection, ven) if queued.is_a(UpdateReport)]
     for subscription in (known[key] for key in set(request.report_request_ids)):
         if subscription.closing:
             continue
@@ -146,5 +147,5 @@ def _unsubscribe(connection: sa.Connection, ven: int, request: CancelReport, now
         _subscriptions.close(connection, subscription, now if one_more else None)
         if one_more or not request.report_to_follow:
             prefix = _outbox.topic_prefix(subscription.id)
-            _outbox.remove(connection, [mail for mail in mails if mail.request_id.startswith(prefix)])
+            _outbox.remove(connection, [queued for queued in queue if queued.request_id.startswith(prefix)])
     return []

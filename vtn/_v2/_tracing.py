@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from ...transport import Peer, Trace
 from .._cluster._replica import Node
 from .._errors import DatabaseUnavailable
-from .._model._ven_cache import KnownVen
+from .._model._ven_cache import CachedVen
 from .._records import TracedMessage
 from .._store._tables import traces
 
@@ -20,7 +20,7 @@ _LONGEST = 256 * 1024
 _PAYLOAD = re.compile(rb"<(?:[\w.-]+:)?(oadr(?!Payload\b|SignedObject\b)\w+)")
 
 # A pushed message need not name its VEN.
-pushing_to: ContextVar[KnownVen | None] = ContextVar("pushing_to", default=None)
+pushing_to: ContextVar[CachedVen | None] = ContextVar("pushing_to", default=None)
 
 
 class DatabaseTrace(Trace):
@@ -33,7 +33,7 @@ class DatabaseTrace(Trace):
     def record(
         self, direction: str, xml: bytes, peer: Peer, ven_id: str | None, error: str | None = None
     ) -> None:
-        fleet = self._node.fleet
+        fleet = self._node.ven_cache
         if peer.jid is not None:
             ven = fleet.by_jid.get(peer.jid)
         elif peer.fingerprint is not None:

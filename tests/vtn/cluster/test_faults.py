@@ -140,7 +140,7 @@ async def test_every_other_reply_is_lost_so_each_message_comes_twice(any_rig):
 
 @pytest.mark.parametrize("step", [400 * DAY, -400 * DAY], ids=["forward", "back"])
 async def test_a_clock_that_steps_and_is_put_right(rig, step, monkeypatch):
-    monkeypatch.setattr("negawatt.vtn._cluster._replica._HOUSEKEEPING_SECONDS", 0.05)
+    monkeypatch.setattr("negawatt.vtn._cluster._replica._MAINTENANCE_SECONDS", 0.05)
     vtn = await rig.vtn(keep_readings=30 * DAY)
     answered, late = await rig.joined(vtn, "answered"), await rig.joined(vtn, "late")
     (request,) = await answered.offer()

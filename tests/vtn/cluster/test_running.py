@@ -25,7 +25,7 @@ async def serve_api(rig, vtn, **settings):
 @contextlib.contextmanager
 def locked(path):
     """As a database that has fallen behind: every write waits."""
-    with contextlib.closing(sqlite3.connect(path, 30, isolation_level=None)) as connection:
+    with contextlib.closing(sqlite3.connect(path, timeout=30, isolation_level=None)) as connection:
         connection.execute("BEGIN IMMEDIATE")
         yield
 
