@@ -11,8 +11,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..cli._credentials import PASSWORD_VARIABLE, load_server_credentials
-from ..cli._output import BadInput
 from ..trading import Trading
 from ..vtn import (
     AddressPolicy,
@@ -26,7 +24,9 @@ from ..vtn import (
     XmppAccount,
 )
 from ._config import ServerConfig
+from ._credentials import load_server_credentials
 from ._metrics import SharedMetrics
+from ._secrets import PASSWORD_VARIABLE, read_secret
 from ._upstream import StandbyVen, follow_upstreams
 
 _log = logging.getLogger("negawatt.vtn")
@@ -66,8 +66,8 @@ class Server:
             self.vtn.attach(trading)
             trading.add_routes(self.api)
             self._upstreams = [StandbyVen(table, trading) for table in config.upstream]
-        except (ValueError, OSError) as error:
-            raise BadInput(str(error)) from None
+        except OSError as error:
+            raise ValueError(str(error)) from None
 
     async def run(self, on_ready: Callable[[Addresses], None]) -> None:
         stopping, loop = asyncio.Event(), asyncio.get_running_loop()
@@ -81,10 +81,10 @@ class Server:
             try:
                 await running.enter_async_context(self.vtn)
                 await running.enter_async_context(self.api)
-            except (DatabaseUnavailable, ValueError) as error:
-                raise BadInput(str(error)) from None
+            except DatabaseUnavailable as error:
+                raise ValueError(str(error)) from None
             except OSError as error:
-                raise BadInput(
+                raise ValueError(
                     f"cannot listen: {error}; choose another --host, --port or --api-port"
                 ) from None
             if self._upstreams:
@@ -114,8 +114,8 @@ class Server:
             proxy=TrustedProxy(config.proxy.addresses, header=config.proxy.header) if config.proxy else None,
             xmpp=XmppAccount(
                 **xmpp.model_dump(),
-                password=os.environ.get("NEGAWATT_XMPP_PASSWORD"),
-                component_secret=os.environ.get("NEGAWATT_XMPP_COMPONENT_SECRET"),
+                password=read_secret("NEGAWATT_XMPP_PASSWORD"),
+                component_secret=read_secret("NEGAWATT_XMPP_COMPONENT_SECRET"),
             )
             if xmpp
             else None,
@@ -142,13 +142,13 @@ class Server:
         cert, key = self._config.api_cert, self._config.api_key
         if cert is None:
             if key is not None:
-                raise BadInput("--api-key needs --api-cert")
+                raise ValueError("--api-key needs --api-cert")
             return None
         context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
         try:
-            context.load_cert_chain(cert, key, os.environ.get(PASSWORD_VARIABLE, ""))
+            context.load_cert_chain(cert, key, read_secret(PASSWORD_VARIABLE) or "")
         except OSError as error:
-            raise BadInput(f"--api-cert {cert} and its --api-key cannot be loaded: {error}") from None
+            raise ValueError(f"--api-cert {cert} and its --api-key cannot be loaded: {error}") from None
         return context
 
     def _renew_certificates(self) -> None:
@@ -156,8 +156,8 @@ class Server:
             if credentials := self._credentials():
                 self.vtn.credentials = credentials
                 _log.info("read the certificates in %s again", self._config.certs)
-        except BadInput as error:
-            _log.error("keeping the old certificates: %s", error.message)
+        except ValueError as error:
+            _log.error("keeping the old certificates: %s", error)
 
 
 def _stop_without_parent(resources: WorkerResources, stopping: asyncio.Event) -> None:

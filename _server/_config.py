@@ -17,7 +17,6 @@ from pydantic import (
     field_validator,
 )
 
-from ..cli._output import BadInput
 from ..schemas import parse_duration
 
 
@@ -133,7 +132,7 @@ def load_config(file: Path | None, flags: Mapping[str, Any]) -> ServerConfig:
         try:
             values = tomllib.loads(file.read_text(encoding="utf-8-sig"))
         except (OSError, ValueError) as error:
-            raise BadInput(f"{file}: {error}") from None
+            raise ValueError(f"{file}: {error}") from None
         if isinstance(db := values.get("db"), str) and "://" not in db:
             values["db"] = str(file.parent / db)
     for name, value in flags.items():
@@ -144,7 +143,7 @@ def load_config(file: Path | None, flags: Mapping[str, Any]) -> ServerConfig:
     try:
         return ServerConfig.model_validate(values, context=file and file.parent)
     except ValidationError as error:
-        raise BadInput("; ".join(_explain(fault, file, flags) for fault in error.errors())) from None
+        raise ValueError("; ".join(_explain(fault, file, flags) for fault in error.errors())) from None
 
 
 def _explain(fault: Mapping[str, Any], file: Path | None, flags: Mapping[str, Any]) -> str:

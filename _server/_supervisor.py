@@ -14,7 +14,6 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
-from ..cli._output import BadInput
 from ._assembly import Addresses, Server, WorkerResources
 from ._config import ServerConfig
 from ._event_loop import run
@@ -40,7 +39,7 @@ class _Worker:
 class Supervisor:
     def __init__(self, config: ServerConfig, token: str) -> None:
         if not hasattr(os, "fork"):
-            raise BadInput("--workers needs a POSIX system; run several servers on one database instead")
+            raise ValueError("--workers needs a POSIX system; run several servers on one database instead")
         Server(config, token)  # a wrong setting is reported once, from here
         self._config, self._token = config, token
         self._workers: list[_Worker] = []
@@ -99,8 +98,8 @@ class Supervisor:
             other.close()
         try:
             run(Server(self._config, self._token, resources).run(to_parent.send))
-        except BadInput as error:
-            to_parent.send(error.message)
+        except ValueError as error:
+            to_parent.send(str(error))
             sys.exit(2)
         except ModuleNotFoundError as error:
             to_parent.send(error.with_traceback(None))
@@ -117,7 +116,7 @@ class Supervisor:
         elif self._is_announced:
             _log.error("worker %d cannot start: %s", worker.resources.number, report)
         else:
-            raise BadInput(report) if isinstance(report, str) else report
+            raise ValueError(report) if isinstance(report, str) else report
 
     def _reap(self, worker: _Worker) -> None:
         assert worker.process is not None and worker.reports is not None
@@ -129,7 +128,7 @@ class Supervisor:
         if self._is_stopping:
             return
         if not self._is_announced:
-            raise BadInput(f"worker {number} ended {how} while starting")
+            raise ValueError(f"worker {number} ended {how} while starting")
         _log.error("worker %d ended %s; starting another", number, how, extra={"worker": number})
         worker.start_at = time.monotonic() + worker.delay
         worker.delay = min(2 * worker.delay, _LONGEST_DELAY_SECONDS)
@@ -175,4 +174,4 @@ def _listen(host: str, port: int, count: int) -> list[socket.socket]:
             for _ in range(count)
         ]
     except OSError as error:
-        raise BadInput(f"cannot listen: {error}; choose another --host, --port or --api-port") from None
+        raise ValueError(f"cannot listen: {error}; choose another --host, --port or --api-port") from None

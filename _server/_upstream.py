@@ -6,12 +6,11 @@ import logging
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 
-from ..cli._credentials import load_credentials
-from ..cli._output import BadInput
 from ..trading import Trading
 from ..ven import StateError, Ven
 from ..vtn import DatabaseUnavailable, Vtn
 from ._config import UpstreamTable
+from ._credentials import load_credentials
 
 _log = logging.getLogger("negawatt.vtn")
 
@@ -24,9 +23,11 @@ class StandbyVen:
 
     def __init__(self, table: UpstreamTable, trading: Trading) -> None:
         if not table.state.parent.is_dir():
-            raise BadInput(f"upstream {table.name!r}: there is no folder {table.state.parent} for its state")
+            raise ValueError(
+                f"upstream {table.name!r}: there is no folder {table.state.parent} for its state"
+            )
         if table.cert is None and not table.insecure_http:
-            raise BadInput(f"upstream {table.name!r} needs cert, key and ca, or insecure_http = true")
+            raise ValueError(f"upstream {table.name!r} needs cert, key and ca, or insecure_http = true")
         self._ven = ven = Ven(
             table.url,
             name=table.name,

@@ -1,12 +1,12 @@
 """The TLS flags that several commands share."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from .._server._secrets import PASSWORD_VARIABLE as PASSWORD_VARIABLE
 from ._output import BadInput
 
 if TYPE_CHECKING:
@@ -14,7 +14,6 @@ if TYPE_CHECKING:
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
-PASSWORD_VARIABLE = "NEGAWATT_KEY_PASSWORD"
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -41,49 +40,21 @@ def load_credentials(
     cert: Path | None, key: Path | None, ca: Path | None, insecure_http: bool, certification: bool = False
 ) -> "Credentials | None":
     """A client's credentials. None only with `--insecure-http` and no certificate."""
-    from ..certs import CertificateError, Credentials
+    from .._server import _credentials
 
-    if cert is None:
-        if key or ca or certification:
-            raise BadInput("--key, --ca and --certification need --cert")
-        if not insecure_http:
-            raise BadInput(
-                "give --cert, --key and --ca (`negawatt certs` makes test ones), or --insecure-http"
-            )
-        return None
     try:
-        credentials = Credentials(cert, key, ca, password=_password(), certification=certification)
-        credentials.client_context()
-    except CertificateError as error:
-        raise BadInput(_with_password_hint(error)) from None
-    return credentials
+        return _credentials.load_credentials(cert, key, ca, insecure_http, certification)
+    except ValueError as error:
+        raise BadInput(str(error)) from None
 
 
 def load_server_credentials(
     certs: Path | None, insecure_http: bool, certification: bool = False
 ) -> "Credentials | None":
     """A VTN's credentials from `--certs DIR`. None only with `--insecure-http` and no folder."""
-    from ..certs import CertificateError, Credentials
+    from .._server import _credentials
 
-    if certs is None:
-        if certification:
-            raise BadInput("--certification needs --certs")
-        if not insecure_http:
-            raise BadInput("give --certs DIR (`negawatt certs init DIR` makes one), or --insecure-http")
-        return None
     try:
-        credentials = Credentials.from_directory(
-            certs, "vtn", password=_password(), certification=certification
-        )
-        credentials.server_context()
-    except CertificateError as error:
-        raise BadInput(_with_password_hint(error)) from None
-    return credentials
-
-
-def _password() -> str | None:
-    return os.environ.get(PASSWORD_VARIABLE)
-
-
-def _with_password_hint(error: Exception) -> str:
-    return f"{error} in {PASSWORD_VARIABLE}" if str(error).endswith("its password") else str(error)
+        return _credentials.load_server_credentials(certs, insecure_http, certification)
+    except ValueError as error:
+        raise BadInput(str(error)) from None

@@ -1,13 +1,13 @@
 """`negawatt vtn`"""
 
 import logging
-import os
 from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from .._server._secrets import TOKEN_VARIABLE, read_secret
 from ._credentials import certification_option
 from ._output import BadInput, json_option, print_json
 
@@ -18,7 +18,6 @@ _log = logging.getLogger("negawatt.vtn")
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _PORT = click.IntRange(0, 65535)
-_TOKEN_VARIABLE = "NEGAWATT_API_TOKEN"
 
 _config_option = click.option(
     "--config", type=_FILE, help="Settings in TOML, named as the flags are. Flags override it."
@@ -28,7 +27,15 @@ _db_option = click.option(
 )
 
 
-@click.group("vtn")
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except ValueError as error:  # how the server reports a wrong setting
+            raise BadInput(str(error)) from None
+
+
+@click.group("vtn", cls=_Commands)
 def command() -> None:
     """Run and maintain a VTN (the server)."""
 
@@ -92,7 +99,7 @@ def serve(config: Path | None, as_json: bool, **flags: Any) -> None:
     settings = load_config(config, _given(flags))
     start_logging(settings)
     allow_many_connections()
-    preset_token = os.environ.get(_TOKEN_VARIABLE, "").strip()
+    preset_token = (read_secret(TOKEN_VARIABLE) or "").strip()
     token = preset_token or secrets.token_urlsafe(32)
 
     def announce(at: Addresses) -> None:
@@ -100,7 +107,7 @@ def serve(config: Path | None, as_json: bool, **flags: Any) -> None:
             click.echo(f"VTN {settings.vtn_id} serves VENs at {at.url}", err=as_json)
             click.echo(f"Console at {at.api_url}, operator API at {at.api_url}/api/v1", err=as_json)
         if not preset_token:
-            click.echo(f"API token (set {_TOKEN_VARIABLE} to choose your own): {token}", err=True)
+            click.echo(f"API token (set {TOKEN_VARIABLE} to choose your own): {token}", err=True)
         if not at.api_url.startswith(("https://", "http://127.", "http://localhost:", "http://[::1]")):
             _log.warning("the API's token travels unencrypted; give --api-cert or --api-host")
         if as_json:
@@ -152,7 +159,7 @@ def _copy(
         vtn = Vtn(source, port=None)
         vtn.attach(Trading())  # for its migrations
         tables = run(work(vtn.database))
-    except (ValueError, Conflict, DatabaseUnavailable) as error:
+    except (Conflict, DatabaseUnavailable) as error:
         raise BadInput(str(error)) from None
     rows = sum(tables.values())
     click.echo(f"Copied {rows:,} rows in {len(tables)} tables from {vtn.database}", err=as_json)

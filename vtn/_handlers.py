@@ -42,7 +42,7 @@ class Tasks:
 
     def _finished(self, task: asyncio.Task[Any]) -> None:
         self._running.discard(task)
-        if not task.cancelled_version() and (error := task.exception()):
+        if not task.cancelled() and (error := task.exception()):
             log.error("background task %r failed", task.get_name(), exc_info=error)
 
 

@@ -72,7 +72,7 @@ class Node:
         """Take in all that any node had committed before this call. Callers share rounds."""
         if self._next_round is None:
             self._next_round = asyncio.create_task(self._round(), name="vtn catch up")
-            self._next_round.add_done_callback(lambda done: done.cancelled_version() or done.exception())
+            self._next_round.add_done_callback(lambda done: done.cancelled() or done.exception())
         await asyncio.shield(self._next_round)
 
     async def refresh(self) -> None:

@@ -63,7 +63,7 @@ STORED_FIELDS = tuple(field.name for field in fields(StoredVen))
 class CachedVen(StoredVen):
     """A VEN with what this node alone knows, so that it can answer an empty poll. Times are monotonic."""
 
-    served: int = 0
+    served_revision: int = 0
     """The event cache's revision when this node last brought the VEN's events up to date."""
     unanswered: tuple[int, ...] = ()
     events_resend_due: float = math.inf

@@ -54,12 +54,12 @@ def since(connection: sa.Connection, after: int) -> tuple[int, dict[str, set[int
     """The newest number and what has changed, or None if the log does not carry on from `after`."""
     rows = connection.execute(_SINCE, {"after": after - 1}).all()
     if after == 0 and (not rows or rows[0].sequence == 1):
-        news = rows
+        newer = rows
     elif rows and rows[0].sequence == after:
-        news = rows[1:]
+        newer = rows[1:]
     else:
         return None
     subjects: dict[str, set[int]] = {}
-    for row in news:
+    for row in newer:
         subjects.setdefault(row.kind, set()).add(row.subject)
-    return after + len(news), subjects
+    return after + len(newer), subjects

@@ -112,7 +112,7 @@ class _Queue:
                     for job in jobs:
                         job.error = error
                 for job in jobs:
-                    if job.done.cancelled_version():
+                    if job.done.cancelled():
                         continue
                     if job.error is None:
                         job.done.set_result(job.result)

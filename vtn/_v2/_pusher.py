@@ -36,7 +36,7 @@ _ANSWERS: dict[type[Message], type[Message]] = {
 
 @dataclass(slots=True)
 class _PushState:
-    changes: asyncio.Event = field(default_factory=asyncio.Event)
+    changed: asyncio.Event = field(default_factory=asyncio.Event)
     revived: asyncio.Event = field(default_factory=asyncio.Event)
 
 
