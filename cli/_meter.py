@@ -23,7 +23,7 @@ _GAPS_SHOWN = 10
 def command(file: Path, meter: MeterFlags, as_json: bool) -> None:
     """Say how a meter file reads, and what is missing.
 
-    FILE is CSV, TSV, xlsx or Green Button XML, plain or gzipped, of up to 64 MiB unpacked.
+    FILE is CSV, TSV, xlsx, NEM12 or Green Button XML, plain or gzipped, of up to 64 MiB unpacked.
     The flags are needed only where the file leaves the matter open.
     """
     from ..market import MeterFileError, inspect_meter
@@ -79,6 +79,11 @@ def _report(file: "MeterFile") -> dict[str, Any]:
         "read_as": dict(file.read_as),
         "assumptions": dict(file.assumptions),
         "notes": file.notes,
+        "left_out": file.left_out,
+        "register_faults": [
+            {"kind": fault.kind, "start": shown(fault.start, file), "end": shown(fault.end, file)}
+            for fault in file.register_faults
+        ],
         "bad_rows": [{"line": line, "problem": problem} for line, problem in file.bad_rows.items()],
     }
 

@@ -23,16 +23,27 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "tz": {"metavar": "ZONE", "help": "The site's time zone, as Asia/Seoul or +09:00."},
     "unit": {"metavar": "UNIT", "help": "kWh, Wh or MWh in each interval; or mean kW, W or MW."},
     "stamp": {"type": _choice("start", "end"), "help": "Which end of its interval a stamp marks."},
-    "column": {"metavar": "NAME", "help": "The column of loads: its name, a part of it, or its position."},
+    "column": {
+        "metavar": "NAME",
+        "help": "The column of loads: its name, a part of it, or its position. 2,3 adds up two.",
+    },
     "date_order": {
         "type": _choice("dmy", "mdy", "ymd", "day-first", "month-first"),
         "help": "The order of day, month and year in dates such as 01/02/2024.",
     },
-    "interval": {"type": click.IntRange(1, 60), "metavar": "MINUTES", "help": "The length of a reading."},
+    "interval": {
+        "type": click.IntRange(1, 60),
+        "metavar": "MINUTES",
+        "help": "The length of an interval. Shorter readings are added up to it.",
+    },
     "decimal": {"type": _choice("point", "comma"), "help": "The decimal mark."},
     "encoding": {"metavar": "NAME", "help": "The text encoding, as cp949."},
     "sheet": {"metavar": "NAME", "help": "The sheet of a workbook."},
-    "select": {"metavar": "NAME", "help": "The meter or channel, in a file that holds several."},
+    "select": {"metavar": "NAME", "help": "The meter, channel or block, in a file that holds several."},
+    "flow": {
+        "type": _choice("import", "export", "net", "output"),
+        "help": "Net is import less export; output is a generator's or a battery's.  [default: import]",
+    },
     "register": {"default": None, "help": "Whether the values are a running total."},
     "duplicates": {
         "type": _choice("missing", "first", "last"),

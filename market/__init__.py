@@ -5,7 +5,16 @@ from ._baseline_methods import BaselineMethod, XOfY, load_method
 from ._calendar import Calendar
 from ._money import share
 from ._presets import preset_names, preset_text
-from ._reader import MeterFile, MeterFileError, MeterWarning, inspect_meter, read_meter
+from ._reader import (
+    MeterFile,
+    MeterFileError,
+    MeterWarning,
+    RecordList,
+    RegisterFault,
+    inspect_meter,
+    read_list,
+    read_meter,
+)
 from ._rrmse import Rrmse, rrmse
 from ._rules import Rules, load_rules
 from ._series import MeterSeries
@@ -26,6 +35,8 @@ __all__ = [
     "MeterSeries",
     "MeterWarning",
     "Payout",
+    "RecordList",
+    "RegisterFault",
     "Rrmse",
     "Rules",
     "SameDayAdjustment",
@@ -39,6 +50,7 @@ __all__ = [
     "load_rules",
     "preset_names",
     "preset_text",
+    "read_list",
     "read_meter",
     "registered_capacity_kw",
     "rrmse",

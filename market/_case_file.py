@@ -39,6 +39,7 @@ class ReadOptions(Strict):
     register: bool | None = None
     duplicates: Literal["missing", "first", "last"] | None = None
     skip_bad_rows: bool | None = None
+    flow: Literal["import", "export", "net", "output"] | None = None
 
     def options(self) -> dict[str, Any]:
         given = {name: value for name, value in asdict(self).items() if value is not None}

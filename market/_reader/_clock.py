@@ -25,7 +25,7 @@ _RULES = {
 }
 
 
-def place_stamps(readings: Readings, wall: Ints, lead: int, context: ReadContext) -> tuple[Ints, tzinfo]:
+def place_stamps(readings: Readings, wall: Ints, lead: Ints, context: ReadContext) -> tuple[Ints, tzinfo]:
     """The start of each reading in Unix time, and the site's clock. A stamp lies `lead` after its start."""
     if readings.offsets is not None:
         unix = wall - readings.offsets
@@ -79,7 +79,7 @@ def _clock_of_instants(readings: Readings, unix: Ints, context: ReadContext) -> 
     return FileClock("the file's offsets", unix[order][changed].tolist(), offsets[np.r_[0, changed]].tolist())
 
 
-def _unstated_clock(readings: Readings, wall: Ints, lead: int, context: ReadContext) -> tzinfo:
+def _unstated_clock(readings: Readings, wall: Ints, lead: Ints, context: ReadContext) -> tzinfo:
     """A clock with no known offset. It changes only if the file repeats just the hour that some rule does."""
     context.read_as["time_zone"] = f"{UNSTATED}: times are as the file writes them (--tz names the zone)"
     best: tzinfo = FileClock(UNSTATED)
@@ -126,12 +126,12 @@ def _clock_changes(tz: tzinfo, first_day: int, last_day: int) -> tuple[list[int]
     return changes, offsets
 
 
-def _best_placing(readings: Readings, wall: Ints, lead: int, tz: tzinfo) -> tuple[Ints, Bools]:
+def _best_placing(readings: Readings, wall: Ints, lead: Ints, tz: tzinfo) -> tuple[Ints, Bools]:
     """An end stamp at a clock change may be written on the old clock or the new: take what fits."""
     changes, offsets = _clock_changes(tz, int(wall.min()) // DAY - 2, int(wall.max()) // DAY + 2)
     present = ~np.isnan(readings.values)
     placings = []
-    for early in dict.fromkeys((lead, 0)):
+    for early in (lead, 0) if lead.any() else (0,):
         unix, skipped = _to_unix_times(wall - early, changes, offsets)
         starts = unix + early - lead
         if readings.period:
@@ -167,13 +167,13 @@ def _to_unix_times(wall: Ints, changes: list[int], offsets: list[int]) -> tuple[
 
 
 def _count_periods(
-    readings: Readings, starts: Ints, skipped: Bools, lead: int, changes: list[int], offsets: list[int]
+    readings: Readings, starts: Ints, skipped: Bools, lead: Ints, changes: list[int], offsets: list[int]
 ) -> None:
     """Where a day of 23 or 25 hours numbers its periods straight through, count them from midnight."""
     assert readings.period is not None
     for index, change in enumerate(changes):
         rows = readings.days == (change + offsets[index]) // DAY
-        elapsed = readings.seconds[rows] - lead
+        elapsed = readings.seconds[rows] - lead[rows]
         filled = elapsed[~np.isnan(readings.values[rows])]
         if len(filled) and filled.max() + readings.period == DAY + offsets[index] - offsets[index + 1]:
             starts[rows] = readings.days[rows] * DAY - offsets[index] + elapsed

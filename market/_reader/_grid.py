@@ -1,53 +1,128 @@
 """From stamped readings to a regular series."""
 
-from datetime import timedelta
+from datetime import timedelta, tzinfo
 
 import numpy as np
 
 from .._series import MAX_INTERVALS, Bools, Floats, Ints, MeterSeries, instant
 from ._clock import place_stamps
-from ._model import DAY, MeterFileError, ReadContext, Readings, name_lines
+from ._model import DAY, MeterFileError, ReadContext, Readings, RegisterFault, name_lines
+from ._registers import is_register, take_differences
+from ._steps import (
+    check_step,
+    drop_blanks_between_readings,
+    drop_totals,
+    elapsed_stamps,
+    most_common,
+    spaced_lengths,
+    stated_lengths,
+)
 from ._words import UNITS
 
 
 def to_series(readings: Readings, context: ReadContext) -> MeterSeries:
+    """Place readings on a grid. Where their step changes, the grid has the longest, or the one asked for."""
     if np.isnan(readings.values).all():
         raise MeterFileError("every value is blank or marked as missing")
+    readings = drop_totals(readings, context)
     _round_stamps(readings, context)
-    step = _interval(readings, context)
-    _move_late_midnights(readings, step, context)
+    readings = drop_blanks_between_readings(readings, context)
+    if readings.durations is None:
+        _move_late_midnights(readings, context)
+    register = is_register(readings, elapsed_stamps(readings), context)
+    if readings.durations is None:
+        as_start, as_end = spaced_lengths(readings, register, context)
+    else:
+        as_start = as_end = stated_lengths(readings, context)
     wall = readings.days * DAY + readings.seconds
-    register = _is_register(readings, wall, context)
     if register:
         context.read_as["stamps"] = "the moment of each register reading"
-    lead = step if not register and _stamp_side(readings, wall, step, context) == "end" else 0
-    starts, tz = place_stamps(readings, wall, lead, context)
+    ends = not register and _stamp_side(readings, wall, as_start, as_end, context) == "end"
+    lengths = as_end if ends else as_start
+    starts, tz = place_stamps(readings, wall, lengths * ends, context)
+    steps = np.unique(lengths).tolist()
+    step = int(np.gcd.reduce(steps))
     keep = _on_grid(readings, starts, step, context)
-    lines, starts, values = readings.lines[keep], starts[keep], readings.values[keep]
-    _check_span(lines, starts, step, context)
-
-    first = int(starts.min())
-    kwh = _fill_slots(lines, (starts - first) // step, values, context) * UNITS[readings.unit]
+    _check_span(readings.lines[keep], starts[keep], step, context)
+    interval = _choose_interval(steps, context)
     if register:
-        kwh = _differences(kwh, context)
-    elif not readings.unit.endswith("h"):
-        kwh *= step / 3600
-    if np.isnan(kwh).all():
+        series = _register_series(readings, starts, keep, step, interval, tz, context)
+    else:
+        series = _energy_series(readings, starts, lengths, keep, step, interval, tz, context)
+    if not series.readings:
         raise MeterFileError("no reading is left: " + "; ".join(context.notes[-1:]))
     for count, what in (
-        (np.sum(kwh == 0), "0, which some meters write for a gap"),
-        (np.sum(kwh < 0), "negative"),
+        (np.sum(series.kwh == 0), "0, which some meters write for a gap"),
+        (np.sum(series.kwh < 0), "negative"),
     ):
         if count:
-            context.notes.append(
-                f"{count:,} of the readings {'are' if count > 1 else 'is'} {what}; read as written"
-            )
-    return MeterSeries(start=instant(first), interval=timedelta(seconds=step), kwh=kwh, tz=tz)
+            verb = "are" if count > 1 else "is"
+            context.notes.append(f"{count:,} of the readings {verb} {what}; read as written")
+    return series
 
 
-def _mode(values: Ints) -> int:
-    found, counts = np.unique(values, return_counts=True)
-    return int(found[counts.argmax()])
+def _choose_interval(steps: list[int], context: ReadContext) -> int:
+    whole = int(np.lcm.reduce(steps))
+    asked = int(context.interval.total_seconds()) if context.interval else whole
+    if asked % steps[0] or asked % int(np.gcd.reduce(steps)):
+        asked = whole  # the file's own ends beat the flag
+    if len(steps) > 1 or asked != whole:
+        minutes = " or ".join(str(step // 60) for step in steps)
+        context.read_as["interval"] = f"readings of {minutes} minutes, as intervals of {asked // 60}"
+    if asked % whole:
+        context.assumptions["interval"] = (
+            f"readings of {steps[-1] // 60} minutes are spread evenly over intervals of {asked // 60}. "
+            f"--interval {whole // 60} settles it"
+        )
+    return check_step(asked)
+
+
+def _energy_series(
+    readings: Readings,
+    starts: Ints,
+    lengths: Ints,
+    keep: Bools,
+    step: int,
+    interval: int,
+    tz: tzinfo,
+    context: ReadContext,
+) -> MeterSeries:
+    counts = lengths[keep] // step
+    first = int(starts[keep].min())
+    share = 1 / counts if readings.unit.endswith("h") else step / 3600
+    kwh = readings.values[keep] * UNITS[readings.unit] * share
+    within = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+    slots = np.repeat((starts[keep] - first) // step, counts) + within
+    filled = _fill_slots(np.repeat(readings.lines[keep], counts), slots, np.repeat(kwh, counts), context)
+    series = MeterSeries(start=instant(first), interval=timedelta(seconds=step), kwh=filled, tz=tz)
+    try:
+        return series if interval == step else series.resample(timedelta(seconds=interval))
+    except ValueError as error:
+        raise MeterFileError(f"the readings cannot be added up to one interval: {error}") from None
+
+
+def _register_series(
+    readings: Readings, starts: Ints, keep: Bools, step: int, interval: int, tz: tzinfo, context: ReadContext
+) -> MeterSeries:
+    """Each tariff's register is differenced by itself, so that one's fault does not hide in the sum."""
+    if interval != step:
+        keep = keep & (starts % interval == most_common(starts[keep] % interval))
+    first = int(starts[keep].min())
+    slots = (starts[keep] - first) // interval
+    kwh = np.zeros(slots.max())
+    for part in [readings.values] if readings.parts is None else readings.parts:
+        values = np.where(np.isnan(readings.values), np.nan, part)[keep]
+        energy, faults = take_differences(_fill_slots(readings.lines[keep], slots, values, context))
+        kwh += energy * UNITS[readings.unit]
+        for kind, *ends in faults:
+            start, end = (instant(first + slot * interval).astimezone(tz) for slot in ends)
+            context.register_faults.append(RegisterFault(kind=kind, start=start, end=end))
+    context.read_as["unit"] += "; a running register, read by its differences"
+    if found := list(dict.fromkeys(context.register_faults)):
+        named = ", ".join(f"a {fault.kind} at {fault.start:%Y-%m-%d %H:%M}" for fault in found[:5])
+        more = f" and {len(found) - 5:,} more faults" if len(found) > 5 else ""
+        context.notes.append(f"the register has {named}{more}; those intervals are left missing")
+    return MeterSeries(start=instant(first), interval=timedelta(seconds=interval), kwh=kwh, tz=tz)
 
 
 def _round_stamps(readings: Readings, context: ReadContext) -> None:
@@ -60,82 +135,36 @@ def _round_stamps(readings: Readings, context: ReadContext) -> None:
             f"the readings are {np.median(steps):g} seconds apart, and must be 1 to 60 minutes"
         )
     if len(steps) and np.median(steps) < 90:  # round about the usual second, lest :29 and :31 part
-        readings.seconds = readings.seconds - (_mode(readings.seconds % 60) + 30) % 60 + 30
+        readings.seconds = readings.seconds - (most_common(readings.seconds % 60) + 30) % 60 + 30
     readings.seconds = (readings.seconds + 30) // 60 * 60
     context.notes.append("stamps are rounded to the minute")
 
 
-def _interval(readings: Readings, context: ReadContext) -> int:
-    stamps, rows = np.unique(readings.days * DAY + readings.seconds, return_index=True)
-    steps = np.diff(stamps)
-    if readings.durations is not None:
-        durations = (readings.durations + 59) // 60 * 60
-        # An end may be the interval's last minute, as in 0:00 to 0:59.
-        durations += 60 * (
-            _mode(durations) // 60 in (0, 9, 14, 19, 29, 59)
-            or _mode(durations) == _mode(np.r_[steps, 0]) - 60
-        )
-        step = _mode(durations)
-        for row in np.flatnonzero(~np.isin(durations, (step, step + 3600, (step - 3600) % DAY, 0, 60))):
-            context.bad_rows[int(readings.lines[row])] = (
-                f"this reading lasts {durations[row] // 60} minutes, and most last {step // 60}"
-            )
-            readings.values[row] = np.nan
-        context.stop_at_bad_rows()
-    elif context.interval or readings.period:
-        step = int(context.interval.total_seconds()) if context.interval else readings.period or 0
-    elif not len(steps):
-        step = int(np.gcd(readings.seconds[0], 3600))
-        context.assumptions["interval"] = (
-            f"one stamp does not show the interval; taken as {step // 60} minutes. --interval settles it"
-        )
-    else:
-        found, counts = np.unique(steps, return_counts=True)
-        step = int(found[(counts >= counts.max() / 4) & (_mode(steps) % found == 0)][0])
-        _refuse_a_change(steps, step, readings.lines[rows])
-    if not 60 <= step <= 3600 or step % 60:
-        raise MeterFileError(
-            f"the readings are {step / 60:g} minutes apart, and must be 1 to 60 whole minutes"
-        )
-    return step
-
-
-def _refuse_a_change(steps: Ints, step: int, lines: Ints) -> None:
-    """Hourly readings among quarter-hourly ones would pass for gaps, with four times the power."""
-    edges = np.flatnonzero(np.diff(steps, prepend=-1, append=-1))
-    for first, length in zip(edges.tolist(), np.diff(edges).tolist(), strict=False):
-        if length >= 6 and steps[first] != step and steps[first] <= 3600:
-            raise MeterFileError(
-                f"the readings here are {steps[first] // 60} minutes apart, and elsewhere {step // 60}: "
-                f"split the file, or if the rest are gaps, give --interval {min(step, steps[first]) // 60}",
-                option="interval",
-                line=int(lines[first]),
-            )
-
-
-def _move_late_midnights(readings: Readings, step: int, context: ReadContext) -> None:
+def _move_late_midnights(readings: Readings, context: ReadContext) -> None:
     """Some files end each day with 00:00 under that same day's date. Only the order of rows shows it."""
     wall = readings.days * DAY + readings.seconds
     midnight = readings.seconds == 0
+    step = most_common(np.r_[np.diff(np.unique(wall)), DAY])
     before, after = (np.count_nonzero(np.abs(np.diff(w)) == step) for w in (wall, wall + DAY * midnight))
     if after - before >= max(midnight.sum() / 2, 1) and after >= 0.8 * (len(wall) - 1):
         readings.seconds = readings.seconds + DAY * midnight
         context.notes.append("each 00:00 comes last among the rows of its date, so it is read as 24:00")
 
 
-def _stamp_side(readings: Readings, wall: Ints, step: int, context: ReadContext) -> str:
+def _stamp_side(readings: Readings, wall: Ints, as_start: Ints, as_end: Ints, context: ReadContext) -> str:
     """Whether a stamp marks the start or the end of its interval."""
     if readings.durations is not None:
         context.read_as["stamps"] = "the file gives the start and the length of each interval"
         if context.stamp == "end":
             context.notes.append("--stamp is not used: the file gives both ends")
         return "start"
+    step, last_step = int(as_end[wall.argmin()]), int(as_start[wall.argmax()])
     minutes = readings.seconds // 60 % 60
     if step >= 300 and ((minutes + 1) % (step // 60) == 0).all() and context.stamp != "start":
         wall += 60
         readings.side = "end", "each is the last minute of an interval"
     opens, closes = int(wall.min()) % DAY, int(wall.max()) % DAY
-    days = {(0, DAY - step): "start", (step, 0): "end"}.get((opens, closes))
+    days = {(0, DAY - last_step): "start", (step, 0): "end"}.get((opens, closes))
     said: tuple[str, str] | None = readings.side
     if not said and (readings.seconds == DAY).any():
         said = "end", "days end at 24:00"
@@ -154,7 +183,7 @@ def _stamp_side(readings: Readings, wall: Ints, step: int, context: ReadContext)
     elif days:
         side, why = days, "only then does the file cover whole days (--stamp overrides)"
     else:
-        side, why = "end" if opens == step and closes != DAY - step else "start", "that is assumed"
+        side, why = "end" if opens == step and closes != DAY - last_step else "start", "that is assumed"
         context.assumptions["stamp"] = (
             f"the file does not say whether a stamp starts or ends its interval; read as the {side}. "
             "--stamp settles it"
@@ -163,45 +192,8 @@ def _stamp_side(readings: Readings, wall: Ints, step: int, context: ReadContext)
     return side
 
 
-def _is_register(readings: Readings, wall: Ints, context: ReadContext) -> bool:
-    """Whether the values are a running total, whose sum would be nonsense."""
-    is_energy = readings.unit.endswith("h")
-    if context.register and not is_energy:
-        raise MeterFileError(
-            f"a register counts energy, and these values are in {readings.unit}", option="unit"
-        )
-    if context.register is not None or not is_energy:
-        return bool(context.register)
-    values = readings.values[wall.argsort(kind="stable")]
-    rises = np.diff(values[~np.isnan(values)])
-    if np.count_nonzero(rises < 0) > len(rises) // 200 or np.count_nonzero(rises > 0) < max(
-        2, len(rises) / 10
-    ):
-        return False
-    if readings.named_register and (len(rises) >= 24 or np.nanmin(values) > 20 * rises.max()):
-        return True
-    doubt = "the values only ever rise, as a register's running total does"
-    if len(rises) >= 23 and len(np.unique(rises.round(6))) > 4:
-        raise MeterFileError(
-            f"{doubt}: give --register to take differences, or --no-register", option="register"
-        )
-    if len(rises) >= 7 or readings.named_register:
-        context.assumptions["register"] = (
-            f"{doubt}; read as energy in each interval. --register or --no-register settles it"
-        )
-    return False
-
-
-def _differences(totals: Floats, context: ReadContext) -> Floats:
-    kwh = np.diff(totals).round(9)
-    context.read_as["unit"] += "; a running register, read by its differences"
-    if falls := np.count_nonzero(kwh < 0):
-        context.notes.append(f"the register falls in {falls:,} of the intervals, which are left missing")
-    return np.where(kwh < 0, np.nan, kwh)
-
-
 def _on_grid(readings: Readings, starts: Ints, step: int, context: ReadContext) -> Bools:
-    off = starts % step != _mode(starts % step)
+    off = starts % step != most_common(starts % step)
     for line in readings.lines[off].tolist():
         context.bad_rows[line] = f"this stamp is off the {step // 60}-minute grid of the others"
     context.stop_at_bad_rows()

@@ -29,7 +29,7 @@ class Layout:
     """A table's shape. `body` runs from the first row of data to the end, and all its rows are one width."""
 
     table: Table
-    titles: list[str]
+    title_rows: list[list[str]]
     labels: list[str]
     body: list[Row]
     numeric_stamps: bool
@@ -38,10 +38,15 @@ class Layout:
     date: int = 0
     time: int | None = None
     end: int | None = None  # holds a time, or a date and a time
+    end_date: int | None = None  # where the end's date has a column of its own
     stamp_columns: set[int] = field(default_factory=set)
     period: int | None = None  # in seconds, where periods are numbered
     first_period: int = 1
     day_columns: dict[int, tuple[Time, Time | None]] = field(default_factory=dict)  # a row for each day
+
+    @property
+    def titles(self) -> list[str]:
+        return [" ".join(filter(None, cells)) for cells in self.title_rows]
 
     def sample(self) -> list[Row]:
         """Rows of data from all over the file. The stride is odd, so as to meet every time of day."""
@@ -70,7 +75,7 @@ def find_layout(table: Table) -> Layout:
     labels = _take_header(above, column)
     layout = Layout(
         table=table,
-        titles=[" ".join(filter(None, cells)) for cells in above],
+        title_rows=above,
         labels=[label or f"column {index + 1}" for index, label in enumerate(labels or [""] * width)],
         body=rows[first:],
         numeric_stamps=numeric,
@@ -287,6 +292,15 @@ def _find_stamp_columns(layout: Layout) -> None:
             dates,
             key=lambda i: (labels[i] in _NOT_THE_READING, has_other_time(i), i > start, abs(i - start)),
         )
+    if layout.end is not None and layout.end not in dates:
+        ends = [
+            i for i in dates if i != layout.date and labels[i] in END and labels[i] not in _NOT_THE_READING
+        ]
+        # A date that is the same in every row ends the export, and not the reading.
+        same_day = (
+            i for i in ends if sum(r.cells[i] == r.cells[layout.date] for r in sample) > len(sample) / 2
+        )
+        layout.end_date = next(same_day, None)
 
 
 def _period_length(numbers: Sequence[int]) -> int | None:

@@ -2,21 +2,40 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import timedelta, tzinfo
+from datetime import datetime, timedelta, tzinfo
 from typing import Literal, NamedTuple
 
 from .._series import Floats, Ints
 
 Side = Literal["start", "end"]
+RegisterFaultKind = Literal["drop-out", "rollover", "replacement", "jump"]
 DAY = 86400
 
 
 class MeterFileError(ValueError):
-    """A meter file cannot be read. `option` names the argument that would settle it, if one would."""
+    """A meter file cannot be read. `option` names the argument that would settle it, if one would.
 
-    def __init__(self, message: str, *, option: str | None = None, line: int | None = None) -> None:
+    Where the file holds several meters or loads, `choices` has a value of that argument for each.
+    """
+
+    def __init__(
+        self, message: str, *, option: str | None = None, line: int | None = None, choices: Sequence[str] = ()
+    ) -> None:
         super().__init__(f"line {line}: {message}" if line else message)
-        self.option, self.line = option, line
+        self.option, self.line, self.choices = option, line, tuple(choices)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class RegisterFault:
+    """A stretch in which a running register did not count, and whose intervals are left missing.
+
+    In a "drop-out" the register falls and then recovers, or reads 0. In a "rollover" it passes its highest
+    figure, in a "replacement" it goes on from a lower one, and in a "jump" it rises beyond belief.
+    """
+
+    kind: RegisterFaultKind
+    start: datetime
+    end: datetime
 
 
 class Row(NamedTuple):
@@ -50,6 +69,17 @@ class ReadContext:
     register: bool | None = None
     duplicates: str = "missing"
     skip_bad_rows: bool = False
+    flow: str = "import"
+
+    # A net flow takes two passes over the file: one for import, and then one for export.
+    direction: str = "import"
+    is_second_pass: bool = False
+    direction_found: str = "import"
+    has_export: bool = False
+    is_generation: bool = False  # the export found is a generator's output, of which the site may use a part
+    was_named: bool = False  # the caller chose this very channel
+    left_out: list[str] = field(default_factory=list)
+    register_faults: list[RegisterFault] = field(default_factory=list)
 
     read_as: dict[str, str] = field(default_factory=dict)
     assumptions: dict[str, str] = field(default_factory=dict)
@@ -85,6 +115,7 @@ class Readings:
     tz: tzinfo | None = None  # the clock that the file names
     period: int | None = None  # in seconds, where the file numbers the periods of a day
     named_register: bool = False
+    parts: Floats | None = None  # a row for each tariff or phase, where `values` is their sum
 
 
 def name_lines(lines: Sequence[int]) -> str:

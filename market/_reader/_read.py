@@ -3,20 +3,24 @@
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta, tzinfo
 from typing import Literal, TypedDict, Unpack
 
+import numpy as np
+
 from .._series import MeterSeries
 from .._zones import zone
+from ._channels import keep_flow
 from ._clock import UNSTATED
 from ._green_button import green_button_readings
 from ._grid import to_series
 from ._layout import Layout, find_layout
-from ._model import MeterFileError, ReadContext, Readings, quote, quote_list
+from ._model import MeterFileError, ReadContext, Readings, RegisterFault, Table, quote, quote_list
+from ._nem12 import is_nem, nem12_readings
 from ._table import table_readings
-from ._text import MAX_BYTES, decode, is_workbook, text_table, unpack
-from ._words import UNITS, unit_called
+from ._text import decode, is_workbook, read_bytes, text_table, unpack
+from ._words import CONSUMPTION, GRID_IMPORT, UNITS, unit_called
 from ._workbook import workbook_tables
 
 _CHOICES = {
@@ -24,6 +28,7 @@ _CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
     "duplicates": ("missing", "first", "last"),
+    "flow": ("import", "export", "net", "output"),
 }
 
 
@@ -43,6 +48,7 @@ class MeterOptions(TypedDict, total=False):
     register: bool | None
     duplicates: Literal["missing", "first", "last"] | None
     skip_bad_rows: bool | None
+    flow: Literal["import", "export", "net", "output"] | None
 
 
 class MeterWarning(UserWarning):
@@ -55,7 +61,8 @@ class MeterFile:
 
     `assumptions` are the matters that the file left open, under the name of the option that settles each.
     `bad_rows` holds the rows that were skipped, by line number. Unless `zone_known`, the series shows the
-    file's own clock times, but their offset from UTC means nothing.
+    file's own clock times, but their offset from UTC means nothing. `left_out` names the channels that were
+    not read, and `has_export` says whether the file has an export channel, read or not.
     """
 
     series: MeterSeries
@@ -64,10 +71,16 @@ class MeterFile:
     notes: tuple[str, ...]
     bad_rows: Mapping[int, str]
     zone_known: bool
+    left_out: tuple[str, ...] = ()
+    has_export: bool = False
+    register_faults: tuple[RegisterFault, ...] = ()
 
 
 def read_meter(source: str | os.PathLike[str] | bytes, **options: Unpack[MeterOptions]) -> MeterSeries:
-    """The series in a meter file, given by its path or content. Warns of each assumption and skipped row."""
+    """The series in a meter file, given by its path or content.
+
+    Warns of each assumption and skipped row with a MeterWarning. Raises MeterFileError.
+    """
     file = inspect_meter(source, **options)
     for message in (
         *file.assumptions.values(),
@@ -78,17 +91,91 @@ def read_meter(source: str | os.PathLike[str] | bytes, **options: Unpack[MeterOp
 
 
 def inspect_meter(source: str | os.PathLike[str] | bytes, **options: Unpack[MeterOptions]) -> MeterFile:
-    """Read a meter file, given by its path or content, and say how. Raises MeterFileError."""
+    """Read a meter file, given by its path or content, and say how.
+
+    `flow` is "import" (the default), "export", "net" for import less export, or "output" for a battery's or a
+    generator's own meter: export less import, or the values as written if the file has no export channel.
+    Raises MeterFileError.
+    """
     context = _context_from_options(options)
-    series = to_series(_parse_readings(unpack(_read_bytes(source)), context), context)
+    data = unpack(read_bytes(source))
+    context.direction = "export" if context.flow == "export" else "import"
+    readings = _parse_readings(data, context)
+    _check_direction(context)
+    series = to_series(readings, context)
+    if context.flow in ("net", "output") and context.has_export and context.direction_found == "import":
+        series = _subtract_export(series, data, _context_from_options(options), context)
+    if context.direction_found != "import":
+        context.read_as["flow"] = context.direction_found
+    if (context.flow, context.direction_found) in (("output", "net"), ("net", "export")):
+        series = replace(series, kwh=0 - series.kwh)
+    left_out = tuple(dict.fromkeys(context.left_out))
+    if left_out:
+        context.notes.insert(0, f"not read (see --column, --select and --flow): {quote_list(left_out)}")
     return MeterFile(
         series=series,
         read_as=context.read_as,
         assumptions=context.assumptions,
-        notes=tuple(context.notes),
+        notes=tuple(dict.fromkeys(context.notes)),
         bad_rows=dict(sorted(context.bad_rows.items())),
         zone_known=str(series.tz) != UNSTATED,
+        left_out=left_out,
+        has_export=context.has_export,
+        register_faults=tuple(dict.fromkeys(context.register_faults)),
     )
+
+
+def _check_direction(context: ReadContext) -> None:
+    is_export = context.direction_found == "export"
+    if context.flow == "export" and not is_export:
+        raise MeterFileError(
+            "no channel is named as export: leave out --flow, and name the channel with --column or --select",
+            option="flow",
+        )
+    if is_export and context.flow in ("import", "net") and not context.was_named:
+        raise MeterFileError(
+            "these readings are named as export or generation, which is not the site's load: use the file of "
+            "its import, or give --flow export to read them as they are",
+            option="flow",
+        )
+
+
+def _subtract_export(
+    load: MeterSeries, data: bytes, second: ReadContext, context: ReadContext
+) -> MeterSeries:
+    """Read the file again for its export. Before and after the export's own readings, it counts as 0."""
+    second.direction, second.is_second_pass = "export", True
+    readings = _parse_readings(data, second)
+    if second.direction_found != "export" or np.isnan(readings.values).all():
+        return load
+    if "register" in context.read_as["unit"] and second.register is None:
+        second.register = True  # an idle export register does not look like one
+    if second.stamp is None and context.read_as["stamps"].startswith("the end"):
+        second.stamp = "end"
+    export = replace(to_series(readings, second), tz=load.tz)
+    try:
+        interval = max(load.interval, export.interval)
+        load, export = (
+            each if each.interval == interval else each.resample(interval) for each in (load, export)
+        )
+        exported = export.between(load.start, load.end).kwh.copy()
+    except ValueError as error:
+        raise MeterFileError(f"import and export cannot be netted: {error}", option="flow") from None
+    places = np.arange(len(load)) - (export.start - load.start) // interval
+    present = np.flatnonzero(~np.isnan(export.kwh))
+    exported[(places < present[0]) | (places > present[-1])] = 0
+    if second.is_generation and context.flow == "net":
+        context.assumptions["flow"] = (
+            "the channel subtracted is named as generation, of which the site may have used a part; all is "
+            "taken to be exported. --flow import reads the load alone"
+        )
+    context.direction_found = "net"
+    context.left_out = [name for name in context.left_out if name in second.left_out]
+    context.assumptions = {k: v for k, v in second.assumptions.items() if k != "stamp"} | context.assumptions
+    context.bad_rows |= second.bad_rows
+    context.register_faults += second.register_faults
+    context.notes += [f"export: {note}" for note in second.notes if note not in context.notes]
+    return replace(load, kwh=(load.kwh - exported).round(9))
 
 
 def _context_from_options(options: MeterOptions) -> ReadContext:
@@ -110,43 +197,44 @@ def _context_from_options(options: MeterOptions) -> ReadContext:
     return context
 
 
-def _read_bytes(source: str | os.PathLike[str] | bytes) -> bytes:
-    if isinstance(source, bytes):
-        return source
-    try:
-        with open(source, "rb") as file:
-            return file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise MeterFileError(f"cannot be read: {error.strerror}") from None
-
-
 def _parse_readings(data: bytes, context: ReadContext) -> Readings:
     if is_workbook(data):
-        layout = _choose_sheet(data, context)
+        tables = workbook_tables(data, context)
+        if len(nem := [table for table in tables if is_nem(table)]) == 1:
+            return nem12_readings(nem[0], context)
+        layout = _choose_sheet(tables, context)
         context.read_as["format"] = f"workbook, sheet {quote(layout.table.description)}"
         return table_readings(layout, context)
     text, encoding = decode(data, context)
     if text.lstrip("\ufeff \t\r\n").startswith("<"):
         return green_button_readings(text, context)
     table = text_table(text, encoding)
+    if is_nem(table):
+        return nem12_readings(table, context)
     context.read_as["format"] = table.description
     return table_readings(find_layout(table), context)
 
 
-def _choose_sheet(data: bytes, context: ReadContext) -> Layout:
-    """The one sheet that holds readings."""
+def _choose_sheet(tables: list[Table], context: ReadContext) -> Layout:
+    """The one sheet that holds readings of the flow asked for."""
     layouts, errors = [], []
-    for table in sorted(workbook_tables(data, context), key=lambda table: -len(table.rows)):
+    for table in sorted(tables, key=lambda table: -len(table.rows)):
         try:
             layouts.append(find_layout(table))
         except MeterFileError as error:
             errors.append(error)
     layouts = [layout for layout in layouts if len(layout.sample()) > 1 or layout.day_columns] or layouts
-    if len(layouts) > 1:
-        names = [layout.table.description for layout in layouts]
-        raise MeterFileError(
-            f"the sheets {quote_list(names)} all hold readings: choose with --sheet", option="sheet"
-        )
     if not layouts:
         raise errors[0] if errors else MeterFileError("the workbook has no sheet")
-    return layouts[0]
+    names = [layout.table.description for layout in layouts]
+    # By itself, a sheet called "Export" is only a download.
+    names_flows = len(names) > 1 and any(name in GRID_IMPORT or name in CONSUMPTION for name in names)
+    kept = keep_flow(names, context) if names_flows else list(range(len(names)))
+    if len(kept) > 1:
+        raise MeterFileError(
+            f"the sheets {quote_list(names)} all hold readings: choose with --sheet",
+            option="sheet",
+            choices=[names[index] for index in kept],
+        )
+    context.left_out += [name for name in names if name != names[kept[0]]]
+    return layouts[kept[0]]

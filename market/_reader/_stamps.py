@@ -107,6 +107,7 @@ def _parse_date(text: str) -> WrittenDate | None:
 @functools.lru_cache(maxsize=8192)
 def parse_time(text: str, *, bare: bool = False) -> Time | None:
     """A time of day up to 24:00. With `bare`, so are 14, 1430 and 14.30, which could be mere numbers."""
+    text = re.sub(r"^(\d\d?)[AB](?=:)", r"\1", text)  # 2A:15 and 2B:15 are the passes of a repeated hour
     if bare and (digits := re.fullmatch(r"(\d\d?)(\d\d)(\d\d)?(\D.*)?", text)):
         text = f"{digits[1]}:{digits[2]}:{digits[3] or '00'}{digits[4] or ''}"
     match = _TIME.fullmatch(text)

@@ -1,66 +1,85 @@
 """From a table's rows to readings."""
 
 import re
-from collections.abc import Iterator
 from datetime import UTC, timedelta, timezone, tzinfo
-from typing import NamedTuple
 
 import numpy as np
 
-from ._choice import choose_series, find_unit, series_names, value_column
-from ._layout import Layout, period_time
+from .._series import Ints
+from ._blocks import Block, Entry, read_series
+from ._channels import add_up
+from ._columns import choose_columns
+from ._layout import Layout
 from ._model import DAY, MeterFileError, ReadContext, Readings, Row, Side, name_lines, quote, quote_list
 from ._numbers import decimal_mark, is_missing, is_number, parse_number
-from ._stamps import Time, WrittenDate, day_numbers, parse_stamp, parse_time, time_in
-from ._words import DOUBTFUL, END, REGISTER, START, SUMMARY, ZONES, split_words, units_in
+from ._stamps import Time, WrittenDate, day_numbers, parse_stamp, time_in
+from ._steps import keep_rows
+from ._units import find_unit
+from ._words import DOUBTFUL, DURATION, END, REGISTER, START, STATUS, ZONES, split_words
 
-
-class _Entry(NamedTuple):
-    row: Row
-    block: str
-    date: WrittenDate
-    time: Time
-    end: Time | None
-    value: str
+_DURATION = re.compile(r"(?:PT?)?(\d{1,6}) ?(m|min|mins|minutes?|h|hours?|d|days?)", re.IGNORECASE)
 
 
 def table_readings(layout: Layout, context: ReadContext) -> Readings:
-    column = min(layout.day_columns) if layout.day_columns else value_column(layout, context)
-    entries = list(_read_entries(layout, column, context))
-    if not entries:
-        context.stop_at_bad_rows()
-        raise MeterFileError("no row holds a reading")
-    entries = _one_series(layout, column, entries, context)
-    label = entries[0].block
-    _describe_layout(layout, label, context)
-    rows, texts = [entry.row for entry in entries], [entry.value for entry in entries]
-    values = _parse_values(layout, rows, texts, context)
-
+    """The load's readings in a table. Those of its tariffs or phases are added up."""
+    columns = [min(layout.day_columns)] if layout.day_columns else choose_columns(layout, context)
+    blocks = [(column, block) for column in columns for block in read_series(layout, column, context)]
+    _describe_layout(layout, list(dict.fromkeys(block.header for _, block in blocks)), context)
+    entries = [entry for _, block in blocks for entry in block.entries]
+    others = (c for e in entries[:200] for i, c in enumerate(e.row.cells) if i not in layout.stamp_columns)
+    mark = decimal_mark([entry.value for entry in entries], others, layout.table.delimiter, context)
+    if mark == ",":
+        context.read_as["numbers"] = "with a decimal comma"
+    ends = [[_find_end(layout, entry) for entry in block.entries] for _, block in blocks]
+    dates = {entry.date for entry in entries} | {day for each in ends for day, _ in each if day}
     example = next((e.row.cells[layout.date] for e in entries if not e.date.settled), "")
-    day_of = day_numbers((entry.date for entry in entries), context, example)
+    day_of = day_numbers(dates, context, example)
+    return add_up(
+        [
+            _block_readings(layout, column, block, block_ends, day_of, mark, context)
+            for (column, block), block_ends in zip(blocks, ends, strict=True)
+        ]
+    )
+
+
+_End = tuple[WrittenDate | None, Time | None]
+_DayNumbers = dict[WrittenDate, int | None]
+
+
+def _block_readings(
+    layout: Layout,
+    column: int,
+    block: Block,
+    ends: list[_End],
+    day_of: _DayNumbers,
+    mark: str,
+    context: ReadContext,
+) -> Readings:
+    entries = block.entries
+    rows, texts = [entry.row for entry in entries], [entry.value for entry in entries]
+    values = _parse_values(rows, texts, mark, context)
     with_offset = sum(entry.time.offset is not None for entry in entries) > len(entries) / 2
     good = []
     for index, entry in enumerate(entries):
         if day_of[entry.date] is None:
-            order = (
-                f" with dates read {context.read_as['dates'].partition(',')[0]}"
-                if "dates" in context.read_as
-                else ""
-            )
-            context.bad_rows[entry.row.line] = f"{quote(entry.row.cells[layout.date])} is no real date{order}"
+            order = context.read_as.get("dates", "").partition(",")[0]
+            how = f" with dates read {order}" if order else ""
+            context.bad_rows[entry.row.line] = f"{quote(entry.row.cells[layout.date])} is no real date{how}"
         elif (entry.time.offset is not None) != with_offset:
             context.bad_rows[entry.row.line] = "some stamps give an offset from UTC and others do not"
         else:
             good.append(index)
     context.stop_at_bad_rows()
     before = set(context.bad_rows)
-    unit, multiple = find_unit(layout, label, column, rows, texts, context)
+    unit, multiple = find_unit(layout, block.header, column, rows, texts, context)
     context.stop_at_bad_rows()
     good = [index for index in good if rows[index].line in before or rows[index].line not in context.bad_rows]
     if not good:
         raise MeterFileError("no row holds a reading")
     entries = [entries[index] for index in good]
     _note_doubtful(layout, column, rows, context)
+    for index in _placeholders(layout, rows, values):
+        values[index] = np.nan
 
     readings = Readings(
         lines=np.array([entry.row.line for entry in entries]),
@@ -70,7 +89,7 @@ def table_readings(layout: Layout, context: ReadContext) -> Readings:
         unit=unit,
         side=_stamp_side(layout),
         period=layout.period,
-        named_register=label in REGISTER,
+        named_register=block.header in REGISTER,
     )
     if with_offset:
         readings.offsets = np.array([entry.time.offset for entry in entries])
@@ -78,112 +97,71 @@ def table_readings(layout: Layout, context: ReadContext) -> Readings:
         readings.offsets = np.zeros(len(entries), dtype=np.int64)
     else:
         readings.tz = named
-    if entries[0].end:
-        readings.durations = np.array([((e.end or e.time).seconds - e.time.seconds) % DAY for e in entries])
+    if any(time for _, time in ends):
+        readings.durations = _durations(entries, [ends[index] for index in good], day_of)
+    elif totals := _rows_of_a_day_or_more(layout, column, entries):
+        context.notes.append(f"totals of longer spans, not read: {name_lines(totals)}")
+        return keep_rows(readings, ~np.isin(readings.lines, totals))
     return readings
 
 
-def _read_entries(layout: Layout, column: int, context: ReadContext) -> Iterator[_Entry]:
-    """Each reading as text. Rows that are no readings are told apart from readings that are spoilt."""
-    header = layout.labels[column]
-    block = " ".join(layout.labels) if layout.day_columns else header
-    passed_over: list[int] = []
-    last_date = None
-    last_line = next((r.line for r in reversed(layout.body) if r.cells[layout.date][:1].isdigit()), 0)
-    width = layout.header_width
-    beyond = slice(width, len(layout.labels) - (layout.end == len(layout.labels) - 1 and layout.end >= width))
-    for row in layout.body:
-        cells = row.cells
-        text = cells[layout.date]
-        stamp = parse_stamp(text, numbers=layout.numeric_stamps)
-        date, time = stamp or (None, None)
-        if layout.time is not None:
-            time = _time_cell(layout, cells[layout.time])
-            date = date or (last_date if time and not text else None)  # merged cells name a day once
-        if date and (time or layout.day_columns or layout.time is None):
-            last_date = date
-            if layout.table.delimiter == "," and any(cell.isdigit() for cell in cells[beyond][:1]):
-                context.bad_rows[row.line] = (
-                    "there are more values than names in the header: is a comma unquoted?"
-                )
-            elif layout.day_columns:
-                for index, (start, end) in layout.day_columns.items():
-                    yield _Entry(row, block, date, start, end, cells[index])
-            else:  # spreadsheets leave out the time at midnight
-                yield _Entry(row, block, date, time or Time(0), _end_cell(layout, cells), cells[column])
-        elif not layout.day_columns and _is_header(cells[column], header):
-            block = (
-                header
-                if split_words(cells[column]) in split_words(header)
-                else " ".join(cells[column].split())
-            )
-        elif any(cell in SUMMARY for cell in cells[: column + 1]) or text.startswith("#"):
-            passed_over.append(row.line)
-        elif layout.day_columns and cells[column] == header:
-            continue
-        elif (
-            text[:1].isdigit()
-            or (is_number(cells[column]) and row.line < last_line)
-            or (text and cells[column] and row.line < last_line)
-        ):
-            shown = text if layout.time is None else f"{text} {cells[layout.time]}"
-            context.bad_rows[row.line] = f"{quote(shown)} is not a date and time"
-        else:
-            passed_over.append(row.line)
-    if passed_over:
-        context.notes.append(f"text or totals, not read: {name_lines(passed_over)}")
+def _placeholders(layout: Layout, rows: list[Row], values: list[float]) -> list[int]:
+    """The zeros that only hold a place: their status is - or "missing", where most rows have a real one."""
+    found = []
+    for column in (i for i, label in enumerate(layout.labels) if label in STATUS and not layout.day_columns):
+        marks = {
+            t for t in {row.cells[column] for row in rows} if t and (is_missing(t) or t.lower() == "fehlt")
+        }
+        marked = [index for index, row in enumerate(rows) if row.cells[column] in marks]
+        if len(marked) < len(rows) / 2:
+            found += [index for index in marked if values[index] == 0]
+    return found
 
 
-def _is_header(cell: str, header: str) -> bool:
-    return bool(cell) and not is_number(cell) and (cell == header or bool(units_in(cell)))
-
-
-def _time_cell(layout: Layout, text: str) -> Time | None:
-    return (
-        period_time(text, layout.period, layout.first_period)
-        if layout.period
-        else parse_time(text, bare=True)
-    )
-
-
-def _end_cell(layout: Layout, cells: list[str]) -> Time | None:
+def _find_end(layout: Layout, entry: Entry) -> _End:
+    """The date and the time at which a reading ends, as far as the file gives them."""
     if layout.end is None:
-        return None
-    stamp = parse_stamp(cells[layout.end], numbers=layout.numeric_stamps)
-    return (stamp.time or Time(0)) if stamp else time_in(cells[layout.end])
+        return None, entry.end
+    cells = entry.row.cells
+    if stamp := parse_stamp(cells[layout.end], numbers=layout.numeric_stamps):
+        return stamp.date, stamp.time or Time(0)
+    day = None if layout.end_date is None else parse_stamp(cells[layout.end_date])
+    return day.date if day else None, time_in(cells[layout.end])
 
 
-def _one_series(layout: Layout, column: int, entries: list[_Entry], context: ReadContext) -> list[_Entry]:
-    blocks = list(dict.fromkeys(entry.block for entry in entries))
-    if len(blocks) > 1:
-        chosen = choose_series(blocks, context)
-        return [entry for entry in entries if entry.block in chosen]
-    skip = {column, *layout.stamp_columns, *layout.day_columns}
-    names = series_names(layout, [e.row for e in entries], [(e.date, e.time) for e in entries], skip)
-    if names:
-
-        def of(chosen: list[str]) -> list[_Entry]:
-            return [entry for entry, name in zip(entries, names, strict=True) if name in chosen]
-
-        def take_turns(chosen: list[str]) -> bool:
-            owners = {(e.date, e.time, n) for e, n in zip(entries, names, strict=True) if n in chosen}
-            return len(owners) == len({owner[:2] for owner in owners})
-
-        return of(choose_series(sorted(set(names)), context, take_turns))
-    if context.select is not None:
-        entries = [entry for entry in entries if context.select in entry.row.cells]
-        if not entries:
-            raise MeterFileError(
-                f"no row has {quote(context.select)}, which --select asks for", option="select"
-            )
-    return entries
+def _durations(entries: list[Entry], ends: list[_End], day_of: _DayNumbers) -> Ints:
+    """The seconds from each start to its end. At a clock change they may be 0 or less."""
+    durations, from_midnight = [], []
+    for entry, (day, end) in zip(entries, ends, strict=True):
+        start, end = entry.time, end or entry.time
+        first, last = day_of[entry.date] or 0, day and day_of[day]
+        seconds = end.seconds - start.seconds + (DAY * (last - first) if isinstance(last, int) else 0)
+        if start.offset is not None and end.offset is not None:
+            seconds -= end.offset - start.offset
+        durations.append(seconds + DAY * (seconds < -3600))  # an end of 00:00 may bear its start's date
+        from_midnight.append(start.seconds == 0 and day is None and end is not start)
+    found = np.array(durations)
+    if np.median(found) > 0:  # 00:00 to 00:00 is then a whole day
+        found[(found == 0) & from_midnight] = DAY
+    return found
 
 
-def _parse_values(layout: Layout, rows: list[Row], texts: list[str], context: ReadContext) -> list[float]:
-    others = (cell for row in rows[:200] for i, cell in enumerate(row.cells) if i not in layout.stamp_columns)
-    mark = decimal_mark(texts, others, layout.table.delimiter, context)
-    if mark == ",":
-        context.read_as["numbers"] = "with a decimal comma"
+def _rows_of_a_day_or_more(layout: Layout, column: int, entries: list[Entry]) -> list[int]:
+    """The lines of totals, where a column gives each reading's length, as "15min" or "P1D"."""
+
+    def is_long(text: str) -> bool:
+        match = _DURATION.fullmatch(text)
+        return bool(match and int(match[1]) * {"m": 1, "h": 60, "d": 1440}[match[2][0].lower()] >= 23 * 60)
+
+    index = next((i for i in range(column + 1, len(layout.labels)) if layout.labels[i] in DURATION), None)
+    if index is None or layout.day_columns:
+        return []
+    long = {text for text in {entry.row.cells[index] for entry in entries} if is_long(text)}
+    lines = [entry.row.line for entry in entries if entry.row.cells[index] in long]
+    return lines if len(lines) < len(entries) else []
+
+
+def _parse_values(rows: list[Row], texts: list[str], mark: str, context: ReadContext) -> list[float]:
     parsed = {text: parse_number(text, mark) for text in set(texts)}
     for row, text in zip(rows, texts, strict=True):
         if parsed[text] is None and not is_missing(text):
@@ -192,7 +170,7 @@ def _parse_values(layout: Layout, rows: list[Row], texts: list[str], context: Re
     return [np.nan if (value := parsed[text]) is None else value for text in texts]
 
 
-def _describe_layout(layout: Layout, label: str, context: ReadContext) -> None:
+def _describe_layout(layout: Layout, headers: list[str], context: ReadContext) -> None:
     labels = layout.labels
     if layout.day_columns:
         first, last = min(layout.day_columns), max(layout.day_columns)
@@ -207,7 +185,7 @@ def _describe_layout(layout: Layout, label: str, context: ReadContext) -> None:
     else:
         stamps = " and ".join(quote(labels[i]) for i in (layout.date, layout.time) if i is not None)
         context.read_as["layout"] = f"a row for each reading, stamped in {stamps}"
-        context.read_as["column"] = quote(label)
+        context.read_as["column"] = quote_list(headers) + ", added up" * (len(headers) > 1)
     context.read_as["layout"] += f"; data from line {layout.body[0].line}"
     if layout.numeric_stamps:
         context.read_as["dates"] = "numbers: Unix time, or spreadsheet days from 1900"

@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import io
+import os
 import re
 import unicodedata
 import zipfile
@@ -28,6 +29,16 @@ _PLACE = re.compile(
     rb"""\sr\s*+=\s*+["']([A-Za-z]{0,9})0*(\d{1,18})["'][^<>]{0,300}+(?<!/)>"""
 )  # not if empty
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+
+
+def read_bytes(source: str | os.PathLike[str] | bytes) -> bytes:
+    if isinstance(source, bytes):
+        return source
+    try:
+        with open(source, "rb") as file:
+            return file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise MeterFileError(f"cannot be read: {error.strerror}") from None
 
 
 def unpack(data: bytes) -> bytes:

@@ -33,15 +33,58 @@ LOAD = Words(
     "consum|consomm|verbrauch|verbruik|leistung|energi|énergie|puissance|potenc|potenza|zużycie|förbruk|"
     "사용량|전력|부하|수요|電力|使用量|需要|実績|电量|负荷|потреблен|мощност",
 )
-EXPORT = Words(
-    "received|solar|pv|reverse|returned|feed.?in",
-    "export|generat|produc|inject|einspeis|erzeug|teruglever|역방향|역송|발전|송전|売電|発電",
+# OBIS codes have 1 for import, 2 for export, and 3 to 8 for reactive energy.
+_OBIS = r"(?<![\d.]){}\.(?:8|29|5|9)\.\d"
+GRID_IMPORT = Words(
+    "import|imported|imports|ae|delivered|from (?:the )?grid|purchased|bought",
+    r"(?<!\w)(?:[apew]\+|\+[apew])(?!\w)|bezug|afname|(?<!terug)levering|prelev|prélev|soutir|pobr|odběr|"
+    "순방향|수전|買電|" + _OBIS.format(1),
+)
+GRID_EXPORT = Words(
+    "received|reverse|returned|return|ret|feed.?in|fed.?in|to (?:the )?grid|surplus|sold|outflow|backfeed|"
+    "såld|kwh out|energy out|power out|grid out|myynti|salg",
+    r"(?<![\w-])(?:[apew][-−]|[-−][apew])(?![\w-])|eksport|export|inje[ck]|inyec|einspeis|teruglever|"
+    "r(?:ü|ue)cklief|r(?:ü|ue)ckspeis|vertid|excedent|immess|immission|odda[nj]|dodávk|inmat|역방향|역송|송전|"
+    "売電|逆潮|反向|" + _OBIS.format(2),
+)
+GENERATION = Words("solar|pv", "generat|produ[ck]|erzeug|opwek|discharg|발전|発電")
+CONSUMPTION = Words("load|usage|use|demand", "consum|consomm|verbrauch|verbruik|사용량")
+SELF_CONSUMPTION = Words("self.?consum[a-z]*", "autocons|eigenverbr|자가소비|自家消費")
+NET = Words("net|netted|saldo|neto|neta")
+# A title's cell that is nothing but the name of a channel.
+CHANNEL_MARK = re.compile(
+    r"[APQR] ?[-+]|[-+][APQR]|(?:1-\d+:)?[1-8]\.(?:8|29|5|9)\.\d|k?varh?|Bezug|Einspeisung|"
+    "Consommation|Production|Injection",
+    re.IGNORECASE,
+)
+PHASE = re.compile(
+    r"\b(?:(?:phase|fase|ph)[ -]?[abcrst123]|l[123]|[abcrst][ -]?phase|[abc](?= (?:total )?act))\b|\([abc]\)|"
+    r"\b[abcrst][상相]"
+)
+TARIFF = re.compile(
+    r"\b(?:(?:t|p|f|tou|tarif[af]?|tarief|rate|zone|strefa|tier|periodo?) ?\d|"
+    r"(?:(?:super|on|off|mid|semi|part|partial|critical)[- ]?)*peak|shoulder|controlled load|"
+    r"day|night|evening|weekend|high|low|normal|standard|economy|ht|nt|vt|mt|hp[hb]?|hc[hb]?|tag|nacht|dag|dal|"
+    r"piek|hoog|laag|normaal|jour|nuit|pleines?|creuses?|punta|llano|valle|ponta|cheias?|vazio|"
+    r"(?:hoch|nieder|haupt|neben)tarif)\b|(?<=[12]\.8\.)[1-9]|경부하|중간부하|최대부하|주간|야간|심야|昼間|夜間"
+)
+UNIT_LABEL = Words(
+    "units?|uom|u/m|unit[eéà]|measure", "einheit|eenheid|enhe[dt]|unidad|jednotk|yksikk|단위|単位|单位"
+)
+STATUS = Words(
+    "flags?|season|saison|tou|state|stat|qual|kz|day ?type|read ?type|estimated|version|revision",
+    "status|statut|qualit|kvalit|kwalit|calidad|kennz|valid|jahreszeit|계절|상태",
+)
+FREE_TEXT = Words(
+    "name|address|customer|company|site|plan|notes?|comments?|remarks?|source|building|location|schedule",
+    "adresse|naam|bemerk|이름|주소|비고",
 )
 NOT_LOAD = Words(
     "[km]?va?rh?|[km]?vah?|pf|factor|cost|costs|price|rate|charge|charges|tariff|eur|usd|gbp|krw|temp|"
     "volts?|amps?|current(?! (?:use|usage|demand|load|power))|hz|therms?|ccf|m3|gas|water|humidity|percent|"
     "contracted|contract (?:demand|power|capacity|kw)|forecast",
     "reactiv|réactiv|apparent|blind|voltage|intensity|frequen|temperat|co2|carbon|emission|preis|kosten|prix|"
+    r"(?<!\w)(?:[qr][ic]?[-+]|[-+][qr])(?!\w)|(?<![\d.])[3-8]\.(?:8|29)\.\d|"
     "[$€£₩¥%°]|무효|피상|역률|요금|단가|전압|전류|탄소|온도|기온|계약전력|예측",
 )
 EXTREME = Words(r"max|maximum|(?<!\d)(?<!\d[- ])min|minimum|(?:on|off)?peak", "최대|최소|最大|最小")
@@ -51,7 +94,7 @@ IDENTIFIER = Words(
 )
 REGISTER = Words(
     "register|index|counter|odometer|meter read(?:ing)?|lifetime|total",
-    "cumul|accumul|zählerstand|zaehlerstand|meterstand|누적|지침|積算|показани",
+    r"(?<![\d.])[12]\.8\.\d|cumul|accumul|zählerstand|zaehlerstand|meterstand|누적|지침|積算|показани",
 )
 TIME = Words(
     "date|time|datetime|timestamp|ts|hour|hours|hr|he|hb|period|interval|epoch|unix|start|end|day|dt|utc|sp",
@@ -66,6 +109,8 @@ SUMMARY = Words(
     "합계|소계|총계|평균|최대|최소|合計|合计|итого|^계$",
 )
 DOUBTFUL = Words("missing|invalid|substituted", "estimat|interpolat|ersatzwert|추정")
+
+DURATION = Words("duration|length|resolution|interval|pas|step", "dauer|durée|duur")
 
 _SPELLINGS = [
     (r"kilo-? ?watts?|квт", "kw"),

@@ -1,13 +1,14 @@
 """Demand-response resources, and the limits on dispatching them."""
 
-import csv
-import io
 import math
 import os
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
+
+from .._reader import read_list
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,38 +107,36 @@ _COLUMNS = ("name", "capacity_mw", "capacity_kw", "window", *_WHOLE_NUMBERS)
 
 
 def read_resources(path: str | os.PathLike[str], *, limits: Limits | None = None) -> list[Resource]:
-    """Read a CSV file with the columns `name` and `capacity_mw` (or `capacity_kw`).
+    """Read a list with the columns `name` and `capacity_mw` (or `capacity_kw`), as `read_list` does.
 
     The columns `window`, `max_hours`, `min_duration`, `max_duration` and `max_per_day` override `limits`
     where they are filled in. Raises ValueError or OSError.
     """
+    numbers = ("capacity_mw", "capacity_kw", *_WHOLE_NUMBERS)
     try:
-        reader = csv.reader(io.StringIO(Path(path).read_text(encoding="utf-8-sig")))
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if "".join(row).strip()]
-    except (UnicodeDecodeError, csv.Error) as error:
-        raise ValueError(f"{path} is not a UTF-8 CSV file: {error}") from None
-    if len(rows) < 2:
-        raise ValueError(f"{path} has no resources: it needs a header (name,capacity_mw) and a row for each")
-    header = [cell.lower() for cell in rows[0][1]]
-    for column in header:
-        if column not in _COLUMNS or header.count(column) > 1:
-            raise ValueError(f"{path}: the column {column!r} is repeated or not one of {', '.join(_COLUMNS)}")
-    if "name" not in header or ("capacity_mw" in header) == ("capacity_kw" in header):
-        raise ValueError(f"{path} needs the column name, and either capacity_mw or capacity_kw")
+        found = read_list(Path(path).read_bytes(), columns=_COLUMNS, required=["name"], numbers=numbers)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    if ("capacity_mw" in found.columns) == ("capacity_kw" in found.columns):
+        unknown = "".join(f"; {name!r} is not known" for name in found.ignored_columns)
+        raise ValueError(f"{path} needs the column name, and either capacity_mw or capacity_kw{unknown}")
     resources: dict[str, Resource] = {}
-    for line, cells in rows[1:]:
+    faults = dict(found.faults)
+    for line, cells in found.rows.items():
         try:
-            if len(cells) > len(header):
-                raise ValueError(f"it has {len(cells)} cells, and the header {len(header)}")
-            resource = _parse_resource(dict(zip(header, cells, strict=False)), header, limits or Limits())
+            resource = _parse_resource(cells, found.columns, limits or Limits())
             if resources.setdefault(resource.name, resource) is not resource:
                 raise ValueError(f"the name {resource.name} is used twice")
         except ValueError as error:
-            raise ValueError(f"{path}, line {line}: {error}") from None
+            faults[line] = str(error)
+    if faults:
+        raise ValueError(f"{path}, line {min(faults)}: {faults[min(faults)]}")
+    if not resources:
+        raise ValueError(f"{path} has no resources: it needs a header (name,capacity_mw) and a row for each")
     return list(resources.values())
 
 
-def _parse_resource(cells: dict[str, str], header: list[str], limits: Limits) -> Resource:
+def _parse_resource(cells: Mapping[str, str], header: Sequence[str], limits: Limits) -> Resource:
     column, per_mw = ("capacity_mw", 1) if "capacity_mw" in header else ("capacity_kw", 1000)
     try:
         capacity_mw = float(cells.get(column, "")) / per_mw

@@ -257,7 +257,7 @@ def test_resources_from_a_file(tmp_path):
         ("name,capacity_mw\n", "no resources"),
         ("name,size\na,1\n", "'size'"),
         ("name,capacity_mw\na,1\nb,lots\n", "line 3: capacity_mw is 'lots'"),
-        ("name,capacity_mw\na,nan\n", "line 2: capacity_mw must be above 0"),
+        ("name,capacity_mw\na,nan\n", "line 2: capacity_mw is 'nan'"),
         ("name,capacity_mw\na,1\na,2\n", "line 3: the name a is used twice"),
         ("name,capacity_mw,max_hours\na,1,2.5\n", "max_hours is '2.5'"),
         ("name,capacity_mw,window\na,1,9:30-20\n", "whole hours"),
