@@ -14,6 +14,7 @@ from .._model._rulebook import Rulebook
 from .._model._slots import SLOT, SLOTS_PER_DAY, Values, slot_from, slot_of, start_of
 from .._store import _tables as db
 from .._store._context import Transaction
+from ._days import request_backfill
 
 # Where both have a value, the file holds: it comes from the utility's revenue meter, or is a correction.
 Source = Literal["report", "file"]
@@ -95,6 +96,7 @@ def store(
             tx.connection.execute(_UPDATE_DAY if stored else _ADD_DAY, key | {"kwh": row.tobytes()})
             changed += part[differs].tolist()
     if changed:
+        request_backfill(tx.connection, [site_id])
         settle_again(tx, site_id, start_of(changed[0]), start_of(changed[-1]) + _BASELINES_REACH)
     return len(changed)
 

@@ -250,6 +250,10 @@ meter_days = sa.Table(
     _key("day", sa.Integer),
     _key("source"),
     _column("kwh", sa.LargeBinary),
+    _column("marks", sa.LargeBinary, nullable=True),  # a byte for each slot; see `_metering/_marks.py`
+    _column("known", sa.Integer, nullable=True),  # these three sum up the trusted values
+    _column("lowest", sa.Double, nullable=True),
+    _column("highest", sa.Double, nullable=True),
 )
 payments = sa.Table("trading_payments", metadata, _key("statement_id"), _column("document"))
 users = sa.Table(
