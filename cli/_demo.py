@@ -7,7 +7,7 @@ import click
 
 from ._market_options import DAY, FILE
 from ._meter_options import MeterFlags, meter_options
-from ._output import BadInput, json_option
+from ._output import BadInput, json_option, print_json
 
 _DEFAULT_DAY = date(2026, 7, 15)
 
@@ -39,10 +39,11 @@ def command(
     operator orders a reduction for 14:00-17:00. One site opts out, and a reserve site covers for it.
     """
     from .._server._event_loop import run
-    from .._simulation._demo._day import play
-    from .._simulation._demo._replay import replay
-    from .._simulation._demo._scenario import Scenario, cast
+    from .._simulation._demo._day import PortUnavailable, play_day
+    from .._simulation._demo._replay import prepare_replay
+    from .._simulation._demo._scenario import Scenario, generate_sites
     from ..market import Calendar
+    from ._demo_output import print_results
 
     if path and not day:
         raise BadInput("--meter needs --day, the day of the file on which the event is to run")
@@ -54,12 +55,28 @@ def command(
     day = day or _DEFAULT_DAY
     if not 1991 <= day.year < 2100:
         raise BadInput(f"--day {day} is out of range: choose a day from 1991 to 2099")
-    replayed = replay(path, meter.inspect(path), day, calendar) if path else None
+    try:
+        replayed = prepare_replay(path, meter.inspect(path), day, calendar) if path else None
+    except ValueError as error:
+        raise BadInput(str(error)) from None
     scenario = Scenario(
-        day=day, holidays=region, seed=seed, replay=replayed, members=cast(day, calendar, seed, replayed)
+        day=day,
+        holidays=region,
+        seed=seed,
+        replay=replayed,
+        sites=generate_sites(day, calendar, seed, replayed),
     )
     try:
-        run(play(scenario, as_json=as_json, api_port=api_port if serve else None))
+        run(
+            play_day(
+                scenario,
+                narrate=lambda line: click.echo(line, err=as_json),
+                show_results=print_json if as_json else print_results,
+                api_port=api_port if serve else None,
+            )
+        )
+    except PortUnavailable as error:
+        raise BadInput(str(error)) from None
     except KeyboardInterrupt:
         if not serve:
             raise

@@ -20,7 +20,7 @@ _JOINING_A_SECOND = 50
 _BUSY = 0.8  # of a core; beyond it, the simulator's own queue shows in the waits
 
 
-def _duration(_: click.Context, option: click.Parameter, text: str | None) -> timedelta | None:
+def _parse_span(_: click.Context, option: click.Parameter, text: str | None) -> timedelta | None:
     from ..schemas import parse_duration
 
     if text is None:
@@ -38,7 +38,7 @@ def _duration(_: click.Context, option: click.Parameter, text: str | None) -> ti
 
 def _span_option(flag: str, default: str | None, help: str) -> Callable[[_F], _F]:
     return click.option(
-        flag, metavar="PT10S", default=default, show_default=True, callback=_duration, help=help
+        flag, metavar="PT10S", default=default, show_default=True, callback=_parse_span, help=help
     )
 
 
@@ -72,9 +72,10 @@ def command(url: str, vens: int, name: str, certs: Path | None, as_json: bool, *
     request failed. Ctrl-C ends the run early.
     """
     from .._server._event_loop import run
-    from .._simulation._fleet._run import simulate
-    from .._simulation._fleet._ven import Plan
+    from .._simulation._fleet._run import run_fleet
+    from .._simulation._fleet._ven import FleetPlan
     from ..schemas import CreatePartyRegistration, encode
+    from ..transport import TransportError
 
     if certs is None and not flags["insecure_http"]:
         raise BadInput("give --certs DIR (the folder that the test VTN uses), or --insecure-http")
@@ -86,16 +87,21 @@ def command(url: str, vens: int, name: str, certs: Path | None, as_json: bool, *
     names = [f"{name}-{number:06d}" for number in range(1, vens + 1)]
     try:
         encode(CreatePartyRegistration(ven_name=name))
-        members = dict(zip(names, _credentials(certs, names), strict=True)) if certs else dict.fromkeys(names)
-        plan = Plan(url=url, **flags)
-        plan.client(members[names[0]]).check_url(url)
+        credentials = (
+            dict(zip(names, _issue_credentials(certs, names), strict=True)) if certs else dict.fromkeys(names)
+        )
+        plan = FleetPlan(url=url, **flags)
+        plan.client(credentials[names[0]]).check_url(url)
     except ValueError as error:
         raise BadInput(str(error)) from None
-    result = run(simulate(plan, members, lambda news: click.echo(news, err=True)))
+    try:
+        result = run(run_fleet(plan, credentials, lambda line: click.echo(line, err=True)))
+    except TransportError as error:
+        raise click.ClickException(str(error)) from None
     if as_json:
         print_json(result)
     else:
-        _print(result)
+        _print_result(result)
     if result["simulator_cpu"] > _BUSY:
         click.echo(
             "Warning: the simulator itself was the limit. Run several, each with its own --name.", err=True
@@ -104,7 +110,7 @@ def command(url: str, vens: int, name: str, certs: Path | None, as_json: bool, *
         raise SystemExit(1)
 
 
-def _credentials(folder: Path, names: list[str]) -> "list[Credentials | None]":
+def _issue_credentials(folder: Path, names: list[str]) -> "list[Credentials | None]":
     from ..certs import Authority, Credentials
 
     authority = Authority(folder)
@@ -130,7 +136,7 @@ def _allow_open_files(count: int) -> None:
                 ) from None
 
 
-def _print(result: dict[str, Any]) -> None:
+def _print_result(result: dict[str, Any]) -> None:
     from rich.table import Table
 
     screen = console()

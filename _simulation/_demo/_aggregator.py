@@ -11,8 +11,8 @@ from ...trading import Caller, Customer, NewContract, NewResource, NewUser, Regi
 from ...ven import Ven
 from ...vtn import OperatorApi, SimulatedClock, Vtn
 from ._replay import DAY, at
-from ._scenario import FEATURED, Member, Scenario
-from ._sites import equip
+from ._scenario import FEATURED, DemoSite, Scenario
+from ._sites import equip_ven
 
 OPERATOR = Caller(name="operator")
 RESOURCE = "pool"
@@ -57,28 +57,30 @@ class Aggregator:
         if self.api:
             await running.enter_async_context(self.api)
         await self.trading.portfolio.add_resource(OPERATOR, NewResource(id=RESOURCE, name="Demo pool"))
-        for member in self._scenario.members:
-            await running.enter_async_context(await self._add_site(member))
+        for demo_site in self._scenario.sites:
+            await running.enter_async_context(await self._add_site(demo_site))
         await self.clock.advance(timedelta(minutes=20))
 
     async def sign_contracts(self) -> float:
         """Returns the capacity that is registered with the system operator."""
         scenario, portfolio = self._scenario, self.trading.portfolio
         start, end = scenario.day, scenario.day + 365 * DAY
-        for member in scenario.members:
-            replayed = scenario.replay and member.id == FEATURED
+        for demo_site in scenario.sites:
+            replayed = scenario.replay and demo_site.id == FEATURED
             contract = NewContract(
-                site_id=member.id,
+                site_id=demo_site.id,
                 resource_id=RESOURCE,
                 start=start,
                 end=end,
-                capacity_kw=member.capacity_kw,
+                capacity_kw=demo_site.capacity_kw,
                 share=_CUSTOMERS_SHARE,
-                role=member.role,
+                role=demo_site.role,
                 entry_test_waiver="replayed from a file" if replayed else None,
             )
             await portfolio.add_contract(OPERATOR, contract)
-        capacity_kw = sum(member.capacity_kw for member in scenario.members if member.role == "primary")
+        capacity_kw = sum(
+            demo_site.capacity_kw for demo_site in scenario.sites if demo_site.role == "primary"
+        )
         registration = Registration(capacity_kw=capacity_kw, start=start, end=end)
         await portfolio.register_resource(OPERATOR, RESOURCE, registration)
         return capacity_kw
@@ -91,22 +93,22 @@ class Aggregator:
             await self.trading.accounts.add_user(OPERATOR, user)
         return passwords
 
-    async def _add_site(self, member: Member) -> Ven:
-        credentials = self._authority.issue(member.id, key="ec")
-        await self.vtn.enroll(member.id, ven_id=member.id, fingerprint=credentials.fingerprint)
-        ven = Ven(self.vtn.url, name=member.id, credentials=credentials, clock=self.clock, poll_jitter=0)
-        metering, portfolio = equip(ven, member), self.trading.portfolio
-        await portfolio.add_customer(OPERATOR, Customer(id=member.id, name=member.name))
+    async def _add_site(self, demo_site: DemoSite) -> Ven:
+        credentials = self._authority.issue(demo_site.id, key="ec")
+        await self.vtn.enroll(demo_site.id, ven_id=demo_site.id, fingerprint=credentials.fingerprint)
+        ven = Ven(self.vtn.url, name=demo_site.id, credentials=credentials, clock=self.clock, poll_jitter=0)
+        metering, portfolio = equip_ven(ven, demo_site), self.trading.portfolio
+        await portfolio.add_customer(OPERATOR, Customer(id=demo_site.id, name=demo_site.name))
         site = Site(
-            id=member.id,
-            customer_id=member.id,
-            name=member.name,
-            ven_id=member.id,
+            id=demo_site.id,
+            customer_id=demo_site.id,
+            name=demo_site.name,
+            ven_id=demo_site.id,
             meter_point=metering.point,
-            capacity_kw=member.capacity_kw,
+            capacity_kw=demo_site.capacity_kw,
             signals=("LOAD_DISPATCH",),
         )
         await portfolio.add_site(OPERATOR, site)
         if metering.history_file is not None:
-            await self.trading.metering.import_history(OPERATOR, member.id, metering.history_file)
+            await self.trading.metering.import_history(OPERATOR, demo_site.id, metering.history_file)
         return ven

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ...cli._output import BadInput
 from ...market import Calendar, MeterFile, MeterSeries, baseline
 
 # The market keeps Korea's time. A file's 14:00 is played as the market's 14:00, wherever the site is.
@@ -30,10 +29,11 @@ class Replay:
     """The lowest over the hours of the order."""
 
 
-def replay(path: Path, file: MeterFile, day: date, calendar: Calendar) -> Replay:
+def prepare_replay(path: Path, file: MeterFile, day: date, calendar: Calendar) -> Replay:
+    """Move a meter file onto the market's clock. Raises ValueError if it cannot serve for `day`."""
     series = file.series
     if not series.time_at(0).date() <= day <= series.time_at(len(series) - 1).date():
-        raise BadInput(
+        raise ValueError(
             f"{path} runs from {series.time_at(0):%Y-%m-%d} to {series.time_at(len(series) - 1):%Y-%m-%d}: "
             f"--day {day} is outside it"
         )
@@ -42,14 +42,14 @@ def replay(path: Path, file: MeterFile, day: date, calendar: Calendar) -> Replay
         if series.interval < QUARTER:
             series = series.resample(HOUR if QUARTER % series.interval else QUARTER)
         load = _on_market_clock(series, day)
-        if load.energy_kwh(start, end) is None:
-            raise BadInput(f"{path} lacks readings between 14:00 and 17:00 on {day}: choose another --day")
         usual = baseline(load, start, end, method="max-4-5", calendar=calendar, period=HOUR)
     except ValueError as error:
-        raise BadInput(f"{path} gives no baseline for {day}: {error}") from None
+        raise ValueError(f"{path} gives no baseline for {day}: {error}") from None
+    if load.energy_kwh(start, end) is None:
+        raise ValueError(f"{path} lacks readings between 14:00 and 17:00 on {day}: choose another --day")
     known = [period.baseline_kwh for period in usual.periods if period.baseline_kwh is not None]
     if len(known) < len(usual.periods):
-        raise BadInput(
+        raise ValueError(
             f"{path} has no working day before {day} to draw a baseline from: choose a later --day"
         )
     return Replay(

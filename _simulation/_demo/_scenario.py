@@ -18,7 +18,7 @@ Behaviour = Literal["sheds", "declines", "building", "battery"]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Member:
+class DemoSite:
     id: str
     name: str
     behaviour: Behaviour
@@ -36,28 +36,28 @@ class Scenario:
     holidays: str | None
     seed: int
     replay: Replay | None
-    members: tuple[Member, ...]
+    sites: tuple[DemoSite, ...]
 
 
-def cast(day: date, calendar: Calendar, seed: int, replay: Replay | None) -> tuple[Member, ...]:
+def generate_sites(day: date, calendar: Calendar, seed: int, replay: Replay | None) -> tuple[DemoSite, ...]:
     random = np.random.default_rng(seed)
     shed_kw = max(float(f"{replay.baseline_kw * _REPLAYED_SHED:.2g}"), 0.001) if replay else _FACTORY_SHED_KW
     # The others grow with a large replayed site, so that an opt-out still leaves a shortfall.
     scale = max(round(shed_kw / _FACTORY_SHED_KW), 1)
 
     def load(night_kw: float, day_kw: float) -> MeterSeries:
-        return _generated(day, calendar, night_kw * scale, day_kw * scale, random)
+        return _generate_load(day, calendar, night_kw * scale, day_kw * scale, random)
 
     factory = load(350, 900)
     return (
-        Member(
+        DemoSite(
             id=FEATURED,
             name="Factory",
             behaviour="sheds",
             load=replay.load if replay else factory,
             capacity_kw=shed_kw,
         ),
-        Member(
+        DemoSite(
             id="mill",
             name="Paper mill",
             behaviour="sheds",
@@ -65,7 +65,7 @@ def cast(day: date, calendar: Calendar, seed: int, replay: Replay | None) -> tup
             capacity_kw=200 * scale,
             offers=((0.5, 600), (0.5, 900)),
         ),
-        Member(
+        DemoSite(
             id="cold-store",
             name="Cold store",
             behaviour="declines",
@@ -73,7 +73,7 @@ def cast(day: date, calendar: Calendar, seed: int, replay: Replay | None) -> tup
             capacity_kw=150 * scale,
             offers=((1, 1500),),
         ),
-        Member(
+        DemoSite(
             id="office",
             name="Office tower",
             behaviour="building",
@@ -81,7 +81,7 @@ def cast(day: date, calendar: Calendar, seed: int, replay: Replay | None) -> tup
             capacity_kw=40 * scale,
             offers=((1, 2500),),
         ),
-        Member(
+        DemoSite(
             id="depot",
             name="Bus depot",
             behaviour="battery",
@@ -89,7 +89,7 @@ def cast(day: date, calendar: Calendar, seed: int, replay: Replay | None) -> tup
             capacity_kw=100 * scale,
             offers=((1, 400),),
         ),
-        Member(
+        DemoSite(
             id="pumps",
             name="Pumping station",
             behaviour="sheds",
@@ -100,7 +100,7 @@ def cast(day: date, calendar: Calendar, seed: int, replay: Replay | None) -> tup
     )
 
 
-def _generated(
+def _generate_load(
     day: date, calendar: Calendar, night_kw: float, day_kw: float, random: np.random.Generator
 ) -> MeterSeries:
     """Working hours on working days, a dip at lunch, and some noise by the day and by the reading."""

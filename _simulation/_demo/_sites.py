@@ -9,7 +9,7 @@ from ...market import MeterSeries
 from ...schemas import Event, Opt, Unit
 from ...ven import Ven
 from ._replay import HOUR
-from ._scenario import Member
+from ._scenario import DemoSite
 
 _SLOT = timedelta(minutes=5)  # the step of the trading system, and of the sites' controllers
 _BATTERY_HOURS = 5
@@ -24,42 +24,42 @@ class Metering:
     """History that the aggregator imports, as the VEN has none to report."""
 
 
-def equip(ven: Ven, member: Member) -> Metering:
-    load, usual_kw = member.load, member.load.kw
+def equip_ven(ven: Ven, demo_site: DemoSite) -> Metering:
+    load, usual_kw = demo_site.load, demo_site.load.kw
 
     def base_kw(moment: datetime) -> float:
         return float(usual_kw[min((moment - load.start) // load.interval, len(load) - 1)])
 
-    if member.behaviour == "battery":
-        battery = SimulatedBattery(capacity_kwh=member.capacity_kw * _BATTERY_HOURS, c_rate=0.5, soc=1)
+    if demo_site.behaviour == "battery":
+        battery = SimulatedBattery(capacity_kwh=demo_site.capacity_kw * _BATTERY_HOURS, c_rate=0.5, soc=1)
         meter = SimulatedMeter(base_kw, battery)
         ven.attach(Site(meter=meter, battery=battery, every=_SLOT, report_every=load.interval))
-        return Metering("energy", _past(load, ven))
-    if member.behaviour == "building":
+        return Metering("energy", _load_before_now(load, ven))
+    if demo_site.behaviour == "building":
         building = SimulatedBuilding(
-            hvac_kw=member.capacity_kw * _COOLING_PER_SHED_KW, time_constant=2 * HOUR
+            hvac_kw=demo_site.capacity_kw * _COOLING_PER_SHED_KW, time_constant=2 * HOUR
         )
         meter = SimulatedMeter(base_kw, building)
         ven.attach(Site(meter=meter, loads={"cooling": building}, every=_SLOT, report_every=load.interval))
         cooled = replace(load, kwh=load.kwh + building.power_kw * (load.interval / HOUR))
-        return Metering("energy", _past(cooled, ven))
-    _add_handlers(ven, member)
+        return Metering("energy", _load_before_now(cooled, ven))
+    _add_handlers(ven, demo_site)
     return Metering("meter")
 
 
-def _past(load: MeterSeries, ven: Ven) -> MeterSeries:
+def _load_before_now(load: MeterSeries, ven: Ven) -> MeterSeries:
     return load.between(load.start, ven.clock.now())
 
 
-def _add_handlers(ven: Ven, member: Member) -> None:
+def _add_handlers(ven: Ven, demo_site: DemoSite) -> None:
     """A plant that sheds what it is told to, and whose meter has weeks of readings still to send."""
-    load, clock = member.load, ven.clock
+    load, clock = demo_site.load, ven.clock
     orders: list[tuple[datetime, float]] = []
     ven.offer("meter", unit=Unit.KWH, every=load.interval)
 
     @ven.on_event
     async def decide(event: Event) -> Opt:
-        return Opt.OUT if member.behaviour == "declines" else Opt.IN
+        return Opt.OUT if demo_site.behaviour == "declines" else Opt.IN
 
     @ven.on_signal("LOAD_DISPATCH")
     async def shed(change_kw: float | None) -> None:

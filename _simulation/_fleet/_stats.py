@@ -40,7 +40,7 @@ def _percentile_ms(buckets: Counter[int], share: float) -> float:
     return round(1000 * _STEP**bucket, 2)
 
 
-class Tally:
+class FleetStats:
     def __init__(self) -> None:
         self.phase = Phase()
         self.readings = self.answers = 0

@@ -12,7 +12,7 @@ from ... import schemas
 from ...certs import Credentials
 from ...schemas import Code, Message, Outcome, ReportName
 from ...transport import Backoff, HttpClient, TransportError, Wire
-from ._stats import Tally
+from ._stats import FleetStats
 
 _Reply = TypeVar("_Reply", bound=Message)
 
@@ -23,7 +23,7 @@ _MOST_INTERVALS = 100
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Plan:
+class FleetPlan:
     url: str
     duration: timedelta
     ramp: timedelta
@@ -40,16 +40,18 @@ class Plan:
 
 
 class _Failed(Exception):
-    """A request has failed, and the tally has it."""
+    """A request has failed, and the stats count it."""
 
     def __init__(self, *, retryable: bool, retry_after: timedelta | None = None) -> None:
         self.retryable = retryable
         self.retry_after = retry_after
 
 
-class Member:
-    def __init__(self, plan: Plan, name: str, credentials: Credentials | None, tally: Tally) -> None:
-        self._plan, self._name, self._tally = plan, name, tally
+class SimulatedVen:
+    def __init__(
+        self, plan: FleetPlan, name: str, credentials: Credentials | None, stats: FleetStats
+    ) -> None:
+        self._plan, self._name, self._stats = plan, name, stats
         self._client = plan.client(credentials)
         self._ids = map(str, itertools.count(1))
         self._ven_id = ""
@@ -59,11 +61,11 @@ class Member:
         self._answered: dict[str, int] = {}
         self._wake, self._stopping = asyncio.Event(), False
         self._is_registered = self.has_joined = False
-        self.settled = asyncio.Event()
+        self.done_joining = asyncio.Event()
         """It has joined, or given up."""
 
     def stop(self) -> None:
-        """End after the exchange in hand, so that the tally matches what the VTN has stored."""
+        """End after the exchange in hand, so that the stats match what the VTN has stored."""
         self._stopping = True
         self._wake.set()
 
@@ -72,14 +74,14 @@ class Member:
         try:
             while await self._pause(delay):
                 try:
-                    delay = await self._step()
+                    delay = await self._take_next_step()
                     backoff.reset()
                 except _Failed as failure:
                     if not failure.retryable and not self.has_joined:
                         return
                     delay = backoff.next(failure.retry_after).total_seconds()
         finally:
-            self.settled.set()
+            self.done_joining.set()
             await self._client.close()
 
     async def _pause(self, seconds: float) -> bool:
@@ -90,13 +92,13 @@ class Member:
             timer.cancel()
         return not self._stopping
 
-    async def _step(self) -> float:
+    async def _take_next_step(self) -> float:
         """Do what is due, and return the seconds until more is."""
         if not self._is_registered:
             await self._register()
             await self._poll()
             self.has_joined = True
-            self.settled.set()
+            self.done_joining.set()
         now = time.monotonic()
         if now >= self._poll_at:
             self._poll_at = max(self._poll_at + self._poll_seconds, now)
@@ -106,7 +108,7 @@ class Member:
                 self._requests[key] = request, max(due_at + request.report_every.total_seconds(), now)
                 if not request.report_every:
                     del self._requests[key]
-                await self._report(request)
+                await self._send_report(request)
         if not self._is_registered:
             return 0
         return min([self._poll_at, *(due_at for _, due_at in self._requests.values())]) - time.monotonic()
@@ -124,7 +126,7 @@ class Member:
         )
         reply = await self._send(application, schemas.CreatedPartyRegistration)
         if not reply.ven_id or not reply.registration_id:
-            self._tally.fail("not registered", f"the VTN gave {self._name} no venID or no registrationID")
+            self._stats.fail("not registered", f"the VTN gave {self._name} no venID or no registrationID")
             raise _Failed(retryable=False)
         self._ven_id, self._registration_id = reply.ven_id, reply.registration_id
         self._poll_seconds = (
@@ -135,12 +137,12 @@ class Member:
             self._requests.clear()
             self._answered.clear()
             offer = schemas.RegisterReport(
-                request_id=next(self._ids), reports=self._offer(), ven_id=self._ven_id
+                request_id=next(self._ids), reports=self._describe_reports(), ven_id=self._ven_id
             )
             registered = await self._send(offer, schemas.RegisteredReport)
             if registered.requests:
-                await self._accept(registered.requests, offer.request_id)
-            await self._take(
+                await self._accept_requests(registered.requests, offer.request_id)
+            await self._handle_message(
                 await self._send(
                     schemas.RequestEvent(request_id=next(self._ids), ven_id=self._ven_id), Message
                 )
@@ -150,11 +152,11 @@ class Member:
     async def _poll(self) -> None:
         for _ in range(_MESSAGES_A_ROUND):  # rule 500: until nothing waits
             reply = await self._send(schemas.Poll(ven_id=self._ven_id), Message)
-            await self._take(reply)
+            await self._handle_message(reply)
             if isinstance(reply, schemas.Response) or not self._is_registered:
                 return
 
-    async def _take(self, message: Message) -> None:
+    async def _handle_message(self, message: Message) -> None:
         outcome, ven_id = Outcome(request_id=getattr(message, "request_id", "")), self._ven_id
         match message:
             case schemas.DistributeEvent():
@@ -162,7 +164,7 @@ class Member:
             case schemas.RegisterReport():
                 await self._send(schemas.RegisteredReport(outcome=outcome, ven_id=ven_id), Message)
             case schemas.CreateReport():
-                await self._accept(message.requests, message.request_id)
+                await self._accept_requests(message.requests, message.request_id)
             case schemas.CancelReport():
                 for key in message.report_request_ids:
                     self._requests.pop(key, None)
@@ -194,10 +196,10 @@ class Member:
         )
         if responses:
             await self._send(schemas.CreatedEvent(responses=responses, ven_id=self._ven_id), Message)
-            self._tally.answers += len(responses)
+            self._stats.answers += len(responses)
         self._answered = {event.event_id: event.modification_number for event in message.events}
 
-    def _offer(self) -> tuple[schemas.Report, ...]:
+    def _describe_reports(self) -> tuple[schemas.Report, ...]:
         every = self._plan.report_every
         sampling = schemas.SamplingRate(min_period=every, max_period=every)
         points = tuple(
@@ -213,7 +215,7 @@ class Member:
         )
         return (report,) if points else ()
 
-    async def _accept(self, requests: tuple[schemas.ReportRequest, ...], request_id: str) -> None:
+    async def _accept_requests(self, requests: tuple[schemas.ReportRequest, ...], request_id: str) -> None:
         for request in requests:
             if request.specifier_id == _SPECIFIER:  # a random phase, or the whole fleet would report at once
                 wait = random.uniform(0, request.report_every.total_seconds())
@@ -223,7 +225,7 @@ class Member:
             schemas.CreatedReport(outcome=outcome, pending=pending, ven_id=self._ven_id), Message
         )
 
-    async def _report(self, request: schemas.ReportRequest) -> None:
+    async def _send_report(self, request: schemas.ReportRequest) -> None:
         now, step = datetime.now(UTC), request.granularity or self._plan.report_every
         count = min(max(request.report_every // step, 1), _MOST_INTERVALS)
         intervals = tuple(
@@ -245,25 +247,25 @@ class Member:
         )
         update = schemas.UpdateReport(request_id=next(self._ids), reports=(report,), ven_id=self._ven_id)
         reply = await self._send(update, schemas.UpdatedReport)
-        self._tally.readings += len(intervals)
+        self._stats.readings += len(intervals)
         if reply.cancel:
-            await self._take(reply.cancel)
+            await self._handle_message(reply.cancel)
 
     async def _send(self, request: Message, expected: type[_Reply]) -> _Reply:
         kind, began = f"oadr{type(request).__name__}", time.monotonic()
         try:
             reply = await self._client.send(self._plan.url, request) or schemas.Response()
         except TransportError as error:
-            self._tally.fail(f"HTTP {error.status}" if error.status else "no reply", str(error))
+            self._stats.fail(f"HTTP {error.status}" if error.status else "no reply", str(error))
             raise _Failed(retryable=error.retryable, retry_after=error.retry_after) from None
         outcome = getattr(reply, "outcome", None)
         if outcome is not None and not outcome.ok:
-            self._tally.fail(f"code {outcome.code}", f"{kind} got code {outcome.code}: {outcome.description}")
+            self._stats.fail(f"code {outcome.code}", f"{kind} got code {outcome.code}: {outcome.description}")
             if outcome.code in (Code.NOT_REGISTERED, Code.INVALID_ID):
                 self._is_registered, self._registration_id = False, None
             raise _Failed(retryable=False)
         if not isinstance(reply, expected):
-            self._tally.fail("wrong reply", f"{kind} was answered with oadr{type(reply).__name__}")
+            self._stats.fail("wrong reply", f"{kind} was answered with oadr{type(reply).__name__}")
             raise _Failed(retryable=False)
-        self._tally.phase.add(kind, time.monotonic() - began)
+        self._stats.phase.add(kind, time.monotonic() - began)
         return reply
