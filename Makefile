@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test test-long lint types bench
+.PHONY: demo test test-long docs lint types bench
 
 demo: .venv/.base
 	$(BIN)/negawatt demo
@@ -26,6 +26,9 @@ types: .venv/.dev
 	mkdir -p .venv/typed && ln -sfn ../.. .venv/typed/negawatt
 	cd .venv/typed && ../bin/mypy --config-file ../../pyproject.toml $(addprefix -p negawatt.,$(FOLDERS))
 
+docs: .venv/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
 bench: .venv/.dev
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
@@ -35,6 +38,10 @@ $(BIN)/python:
 .venv/.base: constraints.txt | $(BIN)/python
 	$(INSTALL) .
 	touch $@
+
+.venv/.docs: constraints.txt | $(BIN)/python
+	$(INSTALL) '.[docs]'
+	touch $@ .venv/.base
 
 .venv/.dev: constraints.txt | $(BIN)/python
 	$(INSTALL) '.[dev]'
