@@ -2,7 +2,7 @@
 
 from ._authority import Authority
 from ._certificate import CertificateError, common_name, fingerprint, names_host, normalize_fingerprint
-from ._credentials import Credentials
+from ._credentials import Credentials, anonymous_client_context
 from ._handshake import explain_handshake
 from ._signature import SignatureError, Signer, Verified, Verifier
 
@@ -14,6 +14,7 @@ __all__ = [
     "Signer",
     "Verified",
     "Verifier",
+    "anonymous_client_context",
     "common_name",
     "explain_handshake",
     "fingerprint",

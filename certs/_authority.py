@@ -15,44 +15,63 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from ._certificate import CertificateError, KeyKind, StrPath, read_certificates
-from ._credentials import Credentials, PrivateKey, read_private_key
+from ._credentials import Credentials
+from ._keys import PrivateKey, read_private_key
 
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
+_ROOT_NAMES = ("ca", "ca-rsa", "ca-ec")
 _CA_LIFETIME = timedelta(days=20 * 365)
 _LIFETIME = timedelta(days=825)
 _BACKDATING = timedelta(days=1)  # devices' clocks run behind
 
 
 class Authority:
-    """The CA in `directory` (`ca.pem`, `ca.key`). Certified products use the OpenADR Alliance's CAs."""
+    """The CA in `directory` (`ca.pem`, `ca.key`). Certified products use the OpenADR Alliance's CAs.
+
+    If there is a `ca-ec.key`, ECC certificates come from that second root.
+    Raises CertificateError if the folder holds no CA, or a key that is not its own.
+    """
 
     def __init__(self, directory: StrPath) -> None:
         self.directory = Path(directory)
         self.ca = self.directory / "ca.pem"
         if not self.ca.exists():
             raise CertificateError(f"{directory} has no ca.pem; run `negawatt certs init {directory}` first")
-        self._certificate = read_certificates(self.ca)[0]
-        self._key = read_private_key(self.directory / "ca.key", None)
-        if self._key.public_key() != self._certificate.public_key():
-            raise CertificateError(
-                f"ca.key in {directory} does not belong to the first certificate in ca.pem"
-            )
+        main = self._read_root("ca")
+        separate = (self.directory / "ca-ec.key").exists() and len(read_certificates(self.ca)) > 1
+        self._roots = {"rsa": main, "ec": self._read_root("ca-ec") if separate else main}
 
     @classmethod
-    def create(cls, directory: StrPath, *, hosts: Iterable[str] = ()) -> Self:
-        """Make a CA, and the VTN's RSA and ECC certificates (`vtn`, `vtn-ec`) for `hosts` and loopback."""
+    def create(cls, directory: StrPath, *, hosts: Iterable[str] = (), separate_roots: bool = False) -> Self:
+        """Make a CA, and the VTN's RSA and ECC certificates (`vtn`, `vtn-ec`) for `hosts` and loopback.
+
+        With `separate_roots` there is an RSA root and an ECC root, as the OpenADR Alliance has: `ca.pem`
+        holds both, and `ca-rsa.pem` and `ca-ec.pem` one each. Raises CertificateError for a bad host name, or
+        if the files exist or cannot be written.
+        """
         folder = Path(directory)
         names = _host_names(hosts)
-        _refuse_overwriting(folder, "ca", "vtn", "vtn-ec")
-        key = _new_key("rsa")
-        subject = _subject(f"Negawatt test CA {secrets.token_hex(4)}")
-        builder = _builder(subject, key, datetime.now(UTC) + _CA_LIFETIME, is_ca=True)
-        _write(folder, "ca", builder.issuer_name(subject).sign(key, hashes.SHA256()), key, None)
+        _refuse_overwriting(folder, *_ROOT_NAMES, "vtn", "vtn-ec")
+        root, key = _new_root("rsa")
+        if separate_roots:
+            second, second_key = _new_root("ec")
+            _write(folder, "ca-rsa", [root], None, None)
+            _write(folder, "ca-ec", [second], second_key, None)
+        _write(folder, "ca", [root, second] if separate_roots else [root], key, None)
         authority = cls(folder)
         expires = datetime.now(UTC) + _LIFETIME
         authority._issue("vtn", "vtn", "rsa", names, expires, None)
         authority._issue("vtn-ec", "vtn", "ec", names, expires, None)
         return authority
+
+    def _read_root(self, stem: str) -> tuple[x509.Certificate, PrivateKey]:
+        certificate = read_certificates(self.directory / f"{stem}.pem")[0]
+        key = read_private_key(self.directory / f"{stem}.key", None)
+        if key.public_key() != certificate.public_key():
+            raise CertificateError(
+                f"{stem}.key in {self.directory} does not belong to the first certificate in {stem}.pem"
+            )
+        return certificate, key
 
     def issue(
         self,
@@ -67,9 +86,11 @@ class Authority:
         """Write `NAME.pem` and `NAME.key`, with `name` as the CN, for client and server use.
 
         `hosts` are the names, besides loopback, under which the party serves (a push VEN). A negative
-        `valid_for` gives an expired certificate, to test refusals with.
+        `valid_for` gives an expired certificate, to test refusals with. Raises CertificateError for a bad
+        name or host, or if the files exist and `replace` is not set.
         """
-        if not re.fullmatch(r"\w[\w.@ -]*", name) or len(name.encode()) > 64 or name.lower() == "ca":
+        reserved = ("ca",) if self._roots["rsa"] is self._roots["ec"] else _ROOT_NAMES
+        if not re.fullmatch(r"\w[\w.@ -]*", name) or len(name.encode()) > 64 or name.lower() in reserved:
             raise CertificateError(
                 f"{name!r} cannot name a certificate: use up to 64 letters, digits, spaces and . _ - @, "
                 "start with a letter or digit, and leave 'ca' to the authority"
@@ -92,16 +113,17 @@ class Authority:
         password: str | None,
     ) -> None:
         key = _new_key(kind)
+        root, root_key = self._roots[kind]
         purposes = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
         certificate = (
-            _builder(_subject(name), key, min(expires, self._certificate.not_valid_after_utc), is_ca=False)
-            .issuer_name(self._certificate.subject)
+            _builder(_subject(name), key, min(expires, root.not_valid_after_utc), is_ca=False)
+            .issuer_name(root.subject)
             .add_extension(x509.SubjectAlternativeName(hosts), False)
             .add_extension(x509.ExtendedKeyUsage(purposes), False)
-            .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key()), False)
-            .sign(self._key, hashes.SHA256())
+            .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(root_key.public_key()), False)
+            .sign(root_key, hashes.SHA256())
         )
-        _write(self.directory, stem, certificate, key, password)
+        _write(self.directory, stem, [certificate], key, password)
 
 
 def _new_key(kind: KeyKind) -> PrivateKey:
@@ -110,6 +132,13 @@ def _new_key(kind: KeyKind) -> PrivateKey:
     if kind == "ec":
         return ec.generate_private_key(ec.SECP256R1())
     raise CertificateError(f"key must be 'rsa' or 'ec', not {kind!r}")
+
+
+def _new_root(kind: KeyKind) -> tuple[x509.Certificate, PrivateKey]:
+    key = _new_key(kind)
+    subject = _subject(f"Negawatt test CA {secrets.token_hex(4)}")
+    builder = _builder(subject, key, datetime.now(UTC) + _CA_LIFETIME, is_ca=True)
+    return builder.issuer_name(subject).sign(key, hashes.SHA256()), key
 
 
 def _subject(name: str) -> x509.Name:
@@ -174,13 +203,21 @@ def _refuse_overwriting(folder: Path, *stems: str) -> None:
 
 
 def _write(
-    folder: Path, stem: str, certificate: x509.Certificate, key: PrivateKey, password: str | None
+    folder: Path,
+    stem: str,
+    certificates: list[x509.Certificate],
+    key: PrivateKey | None,
+    password: str | None,
 ) -> None:
-    encryption = (
-        serialization.BestAvailableEncryption(password.encode()) if password else serialization.NoEncryption()
-    )
-    secret = key.private_bytes(serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, encryption)
-    files = [("key", secret, 0o600), ("pem", certificate.public_bytes(serialization.Encoding.PEM), 0o644)]
+    pem = serialization.Encoding.PEM
+    files = [("pem", b"".join(each.public_bytes(pem) for each in certificates), 0o644)]
+    if key is not None:
+        encryption = (
+            serialization.BestAvailableEncryption(password.encode())
+            if password
+            else serialization.NoEncryption()
+        )
+        files.insert(0, ("key", key.private_bytes(pem, serialization.PrivateFormat.PKCS8, encryption), 0o600))
     draft = f".{secrets.token_hex(8)}"
     try:
         folder.mkdir(parents=True, exist_ok=True)

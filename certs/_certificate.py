@@ -12,12 +12,15 @@ from typing import Literal
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
-from cryptography.hazmat.primitives.serialization import Encoding
+from cryptography.hazmat.primitives.serialization import Encoding, pkcs12
 
 StrPath = str | os.PathLike[str]
 KeyKind = Literal["rsa", "ec"]
 
 _LONGEST_CHAIN = 8
+_PKCS12_START = re.compile(
+    rb"\x30(\x80|\x81.|\x82..|\x83...)\x02\x01\x03", re.DOTALL
+)  # a sequence, then version 3
 
 
 class CertificateError(ValueError):
@@ -31,35 +34,67 @@ def read_file(path: StrPath, what: str) -> bytes:
         raise CertificateError(f"cannot read the {what} {path}: {error.strerror}") from None
 
 
-def read_certificates(path: StrPath) -> list[x509.Certificate]:
-    """The certificates of a PEM file in their order, or the one of a DER file."""
-    return _load(read_file(path, "certificate file"), str(path))
+def read_certificates(path: StrPath, password: bytes | None = None) -> list[x509.Certificate]:
+    """Read the certificates of a PEM, PKCS #12 or DER file, in their order."""
+    return _load(read_file(path, "certificate file"), str(path), password)
 
 
-def _load(data: bytes, origin: str) -> list[x509.Certificate]:
+def is_pkcs12(data: bytes) -> bool:
+    return _PKCS12_START.match(data) is not None
+
+
+def open_pkcs12(data: bytes, origin: str, password: bytes | None) -> tuple[object, list[x509.Certificate]]:
+    """Return a PKCS #12 file's key, if any, and its certificates: the key's own, then each one's issuer."""
+    for attempt in dict.fromkeys([password, None]):
+        try:
+            key, own, others = pkcs12.load_key_and_certificates(data, attempt)
+            break
+        except (ValueError, TypeError, UnsupportedAlgorithm):
+            continue
+    else:
+        if password is None:
+            raise CertificateError(f"the PKCS #12 file {origin} is encrypted; give its password")
+        raise CertificateError(f"cannot open {origin}: the password is wrong, or the file is damaged")
+    chain = [own] if own else []
+    while chain and (issuer := next((each for each in others if each.subject == chain[-1].issuer), None)):
+        others.remove(issuer)
+        chain.append(issuer)
+    return key, chain + others
+
+
+def _load(data: bytes, origin: str, password: bytes | None = None) -> list[x509.Certificate]:
+    if is_pkcs12(data) and (certificates := open_pkcs12(data, origin, password)[1]):
+        return certificates
     try:
         if b"-----BEGIN" in data:
             return x509.load_pem_x509_certificates(data)
         return [x509.load_der_x509_certificate(data)]
     except (ValueError, x509.InvalidVersion):
         hint = "; it is a private key, so give the certificate instead" if b"PRIVATE KEY" in data else ""
-        raise CertificateError(f"{origin} holds no X.509 certificate in PEM or DER form{hint}") from None
+        raise CertificateError(
+            f"{origin} holds no X.509 certificate in PEM, DER or PKCS #12 form{hint}"
+        ) from None
 
 
-def fingerprint(certificate: x509.Certificate | bytes | StrPath) -> str:
-    """The OpenADR fingerprint: the last 10 bytes of the SHA-256 of the DER form, as `0A:1B:...`.
+def fingerprint(certificate: x509.Certificate | bytes | StrPath, *, password: str | None = None) -> str:
+    """Return the OpenADR fingerprint: the last 10 bytes of the SHA-256 of the DER form, as `0A:1B:...`.
 
     Takes a certificate, its PEM or DER bytes, or a file's path. Of a chain, the first certificate counts.
+    `password` opens a PKCS #12 file. Raises CertificateError if there is no certificate to be read.
     """
+    secret = password.encode() if password else None
     if isinstance(certificate, bytes):
-        certificate = _load(certificate, "the data")[0]
+        certificate = _load(certificate, "the data", secret)[0]
     elif not isinstance(certificate, x509.Certificate):
-        certificate = read_certificates(certificate)[0]
+        certificate = read_certificates(certificate, secret)[0]
     return hashlib.sha256(certificate.public_bytes(Encoding.DER)).digest()[-10:].hex(":").upper()
 
 
 def normalize_fingerprint(text: str) -> str:
-    """A typed fingerprint in its standard form. Case and separators are free; a whole SHA-256 is cut."""
+    """Return a typed fingerprint in its standard form.
+
+    Case and separators are free, and a whole SHA-256 is cut. Raises CertificateError for any other text.
+    """
     digits = re.sub(r"[\s:-]", "", text)
     if not re.fullmatch(r"[0-9A-Fa-f]{20}|[0-9A-Fa-f]{64}", digits):
         raise CertificateError(
@@ -70,7 +105,7 @@ def normalize_fingerprint(text: str) -> str:
 
 
 def common_name(certificate: x509.Certificate) -> str:
-    """The subject's CN, or the whole subject where it has none."""
+    """Return the subject's CN, or the whole subject where it has none."""
     names = certificate.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)
     return str(names[-1].value) if names else certificate.subject.rfc4514_string()
 
@@ -88,7 +123,7 @@ def key_kind(certificate: x509.Certificate) -> KeyKind:
 
 
 def names_host(certificate: x509.Certificate, host: str) -> bool:
-    """Whether the certificate is for this host name or address, as a TLS client would judge it."""
+    """Say whether the certificate is for this host name or address, as a TLS client would judge it."""
     try:
         names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
     except x509.ExtensionNotFound:
@@ -115,14 +150,18 @@ def check_dates(certificate: x509.Certificate) -> None:
         )
 
 
-def check_chain(chain: Sequence[x509.Certificate], trusted: Sequence[x509.Certificate]) -> None:
-    """Require a path in date from `chain[0]`, through the rest of `chain`, to a trusted certificate."""
+def check_chain(
+    chain: Sequence[x509.Certificate], trusted: Sequence[x509.Certificate]
+) -> list[x509.Certificate]:
+    """Return a path in date from `chain[0]` to a trusted certificate, or raise CertificateError."""
     current, intermediates = chain[0], list(chain[1:_LONGEST_CHAIN])
+    path = []
     for below in range(_LONGEST_CHAIN):
         check_dates(current)
+        path.append(current)
         if current in trusted:
-            return
-        issuers = [each for each in (*trusted, *intermediates) if _issued(each, current, below)]
+            return path
+        issuers = [each for each in (*trusted, *intermediates) if has_issued(each, current, below)]
         if not issuers:
             break
         # A renewed CA keeps its name and key, so the newest of the trusted ones counts.
@@ -133,7 +172,7 @@ def check_chain(chain: Sequence[x509.Certificate], trusted: Sequence[x509.Certif
     )
 
 
-def _issued(issuer: x509.Certificate, subject: x509.Certificate, cas_below: int) -> bool:
+def has_issued(issuer: x509.Certificate, subject: x509.Certificate, cas_below: int) -> bool:
     try:
         subject.verify_directly_issued_by(issuer)
         limits = issuer.extensions.get_extension_for_class(x509.BasicConstraints).value

@@ -59,7 +59,7 @@ _BY_REASON = {
 
 
 def explain_handshake(error: OSError) -> str:
-    """Why a TLS handshake failed and what to do about it, for the client or the server."""
+    """Say why a TLS handshake failed and what to do about it, for the client or the server."""
     if isinstance(error, ssl.SSLCertVerificationError):
         known = _BY_VERIFY_CODE.get(getattr(error, "verify_code", 0))
         return known or f"the peer's certificate was refused: {getattr(error, 'verify_message', error)}"

@@ -5,6 +5,7 @@ import copy
 import functools
 import hashlib
 import secrets
+import threading
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
@@ -47,8 +48,16 @@ _METHODS = {
 _MOST_REFERENCES = 4
 _MOST_CERTIFICATES = 8
 
-_parser = etree.XMLParser(resolve_entities=False, no_network=True)
-_with_id = etree.XPath("//*[@Id = $id or @oadr:Id = $id]", namespaces={"oadr": _OADR})
+
+class _ThreadTools(threading.local):
+    """Each thread's own parser and query. Shared ones lock, and a large document would hold up the rest."""
+
+    def __init__(self) -> None:
+        self.parser = etree.XMLParser(resolve_entities=False, no_network=True)
+        self.with_id = etree.XPath("//*[@Id = $id or @oadr:Id = $id]", namespaces={"oadr": _OADR})
+
+
+_tools = _ThreadTools()
 
 
 class SignatureError(ValueError):
@@ -95,8 +104,11 @@ class Signer:
         )
 
     def sign(self, xml: bytes, *, now: datetime | None = None) -> bytes:
-        """`xml` with a signature, a time and a fresh nonce. Sign again for each retry."""
-        root = etree.fromstring(xml, _parser)
+        """Return `xml` with a signature, a time and a fresh nonce. Sign again for each retry.
+
+        Raises SignatureError unless it is an unsigned 2.0b `oadrPayload`.
+        """
+        root = etree.fromstring(xml, _tools.parser)
         if root.tag != _PAYLOAD or [child.tag for child in root] != [_SIGNED_OBJECT]:
             raise SignatureError("only an unsigned 2.0b oadrPayload can be signed")
         signed_object = root[0]
@@ -131,7 +143,10 @@ class Verifier:
     def verify(
         self, root: _Element, *, certificate: x509.Certificate | None = None, now: datetime | None = None
     ) -> Verified:
-        """Check a parsed `oadrPayload`. `certificate` stands in where the signature carries none."""
+        """Check a parsed `oadrPayload`. `certificate` stands in where the signature carries none.
+
+        Raises SignatureError if the signature is missing, malformed, wrong or stale.
+        """
         parts = [child.tag for child in root.iterchildren(etree.Element)]
         if root.tag != _PAYLOAD or _SIGNATURE not in parts:
             raise SignatureError("the message is not signed, and a signature is required here")  # rule 514
@@ -149,12 +164,12 @@ class Verifier:
         for reference in references:
             target, digested = self._follow(reference, root)
             if target is root:
-                payload = etree.fromstring(digested, _parser)
+                payload = etree.fromstring(digested, _tools.parser)
             elif target.tag == _SIGNED_OBJECT and target.getparent() is root:
                 payload = etree.fromstring(b'<oadrPayload xmlns="%s"/>' % _OADR.encode())
-                payload.append(etree.fromstring(digested, _parser))
+                payload.append(etree.fromstring(digested, _tools.parser))
             elif signature in target.iterancestors():
-                stamps += etree.fromstring(digested, _parser).iter(f"{{{_DSP}}}ReplayProtect")
+                stamps += etree.fromstring(digested, _tools.parser).iter(f"{{{_DSP}}}ReplayProtect")
         if payload is None:
             raise SignatureError("the signature does not cover the message's oadrSignedObject")
         if len(stamps) != 1:
@@ -207,7 +222,7 @@ class Verifier:
         if uri == "":
             target, content = root, _without_signature(root)
         else:
-            found = _with_id(root, id=uri[1:]) if uri.startswith("#") else []
+            found = _tools.with_id(root, id=uri[1:]) if uri.startswith("#") else []
             if len(found) != 1:
                 raise SignatureError(f"the reference {uri[:100]!r} must name one element")
             target = content = found[0]
@@ -250,7 +265,7 @@ def _canonical(element: _Element, form: _Element | None = None, *, comments: boo
     if algorithm not in _CANONICAL_FORMS:
         raise SignatureError(f"the transform {algorithm[:100]!r} is not supported; use C14N 1.0")
     # lxml's C14N of an inner element goes wrong under a default namespace, so it is made a root first.
-    alone = etree.fromstring(etree.tostring(element, with_tail=False), _parser)
+    alone = etree.fromstring(etree.tostring(element, with_tail=False), _tools.parser)
     exclusive, prefixes = algorithm.startswith(_EXCLUSIVE), None
     if not exclusive:
         for ancestor in element.iterancestors():

@@ -33,18 +33,25 @@ def command() -> None:
 @command.command()
 @_directory
 @_hosts
+@click.option(
+    "--separate-roots", is_flag=True, help="Make an RSA root and an ECC root, as the OpenADR Alliance has."
+)
 @json_option
-def init(directory: Path, hosts: tuple[str, ...], as_json: bool) -> None:
+def init(directory: Path, hosts: tuple[str, ...], separate_roots: bool, as_json: bool) -> None:
     """Make a CA in DIR, and the VTN's RSA and ECC certificates."""
     from ..certs import Authority, Credentials
 
     with _plain_errors():
-        authority = Authority.create(directory, hosts=hosts)
+        authority = Authority.create(directory, hosts=hosts, separate_roots=separate_roots)
         vtn = Credentials.from_directory(directory, "vtn")
     made = [each for each in (vtn, vtn.alternate) if each]
     if as_json:
         return print_json({"ca": str(authority.ca), "certificates": [_facts(each) for each in made]})
     click.echo(f"{authority.ca}  the CA, for every party to trust; keep ca.key secret")
+    if separate_roots:
+        click.echo(
+            f"{directory / 'ca-rsa.pem'}, {directory / 'ca-ec.pem'}  each root alone; keep ca-ec.key secret"
+        )
     for each in made:
         _show(each)
     click.echo(f"Next, for each VEN: negawatt certs issue {directory} NAME")
@@ -92,11 +99,11 @@ def issue(
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 @json_option
 def fingerprint(file: Path, as_json: bool) -> None:
-    """Print the OpenADR fingerprint of the certificate in FILE (PEM or DER)."""
+    """Print the OpenADR fingerprint of the certificate in FILE (PEM, DER or PKCS #12)."""
     from .. import certs
 
     with _plain_errors():
-        value = certs.fingerprint(file)
+        value = certs.fingerprint(file, password=os.environ.get(PASSWORD_VARIABLE))
     if as_json:
         return print_json({"fingerprint": value})
     click.echo(value)
