@@ -135,7 +135,7 @@ def _read_if_valid(root: etree._Element, partial: bool) -> Message | None:
         tag = payload.tag
     if tag not in payload_kinds(profile) or next(root.iter(etree.Comment, etree.PI), None) is not None:
         return None
-    read, has_lists = _payload_reader(tag, profile)
+    read, has_lists = _payload_reader(str(tag), profile)
     schema = own_schema(profile)
     # A message with no list can have only a few errors, so a poll is spared the count in `is_valid`.
     if not (schema.validate(root) if alone and not has_lists else is_valid(root, schema)):
@@ -166,12 +166,12 @@ def _read_repaired(root: etree._Element, repair: Repair, partial: bool) -> Messa
     payload = root
     while payload.tag in _ENVELOPES:
         payload = payload[-1]
-    message: Message = _payload_reader(payload.tag, profile)[0](payload)
+    message: Message = _payload_reader(str(payload.tag), profile)[0](payload)
     return dataclasses.replace(message, invalid_parts=invalid) if invalid else message
 
 
 @functools.cache
-def _payload_reader(tag: object, profile: Profile) -> tuple[Read, bool]:
+def _payload_reader(tag: str, profile: Profile) -> tuple[Read, bool]:
     """Return the reader of a payload, and whether the payload holds any list."""
     record = record_of(payload_kinds(profile)[tag], profile)
     return reader(record, profile), _has_lists(record)

@@ -40,7 +40,7 @@ def find_parts(element: etree._Element, content: Content, profile: Profile) -> l
 
 def remove_invalid(parts: list[Part], profile: Profile) -> tuple[InvalidPart, ...]:
     """Take each invalid part out of its message, and describe it. Raises DecodeError for too many."""
-    invalid = []
+    invalid: list[InvalidPart] = []
     for element, _, record in parts:
         errors = schema_errors(element, own_schema(profile), 1, (record, profile))
         try:

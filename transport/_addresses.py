@@ -1,13 +1,9 @@
 """Which addresses may be called, and which may speak for a client."""
 
-import base64
 import functools
 import ipaddress
 import re
 from collections.abc import Iterable
-from urllib.parse import unquote
-
-from cryptography import x509
 
 from ._urls import split_url
 
@@ -27,6 +23,7 @@ class AddressPolicy:
 
     `allow` adds networks (`10.20.0.0/16`, `127.0.0.1`), `deny` overrides all else, and `public=False` leaves
     only `allow`. The verdict falls on the address that is about to be dialled, after DNS.
+    Raises ValueError for a network that is malformed.
     """
 
     def __init__(self, *, allow: Iterable[str] = (), deny: Iterable[str] = (), public: bool = True) -> None:
@@ -35,7 +32,7 @@ class AddressPolicy:
         self._public = public
 
     def allows(self, address: str) -> bool:
-        """The verdict on one IP address."""
+        """Say whether one IP address may be called."""
         try:
             ip = _unwrapped(address)
         except ValueError:
@@ -61,8 +58,9 @@ class AddressPolicy:
 class TrustedProxy:
     """Reverse proxies that end TLS, verify the client's certificate and pass it on in `header`.
 
-    The header holds URL-encoded PEM (nginx) or base64 DER (HAProxy, Caddy, RFC 9440). A request that has it
-    and comes from any other address is refused.
+    The header holds URL-encoded PEM (nginx), base64 DER (HAProxy, Caddy, RFC 9440), or what Traefik puts in
+    `X-Forwarded-Tls-Client-Cert` or Envoy in `X-Forwarded-Client-Cert`. A request that has it and comes from
+    any other address is refused. Raises ValueError for a bad address or header name.
     """
 
     def __init__(self, addresses: Iterable[str], *, header: str = "X-Client-Cert") -> None:
@@ -74,19 +72,12 @@ class TrustedProxy:
         self.header = header
 
     def includes(self, address: str) -> bool:
+        """Say whether an IP address is one of the proxies'."""
         try:
             ip = _unwrapped(address)
         except ValueError:
             return False
         return any(ip in network for network in self._networks)
-
-
-@functools.lru_cache(maxsize=4096)
-def forwarded_certificate(header: str) -> x509.Certificate:
-    text = unquote(header)
-    if pem := re.search(r"-----BEGIN CERTIFICATE-----(.*?)-----END", text, re.DOTALL):
-        text = pem[1]
-    return x509.load_der_x509_certificate(base64.b64decode(re.sub(r'[\s:"]', "", text), validate=True))
 
 
 @functools.lru_cache(maxsize=256)

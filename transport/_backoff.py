@@ -5,7 +5,10 @@ from datetime import timedelta
 
 
 class Backoff:
-    """Waits that double from `first` up to `cap`, each moved at random by up to `jitter` of its length."""
+    """Waits that double from `first` up to `cap`, each moved at random by up to `jitter` of its length.
+
+    Raises ValueError unless `first` and `cap` are above zero, and `jitter` is from 0 to 1.
+    """
 
     def __init__(
         self,
@@ -23,7 +26,7 @@ class Backoff:
         self._uniform = (rng or random).uniform
 
     def next(self, at_least: timedelta | None = None) -> timedelta:
-        """The wait after one more failure. `at_least` takes a `TransportError.retry_after`."""
+        """Return the wait after one more failure. `at_least` takes a `TransportError.retry_after`."""
         wait = self._next * self._uniform(1 - self._jitter, 1 + self._jitter)
         self._next = min(self._next * 2, self._cap)
         if at_least is not None and wait < at_least:

@@ -16,14 +16,15 @@ class Clock:
     """The system's clock. All reading of time, waiting and background work goes through one."""
 
     def now(self) -> datetime:
-        """The wall-clock time in UTC. It can jump."""
+        """Return the wall-clock time in UTC. It can jump."""
         return datetime.now(UTC)
 
     def monotonic(self) -> float:
-        """Seconds from an arbitrary origin. It never jumps."""
+        """Return seconds from an arbitrary origin. It never jumps."""
         return time.monotonic()
 
     async def sleep(self, delay: timedelta) -> None:
+        """Wait for `delay` to pass."""
         await self.wait(asyncio.Event(), delay)
 
     async def wait(self, event: asyncio.Event, timeout: timedelta | None = None) -> bool:
@@ -44,7 +45,7 @@ class SimulatedClock(Clock):
     A task started with `spawn` is busy until it waits on this clock or ends. `advance` moves to the next
     timer only once no task is busy, so an exchange over the network takes no simulated time however slow
     the machine is. A task that stays busy for `patience` of real time (a hung handler, say) is left behind
-    until it next waits.
+    until it next waits. Raises ValueError if `start` has no time zone.
     """
 
     def __init__(self, start: datetime, *, patience: timedelta = timedelta(seconds=10)) -> None:

@@ -1,6 +1,7 @@
 """aiohttp's connection pool, made to check whom it has reached before anything is sent."""
 
 import socket
+import ssl
 import time
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -8,11 +9,12 @@ from typing import Any
 
 import aiohttp
 from aiohttp.connector import Connection
+from cryptography import x509
 
+from ..certs import CertificateError, Credentials
 from ._addresses import AddressPolicy
-from ._endpoint import identify
 from ._errors import TransportError
-from ._peer import Peer
+from ._peer import Peer, identify, verified_issuers
 
 
 @dataclass(slots=True)
@@ -21,6 +23,8 @@ class Call:
 
     peer: Peer
     pinned: str | None
+    credentials: Credentials | None
+    proxy: str | None = None
     dialled: bool = False
     reused: bool = False
     denied: str | None = None
@@ -55,7 +59,7 @@ class Connector(aiohttp.TCPConnector):
             connection = await super().connect(req, *args, **kwargs)
             call.reused = not call.dialled
             tls = connection.transport and connection.transport.get_extra_info("ssl_object")
-            if not tls:
+            if not tls or not req.is_ssl():  # in the second case, the TLS is that of a proxy
                 return connection
             peer = identify(call.peer.address, tls.getpeercert(True))
             if peer.certificate is None or time.time() > peer.certificate.not_valid_after_utc.timestamp():
@@ -64,10 +68,20 @@ class Connector(aiohttp.TCPConnector):
                 fault = (
                     f"its certificate has the fingerprint {peer.fingerprint}, not the expected {call.pinned}"
                 )
-            else:
+            elif not (fault := _revocation(call.credentials, peer.certificate, tls)):
                 call.peer = peer
                 return connection
             connection.close()
             call.reused = False
             if call.dialled:  # else the peer may have a new certificate by now
                 raise TransportError(f"nothing was sent to {peer.address}: {fault}", retryable=False)
+
+
+def _revocation(credentials: Credentials | None, certificate: x509.Certificate, tls: ssl.SSLObject) -> str:
+    """Return why the certificate is revoked, or nothing if it is not."""
+    try:
+        if credentials is not None and credentials.crl:
+            credentials.check_revocation(certificate, verified_issuers(tls))
+    except CertificateError as error:
+        return str(error)
+    return ""

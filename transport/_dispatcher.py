@@ -5,6 +5,7 @@ import time
 from datetime import timedelta
 
 from ..schemas import Message, Response, Service
+from ._content_types import PLAIN_XML, BodyFormat
 from ._errors import Refusal, printable
 from ._limits import RateLimiter
 from ._peer import Handler, Peer
@@ -12,7 +13,7 @@ from ._wire import Wire
 
 _log = logging.getLogger("negawatt.transport")
 
-_COMPLAINTS_A_SECOND = 5
+_WARNINGS_A_SECOND = 5
 
 
 class Dispatcher:
@@ -22,27 +23,29 @@ class Dispatcher:
         self._handler = handler
         self._wire = wire
         self._rate = RateLimiter(wire.limits) if wire.limits.rate else None
-        self._second = self._complaints = 0
+        self._second = self._refusals_this_second = 0
         self.in_flight = 0
 
-    async def answer(self, body: bytes, peer: Peer, service: Service | None = None) -> bytes:
-        """The reply's bytes, empty for no reply. Every failure is a Refusal."""
+    async def answer(
+        self, body: bytes, peer: Peer, service: Service | None = None, body_format: BodyFormat = PLAIN_XML
+    ) -> bytes:
+        """Return the reply's bytes, empty for no reply. Every failure is a Refusal."""
         wire = self._wire
         if self.in_flight >= wire.limits.in_flight:
             raise Refusal(503, "the server is overloaded; try again later", retry_after=timedelta(seconds=5))
         identity = peer.fingerprint or peer.jid
         if self._rate and identity:
-            self._count(self._rate, identity)
+            self._count_request(self._rate, identity)
         self.in_flight += 1
         try:
             try:
-                message, peer = await wire.read(body, peer)
+                message, peer = await wire.read(body, peer, body_format=body_format)
             except Refusal:
                 if self._rate and not identity:
-                    self._count(self._rate, peer.address)
+                    self._count_request(self._rate, peer.address)
                 raise
             if self._rate and not identity:
-                self._count(self._rate, peer.fingerprint or _claimed_identity(message, peer))
+                self._count_request(self._rate, peer.fingerprint or _claimed_identity(message, peer))
             # oadrResponse has no endpoint of its own.
             if service is not message.service and service and not isinstance(message, Response):
                 raise Refusal(
@@ -60,15 +63,15 @@ class Dispatcher:
         finally:
             self.in_flight -= 1
 
-    def complain(self, who: object, what: str) -> None:
+    def log_refusal(self, who: object, what: str) -> None:
         """Log a refusal, but not so often that peers could fill the disk."""
         second = int(time.monotonic())
-        self._complaints = self._complaints + 1 if second == self._second else 1
+        self._refusals_this_second = self._refusals_this_second + 1 if second == self._second else 1
         self._second = second
-        level = logging.WARNING if self._complaints <= _COMPLAINTS_A_SECOND else logging.DEBUG
+        level = logging.WARNING if self._refusals_this_second <= _WARNINGS_A_SECOND else logging.DEBUG
         _log.log(level, "refused %s: %s", who, printable(what, 500))
 
-    def _count(self, rate: RateLimiter, identity: str) -> None:
+    def _count_request(self, rate: RateLimiter, identity: str) -> None:
         if wait := rate.wait(identity):
             raise Refusal(
                 503,

@@ -1,11 +1,13 @@
 """Who is at the other end."""
 
+import functools
+import ssl
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from cryptography import x509
 
-from ..certs import names_host
+from ..certs import fingerprint, names_host
 from ..schemas import Message, Profile
 
 
@@ -21,10 +23,15 @@ class Peer:
     """Its bare JID (`ven@domain`), which the XMPP server vouches for."""
     profile: Profile = Profile.B
     """Of the message. The reply is written in the same."""
+    bare: bool = field(default=False, repr=False, compare=False)
+    """Whether its 2.0b message had no envelope. The reply then has none, unless it is signed."""
     certificate: x509.Certificate | None = field(default=None, repr=False, compare=False)
 
     def is_host(self, host: str) -> bool:
-        """Whether its certificate is for `host`: how a push VEN tells its VTN from others of one CA."""
+        """Say whether its certificate is for `host`.
+
+        A push VEN tells its VTN from others of one CA by this.
+        """
         return self.certificate is not None and names_host(self.certificate, host)
 
     def __str__(self) -> str:
@@ -33,3 +40,19 @@ class Peer:
 
 Handler = Callable[[Message, Peer], Awaitable[Message | None]]
 """Answers one request. None is the empty reply."""
+
+
+@functools.lru_cache(maxsize=1024)
+def identify(address: str, der: bytes | None) -> Peer:
+    """Return the peer at an address that showed this certificate, or none."""
+    if der is None:
+        return Peer(address=address)
+    certificate = x509.load_der_x509_certificate(der)
+    return Peer(address=address, fingerprint=fingerprint(certificate), certificate=certificate)
+
+
+def verified_issuers(tls: ssl.SSLObject) -> list[x509.Certificate]:
+    """List the CAs above the peer's certificate in a finished handshake. A resumed session has none."""
+    # SSLObject itself has this method only from Python 3.13.
+    chain = tls._sslobj.get_verified_chain() or []  # type: ignore[attr-defined]
+    return [x509.load_pem_x509_certificate(each.public_bytes().encode()) for each in chain[1:]]

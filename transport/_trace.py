@@ -20,7 +20,7 @@ class Trace:
     """Appends each message to and from the chosen peers to `path`, one JSON object a line.
 
     A peer is a venID, a fingerprint, a bare JID or an address, and `*` is everyone. Past `max_bytes` the
-    file becomes `PATH.1` and a new one begins.
+    file becomes `PATH.1` and a new one begins. Raises OSError if `path` cannot be written.
     """
 
     def __init__(
@@ -39,12 +39,16 @@ class Trace:
         self._peers |= _spellings(peer)
 
     def unfollow(self, peer: str) -> None:
+        """Remove a peer while running."""
         self._peers -= _spellings(peer)
 
     def record(
         self, direction: str, xml: bytes, peer: Peer, ven_id: str | None, error: str | None = None
     ) -> None:
-        """Called for every message, `sent` or `received`. Override it to keep them elsewhere."""
+        """Write one message, `sent` or `received`, if its peer is followed.
+
+        Override it to write elsewhere.
+        """
         if self._peers.isdisjoint(("*", ven_id, peer.fingerprint, peer.jid, peer.address)):
             return
         entry = {

@@ -7,6 +7,7 @@ from ..schemas import Profile, Service
 
 _ROOTS = {Profile.B: "/OpenADR2/Simple/2.0b", Profile.A: "/OpenADR2/Simple"}
 _SUFFIX = re.compile(r"/OpenADR2/Simple(/2\.0b)?(/(Ei[A-Za-z]+|OadrPoll))?$")
+_USER_INFO = re.compile(r"(?s)(?:(?<=//)|^(?!.*//)).*@")  # a password must not reach a log
 _UNRESERVED = re.compile(r"[A-Za-z0-9._~-]")
 
 
@@ -17,14 +18,19 @@ def split_url(url: str) -> SplitResult:
     except ValueError:
         sound = False
     if not sound or not url.isprintable() or " " in url:
-        raise ValueError(f"{url[:200]!r} is not a URL such as https://vtn.example.com:8443/prefix")
+        raise ValueError(
+            f"{_USER_INFO.sub('', url)[:200]!r} is not a URL such as https://vtn.example.com:8443/prefix"
+        )
     if "@" in parts.netloc or parts.query or parts.fragment:
         raise ValueError(f"the URL for {parts.hostname} must have no user name, query or fragment")
     return parts
 
 
 def service_url(base: str, service: Service, profile: Profile = Profile.B) -> str:
-    """A service's URL. `base` may end in `/OpenADR2/Simple/2.0b` or not. A bad one raises ValueError."""
+    """Return a service's URL. `base` may end in `/OpenADR2/Simple/2.0b` or not.
+
+    Raises ValueError if it is not an HTTP URL, or has a user name, a query or a fragment.
+    """
     parts = split_url(base)
     prefix = _SUFFIX.sub("", parts.path.rstrip("/"))
     return f"{parts.scheme}://{parts.netloc}{prefix}{_ROOTS[profile]}/{service.value}"

@@ -1,10 +1,13 @@
 """Bytes to messages and back, under one party's settings. Everything sent or received passes through here."""
 
+import asyncio
+import contextlib
 import dataclasses
 import hashlib
 import logging
 import time
-from datetime import timedelta
+from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime, timedelta
 
 from cryptography import x509
 from lxml import etree
@@ -21,24 +24,47 @@ from ..certs import (
     names_host,
 )
 from ..schemas import DecodeError, LimitError, Message, Profile, Quirk, XmlLimits
+from ._compression import decompress
+from ._content_types import PLAIN_XML, BodyFormat
 from ._errors import Refusal
-from ._limits import Limits
+from ._limits import CpuBudget, Limits
 from ._nonces import MemoryNonces, NonceStore
 from ._peer import Peer
 from ._prefixes import with_fixed_prefixes
 from ._trace import Trace
+from ._trust import TrustCache
 
 _log = logging.getLogger("negawatt.transport")
 
 _MOST_REMEMBERED = 100_000
-_SECONDS_TRUSTED = 60
+_ENVELOPE = "{http://openadr.org/oadr-2.0b/2012/07}oadrPayload"
+# A body is large, and is read off the event loop, if it has more bytes or more tags than this.
+_LARGE_BYTES = 128 * 1024
+_LARGE_TAGS = 4000
+# A poll or an answer is never worth timing, and nor is a message that took less than this to read.
+_FREE_BYTES = 2048
+_FREE_CPU_SECONDS = 0.002
+
+
+@dataclasses.dataclass(slots=True)
+class _Incoming:
+    """One received message, filled in as it is read."""
+
+    xml: bytes
+    coding: str
+    charset: str | None
+    peer: Peer
+    quirks: list[Quirk]
+    nonce: tuple[str, datetime] | None = None
 
 
 class Wire:
-    """Decodes, encodes, signs, verifies and traces.
+    """Decodes, encodes, signs, verifies and traces one party's messages.
 
-    `strict` refuses peers' quirks; otherwise each is logged once per peer. `sign` and `verify` need
-    `credentials`, and are independent of each other and of TLS. Nodes share what they have seen in `nonces`.
+    `strict` refuses peers' quirks; otherwise each is logged once per peer. With `partial`, and unless
+    `strict`, a message is handed on without its invalid events, answers, reports or report requests, which
+    its `invalid_parts` names. `sign` and `verify` are independent of each other and of TLS, and raise
+    ValueError without `credentials`. Nodes share what they have seen in `nonces`.
     """
 
     def __init__(
@@ -62,7 +88,8 @@ class Wire:
         self.limits = limits or Limits()
         self.trace = trace
         """Assign it to start or stop tracing while running."""
-        self._strict = strict
+        self.strict = strict
+        """Whether peers' quirks are refused."""
         self._partial = partial and not strict
         self._sign = sign
         self._verifier = Verifier(window=replay_window, allow_sha1=allow_sha1) if verify else None
@@ -71,12 +98,14 @@ class Wire:
             max_bytes=self.limits.body_bytes, max_depth=self.limits.depth, max_elements=self.limits.items
         )
         self._quirks_logged: set[int] = set()
-        self._trusted_until: dict[tuple[Credentials, tuple[x509.Certificate, ...]], float] = {}
+        self._trust_cache = TrustCache()
+        self._cpu_budget = CpuBudget()
+        self._large_reader: ThreadPoolExecutor | None = None
         self.credentials = credentials
 
     @property
     def credentials(self) -> Credentials | None:
-        """What signs, and whose CAs judge signers. Assign new ones to renew them with no restart."""
+        """The credentials that sign, and whose CAs judge signers. Assign new ones to renew them."""
         return self._credentials
 
     @credentials.setter
@@ -85,65 +114,141 @@ class Wire:
             raise ValueError("signing and verifying need credentials")
         self._credentials = credentials
         self._signer = Signer(credentials) if credentials and self._sign else None
+        alternate = credentials.alternate if credentials and credentials.has_separate_roots else None
+        self._alternate_signer = Signer(alternate) if alternate and self._sign else None
 
-    def write(self, message: Message, peer: Peer, *, answering: Message | None = None) -> bytes:
-        """The bytes to send to `peer`, in its profile. Call it for each retry, for a fresh signature."""
-        xml = schemas.encode(message, profile=peer.profile)
-        if self._signer is not None and peer.profile is Profile.B:
+    def write(
+        self, message: Message, peer: Peer, *, answering: Message | None = None, as_alternate: bool = False
+    ) -> bytes:
+        """Return the bytes to send to `peer`, in its profile. Call it for each retry, for a fresh signature.
+
+        Where the credentials have separate roots, the alternate signs if `as_alternate`, or if the peer's
+        certificate is of its kind. Raises EncodeError for a message that is not valid.
+        """
+        signer = self._signer
+        xml = schemas.encode(message, profile=peer.profile, envelope=signer is not None or not peer.bare)
+        if signer is not None and peer.profile is Profile.B:
             if peer.jid is not None:
                 xml = etree.tostring(with_fixed_prefixes(etree.fromstring(xml)))
-            xml = self._signer.sign(xml)
+            if self._alternate_signer and (as_alternate or self._has_other_kind_of_key(peer)):
+                signer = self._alternate_signer
+            xml = signer.sign(xml)
         if self.trace is not None:
             self.trace.record("sent", xml, peer, _ven_id(answering, message))
         return xml
 
-    async def read(self, xml: bytes, peer: Peer, *, answering: Message | None = None) -> tuple[Message, Peer]:
-        """The message, and `peer` with what the message proves of it. Raises Refusal (403, 406, 413)."""
+    async def read(
+        self, xml: bytes, peer: Peer, *, answering: Message | None = None, body_format: BodyFormat = PLAIN_XML
+    ) -> tuple[Message, Peer]:
+        """Return the message, and `peer` with what the message proves of it. `body_format` is set by HTTP.
+
+        Raises Refusal: 403 for a bad signature, 406 for an invalid message, 413 for one beyond the limits,
+        and 503 for a request of a peer whose messages have taken too much CPU time.
+        """
+        quirks = [Quirk.CONTENT_TYPE] if body_format.has_other_type and not self.strict else []
+        incoming = _Incoming(xml, body_format.coding, body_format.charset, peer, quirks)
         try:
-            quirks: list[Quirk] = []
-            try:
-                root = schemas.parse(xml, self._xml_limits)
-                if self._verifier is not None:
-                    root, peer = await self._verify(self._verifier, root, peer)
-                message = schemas.decode(
-                    root, strict=self._strict, on_quirk=quirks.append, partial=self._partial
-                )
-            except DecodeError as error:
-                raise Refusal(413 if isinstance(error, LimitError) else 406, str(error)) from None
-            except (SignatureError, CertificateError) as error:
-                raise Refusal(403, f"bad signature: {error}") from None  # rule 514
+            if len(xml) <= _FREE_BYTES and not incoming.coding:
+                message = self._decode(incoming)
+            else:
+                message = await self._decode_within_budget(incoming, is_request=answering is None)
+            if incoming.nonce is not None:
+                await self._claim_nonce(*incoming.nonce)
         except Refusal as refusal:
-            if self.trace is not None:
-                self.trace.record(
-                    "received", xml[: self.limits.body_bytes], peer, _ven_id(answering), refusal.reason
-                )
+            if self.trace is not None and not incoming.coding and refusal.status != 503:
+                shown = incoming.xml[: self.limits.body_bytes]
+                self.trace.record("received", shown, incoming.peer, _ven_id(answering), refusal.reason)
             raise
-        if (profile := schemas.profile_of(root)) is not peer.profile:
-            peer = dataclasses.replace(peer, profile=profile)
+        peer = incoming.peer
         for quirk in quirks:
             self._log_quirk(quirk, peer, _ven_id(answering, message))
         if self.trace is not None:
-            self.trace.record("received", xml, peer, _ven_id(answering, message))
+            self.trace.record("received", incoming.xml, peer, _ven_id(answering, message))
         return message, peer
 
-    def _check_trust(self, chain: tuple[x509.Certificate, ...], credentials: Credentials) -> None:
-        key, now = (credentials, chain), time.time()
-        if self._trusted_until.get(key, 0) < now:
-            credentials.check_trust(chain)
-            if len(self._trusted_until) > _MOST_REMEMBERED // 10:
-                self._trusted_until.clear()
-            self._trusted_until[key] = min(now + _SECONDS_TRUSTED, chain[0].not_valid_after_utc.timestamp())
-
-    async def _verify(
-        self, verifier: Verifier, root: etree._Element, peer: Peer
-    ) -> tuple[etree._Element, Peer]:
+    def _has_other_kind_of_key(self, peer: Peer) -> bool:
         assert self._credentials is not None
+        ours = self._credentials.certificate.public_key_algorithm_oid
+        return peer.certificate is not None and peer.certificate.public_key_algorithm_oid != ours
+
+    async def _decode_within_budget(self, incoming: _Incoming, *, is_request: bool) -> Message:
+        peer = incoming.peer
+        identity = peer.fingerprint or peer.jid
+        is_limited = is_request and self.limits.rate > 0
+        if incoming.coding:
+            with contextlib.suppress(Refusal):  # it is large or damaged, which the full attempt tells apart
+                most = min(_LARGE_BYTES, self.limits.body_bytes)
+                incoming.xml, incoming.coding = decompress(incoming.xml, incoming.coding, most), ""
+        xml = incoming.xml
+        if not incoming.coding and len(xml) <= _LARGE_BYTES and xml.count(b"<") <= _LARGE_TAGS:
+            # A whole fleet may share an address, so an address is charged for large bodies only.
+            return self._decode_and_charge(
+                incoming, identity if is_limited and len(xml) > _FREE_BYTES else None
+            )
+        account = (identity or peer.address) if is_limited else None
+        self._check_budget(account)
+        if self._large_reader is None:  # one thread, so that only one large tree is in memory at a time
+            self._large_reader = ThreadPoolExecutor(1, "negawatt-xml")
+        loop = asyncio.get_running_loop()
+        return await loop.run_in_executor(self._large_reader, self._decode_and_charge, incoming, account)
+
+    def _check_budget(self, account: str | None) -> None:
+        if account is not None and (wait := self._cpu_budget.wait(account)):
+            reason = "this peer's messages have taken too much time to read; slow down"
+            raise Refusal(503, reason, retry_after=timedelta(seconds=wait))
+
+    def _decode_and_charge(self, incoming: _Incoming, account: str | None) -> Message:
+        if account is None:
+            return self._decode(incoming)
+        self._check_budget(account)
+        began = time.thread_time()
+        try:
+            return self._decode(incoming)
+        finally:
+            if (spent := time.thread_time() - began) > _FREE_CPU_SECONDS:
+                self._cpu_budget.charge(account, spent)
+
+    def _decode(self, incoming: _Incoming) -> Message:
+        """Decompress, parse, verify and decode. It may run in a thread."""
+        if incoming.coding:
+            incoming.xml = decompress(incoming.xml, incoming.coding, self.limits.body_bytes)
+            incoming.coding = ""
+        on_quirk = incoming.quirks.append
+        try:
+            if self.strict:
+                root = schemas.parse(incoming.xml, self._xml_limits)
+            else:
+                root = schemas.parse_any_charset(incoming.xml, incoming.charset, self._xml_limits, on_quirk)
+            if self._verifier is not None:  # first, so that only signed content is ever repaired
+                root = self._verify(self._verifier, root, incoming)
+            message = schemas.decode(root, strict=self.strict, on_quirk=on_quirk, partial=self._partial)
+        except DecodeError as error:
+            raise Refusal(413 if isinstance(error, LimitError) else 406, str(error)) from None
+        except (SignatureError, CertificateError) as error:
+            raise Refusal(403, f"bad signature: {error}") from None  # rule 514
+        has_envelope = root.tag == _ENVELOPE
+        profile = Profile.B if has_envelope else schemas.profile_of(root)
+        if bare := profile is Profile.B and not has_envelope and not self.strict:
+            on_quirk(Quirk.BARE_PAYLOAD)
+        if profile is not incoming.peer.profile or bare != incoming.peer.bare:
+            incoming.peer = dataclasses.replace(incoming.peer, profile=profile, bare=bare)
+        return message
+
+    async def _claim_nonce(self, key: str, expires: datetime) -> None:
+        # A store that is slow to answer may have forgotten the first use by then.
+        if not await self._nonces.claim(key, expires) or time.time() > expires.timestamp():
+            raise Refusal(403, "bad signature: its nonce has been used before; sign each retry afresh")
+
+    def _verify(self, verifier: Verifier, root: etree._Element, incoming: _Incoming) -> etree._Element:
+        """Return the signed content, and note the signer and the nonce in `incoming`."""
+        assert self._credentials is not None
+        peer = incoming.peer
         if peer.jid is not None:
             root = with_fixed_prefixes(root)
         verified = verifier.verify(root, certificate=peer.certificate)
         signer = verified.chain[0]
         if signer != peer.certificate:
-            self._check_trust(verified.chain, self._credentials)
+            self._trust_cache.check(verified.chain, self._credentials)
             if peer.certificate is None:
                 if peer.jid is not None and not _owns_jid(signer, peer.jid):  # rule 515
                     raise SignatureError(f"it is by {common_name(signer)!r}, but the sender is {peer.jid}")
@@ -155,11 +260,8 @@ class Wire:
                 )
         # The signer is part of the key, so that no peer can use up another's nonces.
         key = hashlib.sha256(signer.signature + verified.nonce.encode()).hexdigest()[:32]
-        expires = verified.sent + verifier.window
-        # A store that is slow to answer may have forgotten the first use by then.
-        if not await self._nonces.claim(key, expires) or time.time() > expires.timestamp():
-            raise SignatureError("its nonce has been used before; sign each retry afresh")
-        return verified.payload, peer
+        incoming.peer, incoming.nonce = peer, (key, verified.sent + verifier.window)
+        return verified.payload
 
     def _log_quirk(self, quirk: Quirk, peer: Peer, ven_id: str | None) -> None:
         key = hash((quirk, peer.fingerprint or peer.jid or (peer.address, ven_id)))

@@ -81,7 +81,7 @@ class XmppLink:
         self._cause = "the link is not started"
         self._attempted = asyncio.Event()
         self._attempted.set()
-        self._keeper: asyncio.Task[None] | None = None
+        self._connection_task: asyncio.Task[None] | None = None
         self._requests: set[asyncio.Task[None]] = set()
 
     async def __aenter__(self) -> Self:
@@ -107,18 +107,18 @@ class XmppLink:
         """Begin connecting, and return at once."""
         from . import _xmpp_session  # noqa: F401  (a missing extra must fail here, not in the background)
 
-        if self._keeper is None:
+        if self._connection_task is None:
             self._attempted.clear()
-            self._keeper = asyncio.create_task(self._keep_connected(), name="xmpp")
+            self._connection_task = asyncio.create_task(self._keep_connected(), name="xmpp")
 
     async def stop(self, *, grace: float = 10) -> None:
         """Give requests in hand `grace` seconds to be answered, and sign off."""
-        keeper, self._keeper = self._keeper, None
-        if keeper is None:
+        connection_task, self._connection_task = self._connection_task, None
+        if connection_task is None:
             return
         if requests := self._requests - {asyncio.current_task()}:
             await asyncio.wait(requests, timeout=grace)
-        tasks = {keeper, *self._requests} - {asyncio.current_task()}
+        tasks = {connection_task, *self._requests} - {asyncio.current_task()}
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
@@ -242,7 +242,7 @@ class XmppLink:
     def _receive(self, session: "Session", kind: str, stanza: Element) -> None:
         sender, type_ = stanza.get("from") or session.domain, stanza.get("type")
         if kind == "presence":
-            if type_ in (None, "unavailable") and self._hears(sender) and sender != session.jid:
+            if type_ in (None, "unavailable") and self._accepts_sender(sender) and sender != session.jid:
                 self._set_presence(sender, type_ is None)
             return
         payload = next((each for each in stanza if each.tag.startswith("{http://openadr.org/")), None)
@@ -250,7 +250,7 @@ class XmppLink:
             if kind == "iq" and (type_ == "get" or payload is None):
                 _reply(session, stanza, self._answer_query(session, sender, stanza))
             elif payload is not None and type_ != "error":
-                if not self._hears(sender):  # rule 515
+                if not self._accepts_sender(sender):  # rule 515
                     discovering = not self._services
                     raise Refusal(503 if discovering else 403, "this VEN hears only from its discovered VTN")
                 request = asyncio.create_task(self._serve(session, stanza, sender, _document(payload)))
@@ -259,14 +259,14 @@ class XmppLink:
         except Refusal as refusal:
             self._refuse(session, stanza, sender, refusal)
 
-    def _hears(self, sender: str) -> bool:
+    def _accepts_sender(self, sender: str) -> bool:
         return bool(self._serves) or bare_jid(sender) in map(bare_jid, self._services.values())
 
     def _answer_query(self, session: "Session", sender: str, stanza: Element) -> str:
         from xml.sax.saxutils import quoteattr
 
         query = stanza[0] if len(stanza) else Element("none")
-        if self._hears(sender) or sender == session.domain:
+        if self._accepts_sender(sender) or sender == session.domain:
             if query.tag == f"{{{_PING}}}ping":  # rule 515
                 return ""
             if query.tag == f"{{{_INFO}}}query":
@@ -303,7 +303,7 @@ class XmppLink:
         from ._xmpp_session import STANZA_ERRORS
 
         type_, condition = _ERRORS.get(refusal.status, ("wait", "internal-server-error"))
-        self._dispatcher.complain(printable(sender), f"{condition}, {refusal.reason}")
+        self._dispatcher.log_refusal(printable(sender), f"{condition}, {refusal.reason}")
         error = (
             f"<error type='{type_}'><{condition} xmlns='{STANZA_ERRORS}'/>"
             f"<text xmlns='{STANZA_ERRORS}'>{escape(printable(refusal.reason, 500))}</text></error>"
