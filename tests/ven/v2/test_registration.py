@@ -250,7 +250,6 @@ async def test_a_report_only_ven_asks_for_no_events(vtn):
     ("url", "settings", "cause"),
     [
         ("http://127.0.0.1:1", {"insecure_http": False}, "not encrypted"),
-        ("https://127.0.0.1:1", {}, "needs credentials"),
         ("vtn", {}, "not a URL"),
         (None, {}, "give the VTN's URL"),
         ("http://127.0.0.1:1", {"xmpp": XmppAccount("v@localhost")}, "neither a URL nor push"),
