@@ -39,18 +39,13 @@ _MINUTES = click.IntRange(0, 1440)
 @shared.holiday_option
 @shared.exclude_option
 @shared.adjust_option
-@click.option(
-    "--adjust-window", type=_MINUTES, default=180, show_default=True, help="Its window, in minutes."
-)
-@click.option(
-    "--adjust-gap", type=_MINUTES, default=60, show_default=True, help="Minutes from then to the event."
-)
-@click.option(
-    "--adjust-cap", type=click.FloatRange(0), default=0.2, show_default=True, help="A ratio's limit, ±."
-)
+@click.option("--adjust-window", type=_MINUTES, help="Its window, in minutes.  [default: 180]")
+@click.option("--adjust-gap", type=_MINUTES, help="Minutes from then to the event.  [default: 60]")
+@click.option("--adjust-cap", type=click.FloatRange(0), help="A ratio's limit, ±.  [default: 0.2]")
 @shared.abnormal_days_option
+@shared.reference_kw_option
 @click.option(
-    "--period", type=click.IntRange(1, 60), default=60, show_default=True, help="Minutes in a period."
+    "--period", type=click.IntRange(1, 60), help="Minutes in a period.  [default: the method's own]"
 )
 @shared.plot_option
 @shared.show_preset_option("--show-method", "baseline")
@@ -67,31 +62,40 @@ def command(
     holidays: str | None,
     holiday: tuple[date, ...],
     exclude: tuple[date, ...],
-    adjust: Literal["additive", "ratio"] | None,
-    adjust_window: int,
-    adjust_gap: int,
-    adjust_cap: float,
+    adjust: Literal["additive", "ratio", "none"] | None,
+    adjust_window: int | None,
+    adjust_gap: int | None,
+    adjust_cap: float | None,
     abnormal_days: Literal["low", "low-and-high"] | None,
-    period: int,
+    reference_kw: float | None,
+    period: int | None,
     plot: Path | None,
     meter: MeterFlags,
     as_json: bool,
 ) -> None:
     """Compute a site's baseline for an event, and show the days used and dropped."""
-    from ..market import Calendar, SameDayAdjustment, baseline, load_method
+    from ..market import Calendar, SameDayAdjustment, XOfY, baseline, load_method
+    from ..market._case_file import default_flow
     from ..market._plot import plot_baselines
 
     if plot and plot.resolve() == file.resolve():
         raise BadInput(f"{plot} is the input, and would be overwritten")
     with shared.bad_input():
         rule = load_method(method)
-        rule = replace(rule, rank=rank or rule.rank, look_back=look_back or rule.look_back)
-        window, gap = timedelta(minutes=adjust_window), timedelta(minutes=adjust_gap)
-        adjustment = (
-            SameDayAdjustment(kind=adjust, window=window, gap=gap, cap=adjust_cap) if adjust else None
-        )
+        if isinstance(rule, XOfY):
+            rule = replace(rule, rank=rank or rule.rank, look_back=look_back or rule.look_back)
+        adjustment = rule.adjustment if isinstance(rule, XOfY) else None
+        if adjust:
+            adjustment = None if adjust == "none" else SameDayAdjustment(kind=adjust)
+        if adjustment:
+            adjustment = replace(
+                adjustment,
+                window=adjustment.window if adjust_window is None else timedelta(minutes=adjust_window),
+                gap=adjustment.gap if adjust_gap is None else timedelta(minutes=adjust_gap),
+                cap=adjustment.cap if adjust_cap is None else adjust_cap,
+            )
         calendar, times = Calendar(holidays, extra=holiday), shared.event_times(day, start, end)
-        read = meter.inspect(file)
+        read = meter.inspect(file, **default_flow(rule))
         series = read.series
         result = baseline(
             series,
@@ -99,11 +103,14 @@ def command(
             method=rule,
             calendar=calendar,
             exclude=exclude,
-            adjustment=adjustment,
+            adjustment=adjustment or "none",
             abnormal_days=abnormal_days,
-            period=timedelta(minutes=period),
+            period=timedelta(minutes=period) if period else None,
+            reference_kw=reference_kw,
         )
         if all(each.baseline_kwh is None for each in result.periods):
+            if too_few := [note for note in result.notes if "that it needs" in note]:
+                raise BadInput(f"no baseline for {day}: {too_few[0]}")
             raise BadInput(
                 f"no baseline for {day}: none of its {rule.look_back} reference days has data for these "
                 f"hours. {file} runs from {series.time_at(0).date()} "
@@ -111,8 +118,8 @@ def command(
             )
         if plot:
             plot_baselines(plot, [(file.name, series, result)])
-    notes = list(result.notes)
-    if not holidays and not holiday:
+    notes = [*result.notes, *shared.sources_note(rule)]
+    if rule.look_back and not holidays and not holiday:
         notes.append("no public holidays are left out: see --holidays")
     if not as_json:
         _print(result, notes)
@@ -147,7 +154,11 @@ def _print(result: "Baseline", notes: list[str]) -> None:
         say(f"The baseline includes a same-day ratio of {result.adjustment_ratio:.4f}.")
 
     cells = [
-        {day: why for day, why in p.days_dropped.items() if why not in ("weekend", "working day")}
+        {
+            day: why
+            for day, why in p.days_dropped.items()
+            if why not in ("weekend", "working day", "another kind of day off")
+        }
         | {
             day: f"{figure(kwh)} × {weight:.3g}"
             for day, kwh, weight in zip(p.days_used, p.loads_kwh, p.weights, strict=True)
@@ -155,7 +166,7 @@ def _print(result: "Baseline", notes: list[str]) -> None:
         for p in periods
     ]
     days = sorted({day for column in cells for day in column}, reverse=True)
-    for first in range(0, len(periods), 4):
+    for first in range(0, len(periods) if days else 0, 4):
         say()
         headers = [f"{p.start:%H:%M} kWh × weight" for p in periods[first : first + 4]]
         working = [

@@ -44,7 +44,12 @@ holidays_option = click.option("--holidays", metavar="REGION", help="Public holi
 holiday_option = click.option("--holiday", type=DAY, multiple=True, help="One more holiday. Repeatable.")
 exclude_option = click.option("--exclude", type=DAY, multiple=True, help="An earlier event day. Repeatable.")
 adjust_option = click.option(
-    "--adjust", type=click.Choice(["additive", "ratio"]), help="Same-day adjustment."
+    "--adjust",
+    type=click.Choice(["additive", "ratio", "none"]),
+    help="Same-day adjustment.  [default: the method's own]",
+)
+reference_kw_option = click.option(
+    "--reference-kw", type=click.FloatRange(0), help="The contracted reference demand, for firm-level."
 )
 abnormal_days_option = click.option(
     "--abnormal-days",
@@ -118,6 +123,17 @@ def print_table(
     for row in rows:
         table.add_row(*map(printable, row))
     console().print(table)
+
+
+def sources_note(preset: object) -> list[str]:
+    """A warning for a preset whose rules were not all read in a source."""
+    sources = getattr(preset, "sources", None)
+    if sources is None or not sources.not_read:
+        return []
+    return [
+        f"some rules of {getattr(preset, 'name', '')} were not read in a source, and no result has "
+        "been compared with an operator's statement: its [sources] table says which"
+    ]
 
 
 def figure(value: float | None) -> str:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ..market import Rrmse
 
 _REGISTRATION_LEAD = timedelta(days=20)
+_KOREAN_METHODS = ("max-4-5", "mid-4-6", "mid-6-10", "mid-8-10", "weighted-mid-6-10")
 _HOUR = timedelta(hours=1)
 
 
@@ -24,7 +25,7 @@ _HOUR = timedelta(hours=1)
     "--method",
     "methods",
     multiple=True,
-    help=f"As for baseline. Repeatable.  [default: {shared.presets('baseline')}]",
+    help=f"As for baseline. Repeatable.  [default: {', '.join(_KOREAN_METHODS)}]",
 )
 @click.option("--before", type=DAY, help="Test the days before this one.  [default: the end of the data]")
 @click.option("--registration", type=DAY, help="Or count back from 20 days before this day, as KPX does.")
@@ -36,7 +37,7 @@ _HOUR = timedelta(hours=1)
     "--to", "end", type=TIME_OF_DAY, default="20:00", show_default=True, help="The last hour's end."
 )
 @click.option(
-    "--limit", type=click.FloatRange(1, 1000), default=30, show_default=True, help="In percent; PJM's is 20."
+    "--limit", type=click.FloatRange(1, 1000), help="In percent.  [default: 30, or the method's own]"
 )
 @shared.holidays_option
 @shared.holiday_option
@@ -50,6 +51,7 @@ _HOUR = timedelta(hours=1)
     help="Leave out hours without a reading, or count them as 0, as KPX does.",
 )
 @click.option("--per-day", is_flag=True, help="Show each day's RRMSE too.")
+@shared.reference_kw_option
 @meter_options
 @json_option
 def command(
@@ -60,25 +62,26 @@ def command(
     days: int,
     start: timedelta,
     end: timedelta,
-    limit: float,
+    limit: float | None,
     holidays: str | None,
     holiday: tuple[date, ...],
     exclude: tuple[date, ...],
     unusual: tuple[date, ...],
     missing: Literal["skip", "zero"],
     per_day: bool,
+    reference_kw: float | None,
     meter: MeterFlags,
     as_json: bool,
 ) -> None:
     """Rank baseline methods for a site by the entry test. Exits with 1 if none passes."""
-    from ..market import Calendar, load_method, preset_names, rrmse
+    from ..market import Calendar, load_method, rrmse
 
     if before and registration:
         raise BadInput("give --before or --registration, not both")
     if start % _HOUR or end % _HOUR or end <= start:
         raise BadInput("--from and --to must be whole hours, in that order")
     with shared.bad_input():
-        rules = [load_method(name) for name in methods or preset_names("baseline")]
+        rules = [load_method(name) for name in methods or _KOREAN_METHODS]
         calendar = Calendar(holidays, extra=holiday)
     series = meter.read(file)
     results, notes = [], []
@@ -94,8 +97,9 @@ def command(
                     unusual=unusual,
                     days=days,
                     hours=(start // _HOUR, end // _HOUR),
-                    limit=limit / 100,
+                    limit=limit / 100 if limit else None,
                     missing=missing,
+                    reference_kw=reference_kw,
                 )
             )
         except ValueError as error:
@@ -115,7 +119,7 @@ def command(
             {
                 "best": results[0].method,
                 "passed": passed,
-                "limit": limit / 100,
+                "limit": results[0].limit,
                 "methods": ranking,
                 "notes": notes,
             }
@@ -130,6 +134,7 @@ def _as_json(result: "Rrmse") -> dict[str, object]:
     return {
         "method": result.method,
         "rrmse": result.value,
+        "limit": result.limit,
         "passed": result.passed,
         "complete": result.complete,
         "hours_missing": result.hours_missing,
@@ -145,6 +150,7 @@ def _print(results: list["Rrmse"], notes: list[str], per_day: bool) -> None:
     rows = []
     for result in results:
         verdict = "pass" if result.passed else "fail" if result.complete else "too few days"
+        verdict += f" at {result.limit * 100:g}%" * (result.limit != results[0].limit)
         tested = (
             f"{len(result.by_day)} of {result.days_required}, {min(result.by_day)} to {max(result.by_day)}"
         )

@@ -32,7 +32,10 @@ _AMOUNT = click.FloatRange(0)
 @click.option("--from", "start", type=TIME_OF_DAY, default="14:00", show_default=True, help="Its start.")
 @click.option("--to", "end", type=TIME_OF_DAY, default="17:00", show_default=True, help="Its end.")
 @click.option("--capacity-kw", type=_AMOUNT, help="The reduction under contract, all of which was ordered.")
-@click.option("--price", type=_AMOUNT, help="The price of a kWh reduced.")
+@click.option("--price", type=_AMOUNT, help="The price of a kWh reduced.  [default: the rules', if any]")
+@click.option(
+    "--capacity-price", type=_AMOUNT, help="The price of a kW for the month.  [default: the rules']"
+)
 @click.option(
     "--bid-price", type=_AMOUNT, help="In a spot market, the price at which the capacity was offered."
 )
@@ -40,6 +43,7 @@ _AMOUNT = click.FloatRange(0)
 @shared.holidays_option
 @shared.exclude_option
 @shared.adjust_option
+@shared.reference_kw_option
 @shared.abnormal_days_option
 @meter_options
 @json_option
@@ -51,8 +55,8 @@ def command(
     FILE is a case in TOML, with a resource's customers and events (see docs/settlement.md).
 
     Or FILE is one site's meter file, and the flags from --rules to --abnormal-days describe one event;
-    --day, --capacity-kw and --price are then required. Under a capacity program, the event's whole month
-    is settled.
+    --day and --capacity-kw are then required, and --price unless the rules have one. Under a capacity
+    program, the event's whole month is settled.
     """
     from ..market._case_file import load_case, settle_case
     from ..market._plot import plot_baselines
@@ -94,17 +98,26 @@ def _refuse_flags(site: dict[str, Any]) -> None:
 
 def _one_site(file: Path, site: dict[str, Any], meter: MeterFlags) -> tuple["Case", tzinfo | None]:
     """The flags as a case, and the site's clock where only the file gives it."""
-    from ..market import load_rules
-    from ..market._case_file import Case, Customer, Event
+    from ..market import load_method, load_rules
+    from ..market._case_file import Case, Customer, Event, default_flow
 
-    if absent := [
-        f"--{name.replace('_', '-')}" for name in ("day", "capacity_kw", "price") if site[name] is None
-    ]:
+    terms = load_rules(site["rules"] or "fixed-rate")
+    needed = ["day", "capacity_kw"] + ["price"] * (terms.energy.price is None)
+    if absent := [f"--{name.replace('_', '-')}" for name in needed if site[name] is None]:
         raise BadInput(f"to settle one meter file, give {', '.join(absent)}; or name a case file (.toml)")
     rules, capacity_kw = site["rules"] or "fixed-rate", Decimal(str(site["capacity_kw"]))
     start, end = shared.event_times(site["day"], site["start"], site["end"])
     changes = {"timezone": meter.options.get("tz"), "holidays": site["holidays"]}
-    if clock := None if changes["timezone"] else _clock_in_file(file, meter, rules_named=bool(site["rules"])):
+    if site["capacity_price"] is not None:
+        if terms.capacity is None:
+            raise BadInput(f"--capacity-price is for a capacity program, which {terms.name} is not")
+        changes["capacity"] = {"prices": {f"{start:%Y-%m}": str(site["capacity_price"])}}
+    options = default_flow(load_method(site["method"] or terms.baseline)) | meter.options
+    if (
+        clock := None
+        if changes["timezone"]
+        else _clock_in_file(file, options, rules_named=bool(site["rules"]))
+    ):
         changes["timezone"] = f"{start.replace(tzinfo=clock):%z}"
     customer = Customer(
         name=file.name,
@@ -113,18 +126,19 @@ def _one_site(file: Path, site: dict[str, Any], meter: MeterFlags) -> tuple["Cas
         method=site["method"],
         adjustment=site["adjust"],
         abnormal_days=site["abnormal_days"],
+        reference_kw=site["reference_kw"],
     )
     event = Event(
         start=start,
         end=end,
-        price=Decimal(str(site["price"])),
+        price=None if site["price"] is None else Decimal(str(site["price"])),
         offered_kw=Decimal(0) if site["bid_price"] is None else capacity_kw,
         bid_price=Decimal(str(site["bid_price"] or 0)),
     )
     case = Case(
         rules=rules,
         changes={key: value for key, value in changes.items() if value},
-        month=f"{start:%Y-%m}" if load_rules(rules).capacity else None,
+        month=f"{start:%Y-%m}" if terms.capacity else None,
         exclude=site["exclude"],
         customers=(customer,),
         events=(event,),
@@ -132,11 +146,11 @@ def _one_site(file: Path, site: dict[str, Any], meter: MeterFlags) -> tuple["Cas
     return case, clock
 
 
-def _clock_in_file(path: Path, meter: MeterFlags, *, rules_named: bool) -> tzinfo | None:
+def _clock_in_file(path: Path, options: dict[str, Any], *, rules_named: bool) -> tzinfo | None:
     from ..market import MeterFileError, inspect_meter
 
     try:
-        file = inspect_meter(path, **meter.options)
+        file = inspect_meter(path, **options)
     except MeterFileError as error:
         raise ValueError(f"{path}: {error}") from None
     if "tz" in file.assumptions and not rules_named:
@@ -151,6 +165,8 @@ def _as_json(settled: "SettledCase") -> dict[str, object]:
         "currency": statement.currency,
         "time_zone": str(settled.clock),
         "holidays": settled.rules.holidays or None,
+        "holidays_used": [{"day": day, "name": name} for day, name in settled.holidays.items()],
+        "performance_factor": statement.performance_factor,
         "total": statement.total,
         "aggregator_fee": statement.aggregator_fee,
         "delivery_rate": statement.delivery_rate,
@@ -193,7 +209,7 @@ def _as_json(settled: "SettledCase") -> dict[str, object]:
             }
             for name, _, result in settled.baselines
         ],
-        "notes": [*statement.notes, *settled.notes],
+        "notes": [*statement.notes, *settled.notes, *shared.sources_note(settled.rules)],
     }
 
 
@@ -201,6 +217,8 @@ def _print(settled: "SettledCase") -> None:
     statement = settled.statement
     say(f"Statement under {statement.rules}, in {statement.currency}")
     say(f"Time zone: {settled.clock}. Public holidays: {settled.rules.holidays or 'none'}.")
+    if settled.holidays:
+        say(f"Holidays used: {'; '.join(f'{day} {name}' for day, name in settled.holidays.items())}.")
     periods = [
         (
             f"{d.start:%Y-%m-%d %H:%M}",
@@ -227,5 +245,5 @@ def _print(settled: "SettledCase") -> None:
         for p in statement.payouts
     ]
     print_table(("Customer", "Gross", "Share", "Aggregator's fee", "Payout"), payouts, numbers=(1, 2, 3, 4))
-    for note in (*statement.notes, *settled.notes):
+    for note in (*statement.notes, *settled.notes, *shared.sources_note(settled.rules)):
         say(f"Note: {note}.")

@@ -1,10 +1,13 @@
 """Meter series, baselines, the entry test and settlement."""
 
-from ._baseline import Baseline, BaselinePeriod, SameDayAdjustment, baseline
-from ._baseline_methods import BaselineMethod, XOfY, load_method
+from ._adjustment import SameDayAdjustment
+from ._baseline import Baseline, BaselinePeriod, baseline, days_read, hours_read
+from ._baseline_methods import BaselineMethod, DirectMeasure, LowUsage, OtherDays, XOfY, load_method
 from ._calendar import Calendar
+from ._event_limits import broken_limits
 from ._money import share
-from ._presets import preset_names, preset_text
+from ._plugins import register_rule
+from ._presets import preset_names, preset_text, to_table
 from ._reader import (
     MeterFile,
     MeterFileError,
@@ -29,11 +32,14 @@ __all__ = [
     "Calendar",
     "Contract",
     "Delivery",
+    "DirectMeasure",
     "Line",
+    "LowUsage",
     "MeterFile",
     "MeterFileError",
     "MeterSeries",
     "MeterWarning",
+    "OtherDays",
     "Payout",
     "RecordList",
     "RegisterFault",
@@ -43,8 +49,11 @@ __all__ = [
     "Statement",
     "XOfY",
     "baseline",
+    "broken_limits",
     "csv_text",
+    "days_read",
     "delivery_rate",
+    "hours_read",
     "inspect_meter",
     "load_method",
     "load_rules",
@@ -52,9 +61,11 @@ __all__ = [
     "preset_text",
     "read_list",
     "read_meter",
+    "register_rule",
     "registered_capacity_kw",
     "rrmse",
     "settle_event",
     "settle_month",
     "share",
+    "to_table",
 ]

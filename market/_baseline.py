@@ -4,37 +4,27 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from itertools import pairwise
-from math import isnan
+from math import inf, isnan
 from typing import Literal
 
 import numpy as np
 
-from ._baseline_methods import BaselineMethod, XOfY, as_method, checked_weights, rank_days, weights_of
+from ._adjustment import SameDayAdjustment, compute_adjustment
+from ._baseline_methods import (
+    BaselineMethod,
+    DirectMeasure,
+    XOfY,
+    as_method,
+    checked_weights,
+    rank_days,
+    weights_of,
+)
 from ._calendar import Calendar
-from ._reference_days import NO_HOLIDAYS, Slot, calendar_limit, loads_by_day, reference_days
+from ._day_screens import abnormal_rows, low_usage_rows, seed_days
+from ._reference_days import NO_HOLIDAYS, Slot, choose_days, loads_by_day
 from ._series import HOUR, Floats, MeterSeries, energy_table
 
-_ABNORMALLY_LOW, _ABNORMALLY_HIGH = 0.75, 1.25
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class SameDayAdjustment:
-    """Move the baseline by how the event day ran before the event.
-
-    The window lasts `window` and ends `gap` before the event. "additive" adds the difference in mean
-    power (KPX's SAA). "ratio" multiplies by the ratio of energy, held within 1 ± `cap`.
-    """
-
-    kind: Literal["additive", "ratio"] = "additive"
-    window: timedelta = 3 * HOUR
-    gap: timedelta = HOUR
-    cap: float = 0.2
-
-    def __post_init__(self) -> None:
-        if self.kind not in ("additive", "ratio"):
-            raise ValueError(f"an adjustment is 'additive' or 'ratio', not {self.kind!r}")
-        if self.window <= timedelta(0) or self.gap < timedelta(0) or not self.cap >= 0:
-            raise ValueError("an adjustment needs a positive window, and a gap and a cap of 0 or more")
+AdjustmentChoice = SameDayAdjustment | Literal["none"] | None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -65,13 +55,17 @@ class BaselinePeriod:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Baseline:
-    """A baseline with its working. `notes` say where the rules could not be applied in full."""
+    """A baseline with its working. `notes` say where the rules could not be applied in full.
+
+    `meter_sign` is -1 where the meter counts output: each `actual_kwh` is then its reading, negated.
+    """
 
     method: str
     periods: tuple[BaselinePeriod, ...]
     adjustment_kw: float = 0.0
     adjustment_ratio: float = 1.0
     notes: tuple[str, ...] = ()
+    meter_sign: int = 1
 
     @property
     def reduction_kwh(self) -> float:
@@ -87,18 +81,29 @@ def baseline(
     method: str | BaselineMethod = "max-4-5",
     calendar: Calendar = NO_HOLIDAYS,
     exclude: Iterable[date] = (),
-    adjustment: SameDayAdjustment | None = None,
+    adjustment: AdjustmentChoice = None,
     first_event: Baseline | None = None,
     abnormal_days: Literal["low", "low-and-high"] | None = None,
-    period: timedelta = HOUR,
+    period: timedelta | None = None,
+    reference_kw: float | None = None,
 ) -> Baseline:
     """The baseline for an event from `start` to `end`. Naive times are on the site's clock.
 
     `exclude` lists earlier event days. `first_event` is the baseline of an earlier event on the same
     day, whose adjustment is then used again. `abnormal_days` is KPX's abnormal-working-day option;
     "low-and-high" is its form for industrial customers. The event's own readings need not exist yet.
+
+    `adjustment` and `period` default to the method's own; "none" declines its adjustment. `reference_kw` is
+    the contracted demand that `firm-level` needs. Raises ValueError for an unknown method, an event that is
+    empty or longer than a day, or a time that falls inside a reading.
     """
     method = as_method(method)
+    notes = []
+    if period is None:
+        period = timedelta(minutes=method.period_minutes) if isinstance(method, XOfY) else HOUR
+        if period < HOUR and period % series.interval:
+            notes.append(f"the meter reads too coarsely for {method.name}'s periods, so hours are used")
+            period = HOUR
     edges = period_edges(series.tz, start, end, period)
     day = edges[0].date()
     midnight = datetime.combine(day, time())
@@ -109,37 +114,57 @@ def baseline(
         for edge, length in zip(edges, lengths, strict=False)
     )
     actual = energy_table(series, np.array([unix[:-1]]), lengths)[0].tolist()
-    days, passed = reference_days(day, calendar, frozenset(exclude), method.look_back, calendar_limit(method))
+    if isinstance(method, DirectMeasure):
+        return _measure_directly(method, edges, slots, actual, reference_kw)
+    rule = _adjustment_for(method, adjustment)
+    method, (days, passed) = choose_days(method, day, calendar, frozenset(exclude))
     history = loads_by_day(series, days, slots)
-    abnormal = _abnormal_rows(history, abnormal_days, method) if abnormal_days else {}
-    for row in abnormal:
-        history[row] = np.nan
+    screened: dict[int, str] = {}
+    unreplaced = 0
+    if isinstance(method, XOfY) and method.low_usage:
+        screened, count = low_usage_rows(method, history, series, day, slots)
+        days, history = days[:count], history[:count]
+        history[list(screened)] = np.nan
+        if method.low_usage.against == "mean" and not method.low_usage.replace:
+            unreplaced = len(screened)
+    if abnormal_days:
+        screened |= abnormal_rows(history, abnormal_days, method)
+        history[list(screened)] = np.nan
     weights, reasons_by_period = _weigh_days(method, history, days)
+    least = method.min_days if isinstance(method, XOfY) else 1
+    if least > 1:
+        weights = weights * (np.count_nonzero(~np.isnan(history), axis=0) >= least)
     unadjusted = (np.where(weights != 0, history, 0) * weights).sum(axis=0).tolist()
 
-    notes = []
     if not calendar.is_workday(day):
         notes.append(f"{day} is not a working day, so weekends and holidays are its reference days")
     add_kw, ratio = 0.0, 1.0
-    if first_event is not None:
+    if first_event is not None and adjustment != "none":
         add_kw, ratio = first_event.adjustment_kw, first_event.adjustment_ratio
-    elif adjustment is not None:
-        add_kw, ratio, note = _adjust(series, adjustment, day, slots[0][0], days, weights[:, 0])
+    elif rule is not None:
+        add_kw, ratio, note = _adjust(series, rule, day, slots[0][0], days, weights[:, 0])
         notes += [note] if note else []
 
     periods = []
     columns = zip(reasons_by_period, history.T.tolist(), weights.T.tolist(), strict=True)
     for column, (reasons, kwh, shares) in enumerate(columns):
         used = [row for row, share in enumerate(shares) if share]
-        reasons.update({row: why for row, why in abnormal.items() if row in reasons})
-        oldest = days[max([*used, *reasons])] if days else day
+        reasons.update({row: why for row, why in screened.items() if row in reasons})
+        oldest = days[max([*used, *reasons], default=-1)] if days else day
         dropped = {days[row]: why for row, why in reasons.items()} | {d: w for d, w in passed if d > oldest}
         found = len(kwh) - sum(map(isnan, kwh))
-        if not used:
+        if 0 < found < least:
+            notes.append(
+                f"{edges[column]:%H:%M} has only {found} of the {least} reference days that it needs, "
+                "so its reduction is 0"
+            )
+        elif not used:
             notes.append(f"{edges[column]:%H:%M} has no reference day with data, so its reduction is 0")
-        elif isinstance(method, XOfY) and found < method.of:
+        elif isinstance(method, XOfY) and found + unreplaced < method.of:
             notes.append(f"{edges[column]:%H:%M} has only {found} of {method.of} reference days")
         adjusted = unadjusted[column] * ratio + add_kw * slots[column][1] / 3600
+        if rule is not None and rule.never_negative:
+            adjusted = max(adjusted, 0.0)
         periods.append(
             BaselinePeriod(
                 start=edges[column],
@@ -175,26 +200,6 @@ def period_edges(tz: tzinfo, start: datetime, end: datetime, period: timedelta) 
         first = min(first - past + period, last)
         edges.append(first.astimezone(tz))
     return edges
-
-
-def _abnormal_rows(history: Floats, option: str, method: BaselineMethod) -> dict[int, str]:
-    if option not in ("low", "low-and-high"):
-        raise ValueError(f"abnormal_days must be 'low' or 'low-and-high', not {option!r}")
-    totals = {row: total for row, total in enumerate(history.sum(axis=1).tolist()) if not np.isnan(total)}
-    screened: dict[int, str] = {}
-    for ceiling in (np.inf, _ABNORMALLY_HIGH)[: 1 if option == "low" else 2]:
-        mean = sum(totals.values()) / max(len(totals), 1)
-        if mean <= 0:
-            break
-        step = {
-            row: f"abnormal day: {total / mean:.0%} of the mean"
-            for row, total in totals.items()
-            if not _ABNORMALLY_LOW <= round(total / mean, 9) <= ceiling
-        }
-        totals = {row: total for row, total in totals.items() if row not in step}
-        screened = step | screened  # the order of restoring: the second step first, the latest first
-    shortage = (method.of if isinstance(method, XOfY) else 1) - len(totals)
-    return dict(list(screened.items())[max(shortage, 0) :])
 
 
 def _weigh_days(
@@ -237,13 +242,69 @@ def _adjust(
     today, usual = float(window[0]), float(window[1:][used] @ weights[used])
     if not used.any() or np.isnan(today + usual):
         return 0.0, 1.0, "no same-day adjustment: data is missing in its window"
-    if rule.kind == "additive":
-        return round((today - usual) / (rule.window / HOUR), 9), 1.0, None
-    if usual <= 0:
-        return 0.0, 1.0, "no same-day adjustment: the reference days used no energy in its window"
-    ratio = min(max(today / usual, 1 - rule.cap), 1 + rule.cap)
-    return (
-        0.0,
-        ratio,
-        None if ratio == today / usual else f"the ratio {today / usual:.3f} is capped at {ratio:g}",
+    return compute_adjustment(rule, today, usual)
+
+
+def _measure_directly(
+    method: DirectMeasure,
+    edges: list[datetime],
+    slots: tuple[Slot, ...],
+    metered: list[float],
+    reference_kw: float | None,
+) -> Baseline:
+    sign, level_kw = -1, 0.0
+    if method.measure == "firm-level":
+        if reference_kw is None or not 0 <= reference_kw < inf:
+            raise ValueError(
+                f"{method.name} needs the contracted reference demand, 0 or more: "
+                "give reference_kw (--reference-kw)"
+            )
+        sign, level_kw = 1, float(reference_kw)
+    periods = tuple(
+        BaselinePeriod(
+            start=start,
+            end=end,
+            baseline_kwh=round(level_kw * seconds / 3600, 9),
+            unadjusted_kwh=round(level_kw * seconds / 3600, 9),
+            actual_kwh=None if isnan(kwh) else sign * kwh + 0.0,
+            days_used=(),
+            loads_kwh=(),
+            weights=(),
+            days_dropped={},
+        )
+        for (start, end), (_, seconds), kwh in zip(pairwise(edges), slots, metered, strict=True)
     )
+    notes = ("the meter's output counts as a negative load, against a baseline of 0",) if sign < 0 else ()
+    return Baseline(method=method.name, periods=periods, notes=notes, meter_sign=sign)
+
+
+def _adjustment_for(method: BaselineMethod, choice: AdjustmentChoice) -> SameDayAdjustment | None:
+    if choice is None:
+        return method.adjustment if isinstance(method, XOfY) else None
+    if isinstance(choice, str) and choice != "none":
+        raise ValueError(f"adjustment is a SameDayAdjustment, 'none' or None, not {choice!r}")
+    return None if isinstance(choice, str) or isinstance(method, DirectMeasure) else choice
+
+
+def days_read(
+    method: str | BaselineMethod, day: date, calendar: Calendar = NO_HOLIDAYS, exclude: Iterable[date] = ()
+) -> tuple[date, ...]:
+    """Every earlier day whose load `baseline` may read for an event on `day`, latest first.
+
+    With `hours_read`, it lets a caller load no more than is needed. Raises ValueError for an unknown method.
+    """
+    ranking, (days, _) = choose_days(as_method(method), day, calendar, frozenset(exclude))
+    if isinstance(ranking, XOfY) and ranking.low_usage:
+        return tuple(sorted({*days, *seed_days(ranking.low_usage, day)}, reverse=True))
+    return days
+
+
+def hours_read(
+    method: str | BaselineMethod, adjustment: AdjustmentChoice = None
+) -> tuple[timedelta, timedelta]:
+    """How long before an event's start, and after its end, `baseline` reads the clock times of each day.
+
+    Raises ValueError for an unknown method.
+    """
+    rule = _adjustment_for(as_method(method), adjustment)
+    return rule.gap + rule.window if rule else timedelta(0), timedelta(0)

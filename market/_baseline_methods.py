@@ -3,14 +3,16 @@
 import functools
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from ._presets import Strict, build, preset_names, read_preset
+from ._adjustment import SameDayAdjustment
+from ._plugins import find_rule
+from ._presets import Sources, Strict, build, preset_names, read_preset
 from ._series import Bools, Floats, Ints
 
 
@@ -18,7 +20,8 @@ class BaselineMethod(Protocol):
     """What `baseline` and `rrmse` need from a method. The baseline is the weighted sum of past loads."""
 
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """What results call the method."""
 
     @property
     def look_back(self) -> int:
@@ -33,12 +36,72 @@ class BaselineMethod(Protocol):
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class LowUsage(Strict):
+    """Leave out a working day whose mean over the event's hours is under `below` times a level.
+
+    The level is the "mean" of the days taken, and with `replace` an earlier day takes a low one's place. Or
+    it is the "running-mean" of the days taken so far, which starts from the highest of those hours in the
+    last `seed_days` days. Raises ValueError for a figure out of range.
+    """
+
+    below: float = 0.25
+    against: Literal["mean", "running-mean"] = "mean"
+    replace: bool = False
+    seed_days: int = 30
+
+    def __post_init__(self) -> None:
+        if not (0 < self.below < 1 and 1 <= self.seed_days <= 366):
+            raise ValueError("below must lie between 0 and 1, and seed_days from 1 to 366")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class OtherDays(Strict):
+    """For an event on a weekend or holiday: keep the `keep` highest of the latest `of` like days.
+
+    Like days are "all" weekends and holidays. With "same-weekday" they are the ordinary days of the event's
+    weekday, and Sundays for a holiday. With "sundays-with-holidays", Saturdays stand apart from those two.
+    """
+
+    keep: int
+    of: int
+    like: Literal["all", "same-weekday", "sundays-with-holidays"] = "all"
+    min_days: int = 1
+    look_back: int = 0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class DirectMeasure(Strict):
+    """A method with no reference days.
+
+    Under "firm-level" the reduction is a contracted reference demand less the load. Under "metered-output"
+    it is what a battery's or a generator's own meter reads.
+    """
+
+    name: str
+    measure: Literal["firm-level", "metered-output"]
+    sources: Sources | None = None
+
+    @property
+    def look_back(self) -> int:
+        """No earlier day is read."""
+        return 0
+
+    def weigh(self, kwh: Floats, days: Sequence[date]) -> Floats:
+        """No earlier load has any weight."""
+        return np.zeros_like(kwh)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class XOfY(Strict):
     """Take the latest `of` eligible days, drop the `drop_highest` highest, and keep the next `keep`.
 
     Days are ranked for each period (`rank="hour"`) or once, by their load over the event (`"day"`).
     `weights` run from the latest kept day. Days are sought among the latest `look_back` eligible days
     (twice `of` by default), and no further back than `look_back_calendar_days`.
+
+    The `skip_days` calendar days before a working day's event are passed over. With fewer than `min_days`
+    days there is no baseline. `adjustment`, `period_minutes` and `entry_limit` (a fraction) are the defaults
+    of `baseline` and `rrmse` for this method. Raises ValueError if the numbers do not fit together.
     """
 
     keep: int
@@ -49,6 +112,14 @@ class XOfY(Strict):
     look_back: int = 0
     look_back_calendar_days: int | None = None
     name: str = ""
+    skip_days: int = 0
+    min_days: int = 1
+    low_usage: LowUsage | None = None
+    other_days: OtherDays | None = None
+    adjustment: SameDayAdjustment | None = None
+    period_minutes: int = 60
+    entry_limit: float = 0.3
+    sources: Sources | None = None
 
     def __post_init__(self) -> None:
         if not (
@@ -67,9 +138,32 @@ class XOfY(Strict):
         object.__setattr__(self, "name", self.name or f"{self.keep}-of-{self.of}")
         if not self.of <= self.look_back <= 1000:
             raise ValueError(f"look_back must be from {self.of} to 1000 days, not {self.look_back}")
+        if not (0 <= self.skip_days <= 366 and 1 <= self.min_days <= self.of):
+            raise ValueError(f"skip_days must be from 0 to 366, and min_days from 1 to {self.of}")
+        if self.look_back_calendar_days is not None and not 0 <= self.look_back_calendar_days <= 10_000:
+            raise ValueError("look_back_calendar_days must be from 0 to 10,000")
+        if self.period_minutes < 1 or 60 % self.period_minutes or not self.entry_limit > 0:
+            raise ValueError("period_minutes must divide an hour, and entry_limit be above 0")
+        if self.other_days:
+            method_for_other_days(self)  # its numbers are checked here, and not at the first weekend
 
     def weigh(self, kwh: Floats, days: Sequence[date]) -> Floats:
+        """Rank the days as `BaselineMethod.weigh` asks. `baseline` chooses and screens them before."""
         return weigh_many(self, kwh.T).T
+
+
+def method_for_other_days(method: XOfY) -> XOfY:
+    """The ranking that holds for an event on a weekend or holiday."""
+    if (other := method.other_days) is None:
+        return method
+    return XOfY(
+        name=method.name,
+        keep=other.keep,
+        of=other.of,
+        rank=method.rank,
+        min_days=other.min_days,
+        look_back=other.look_back,
+    )
 
 
 def rank_days(method: XOfY, kwh: Floats) -> tuple[Bools, Ints]:
@@ -106,23 +200,38 @@ def weights_of(method: XOfY, reference: Bools, placing: Ints) -> Floats:
     return shares
 
 
-def load_method(source: str | os.PathLike[str]) -> XOfY:
-    """A preset, a TOML file, or a name such as `high-5-of-10`, `mid-6-of-8`, `low-4-of-5` or `10-in-10`."""
-    if isinstance(source, str) and (named := _method_by_name(source.lower())):
+def load_method(source: str | os.PathLike[str] | Mapping[str, Any]) -> BaselineMethod:
+    """A preset, a TOML file, a table from `to_table`, a registered method, or a name such as `10-in-10`.
+
+    Other such names are `high-5-of-10`, `mid-6-of-8` and `low-4-of-5`. The result is an `XOfY`, a
+    `DirectMeasure` or the registered object. Raises ValueError for an unknown name, or a wrong key or value.
+    """
+    if isinstance(source, str) and (
+        named := _method_by_name(source.lower()) or find_rule("baseline", source)
+    ):
         return named
     try:
         table = read_preset("baseline", source)
     except ValueError as error:
-        if os.path.isfile(source):
+        if isinstance(source, Mapping) or os.path.isfile(source):
             raise
         raise ValueError(f"{error}, nor a name such as high-5-of-10 or 10-in-10") from None
-    return build(XOfY, table, source)
+    return _build_method(table, source)
+
+
+def _build_method(table: dict[str, Any], source: object) -> BaselineMethod:
+    if table.keys() == {"rule"}:
+        registered: BaselineMethod | None = find_rule("baseline", str(table["rule"]))
+        if registered is None:
+            raise ValueError(f"no baseline rule is registered or installed as {table['rule']!r}")
+        return registered
+    return build(DirectMeasure, table, source) if "measure" in table else build(XOfY, table, source)
 
 
 @functools.lru_cache(maxsize=256)
-def _method_by_name(name: str) -> XOfY | None:
+def _method_by_name(name: str) -> BaselineMethod | None:
     if name in preset_names("baseline"):
-        return build(XOfY, read_preset("baseline", name), name)
+        return _build_method(read_preset("baseline", name), name)
     match = re.fullmatch(r"(?:(high|max|mid|low)-)?(\d{1,3})-(?:of-|in-)?(\d{1,3})", name)
     if not match:
         return None

@@ -47,6 +47,11 @@ class Calendar:
         name = _public_holidays(self.region, day.year).get(day) if self.region else None
         return name or ("added to the calendar" if day in self.extra else None)
 
+    def holidays(self, first: date, last: date) -> dict[date, str]:
+        """The holidays from `first` to `last`, both included, with their names."""
+        days = (first + timedelta(days=n) for n in range((last - first).days + 1))
+        return {day: name for day in days if (name := self.holiday(day))}
+
     def is_workday(self, day: date) -> bool:
         """Whether a day is neither a weekend nor a holiday."""
         return day in self.working or (day.weekday() not in self.weekend and self.holiday(day) is None)

@@ -1,5 +1,7 @@
 """A settlement case: customers with their meter files, and events. `negawatt settle` reads it from TOML."""
 
+import re
+from calendar import monthrange
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, date, datetime, timedelta, tzinfo
@@ -8,13 +10,15 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal
 
-from ._baseline import Baseline, SameDayAdjustment, baseline, period_edges
-from ._baseline_methods import XOfY, load_method
+from ._adjustment import SameDayAdjustment
+from ._baseline import AdjustmentChoice, Baseline, baseline, period_edges
+from ._baseline_methods import BaselineMethod, DirectMeasure, XOfY, load_method
 from ._calendar import Calendar
+from ._event_limits import broken_limits, season_year
 from ._money import ONE, ZERO, plain
 from ._presets import Strict, build, read_toml
 from ._reader import MeterFileError, inspect_meter
-from ._rules import Rules, load_rules
+from ._rules import EventLimits, Rules, load_rules
 from ._series import MeterSeries
 from ._settle_event import settle_event
 from ._settle_month import registered_capacity_kw, settle_month
@@ -59,7 +63,8 @@ class Customer(Strict):
     meter: str | None = None
     read: ReadOptions = ReadOptions()
     method: str | None = None
-    adjustment: Literal["additive", "ratio"] | None = None
+    adjustment: Literal["additive", "ratio", "none"] | None = None
+    reference_kw: float | None = None
     abnormal_days: Literal["low", "low-and-high"] | None = None
     exclude: tuple[date, ...] = ()
 
@@ -68,7 +73,7 @@ class Customer(Strict):
 class Event(Strict):
     start: datetime
     end: datetime
-    price: Decimal | tuple[Decimal, ...]
+    price: Decimal | tuple[Decimal, ...] | None = None
     ordered_kw: Decimal | tuple[Decimal, ...] | None = None
     kind: DeliveryKind = "mandatory"
     offered_kw: Decimal = ZERO
@@ -98,6 +103,7 @@ class Case(Strict):
     exclude: tuple[date, ...] = ()
     carried_penalty: Decimal = ZERO
     low_days: int = 0
+    performance_factor: Decimal | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -108,6 +114,7 @@ class SettledCase:
     deliveries: list[Delivery]
     baselines: list[tuple[str, MeterSeries, Baseline]]
     notes: list[str]
+    holidays: dict[date, str]
 
 
 def load_case(path: Path) -> Case:
@@ -141,8 +148,8 @@ def settle_case(
     baselines: list[tuple[str, MeterSeries, Baseline]] = []
     metered: dict[tuple[str, datetime], float | None] = {}
     for customer in (customer for customer in case.customers if customer.meter and events):
-        series = _read_series(customer, folder, meter_options, tz, notes)
         method = load_method(_path_or_preset(folder, customer.method or rules.baseline))
+        series = _read_series(customer, folder, default_flow(method) | dict(meter_options), tz, notes)
         exclude = [event_days | days | set(customer.exclude) for days in bid_days]
         for result in _customer_baselines(customer, series, method, events, calendar, exclude, period):
             baselines.append((customer.name, series, result))
@@ -152,10 +159,17 @@ def settle_case(
                 metered.setdefault((customer.name, each.start.astimezone(UTC)), reduction)
     if metered and all(reduction is None for reduction in metered.values()):
         raise ValueError("no meter file has a reading in any event: check the dates")
-    deliveries = [each for edges, event in events for each in _event_deliveries(case, event, edges, metered)]
+    deliveries = [
+        each for edges, event in events for each in _event_deliveries(case, rules, event, edges, metered)
+    ]
     deliveries.sort(key=lambda delivery: delivery.start.timestamp())
-    statement = _settle_deliveries(case, rules, deliveries, contracts, calendar)
-    if rules.capacity and case.month is None:
+    month = _month_to_settle(case, rules, deliveries, notes)
+    statement = _settle_deliveries(replace(case, month=month), rules, deliveries, contracts, calendar)
+    spans = sorted((edges[0], edges[-1]) for edges, event in events if _is_ordered(event))
+    for index, (start, end) in enumerate(spans):
+        for limit in broken_limits(rules, start, end, earlier=spans[:index], calendar=calendar):
+            notes.append(f"the event at {start:%Y-%m-%d %H:%M} is settled, though it breaks a limit: {limit}")
+    if rules.capacity and month is None:
         notes.append("the case names no month, so the basic payment and its penalty are not included")
     if rules.registration and (test := [each for each in deliveries if each.kind == "registration"]):
         capacity_kw = sum((contract.capacity_kw for contract in contracts), ZERO)
@@ -164,8 +178,47 @@ def settle_case(
             f"the registration test is unpaid, and leaves {plain(kept_kw)} of {plain(capacity_kw)} kW"
         )
     return SettledCase(
-        rules=rules, clock=tz, statement=statement, deliveries=deliveries, baselines=baselines, notes=notes
+        rules=rules,
+        clock=tz,
+        statement=statement,
+        deliveries=deliveries,
+        baselines=baselines,
+        notes=notes,
+        holidays=_holidays_used(calendar, case, deliveries, baselines),
     )
+
+
+def default_flow(method: BaselineMethod) -> dict[str, Any]:
+    """The reader's option for a method: a battery's own meter is read for what it gives."""
+    return (
+        {"flow": "output"} if isinstance(method, DirectMeasure) and method.measure == "metered-output" else {}
+    )
+
+
+def _month_to_settle(case: Case, rules: Rules, deliveries: list[Delivery], notes: list[str]) -> str | None:
+    """A case under rules that pay once a season is that season, which is paid with its last month."""
+    terms = rules.capacity.performance if rules.capacity else None
+    if terms is None or terms.paid_each != "season" or not deliveries:
+        return case.month
+    limits = rules.events or EventLimits()
+    notes.append(f"{rules.name} pays once a season, so the case must hold all of the season's events")
+    return f"{season_year(limits, deliveries[0].start.date())}-{limits.months[-1]:02}"
+
+
+def _holidays_used(
+    calendar: Calendar,
+    case: Case,
+    deliveries: list[Delivery],
+    baselines: list[tuple[str, MeterSeries, Baseline]],
+) -> dict[date, str]:
+    """The holidays from the oldest reference day to the last event, or to the end of the month."""
+    days = {delivery.start.date() for delivery in deliveries}
+    for period in (period for _, _, result in baselines for period in result.periods):
+        days.update(period.days_used, period.days_dropped)
+    if case.month and re.fullmatch(r"[12]\d{3}-(0[1-9]|1[0-2])", case.month):
+        first = date.fromisoformat(f"{case.month}-01")
+        days |= {first, first.replace(day=monthrange(first.year, first.month)[1])}
+    return calendar.holidays(min(days), max(days)) if days else {}
 
 
 def _path_or_preset(folder: Path, name: str) -> str:
@@ -216,13 +269,17 @@ def _read_series(
             raise ValueError(f"{path}: {assumption}. Money is not settled on an assumption")
         notes.append(f"{customer.name}: {assumption}")
     notes += [f"{customer.name}: line {line} skipped: {why}" for line, why in file.bad_rows.items()]
+    if file.has_export and "flow" not in options:
+        notes.append(f"{customer.name}: the file's export is not netted against its import: see --flow")
+    for fault in file.register_faults:
+        notes.append(f"{customer.name}: the register has a {fault.kind} at {fault.start:%Y-%m-%d %H:%M}")
     return replace(file.series, tz=tz)  # days and holidays are the program's, whatever clock the file keeps
 
 
 def _customer_baselines(
     customer: Customer,
     series: MeterSeries,
-    method: XOfY,
+    method: BaselineMethod,
     events: list[tuple[list[datetime], Event]],
     calendar: Calendar,
     exclude: list[set[date]],
@@ -234,7 +291,11 @@ def _customer_baselines(
         if customer.name in event.reductions_kwh:
             continue
         # KPX defines the same-day adjustment for mandatory events only.
-        adjusted = customer.adjustment if event.kind != "voluntary" else None
+        kind = customer.adjustment if event.kind != "voluntary" or customer.adjustment == "none" else None
+        choice: AdjustmentChoice = (
+            "none" if kind == "none" else SameDayAdjustment(kind=kind) if kind else None
+        )
+        adjusted = kind or (isinstance(method, XOfY) and method.adjustment)
         try:
             result = baseline(
                 series,
@@ -243,10 +304,11 @@ def _customer_baselines(
                 method=method,
                 calendar=calendar,
                 exclude=left_out,
-                adjustment=SameDayAdjustment(kind=adjusted) if adjusted else None,
+                adjustment=choice,
                 first_event=first_of_day.get(edges[0].date()) if adjusted else None,
                 abnormal_days=customer.abnormal_days,
                 period=period,
+                reference_kw=customer.reference_kw,
             )
         except ValueError as error:
             raise ValueError(f"{customer.name!r}: {error}") from None
@@ -256,7 +318,11 @@ def _customer_baselines(
 
 
 def _event_deliveries(
-    case: Case, event: Event, edges: list[datetime], metered: Mapping[tuple[str, datetime], float | None]
+    case: Case,
+    rules: Rules,
+    event: Event,
+    edges: list[datetime],
+    metered: Mapping[tuple[str, datetime], float | None],
 ) -> list[Delivery]:
     count, which = len(edges) - 1, f"the event at {edges[0]:%Y-%m-%d %H:%M}"
 
@@ -267,7 +333,10 @@ def _event_deliveries(
 
     capacity_kw = sum((customer.capacity_kw for customer in case.customers), ZERO)
     ordered_kw = each_period(capacity_kw if event.ordered_kw is None else event.ordered_kw, "ordered_kw")
-    prices = each_period(event.price, "price")
+    price = rules.energy.price if event.price is None else event.price
+    if price is None:
+        raise ValueError(f"{which} needs a price for each kWh, since {rules.name} has none of its own")
+    prices = each_period(price, "price")
     given = {name: each_period(values, repr(name)) for name, values in event.reductions_kwh.items()}
     for customer in case.customers:
         if not customer.meter and customer.name not in given and any(ordered_kw):
@@ -281,6 +350,7 @@ def _event_deliveries(
         deliveries.append(
             Delivery(
                 start=start,
+                end=edges[index + 1],
                 ordered_kwh=ordered_kw[index] * seconds / 3600,
                 reductions_kwh=reductions | {name: values[index] for name, values in given.items()},
                 price=prices[index],
@@ -312,4 +382,5 @@ def _settle_deliveries(
         calendar=calendar,
         carried_penalty=case.carried_penalty,
         low_days=case.low_days,
+        performance_factor=case.performance_factor,
     )

@@ -3,9 +3,13 @@
 import functools
 import os
 import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, Literal, TypeVar
+
+from ._plugins import find_rule
 
 Kind = Literal["baseline", "settlement"]
 T = TypeVar("T")
@@ -26,7 +30,9 @@ def preset_text(kind: Kind, name: str) -> str:
     return (_FOLDER / kind / f"{name}.toml").read_text(encoding="utf-8")
 
 
-def read_preset(kind: Kind, source: str | os.PathLike[str]) -> dict[str, Any]:
+def read_preset(kind: Kind, source: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, Any]:
+    if isinstance(source, Mapping):
+        return _without_format(dict(source), "the table")
     if source in preset_names(kind):
         return read_toml(_FOLDER / kind / f"{source}.toml")
     if not os.path.isfile(source):
@@ -41,8 +47,12 @@ def read_toml(path: Path) -> dict[str, Any]:
         table = tomllib.loads(path.read_text(encoding="utf-8-sig"), parse_float=Decimal)
     except (OSError, UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
         raise ValueError(f"{path} cannot be read as TOML in UTF-8: {error}") from None
+    return _without_format(table, path)
+
+
+def _without_format(table: dict[str, Any], source: object) -> dict[str, Any]:
     if (found := table.pop("format", FORMAT)) != FORMAT:
-        raise ValueError(f"{path} has format {found}, and this version of Negawatt reads format {FORMAT}")
+        raise ValueError(f"{source} has format {found}, and this version of Negawatt reads format {FORMAT}")
     return table
 
 
@@ -58,8 +68,24 @@ def build(cls: type[T], table: dict[str, Any], source: object) -> T:
             key = ".".join(str(part + 1 if isinstance(part, int) else part) for part in fault["loc"])
             text = "unknown key" if fault["type"] == "unexpected_keyword_argument" else fault["msg"]
             faults.append(f"{key}: " * bool(key) + text.removeprefix("Value error, "))
-        raise ValueError(f"{source}: {'; '.join(faults)}") from None
+        where = table.get("name", "the table") if isinstance(source, Mapping) else source
+        raise ValueError(f"{where}: {'; '.join(faults)}") from None
     return built
+
+
+def to_table(rules: object) -> dict[str, Any]:
+    """A program's `Rules`, or a baseline method, as plain JSON. `load_rules` or `load_method` reads it back.
+
+    Amounts are text, so that they stay exact. Raises ValueError for a method of your own that has not been
+    given to `register_rule`.
+    """
+    name = getattr(rules, "name", "")
+    if find_rule("baseline", name) is rules:
+        return {"format": FORMAT, "rule": name}
+    if not isinstance(rules, Strict) or not type(rules).__module__.startswith(f"{__package__}."):
+        raise ValueError(f"the method {name!r} is Python code: give it to register_rule under that name")
+    cls: type = type(rules)
+    return {"format": FORMAT, **_adapter(cls).dump_python(rules, mode="json")}
 
 
 @functools.cache
@@ -74,3 +100,13 @@ class Strict:
 
     __slots__ = ()
     __pydantic_config__: Any = {"extra": "forbid", "allow_inf_nan": False}  # noqa: RUF012
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Sources(Strict):
+    """Where a preset's rules come from: those `read` in a source, and those `not_read` in any."""
+
+    edition: str = ""
+    read: tuple[str, ...] = ()
+    not_read: tuple[str, ...] = ()
+    compared: str = "No result has been compared with an operator's statement."

@@ -2,10 +2,11 @@
 
 import functools
 from datetime import date, datetime, time, timedelta, tzinfo
+from typing import NamedTuple
 
 import numpy as np
 
-from ._baseline_methods import BaselineMethod, XOfY
+from ._baseline_methods import BaselineMethod, XOfY, method_for_other_days
 from ._calendar import Calendar
 from ._series import Floats, Ints, MeterSeries, energy_table
 
@@ -14,36 +15,72 @@ Slot = tuple[int, int]
 
 NO_HOLIDAYS = Calendar()
 _DAY = timedelta(days=1)
+_SUNDAY = 6
+
+
+class ReferenceDays(NamedTuple):
+    """The days that may stand in for a day, latest first, and the days passed over, with why."""
+
+    eligible: tuple[date, ...]
+    passed: tuple[tuple[date, str], ...]
+
+
+def choose_days(
+    method: BaselineMethod, day: date, calendar: Calendar, exclude: frozenset[date]
+) -> tuple[BaselineMethod, ReferenceDays]:
+    """The ranking that holds on a day of this type, and the days that it is offered."""
+    if not isinstance(method, XOfY):
+        return method, _find_like_days(day, calendar, exclude, method.look_back, None, 0, "all")
+    ranking, like = method, "all"
+    if method.other_days and not calendar.is_workday(day):
+        ranking, like = method_for_other_days(method), method.other_days.like
+    limit = method.look_back_calendar_days
+    return ranking, _find_like_days(day, calendar, exclude, ranking.look_back, limit, ranking.skip_days, like)
 
 
 @functools.lru_cache(maxsize=4096)
-def reference_days(
-    day: date, calendar: Calendar, exclude: frozenset[date], count: int, calendar_days: int | None
-) -> tuple[tuple[date, ...], tuple[tuple[date, str], ...]]:
-    """Up to `count` days of the same type before `day`, latest first, and the days passed over, with why."""
-    working = calendar.is_workday(day)
+def _find_like_days(
+    day: date,
+    calendar: Calendar,
+    exclude: frozenset[date],
+    count: int,
+    calendar_days: int | None,
+    skip_days: int,
+    like: str,
+) -> ReferenceDays:
     eligible: list[date] = []
     passed: list[tuple[date, str]] = []
-    for back in range(1, (calendar_days or 7 * (count + len(exclude)) + 366) + 1):
+    for back in range(1, (calendar_days or 7 * (count + len(exclude)) + 366 + skip_days) + 1):
+        if len(eligible) == count:
+            break
         earlier = day - back * _DAY
-        if calendar.is_workday(earlier) != working:
-            if not working:
-                passed.append((earlier, "working day"))
-            elif earlier.weekday() in calendar.weekend:
-                passed.append((earlier, "weekend"))
-            else:
-                passed.append((earlier, f"holiday: {calendar.holiday(earlier)}"))
+        if why := _how_days_differ(day, earlier, calendar, like):
+            passed.append((earlier, why))
         elif earlier in exclude:
             passed.append((earlier, "excluded: earlier event"))
+        elif back <= skip_days:
+            passed.append((earlier, "too close to the event"))
         else:
             eligible.append(earlier)
-            if len(eligible) == count:
-                break
-    return tuple(eligible), tuple(passed)
+    return ReferenceDays(tuple(eligible), tuple(passed))
 
 
-def calendar_limit(method: BaselineMethod) -> int | None:
-    return method.look_back_calendar_days if isinstance(method, XOfY) else None
+def _how_days_differ(day: date, earlier: date, calendar: Calendar, like: str) -> str | None:
+    if calendar.is_workday(earlier):
+        return None if calendar.is_workday(day) else "working day"
+    holiday = calendar.holiday(earlier)
+    if calendar.is_workday(day):
+        return "weekend" if earlier.weekday() in calendar.weekend else f"holiday: {holiday}"
+    if like == "all":
+        return None
+    if like == "same-weekday" and holiday:
+        return f"holiday: {holiday}"
+
+    def counts_as(each: date) -> int:
+        is_own_weekday = like == "same-weekday" and each.weekday() in calendar.weekend
+        return each.weekday() if is_own_weekday or not calendar.holiday(each) else _SUNDAY
+
+    return None if counts_as(earlier) == counts_as(day) else "another kind of day off"
 
 
 def loads_by_day(series: MeterSeries, days: tuple[date, ...], slots: tuple[Slot, ...]) -> Floats:

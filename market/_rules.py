@@ -4,12 +4,17 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from datetime import time
 from decimal import Decimal
 from typing import Any, Literal
 
 from ._money import ONE, ZERO
-from ._presets import Strict, build, read_preset
+from ._plugins import find_rule
+from ._presets import Sources, Strict, build, read_preset
 from ._zones import zone
+
+_MEASURES = ("each-period", "mean-of-periods", "each-event", "mean-of-events")
+_PENALTY_KEYS = ("shortfall_below", "penalty_factor", "penalty_price", "hours_a_year", "excess_penalty")
 
 
 class _Table(Strict):
@@ -42,6 +47,7 @@ class EnergyRules(_Table):
     price_name: str = "price"
     paid_up_to: Decimal | None = None
     outcome_factors: tuple[OutcomeStep, ...] = ()
+    price: Decimal | None = None  # for an event that has none of its own
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -60,20 +66,87 @@ class VoluntaryRules(_Table):
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class EventLimits(_Table):
+    """When a program's events may be, on its own clock. `months` run from the season's first to its last."""
+
+    months: tuple[int, ...] = tuple(range(1, 13))
+    days: Literal["any", "working"] = "any"
+    opens: time = time()
+    closes: time = time()
+    min_hours: Decimal | None = None
+    max_hours: Decimal | None = None
+    hours_a_year: Decimal | None = None
+    events_a_year: int | None = None
+    notice_hours: Decimal | None = None
+
+    def __post_init__(self) -> None:
+        self._refuse_negatives()
+        if not self.months or len(set(self.months).intersection(range(1, 13))) < len(self.months):
+            raise ValueError("months must list the season's months, from 1 to 12, each once")
+        if self.min_hours is not None and self.max_hours is not None and self.min_hours > self.max_hours:
+            raise ValueError("min_hours is above max_hours")
+        if self.opens.tzinfo or self.closes.tzinfo:
+            raise ValueError("opens and closes are on the program's clock, and take no offset")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Band(Strict):
+    """A piece of a payment curve: from the ratio `at_least` up, r earns `factor` + `slope` × r."""
+
+    at_least: Decimal | None = None
+    factor: Decimal = ZERO
+    slope: Decimal = ZERO
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class PerformanceRules(_Table):
+    """How delivery scales the capacity payment: by a `measure`, and `bands` or a registered `curve`."""
+
+    measure: str
+    bands: tuple[Band, ...] = ()
+    curve: str | None = None
+    paid_each: Literal["month", "season"] = "month"
+    against: Literal["capacity", "order"] = "capacity"
+    no_event: Literal["full", "last", "nothing"] = "full"
+    shared_by: Literal["shortfall", "reduction"] = "shortfall"
+
+    def __post_init__(self) -> None:
+        if self.measure not in _MEASURES and find_rule("measure", self.measure) is None:
+            raise ValueError(f"measure is {', '.join(_MEASURES)} or a registered rule, not {self.measure!r}")
+        if self.curve is not None:
+            if find_rule("curve", self.curve) is None:
+                raise ValueError(f"no curve is registered or installed as {self.curve!r}")
+            return
+        edges = [band.at_least for band in self.bands if band.at_least is not None]
+        if not self.bands or self.bands[-1].at_least is not None or len(edges) < len(self.bands) - 1:
+            raise ValueError("each of the bands needs at_least, except the last, which takes what is left")
+        if edges != sorted(set(edges), reverse=True):
+            raise ValueError("bands must run from the highest at_least down")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class CapacityRules(_Table):
-    shortfall_below: Decimal
-    penalty_factor: Decimal
-    penalty_price: Literal["year", "month"]
-    hours_a_year: Decimal
-    excess_penalty: Literal["waived", "carried"]
+    """A payment for each kW under contract: less a penalty for each kWh short, or scaled by `performance`."""
+
+    shortfall_below: Decimal = ZERO
+    penalty_factor: Decimal = ZERO
+    penalty_price: Literal["year", "month"] = "month"
+    hours_a_year: Decimal = Decimal(8760)
+    excess_penalty: Literal["waived", "carried"] = "waived"
     first_month: int = 1
     price_decimals: int = 2
     suspend_below: Decimal | None = None
     suspend_after_days: int = 3
     prices: Mapping[str, Decimal] = field(default_factory=dict)
+    price: Decimal | None = None  # for a month or season that `prices` lacks
+    performance: PerformanceRules | None = None
 
     def __post_init__(self) -> None:
         self._refuse_negatives("hours_a_year", "first_month")
+        if self.performance is None and self.price is not None:
+            raise ValueError("price is for rules with a performance table: give each month's under prices")
+        if self.performance and (self.penalty_factor or self.suspend_below is not None):
+            raise ValueError("performance takes the place of penalty_factor and suspend_below: remove those")
         if self.first_month > 12:
             raise ValueError("first_month must be from 1 to 12")
         for month, price in self.prices.items():
@@ -90,7 +163,12 @@ class RegistrationRules(_Table):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Rules(_Table):
-    """A program's rules. Each table of the TOML file is an attribute, or None where the file has none."""
+    """A program's rules. Each table of the TOML file is an attribute, or None where the file has none.
+
+    A server fills a gap of up to `short_gap_minutes` in a site's readings. `gaps` says what a longer one
+    gets: an "estimate", a reduction of "zero", or a "hold" on the statement. Raises ValueError for a figure
+    out of range.
+    """
 
     name: str
     currency: str
@@ -104,6 +182,10 @@ class Rules(_Table):
     voluntary: VoluntaryRules | None = None
     capacity: CapacityRules | None = None
     registration: RegistrationRules | None = None
+    events: EventLimits | None = None
+    gaps: Literal["estimate", "zero", "hold"] = "hold"
+    short_gap_minutes: int = 15
+    sources: Sources | None = None
 
     def __post_init__(self) -> None:
         self._refuse_negatives("smallest_unit", "period_minutes")
@@ -113,12 +195,18 @@ class Rules(_Table):
             raise ValueError("period_minutes must divide an hour")
 
 
-def load_rules(source: str | os.PathLike[str], /, **changes: Any) -> Rules:
-    """A settlement preset by name, or a TOML file of the same form.
+def load_rules(source: str | os.PathLike[str] | Mapping[str, Any], /, **changes: Any) -> Rules:
+    """A settlement preset by name, a TOML file of the same form, or a table such as `to_table` gives.
 
-    `changes` replace keys, table by table: `capacity={"prices": {"2024-07": 5400}}`.
+    `changes` replace keys, table by table: `capacity={"prices": {"2024-07": 5400}}`. Raises ValueError
+    for an unknown name, or a key that is unknown, absent or wrong.
     """
-    rules = build(Rules, _merged(read_preset("settlement", source), changes), source)
+    table = _merged(read_preset("settlement", source), changes)
+    rules = build(Rules, table, source)
+    if rules.capacity and not rules.capacity.performance and isinstance(table["capacity"], Mapping):
+        absent = [f"capacity.{key}: Field required" for key in _PENALTY_KEYS if key not in table["capacity"]]
+        if absent:
+            raise ValueError(f"{rules.name if isinstance(source, Mapping) else source}: {'; '.join(absent)}")
     zone(rules.timezone)
     return rules
 

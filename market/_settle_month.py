@@ -11,6 +11,7 @@ from ._calendar import Calendar
 from ._money import ZERO, Number, exact, round_to, share
 from ._rules import CapacityRules, Rules, load_rules
 from ._settle_event import Resource, period_lines
+from ._settle_performance import settle_by_performance
 from ._statement import Contract, Delivery, Line, Statement, delivery_rate
 from ._zones import zone
 
@@ -28,6 +29,7 @@ def settle_month(
     carried_penalty: Number = 0,
     low_days: int = 0,
     carried_parts: Mapping[str, Number] | None = None,
+    performance_factor: Number | None = None,
 ) -> Statement:
     """All of a resource's money for `month` ("2017-07").
 
@@ -36,12 +38,28 @@ def settle_month(
     the statement of the month before; `low_days` starts again at 0 with each trading year. A customer that
     has left, but was asked or still owes, needs a contract of 0 kW.
 
+    Under rules that pay by performance, `performance_factor` is that of the month before, which some keep
+    when there is no event. Where they pay once a season, give its last month and all of its deliveries.
+
     Raises `ValueError` for a period outside the month, a price that the rules lack, or a customer with no
     contract.
     """
     resource = Resource.of(rules, contracts)
     rules, ordered = resource.rules, resource.in_order(deliveries)
     first, last = _month_span(month)
+    if first_day and last_day and first_day > last_day:
+        raise ValueError(f"first_day {first_day} is after last_day {last_day}")
+    workdays = (calendar or Calendar(rules.holidays)).workdays(first, last)
+    taken_part = {day for day in workdays if (first_day or day) <= day <= (last_day or day)} - set(days_out)
+    if rules.capacity and rules.capacity.performance:
+        if exact(carried_penalty, "carried_penalty"):
+            raise ValueError(
+                f"{rules.name} carries no penalty from month to month: leave carried_penalty out"
+            )
+        days = len(taken_part), len(workdays)
+        return settle_by_performance(
+            resource, first, ordered, days_taken_part=days, last_factor=performance_factor
+        )
     tz = zone(rules.timezone)
     called: dict[date, list[Delivery]] = defaultdict(list)
     for delivery in ordered:
@@ -54,12 +72,8 @@ def settle_month(
     if (terms := rules.capacity) is None:
         return resource.statement(lines, ordered)
 
-    if first_day and last_day and first_day > last_day:
-        raise ValueError(f"first_day {first_day} is after last_day {last_day}")
     if low_days < 0:
         raise ValueError(f"low_days must be 0 or more, not {low_days}")
-    workdays = (calendar or Calendar(rules.holidays)).workdays(first, last)
-    taken_part = {day for day in workdays if (first_day or day) <= day <= (last_day or day)} - set(days_out)
     basic = _basic(resource, terms, month, len(taken_part), len(workdays))
     obligations = [delivery for day in called.values() for delivery in day]
     shortfall = sum(

@@ -44,7 +44,8 @@ class Delivery:
 
     `asked_kwh` is each customer's part of the order, by which a penalty is shared; without it, the parts go
     by capacity. `paid_elsewhere_kwh` is what another order has paid of each customer's reduction: that
-    counts as delivered, but earns no second payment.
+    counts as delivered, but earns no second payment. `end` is needed only where the period is shorter than
+    the rules' own, and they pay by performance.
 
     Raises `ValueError` for a time with no zone, an unknown `kind`, or a figure that is no number.
     """
@@ -60,9 +61,12 @@ class Delivery:
     uncapped: bool = False
     asked_kwh: Mapping[str, Decimal | float] | None = None
     paid_elsewhere_kwh: Mapping[str, Decimal | float] = field(default_factory=dict)
+    end: datetime | None = None
 
     def __post_init__(self) -> None:
         in_utc(self.start)
+        if self.end is not None and in_utc(self.end) <= in_utc(self.start):
+            raise ValueError(f"the period at {self.start} must end after it starts")
         if self.kind not in get_args(DeliveryKind):
             raise ValueError(f"kind must be one of {', '.join(get_args(DeliveryKind))}, not {self.kind!r}")
         for name in ("ordered_kwh", "price", "offered_kwh", "bid_price"):
@@ -147,6 +151,7 @@ class Statement:
 
     `carried_penalty`, `carried_parts` (who owes it) and `low_days` are what the next month's `settle_month`
     needs to know. `suspended_on` is the day whose delivery suspended the resource, if it is in this month.
+    `performance_factor` is what scaled the capacity payment, under rules that pay by performance.
     """
 
     rules: str
@@ -161,6 +166,7 @@ class Statement:
     notes: tuple[str, ...] = ()
     carried_parts: Mapping[str, Decimal] = field(default_factory=dict)
     suspended_on: date | None = None
+    performance_factor: Decimal | None = None
 
     @property
     def total(self) -> Decimal:

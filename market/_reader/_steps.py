@@ -114,7 +114,7 @@ def drop_blanks_between_readings(readings: Readings, context: ReadContext) -> Re
     ):
         return readings
     stamps = elapsed_stamps(readings)
-    spacing, of_rows = (np.diff(np.unique(each)) for each in (stamps[present], stamps))
+    spacing, of_rows = np.diff(np.unique(stamps[present])), np.diff(np.unique(stamps))
     if not len(spacing) or (step := most_common(spacing)) > _HOUR or (spacing % step).any():
         return readings
     if step == most_common(of_rows) or (context.interval and context.interval.total_seconds() < step):
@@ -166,7 +166,8 @@ def spaced_lengths(readings: Readings, is_register: bool, context: ReadContext) 
 def _fit_steps(spacing: Ints, nearby: Ints, steps: list[int]) -> Ints:
     """The step of the nearest run, or the longest of the others that fits where that one does not."""
     shorter = np.array(steps)[np.maximum(np.searchsorted(steps, spacing, side="right") - 1, 0)]
-    return np.minimum(nearby, shorter)
+    fitted: Ints = np.minimum(nearby, shorter)
+    return fitted
 
 
 def _is_change_of_step(

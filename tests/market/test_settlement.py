@@ -24,7 +24,7 @@ from negawatt.market import (
 
 AT = datetime(2018, 7, 18, 14, tzinfo=SEOUL)
 PRICES = {"prices": {"2018-07": 5000, "2018-08": 4000}}
-RULES = {name: load_rules(name) for name in preset_names("settlement")}
+RULES = {name: load_rules(name) for name in preset_names("settlement") if not name.startswith("us-")}
 RULES["kr-capacity-2024"] = TODAY = load_rules("kr-capacity-2024", capacity=PRICES)
 ONE = [Contract(customer="a", capacity_kw=100)]
 TWO = [Contract(customer="a", capacity_kw=25, share="0.8"), Contract(customer="b", capacity_kw=75)]
