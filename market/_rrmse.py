@@ -54,7 +54,7 @@ def rrmse(
     unusual: Iterable[date] = (),
     days: int = 45,
     hours: tuple[int, int] = (9, 20),
-    limit: float | None = None,
+    limit: float | None = 0.3,
     missing: Literal["skip", "zero"] = "skip",
     reference_kw: float | None = None,
 ) -> Rrmse:
@@ -62,7 +62,7 @@ def rrmse(
 
     `before` defaults to the end of the data. `exclude` lists event days. `unusual` lists up to five days
     that are not tested, yet still serve as reference days. Hours without a reading are left out, or with
-    `missing="zero"` count as 0, as KPX rules. `limit` defaults to the method's own, or 0.3. A
+    `missing="zero"` count as 0, as KPX rules. A `limit` of None is the method's own. A
     method with its own adjustment is tested with it, as if `hours` were an event. `reference_kw` is for
     `firm-level`. Raises ValueError if no day can be tested.
     """
