@@ -208,8 +208,8 @@ async def test_field_fault_18_a_vtn_that_hangs_times_out():
         ((500, b"their reason"), "their reason"),
         (b"<html>their page", "cannot be used"),
         (404, "HTTP 404"),
-        (b"", ""),
-        (s.CreatedOpt(opt_id="out of place"), ""),
+        (b"", None),
+        (s.CreatedOpt(opt_id="out of place"), None),
     ],
 )
 @pytest.mark.parametrize(
@@ -222,7 +222,11 @@ async def test_field_fault_07_errors_in_odd_places_are_survived_and_shown(vtn, c
     await vtn.distribute(event("first"), event("second"))
     assert ("second", 0, 200, s.Opt.IN) in vtn.answers()
     assert not vtn.script[kind]
-    assert logged in caplog.text or kind is s.QueryRegistration
+    warnings = [record.getMessage() for record in caplog.records if record.levelname in ("WARNING", "ERROR")]
+    if logged is None or kind is s.QueryRegistration:  # no error was sent, or the query is only advice
+        assert warnings == []
+    else:
+        assert [logged in warning for warning in warnings] == [True]
 
 
 async def test_field_fault_06_a_reply_is_paired_with_its_request_whatever_id_it_echoes(vtn):
