@@ -11,7 +11,7 @@ from lxml import etree
 
 from ._layout import Content, Element, Group, Opaque, Record, Slot, slots_of
 from ._messages import CancelPartyRegistration
-from ._namespaces import Profile, expand
+from ._namespaces import NAMESPACES, Profile, expand
 from ._parsing import profile_of
 from ._reports import Report, ReportRequest
 from ._scalars import BOOLEAN, DURATION, TEXT, TIME, URI, Scalar
@@ -32,6 +32,7 @@ class Quirk(StrEnum):
     UNQUALIFIED_ATTRIBUTE = "unqualified-attribute"
     SIGNATURE_LAST = "signature-last"
     CHILD_ORDER = "child-order"
+    WRONG_NAMESPACE = "wrong-namespace"
     MISSING_REQUIRED = "missing-required"
     CHARSET = "charset"
     CONTENT_TYPE = "content-type"
@@ -105,8 +106,13 @@ class Repair:
         """Mend what is inside `element`. Its fields belong to the class `owner`."""
         declared = child_declarations(content, self._profile)
         children = list(element)
-        if any(child.tag not in declared for child in children):
-            return  # validation will name the stranger, which may be a missing child under a wrong name
+        for child in children:
+            if child.tag not in declared:
+                intended = _tags_in_wrong_namespaces(content, self._profile).get(child.tag)
+                if intended is None:
+                    return  # validation will name it; it may be a missing child under a wrong name
+                child.tag = intended
+                self._note(Quirk.WRONG_NAMESPACE)
         gaps = _fillable_slots(content, owner)
         positions = []
         for child in children:
@@ -185,6 +191,24 @@ def _fillable_slots(content: Content, owner: type) -> dict[int, Slot]:
         if slot.field
         and not slot.optional
         and ((owner, slot.field) in _IMPLIED or defaults[slot.field] in _EMPTY_DEFAULTS)
+    }
+
+
+@functools.cache
+def _tags_in_wrong_namespaces(content: Content, profile: Profile) -> dict[object, str]:
+    """Map each child's name, in each of OpenADR's namespaces, to its true tag. A venID is never renamed."""
+    names = [
+        element.name
+        for slot in slots_of(content)
+        for element in slot.elements
+        if element.name != "ei:venID" and not isinstance(element.content, Opaque)
+    ]
+    local_names = [name.partition(":")[2] for name in names]
+    return {
+        f"{{{uri}}}{local}": expand(name, profile)
+        for name, local in zip(names, local_names, strict=True)
+        for prefix, uri in NAMESPACES[profile].items()
+        if local_names.count(local) == 1 and prefix not in ("gml", "atom", "ds")
     }
 
 

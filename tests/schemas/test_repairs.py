@@ -129,11 +129,24 @@ def test_nothing_else_is_made_up(message, name):
 def test_a_misspelt_or_blank_target_is_not_taken_for_the_whole_ven():
     xml = encode(distribute(event(target=s.Target(meters=("m",)))))
     for damaged in (
-        xml.replace(b"ei:eiTarget", b"oadr:eiTarget"),
+        xml.replace(b"ei:eiTarget", b"ei:eiTargets"),
         xml.replace(b"<power:mrid>m</power:mrid>", b""),
     ):
         with pytest.raises(DecodeError):
             decode(damaged)
+
+
+def test_a_name_in_another_of_openadrs_namespaces_is_read_but_never_a_ven_id():
+    interval = s.Interval(payloads=(s.ReportValue(r_id="m", value=1.5),))
+    message, seen = s.UpdateReport(reports=(replace(REPORT, intervals=(interval,)),), ven_id="v"), []
+    xml = encode(message)
+    swapped = xml.replace(b"oadr:oadrReportPayload", b"ei:oadrReportPayload").replace(
+        b"ei:payloadF", b"oadr:payloadF"
+    )
+    assert (decode(swapped, on_quirk=seen.append), seen) == (message, [Quirk.WRONG_NAMESPACE])
+    for refused in (xml.replace(b"ei:venID", b"oadr:venID"), xml.replace(b"ei:rID", b"rID")):
+        with pytest.raises(DecodeError, match="cannot stand here"):
+            decode(refused)
 
 
 def test_two_ven_ids_are_refused_in_any_order():
