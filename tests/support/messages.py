@@ -36,6 +36,7 @@ UNITS = [
 ]
 _CHOICES = {
     "schema_version": ["2.0b", "2.0a", "x-next"],
+    "profile": [s.Profile.A, s.Profile.B],
     "market_context": URIS,
     "code": [200, 452, 7, 999],
     "confidence": [0, 55, 100],
