@@ -22,6 +22,7 @@ from ._writer import document_writer
 
 _ENVELOPES = (expand("oadr:oadrPayload"), expand("oadr:oadrSignedObject"))
 _XSI_TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
+_USUAL_STARTS = (b'<?xml version="1.0" encoding="UTF-8"', b'<?xml version="1.0" encoding="utf-8"', b"<oadr")
 _MOST_ERRORS = 20
 
 
@@ -34,7 +35,7 @@ def encode(message: Message, *, profile: Profile = Profile.B, envelope: bool = T
     kind: type = type(message)
     if kind not in MESSAGES.get(profile, ()):
         raise EncodeError(f"{kind.__name__} is not a message of OpenADR {profile}")
-    return document_writer(kind, Profile(profile), envelope)(message)
+    return document_writer(kind, profile, envelope)(message)
 
 
 def decode(
@@ -65,7 +66,8 @@ def decode(
             repair.mend()
         message = _read_repaired(root, repair, partial)
         quirks += repair.quirks
-    _report(quirks, on_quirk)
+    if quirks:
+        _report(quirks, on_quirk)
     return message
 
 
@@ -79,6 +81,8 @@ def parse_any_charset(
 
     `on_quirk` is told of one that is not UTF-8. Raises DecodeError, and LimitError beyond `limits`.
     """
+    if charset in (None, "utf-8") and data.startswith(_USUAL_STARTS):
+        return parse(data, limits)
     converted, codec = to_utf8(data, charset)
     if codec == "utf-8":
         return parse(data, limits)
@@ -127,8 +131,8 @@ def _report(quirks: Iterable[Quirk], on_quirk: Callable[[Quirk], object] | None)
 
 def _read_if_valid(root: etree._Element, partial: bool) -> Message | None:
     """Read a message that needs no repair, without copying it. Return None for any other."""
-    profile, payload, alone = profile_of(root), root, True
-    tag = root.tag
+    payload, alone, tag = root, True, root.tag
+    profile = Profile.B if tag in _ENVELOPES else profile_of(root)
     while tag in _ENVELOPES and (children := len(payload)):
         alone &= children == 1
         payload = payload[-1]

@@ -55,7 +55,7 @@ def parse(data: bytes, limits: XmlLimits = DEFAULT_LIMITS) -> etree._Element:
     """
     if len(data) > limits.max_bytes:
         raise LimitError(f"the message has {len(data)} bytes, over the limit of {limits.max_bytes}")
-    if b"\0" in data[:4]:
+    if 0 in data[:4]:
         raise DecodeError("the message is binary or UTF-16; OpenADR is sent in UTF-8")
     if b"<!DOCTYPE" in data and (prolog := _DOCTYPE.match(data)):
         raise DecodeError("a DTD is not allowed; remove the DOCTYPE", line=prolog[0].count(b"\n") + 1)

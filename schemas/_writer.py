@@ -8,7 +8,7 @@ from lxml import etree
 
 from ._errors import EncodeError
 from ._layout import Content, Element, Group, Opaque, Record, Slot, Wrapper, record_of, slots_of
-from ._messages import SCHEMA_VERSION, Message, element_name
+from ._messages import SCHEMA_VERSION, Message, Outcome, element_name
 from ._namespaces import NAMESPACES, Profile, expand
 from ._parsing import parse
 from ._scalars import Scalar
@@ -27,6 +27,7 @@ class _Invalid(Exception):
 
 @functools.cache
 def document_writer(kind: type, profile: Profile, envelope: bool) -> Callable[[Message], bytes]:
+    profile = Profile(profile)  # it may have been given as text
     element = Element(element_name(kind), record_of(kind, profile))
     declarations = "".join(f' xmlns:{p}="{NAMESPACES[profile][p]}"' for p in sorted(_prefixes(element)))
     if profile is Profile.A or not envelope:
@@ -102,7 +103,22 @@ def _content_writer(content: Content, profile: Profile) -> Write:
                 raise
         return text
 
-    return write
+    return _remembering_last(write) if kind is Outcome else write
+
+
+def _remembering_last(write: Write) -> Write:
+    """Spare the writing of a value that equals the last one, as the outcome of every empty poll does."""
+    last: tuple[object, str] = (object(), "")
+
+    def write_unless_repeated(value: Any) -> str:
+        nonlocal last
+        known, text = last
+        if value != known:
+            text = write(value)
+            last = value, text
+        return text
+
+    return write_unless_repeated
 
 
 def _scalar_writer(scalar: Scalar) -> Write:

@@ -40,7 +40,11 @@ async def run_vtn(port, cert=None, key=None, ca=None, fingerprint=None):
         http_port=int(port),
         requested_poll_freq=SECOND,
         ven_lookup=lambda ven_id: known,
-        **{"cert": cert, "key": key, "http_cert": cert, "http_key": key, "http_ca_file": ca},
+        cert=cert,
+        key=key,
+        http_cert=cert,
+        http_key=key,
+        http_ca_file=ca,
     )
 
     def on_report(
