@@ -68,7 +68,10 @@ _STANDARD: dict[str, dict[SignalType, _Form]] = {  # rule 104
 
 
 def check_event(event: Event) -> list[EventFault]:
-    """Every rule that the event breaks. A VTN sends no event with any; a VEN refuses those with a `code`."""
+    """List the rules that an event breaks.
+
+    A VTN sends no event with any, and a VEN refuses one with a fault that has a `code`.
+    """
     faults = list(_timing_faults(event))
     if not event.signals:
         faults.append(_invalid(33, "the event has no signal"))

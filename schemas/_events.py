@@ -31,7 +31,7 @@ def _total(intervals: Iterable[Interval]) -> timedelta:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Signal:
-    """What an event asks for, interval by interval. `Signal.of` and `Signal.simple` build one."""
+    """A signal: what an event asks for, interval by interval. `Signal.of` and `Signal.simple` build one."""
 
     intervals: Annotated[tuple[Interval, ...], "strm:intervals/ei:interval+"]
     target: Annotated[Target | None, "ei:eiTarget?", ONLY_2B] = None
@@ -55,7 +55,7 @@ class Signal:
         signal_id: str | None = None,
         device_classes: Iterable[str] = (),
     ) -> "Signal":
-        """A signal from (duration, value) steps. Its ID is its name unless given."""
+        """Build a signal from (duration, value) steps. Its ID is its name unless given."""
         return Signal(
             name=name,
             type=SignalType(type),
@@ -67,7 +67,7 @@ class Signal:
 
     @staticmethod
     def simple(level: int, duration: timedelta) -> "Signal":
-        """A SIMPLE signal that holds one level, from 0 (normal) to 3. A duration of zero has no end."""
+        """Build a SIMPLE signal that holds one level, from 0 (normal) to 3. A duration of zero has no end."""
         return Signal.of(SignalName.SIMPLE, SignalType.LEVEL, [(duration, level)])
 
     @property
@@ -77,10 +77,11 @@ class Signal:
 
     @property
     def duration(self) -> timedelta:
+        """The length of all the intervals together."""
         return _total(self.intervals)
 
     def value_at(self, elapsed: timedelta) -> float:
-        """The value at this time after the start. The first and last values hold beyond the ends."""
+        """Return the value at this time after the start. The first and last values hold beyond the ends."""
         for interval in self.intervals:
             elapsed -= interval.duration or _ZERO
             if elapsed < _ZERO:  # rule 18: ends are exclusive
@@ -110,7 +111,7 @@ class EventBaseline:
         baseline_id: str | None = None,
         resource_ids: Iterable[str] = (),
     ) -> "EventBaseline":
-        """A baseline from (duration, value) steps. Its ID is its name unless given."""
+        """Build a baseline from (duration, value) steps. Its ID is its name unless given."""
         intervals = _numbered(steps)
         return EventBaseline(
             name=name,
@@ -168,6 +169,7 @@ class Event:
 
     @property
     def is_test(self) -> bool:
+        """Whether this is a test event."""
         return bool(self.test_event) and self.test_event != "false"  # rule 6
 
     @property
@@ -176,10 +178,11 @@ class Event:
         return self.priority or float("inf")  # rule 3
 
     def signal(self, name: str) -> Signal | None:
-        """The first signal with this name."""
+        """Return the first signal with this name, or None."""
         return next((signal for signal in self.signals if name in (signal.name, signal.canonical_name)), None)
 
     def status_at(self, now: datetime) -> EventStatus:
+        """Return the status at a time, before any random offset."""
         if self.status == EventStatus.CANCELLED:  # rule 114
             return EventStatus.CANCELLED
         elapsed = now - self.start
@@ -190,6 +193,8 @@ class Event:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class EventVersion:
+    """An event's ID with one of its modification numbers."""
+
     event_id: Annotated[str, "ei:eventID"]
     modification_number: Annotated[int, "ei:modificationNumber"]
 

@@ -28,12 +28,13 @@ class Period:
 
     @property
     def end(self) -> datetime | None:
+        """The end, or None if there is none."""
         return self.start + self.duration if self.duration else None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ControlState:
-    """Where one of a resource's load controls stands."""
+    """The present value and the range of one of a resource's load controls."""
 
     minimum: Annotated[float | None, "oadr:oadrMin?"] = None
     maximum: Annotated[float | None, "oadr:oadrMax?"] = None
@@ -56,6 +57,8 @@ class LoadControlState:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ResourceStatus:
+    """The value of a status report: whether a resource is online, and overridden by hand."""
+
     online: Annotated[bool, "oadr:oadrOnline"] = True
     manual_override: Annotated[bool, "oadr:oadrManualOverride"] = False
     load_control: Annotated[LoadControlState | None, "oadr:oadrLoadControlState?"] = None
@@ -88,6 +91,8 @@ class ReportValue:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class GreenButtonData:
+    """A report's Green Button feed, as XML."""
+
     feed: Annotated[str, "atom:feed", OPAQUE]
 
 
@@ -120,7 +125,7 @@ class Interval:
 
     @property
     def value(self) -> float:
-        """The number in a signal's or baseline's interval."""
+        """The number in a signal's or baseline's interval. Raises ValueError unless it has exactly one."""
         if len(self.payloads) != 1 or not isinstance(self.payloads[0], float | int | Real):  # rule 100
             raise ValueError("the interval does not hold exactly one number")
         return float(self.payloads[0])

@@ -9,7 +9,7 @@ _DEFAULT_PORTS = {"http": ":80", "https": ":443"}
 
 
 def normalize_market_context(uri: str) -> str:
-    """The RFC 3986 normal form, in which two names of one program are equal (rule 512)."""
+    """Return the RFC 3986 normal form, in which two names of one program are equal (rule 512)."""
     match = _PARTS.fullmatch(re.sub(r"%([0-9A-Fa-f]{2})", _normal_escape, uri.strip()))
     assert match is not None  # every part is optional
     scheme, authority, path, rest = match.groups()

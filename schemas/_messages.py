@@ -25,7 +25,7 @@ _Pending = Annotated[tuple[str, ...], "oadr:oadrPendingReports/ei:reportRequestI
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Outcome:
-    """How a request went (`eiResponse`). `request_id` echoes the request's."""
+    """The result of a request (`eiResponse`). `request_id` echoes the request's."""
 
     code: Annotated[int, "ei:responseCode", RESPONSE_CODE] = Code.OK
     description: Annotated[str | None, "ei:responseDescription?"] = None
@@ -33,6 +33,7 @@ class Outcome:
 
     @property
     def ok(self) -> bool:
+        """Whether the code is one of success."""
         return 200 <= self.code < 300
 
 
@@ -76,12 +77,16 @@ class Message:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Poll(Message):
+    """A pull VEN's request for the VTN's next message."""
+
     service = Service.POLL
     ven_id: _VenId
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Response(Message):
+    """A plain acknowledgement or error, and the reply to a poll when there is nothing to send."""
+
     service = Service.REGISTRATION  # it is a request only when it acknowledges RequestReregistration
     outcome: _Outcome = _OK
     ven_id: Annotated[str | None, "ei:venID?", ONLY_2B] = None
@@ -89,6 +94,8 @@ class Response(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class RequestEvent(Message):
+    """A VEN's request for its current events, up to `reply_limit` of them."""
+
     service = Service.EVENT
     request_id: Annotated[str, "pyld:eiRequestEvent/pyld:requestID"] = ""
     ven_id: Annotated[str, "pyld:eiRequestEvent/ei:venID"]
@@ -97,6 +104,8 @@ class RequestEvent(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class DistributeEvent(Message):
+    """All of a VEN's current events. One that is left out counts as cancelled."""
+
     service = Service.EVENT
     outcome: Annotated[Outcome | None, "ei:eiResponse?"] = None
     request_id: _RequestId
@@ -106,6 +115,8 @@ class DistributeEvent(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CreatedEvent(Message):
+    """A VEN's answers to events."""
+
     service = Service.EVENT
     outcome: Annotated[Outcome, "pyld:eiCreatedEvent/ei:eiResponse"] = _OK
     responses: Annotated[
@@ -116,7 +127,7 @@ class CreatedEvent(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CreateOpt(Message):
-    """A schedule, which has `windows`; or an opt for one `event`."""
+    """A VEN's opt in or out: a schedule, which has `windows`, or an opt for one `event`."""
 
     service = Service.OPT
     opt_id: Annotated[str, "ei:optID"]
@@ -136,6 +147,8 @@ class CreateOpt(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CreatedOpt(Message):
+    """The reply to `CreateOpt`."""
+
     service = Service.OPT
     outcome: _Outcome = _OK
     opt_id: Annotated[str, "ei:optID"]
@@ -143,6 +156,8 @@ class CreatedOpt(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CancelOpt(Message):
+    """A VEN's withdrawal of an opt."""
+
     service = Service.OPT
     request_id: _RequestId = ""
     opt_id: Annotated[str, "ei:optID"]
@@ -151,6 +166,8 @@ class CancelOpt(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CanceledOpt(Message):
+    """The reply to `CancelOpt`."""
+
     service = Service.OPT
     outcome: _Outcome = _OK
     opt_id: Annotated[str | None, "ei:optID?"] = None
@@ -158,6 +175,8 @@ class CanceledOpt(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class RegisterReport(Message):
+    """The metadata of all the reports that a party offers."""
+
     service = Service.REPORT
     request_id: _RequestId = ""
     reports: Annotated[tuple[Report, ...], "oadr:oadrReport*"] = ()
@@ -167,6 +186,8 @@ class RegisterReport(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class RegisteredReport(Message):
+    """The reply to `RegisterReport`, which can already request some of the reports."""
+
     service = Service.REPORT
     outcome: _Outcome = _OK
     requests: Annotated[tuple[ReportRequest, ...], "oadr:oadrReportRequest*"] = ()
@@ -175,6 +196,8 @@ class RegisteredReport(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CreateReport(Message):
+    """A request for reports that the other party has offered."""
+
     service = Service.REPORT
     request_id: _RequestId = ""
     requests: Annotated[tuple[ReportRequest, ...], "oadr:oadrReportRequest+"]
@@ -183,6 +206,8 @@ class CreateReport(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CreatedReport(Message):
+    """The acknowledgement of report requests. `pending` has the IDs of those still to be served."""
+
     service = Service.REPORT
     outcome: _Outcome = _OK
     pending: _Pending = ()
@@ -191,6 +216,8 @@ class CreatedReport(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CancelReport(Message):
+    """The cancellation of report requests. `report_to_follow` asks for one last report."""
+
     service = Service.REPORT
     request_id: _RequestId = ""
     report_request_ids: Annotated[tuple[str, ...], "ei:reportRequestID+"]
@@ -200,6 +227,8 @@ class CancelReport(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CanceledReport(Message):
+    """The reply to `CancelReport`. `pending` has the IDs of the requests still to be served."""
+
     service = Service.REPORT
     outcome: _Outcome = _OK
     pending: _Pending = ()
@@ -208,6 +237,8 @@ class CanceledReport(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class UpdateReport(Message):
+    """A delivery of the data of requested reports."""
+
     service = Service.REPORT
     request_id: _RequestId = ""
     reports: Annotated[tuple[Report, ...], "oadr:oadrReport*"] = ()
@@ -216,6 +247,8 @@ class UpdateReport(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class UpdatedReport(Message):
+    """The reply to `UpdateReport`, which can also cancel report requests."""
+
     service = Service.REPORT
     outcome: _Outcome = _OK
     cancel: Annotated[CancelReport | None, "oadr:oadrCancelReport?"] = None
@@ -224,12 +257,16 @@ class UpdatedReport(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class QueryRegistration(Message):
+    """A VEN's question of what a VTN supports, which registers nothing."""
+
     service = Service.REGISTRATION
     request_id: _RequestId = ""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CreatePartyRegistration(Message):
+    """A VEN's request to register or, with `registration_id`, to renew its registration."""
+
     service = Service.REGISTRATION
     request_id: _RequestId = ""
     registration_id: _OptionalRegistrationId = None
@@ -245,6 +282,8 @@ class CreatePartyRegistration(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class SupportedProfile:
+    """A profile that a VTN serves, with its transports."""
+
     profile: Annotated[Profile, "oadr:oadrProfileName", _PROFILE]
     transports: Annotated[
         tuple[TransportName, ...], "oadr:oadrTransports/oadr:oadrTransport+/oadr:oadrTransportName"
@@ -253,24 +292,32 @@ class SupportedProfile:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class KeyValue:
+    """One named setting of a service or an extension."""
+
     key: Annotated[str, "oadr:oadrKey"]
     value: Annotated[str, "oadr:oadrValue"]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ServiceInfo:
+    """A VTN's settings for one service."""
+
     service: Annotated[Service, "oadr:oadrServiceName"]
     info: Annotated[tuple[KeyValue, ...], "oadr:oadrInfo+"]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Extension:
+    """An extension of the protocol that a VTN announces."""
+
     name: Annotated[str, "oadr:oadrExtensionName"]
     info: Annotated[tuple[KeyValue, ...], "oadr:oadrInfo*"] = ()
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CreatedPartyRegistration(Message):
+    """The reply to a registration or a query: the VEN's IDs, and what the VTN supports."""
+
     service = Service.REGISTRATION
     outcome: _Outcome = _OK
     registration_id: _OptionalRegistrationId = None
@@ -284,6 +331,8 @@ class CreatedPartyRegistration(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CancelPartyRegistration(Message):
+    """Either party's cancellation of a registration."""
+
     service = Service.REGISTRATION
     request_id: _RequestId = ""
     registration_id: Annotated[str, "ei:registrationID"]
@@ -292,6 +341,8 @@ class CancelPartyRegistration(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CanceledPartyRegistration(Message):
+    """The reply to `CancelPartyRegistration`."""
+
     service = Service.REGISTRATION
     outcome: _Outcome = _OK
     registration_id: _OptionalRegistrationId = None
@@ -300,6 +351,8 @@ class CanceledPartyRegistration(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class RequestReregistration(Message):
+    """A VTN's request that a VEN renew its registration."""
+
     service = Service.REGISTRATION
     ven_id: _VenId
 

@@ -18,6 +18,8 @@ _REPORT_NAME = one_of("ReportName", ReportName, extensible=True)
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class SamplingRate:
+    """The range of periods at which a data point can be sampled."""
+
     min_period: Annotated[timedelta, "oadr:oadrMinPeriod"]
     max_period: Annotated[timedelta, "oadr:oadrMaxPeriod"]
     on_change: Annotated[bool, "oadr:oadrOnChange"] = False
@@ -39,7 +41,7 @@ class DataPoint:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Report:
-    """Metadata, which has `points`; or data, which has `intervals`."""
+    """A report: either metadata, which has `points`, or data, which has `intervals`."""
 
     start: Annotated[datetime | None, "xcal:dtstart?/xcal:date-time"] = None
     duration: Annotated[timedelta | None, "xcal:duration?/xcal:duration"] = None
@@ -57,7 +59,7 @@ class Report:
         return self.name and self.name.removeprefix("METADATA_").replace("x-METADATA_", "x-", 1)  # rule 313
 
     def timed_intervals(self) -> Iterator[tuple[datetime, Interval]]:
-        """Each interval with its start, stated or inherited. Raises ValueError where one has neither."""
+        """Yield each interval with its start, stated or inherited. Raises ValueError if it has neither."""
         inherited = self.start
         for position, interval in enumerate(self.intervals):
             start = interval.start or inherited  # rule 314
@@ -72,6 +74,8 @@ class Report:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class RequestedPoint:
+    """A data point that a report request asks for."""
+
     r_id: Annotated[str, "ei:rID"]
     unit: Annotated[Unit | None, ANY_UNIT] = None
     reading_type: Annotated[str, "ei:readingType", _READING_TYPE] = ReadingType.NOT_APPLICABLE  # rule 338
@@ -79,7 +83,10 @@ class RequestedPoint:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ReportRequest:
-    """`report_every` of zero asks for one report; `granularity` of zero, for changes or as recorded."""
+    """A request for one of the reports on offer.
+
+    `report_every` of zero asks for one report; `granularity` of zero, for changes or as recorded.
+    """
 
     report_request_id: Annotated[str, "ei:reportRequestID"]
     specifier_id: Annotated[str, "ei:reportSpecifier/ei:reportSpecifierID"]

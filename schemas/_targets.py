@@ -8,6 +8,8 @@ from ._layout import ONLY_2B, OPAQUE
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class TransportInterface:
+    """A stretch of the grid between a point of receipt and a point of delivery."""
+
     point_of_receipt: Annotated[str, "power:pointOfReceipt"]
     point_of_delivery: Annotated[str, "power:pointOfDelivery"]
 
@@ -41,7 +43,7 @@ class Target:
         return any(getattr(self, name) for name in self.__slots__)
 
     def matches(self, properties: "Target") -> bool:
-        """Whether something with these properties is targeted."""
+        """Say whether something with these properties is targeted."""
         return not self or any(  # rule 22
             not set(getattr(self, name)).isdisjoint(getattr(properties, name)) for name in self.__slots__
         )

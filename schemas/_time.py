@@ -27,7 +27,10 @@ class _CalendarDuration(timedelta):
 
 
 def parse_duration(text: str) -> timedelta:
-    """Read a duration such as `PT15M`. A month counts as 30 days and a year as 365."""
+    """Read a duration such as `PT15M`. A month counts as 30 days and a year as 365.
+
+    Raises ValueError if it is malformed or too long.
+    """
     match = _DURATION.fullmatch(text)
     if match is None:
         raise ValueError(f"{text[:60]!r} is not an ISO 8601 duration such as PT15M or P1DT2H")
@@ -47,7 +50,7 @@ def parse_duration(text: str) -> timedelta:
 
 
 def format_duration(duration: timedelta) -> str:
-    """Write a duration such as `PT15M`. OpenADR allows whole seconds only."""
+    """Write a duration such as `PT15M`. Raises ValueError for a fraction of a second."""
     if isinstance(duration, _CalendarDuration):
         return duration.text
     return _format_fixed(duration)

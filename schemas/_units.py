@@ -12,6 +12,8 @@ from ._scalars import TEXT, Scalar, fixed, one_of
 
 
 class UnitKind(StrEnum):
+    """The kind of quantity that a unit measures, as the schema names it."""
+
     REAL_POWER = "powerReal"
     APPARENT_POWER = "powerApparent"
     REACTIVE_POWER = "powerReactive"
@@ -33,6 +35,8 @@ class UnitKind(StrEnum):
 
 
 class Scale(StrEnum):
+    """An SI prefix."""
+
     PICO = "p"
     NANO = "n"
     MICRO = "micro"
@@ -133,19 +137,25 @@ class Unit:
 
     @property
     def is_power(self) -> bool:
+        """Whether this is a unit of real, apparent or reactive power."""
         return self.kind in POWER_KINDS
 
     @property
     def is_energy(self) -> bool:
+        """Whether this is a unit of real, apparent or reactive energy."""
         return self.kind in ENERGY_KINDS
 
     @staticmethod
     def custom(description: str, symbol: str, scale: Scale = Scale.NONE) -> "Unit":
+        """Make a unit that the schema has no element for."""
         return Unit(kind=UnitKind.CUSTOM, description=description, symbol=symbol, scale=scale)
 
     @staticmethod
     def parse(text: str) -> "Unit":
-        """The standard unit that prints as `text`: `kW`, `MWh`, `celsius`, `USD/kWh`, `%`. Case matters."""
+        """Return the standard unit that prints as `text`: `kW`, `MWh`, `celsius`, `USD/kWh`, `%`.
+
+        Case matters. Raises ValueError for any other text.
+        """
         for scale in Scale:
             prefix = "" if scale is Scale.NONE else scale
             if text.startswith(prefix) and (found := _unscaled().get(text[len(prefix) :])):
@@ -155,7 +165,10 @@ class Unit:
         raise ValueError(f"{text!r} is not a unit; write one such as kW, MWh, kVAR, V, celsius, % or USD/kWh")
 
     def convert(self, value: float, to: "Unit") -> float:
-        """`value`, given in this unit, in another scale of it. Pulses convert to energy."""
+        """Convert `value` from this unit to another scale of it, or from pulses to energy.
+
+        Raises ValueError if the units measure different things.
+        """
         if self.pulse_factor is not None and to.kind == UnitKind.REAL_ENERGY:
             return Unit.KWH.convert(value * self.pulse_factor, to)
         if self.kind != to.kind or (self.symbol != to.symbol and not self.is_power):

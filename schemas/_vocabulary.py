@@ -4,6 +4,8 @@ from enum import IntEnum, StrEnum
 
 
 class Service(StrEnum):
+    """An OpenADR service, as its URL names it."""
+
     EVENT = "EiEvent"
     OPT = "EiOpt"
     REPORT = "EiReport"
@@ -12,6 +14,8 @@ class Service(StrEnum):
 
 
 class TransportName(StrEnum):
+    """A transport, as a registration names it."""
+
     HTTP = "simpleHttp"
     XMPP = "xmpp"
 
@@ -34,11 +38,15 @@ class Code(IntEnum):
 
 
 class Opt(StrEnum):
+    """A decision to take part or not."""
+
     IN = "optIn"
     OUT = "optOut"
 
 
 class OptReason(StrEnum):
+    """A standard reason for an opt. A private one starts with `x-`."""
+
     ECONOMIC = "economic"
     EMERGENCY = "emergency"
     MUST_RUN = "mustRun"
@@ -50,6 +58,8 @@ class OptReason(StrEnum):
 
 
 class EventStatus(StrEnum):
+    """The stage that an event has reached."""
+
     NONE = "none"
     FAR = "far"
     NEAR = "near"
@@ -59,6 +69,8 @@ class EventStatus(StrEnum):
 
 
 class SignalName(StrEnum):
+    """A standard signal's name. A private one starts with `x-`."""
+
     SIMPLE = "SIMPLE"
     ELECTRICITY_PRICE = "ELECTRICITY_PRICE"
     ENERGY_PRICE = "ENERGY_PRICE"
@@ -72,6 +84,8 @@ class SignalName(StrEnum):
 
 
 class SignalType(StrEnum):
+    """The meaning of a signal's values, such as a level, a price or a setpoint."""
+
     DELTA = "delta"
     LEVEL = "level"
     MULTIPLIER = "multiplier"
@@ -87,6 +101,8 @@ class SignalType(StrEnum):
 
 
 class DeviceClass(StrEnum):
+    """A standard class of device that can be targeted."""
+
     THERMOSTAT = "Thermostat"
     STRIP_HEATER = "Strip_Heater"
     BASEBOARD_HEATER = "Baseboard_Heater"
@@ -112,6 +128,8 @@ class DeviceClass(StrEnum):
 
 
 class ReportName(StrEnum):
+    """A standard report's name. A private one starts with `x-`."""
+
     TELEMETRY_USAGE = "TELEMETRY_USAGE"
     TELEMETRY_STATUS = "TELEMETRY_STATUS"
     HISTORY_USAGE = "HISTORY_USAGE"
@@ -123,6 +141,8 @@ class ReportName(StrEnum):
 
 
 class ReportType(StrEnum):
+    """The quantity that a data point reports."""
+
     READING = "reading"
     USAGE = "usage"
     DEMAND = "demand"
@@ -150,6 +170,8 @@ class ReportType(StrEnum):
 
 
 class ReadingType(StrEnum):
+    """The way in which a reading was obtained."""
+
     DIRECT_READ = "Direct Read"
     NET = "Net"
     ALLOCATED = "Allocated"
@@ -166,6 +188,8 @@ class ReadingType(StrEnum):
 
 
 class Quality(StrEnum):
+    """The quality of a reading."""
+
     NO_VALUE = "No Quality - No Value"
     NO_NEW_VALUE = "No New Value - Previous Value Used"
     BAD = "Quality Bad - Non Specific"

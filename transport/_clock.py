@@ -136,6 +136,7 @@ class SimulatedClock(Clock):
         self._elapsed = end
 
     async def advance_to(self, moment: datetime) -> None:
+        """Move to `moment` as `advance` does. Raises ValueError if it is in the past."""
         await self.advance(moment - self.now())
 
     def step(self, offset: timedelta) -> None:

@@ -93,6 +93,7 @@ class XmppLink:
 
     @property
     def connected(self) -> bool:
+        """Whether the link is logged in now."""
         return self._session is not None and not self._session.ended.is_set()
 
     @property
@@ -130,12 +131,12 @@ class XmppLink:
         await self._live_session()
 
     async def discover(self) -> dict[Service, str]:
-        """The JID of each of the VTN's services, as found at login."""
+        """Return the JID of each of the VTN's services. Raises TransportError if the link is down."""
         await self._live_session()
         return dict(self._services)
 
     async def send_to_service(self, message: Message) -> Message | None:
-        """As a VEN, send `message` to the discovered JID of its service."""
+        """As a VEN, send `message` to the discovered JID of its service. Raises TransportError."""
         if isinstance(message, Poll):
             raise TransportError(_NO_POLLING, retryable=False)
         jid = (await self.discover()).get(message.service)

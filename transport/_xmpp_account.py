@@ -10,9 +10,10 @@ _JID = re.compile(r"(?:([^\s\"&'/:<>@]+)@)?([^\s\"&'/<>@]+)(?:/([^\x00-\x1f]+))?
 
 @dataclass(frozen=True, slots=True)
 class XmppAccount:
-    """`jid` is `user@domain/resource`, where `user` is the certificate's CN (rule 515).
+    """The settings of an XMPP login.
 
-    The login is SASL EXTERNAL with that certificate, unless there is a `password`.
+    `jid` is `user@domain/resource`, where `user` is the certificate's CN (rule 515). The login is SASL
+    EXTERNAL with that certificate, unless there is a `password`. Raises ValueError for a bad setting.
     """
 
     jid: str

@@ -65,6 +65,7 @@ class Session:
         self._wire_up()
 
     async def open(self) -> None:
+        """Connect and log in. Raises TransportError if that fails."""
         account = self._account
         self._stream.connect(account.host, account.port if account.host else None)
         try:
@@ -76,6 +77,7 @@ class Session:
             raise TransportError(self.cause, retryable=True)
 
     def end(self, cause: str) -> None:
+        """Drop the connection for this cause, and fail the requests that await a reply."""
         if self.ended.is_set():
             return
         self.cause = cause
@@ -88,6 +90,7 @@ class Session:
         self._stream.abort()
 
     async def close(self) -> None:
+        """Sign off, and close the connection."""
         if self.jid and not self.ended.is_set():
             if not self._stream.is_component:
                 self.send("presence", type="unavailable")  # rule 515
@@ -102,6 +105,7 @@ class Session:
             await asyncio.gather(sender, return_exceptions=True)
 
     def send(self, kind: str, content: str = "", **attributes: str | None) -> None:
+        """Send a stanza with this XML content and these attributes, without waiting for a reply."""
         transport = self._stream.transport
         if time.time() > self._valid_until:  # rule 516
             self.end("the server's certificate has expired")
@@ -115,7 +119,10 @@ class Session:
         self._stream.send_raw(f"<{kind}{written}>{content}</{kind}>")
 
     async def ask(self, to: str, kind: str, content: str) -> Element:
-        """Send an IQ and return its result, which only `to` can give."""
+        """Send an IQ and return its result, which only `to` can give.
+
+        Raises StanzaError if the answer is an error, and TransportError if none comes.
+        """
         key = (secrets.token_hex(12), bare_jid(to))
         waiter: asyncio.Future[Element | None] = asyncio.get_running_loop().create_future()
         self._waiting[key] = waiter
