@@ -44,9 +44,15 @@ def command() -> None:
 @click.option(
     "--contract-kw", type=click.FloatRange(0, 1e9), default=0.0, help="For a tariff with a floor on demand."
 )
+@click.option(
+    "--wear-per-kwh",
+    type=click.FloatRange(0, 1e9),
+    default=0.0,
+    help="The least gain for which arbitrage discharges a kWh, in the tariff's currency.",
+)
 @click.option("--target-kw", type=_POSITIVE, help="The peak reference.  [default: tuned]")
 @click.option("--year", type=_YEAR, help="Simulate only this calendar year.  [default: the whole file]")
-@click.option("--tune-on", type=_FILE, help="Tune on this meter file.  [default: FILE]")
+@click.option("--tune-on", type=_FILE, help="Tune on this meter file, and learn from it.  [default: FILE]")
 @click.option("--tune-year", type=_YEAR, help="Tune on this year, such as the one before.")
 @click.option(
     "--minutes-from", type=_FILE, help="One-minute readings, to train the hybrid model of variation."
@@ -68,6 +74,7 @@ def simulate(
     charge_efficiency: float,
     discharge_efficiency: float,
     contract_kw: float,
+    wear_per_kwh: float,
     target_kw: float | None,
     year: int | None,
     tune_on: Path | None,
@@ -79,7 +86,7 @@ def simulate(
     meter: MeterFlags,
     as_json: bool,
 ) -> None:
-    """Bill a meter file with no battery, with conventional control, and with maximum demand control.
+    """Bill a meter file with no battery, and under conventional, demand and forecast control.
 
     The battery runs minute by minute under the live controller, which never sees future load. Times in a file
     are taken to be the tariff's unless the file or --tz says otherwise.
@@ -127,6 +134,8 @@ def simulate(
                 model=model,
                 target_kw=target_kw,
                 contract_kw=contract_kw,
+                wear_per_kwh=wear_per_kwh,
+                with_forecast=True,
                 seed=seed,
                 on_progress=lambda done: progress.update(bar, completed=done),
             )
@@ -187,8 +196,8 @@ def _strategies(comparison: "BatteryComparison") -> dict[str, dict[str, Any]]:
             "benefit_per_kwh": run.benefit_per_kwh,
             "discharged_kwh": round(float(run.battery_kw.clip(min=0).sum()) / 60, 1),
         }
-        if policy := comparison.policies.get(name):
-            found[name]["target_kw"] = round(policy.target_kw or 0, 2)
+        if (policy := comparison.policies.get(name)) and policy.target_kw:
+            found[name]["target_kw"] = round(policy.target_kw, 2)
             found[name]["reserve_kwh"] = round(policy.reserve_kwh, 2)
             found[name]["shaving_kwh"] = [round(policy.shaving_kwh_at(hour), 2) for hour in range(24)]
     return found

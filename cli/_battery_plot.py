@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..devices import BatteryComparison
 
-_COLOURS = {"none": "#8a8f98", "conventional": "#e08a1e", "demand-control": "#1f6fb2"}
+_COLOURS = {"none": "#8a8f98", "conventional": "#e08a1e", "demand-control": "#1f6fb2", "forecast": "#2a9d63"}
 
 
 def draw(comparison: BatteryComparison) -> Figure:
@@ -24,7 +24,7 @@ def draw(comparison: BatteryComparison) -> Figure:
         colour, months = _COLOURS[name], run.bill.months
         places = np.arange(len(months))
         monthly.bar(
-            places + (position - 1) * 0.27, [m.peak_kw for m in months], 0.27, color=colour, label=name
+            places + (position - 1.5) * 0.21, [m.peak_kw for m in months], 0.21, color=colour, label=name
         )
         every = -(-len(months) // 12)
         monthly.set_xticks(places[::every], [f"{month.month:%Y-%m}" for month in months[::every]])
@@ -34,7 +34,8 @@ def draw(comparison: BatteryComparison) -> Figure:
             day.stairs(kw, edges, fill=True, color=colour, alpha=0.35)
         else:
             day.stairs(kw, edges, baseline=None, color=colour, linewidth=1.4)
-            day.axhline(policy.target_kw or 0, color=colour, linestyle=":", linewidth=1)
+            if policy.target_kw:
+                day.axhline(policy.target_kw, color=colour, linestyle=":", linewidth=1)
             soc = run.soc[first * 15 : (first + 96) * 15]
             charge.plot(offset_h + np.arange(1, len(soc) + 1) / 60, soc * 100, color=colour)
 
@@ -48,5 +49,5 @@ def draw(comparison: BatteryComparison) -> Figure:
         axes.set(xlim=(0, 24), xticks=range(0, 25, 3))
     for axes in (monthly, day, charge):
         axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure

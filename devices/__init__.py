@@ -17,7 +17,8 @@ from ._interfaces import (
     MeterReading,
 )
 from ._site import Site
-from ._site_file._loader import ConfigError, SiteConfig, load_site
+from ._site_file._errors import ConfigError
+from ._site_file._loader import SiteConfig, load_site
 
 __all__ = [
     "Battery",

@@ -17,7 +17,12 @@ class DeviceError(Exception):
     """A device cannot be reached, refused a command, or has no reading to trust."""
 
 
+class DeviceFault(DeviceError):
+    """A device answers, and says that it cannot work."""
+
+
 def require(condition: bool, message: str) -> None:
+    """Raise ValueError with the message unless the condition holds."""
     if not condition:
         raise ValueError(message)
 
@@ -34,6 +39,8 @@ class Device:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class MeterReading:
+    """What a meter shows. Raises ValueError for a value that is not finite."""
+
     power_kw: float
     imported_kwh: float | None = None
     """The meter's running total, where it has one. It makes the count of a period's demand exact."""
@@ -52,12 +59,16 @@ class Meter(Device, ABC):
     """Whether readings have `imported_kwh`, so that energy can be offered as a report."""
 
     @abstractmethod
-    async def read(self) -> MeterReading: ...
+    async def read(self) -> MeterReading:
+        """Return the present reading. Raises DeviceError if there is none to trust."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class BatteryLimits:
-    """What a battery can do now. Power is measured on the grid side of its inverter."""
+    """What a battery can do now. Power is measured on the grid side of its inverter.
+
+    Raises ValueError for a value out of range.
+    """
 
     capacity_kwh: float
     max_charge_kw: float
@@ -85,10 +96,11 @@ class BatteryLimits:
 
     @property
     def usable_kwh(self) -> float:
+        """The energy between `min_soc` and `max_soc`."""
         return self.capacity_kwh * (self.max_soc - self.min_soc)
 
     def allowed_kw(self, power_kw: float, soc: float, hours: float) -> float:
-        """The power nearest to `power_kw` that the battery can keep up for `hours`."""
+        """Return the power nearest to `power_kw` that the battery can keep up for `hours`."""
         if power_kw > 0:
             energy = (soc - self.min_soc) * self.capacity_kwh * self.discharge_efficiency
             return max(0.0, min(power_kw, self.max_discharge_kw, energy / hours))
@@ -96,12 +108,15 @@ class BatteryLimits:
         return min(0.0, max(power_kw, -self.max_charge_kw, -room / hours))
 
     def soc_after(self, power_kw: float, soc: float, hours: float) -> float:
+        """Return the state of charge after `hours` at this power, with losses and regardless of limits."""
         drawn_kw = power_kw / self.discharge_efficiency if power_kw > 0 else power_kw * self.charge_efficiency
         return soc - drawn_kw * hours / self.capacity_kwh
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class BatteryState:
+    """What a battery reports. Raises ValueError for a value that is out of range or not finite."""
+
     soc: float
     """The state of charge, from 0 to 1."""
     power_kw: float
@@ -115,8 +130,11 @@ class BatteryState:
 
 
 class Battery(Device, ABC):
+    """A battery whose power can be commanded. Each method raises DeviceError when it fails."""
+
     @abstractmethod
-    async def read(self) -> BatteryState: ...
+    async def read(self) -> BatteryState:
+        """Return the present state. Raises DeviceError if there is none to trust, or there is a fault."""
 
     @abstractmethod
     async def set_power(self, power_kw: float) -> None:
@@ -129,6 +147,8 @@ class Battery(Device, ABC):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class LoadState:
+    """What a load reports. Raises ValueError for a temperature that is not finite."""
+
     temperature_c: float | None = None
     manual_override: bool = False
     measured_at: datetime | None = None
@@ -138,7 +158,7 @@ class LoadState:
 
 
 class Load(Device, ABC):
-    """Something that can use less, in stages from 1 upwards."""
+    """Something that can use less, in stages from 1 upwards. Each method raises DeviceError when it fails."""
 
     stages_kw: tuple[float, ...]
     """How much less than normal it is expected to use at each stage."""
@@ -147,7 +167,8 @@ class Load(Device, ABC):
     """Comfort limits. At either one the site releases the load, whatever the signal."""
 
     @abstractmethod
-    async def read(self) -> LoadState: ...
+    async def read(self) -> LoadState:
+        """Return the present state. Raises DeviceError if there is none to trust, or there is a fault."""
 
     @abstractmethod
     async def shed(self, stage: int) -> None:

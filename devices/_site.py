@@ -6,32 +6,34 @@ import functools
 import math
 import os
 from collections.abc import Coroutine, Iterable, Mapping
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ..schemas import Event, Opt, SignalName
-from ..ven import Clock, Ven
-from ._control._allocation import Dispatcher, Situation
-from ._control._battery import PERIOD_S, BatteryController, BatteryPolicy
+from ..ven import Clock, EventChange, Ven
+from ._control._allocation import Allocation, Allocator, SiteState
+from ._control._battery import PERIOD_S, BatteryPolicy
+from ._control._battery_operator import BatteryOperator
 from ._control._equipment import Equipment
 from ._control._participation import Participation
-from ._control._raised_targets import RaisedTargets
 from ._control._reports import offer_reports
-from ._control._requests import PRICES, EventPolicy
+from ._control._requests import EXPORT_LIMIT, IMPORT_LIMIT, PRICES, EventPolicy
 from ._control._shedding import Shedder
-from ._control._supervision import log
-from ._interfaces import Battery, Load, Meter, MeterReading, require
+from ._control._status import Output, SiteStatus
+from ._interfaces import Battery, Load, Meter, require
+from ._log import log
 
 DEFAULT_STEP = timedelta(minutes=1)
 
 _T = TypeVar("_T")
 
 _RETRY_S = 10.0
-_RELEASE_TRIES_AT_STOP = 3
+_RELEASE_TRIES = 3
 
 
-async def _together(calls: Iterable[Coroutine[Any, Any, _T]]) -> list[_T]:
+async def _run_concurrently(calls: Iterable[Coroutine[Any, Any, _T]]) -> list[_T]:
     """Unlike `gather`, this outlasts its calls when cancelled, so no command can follow the last release."""
     async with asyncio.TaskGroup() as group:
         tasks = [group.create_task(call) for call in calls]
@@ -39,12 +41,15 @@ async def _together(calls: Iterable[Coroutine[Any, Any, _T]]) -> list[_T]:
 
 
 class Site:
-    """Pass it to `Ven.attach`. At each step it reads every device, decides, and commands.
+    """A meter, a battery and loads for `Ven.attach`. At each step it reads them, decides and commands.
 
     A step comes `every` so often, and at once when a signal changes. A device that cannot be read, or whose
     values are older than `stale_after`, is released; so is the battery while the meter is. `timeout` bounds
     each call to a driver, in real time. `resource` names the site where it is one of several on a VEN.
-    `peaks_file` keeps a raised demand target over a restart.
+    `peaks_file` keeps the billed peaks over a restart, and `history_file` a forecast's past days.
+
+    Raises ValueError for settings that cannot work, and for a damaged peaks file. With `recover`, that file
+    is set aside instead.
     """
 
     def __init__(
@@ -57,6 +62,8 @@ class Site:
         event_policy: EventPolicy | None = None,
         resource: str | None = None,
         peaks_file: str | os.PathLike[str] | None = None,
+        history_file: str | os.PathLike[str] | None = None,
+        recover: bool = False,
         every: timedelta = DEFAULT_STEP,
         report_every: timedelta = timedelta(minutes=5),
         stale_after: timedelta = timedelta(minutes=3),
@@ -78,43 +85,59 @@ class Site:
         for name in ("target_kw", "max_kw"):
             if getattr(policy, name) is not None:
                 require(battery is not None and meter is not None, f"{name} needs a battery and a meter")
+        if policy.strategy == "forecast":
+            require(
+                battery is not None and meter is not None, "strategy forecast needs a battery and a meter"
+            )
         if battery is not None and meter is None:
             require(policy.allow_export, "allow_export must be true for a battery without a meter")
         self.manual_override = False
         """Set it to release everything and opt out of events, from the next step until it is cleared."""
         self._equipment = Equipment(meter, battery, loads or {}, timeout=timeout, stale_after=stale_after)
         self._shedder = Shedder(loads or {}, self._event_policy)
-        self._dispatcher = Dispatcher(self._shedder, policy, self._event_policy, every)
-        self._controller = BatteryController(policy, every)
-        self._raised = RaisedTargets(Path(peaks_file) if peaks_file and policy.target_kw else None)
-        self._controller.monthly_peaks_kw.update(self._raised.peaks_kw)
+        self._allocator = Allocator(self._shedder, policy, self._event_policy, every)
+        peaks, history = (Path(each) if each else None for each in (peaks_file, history_file))
+        self._operator = BatteryOperator(policy, every, peaks, history, recover=recover)
+        self._outputs: list[Output] = []
         self._resource, self._report_every = resource, report_every
         self._participation: Participation | None = None
         self._clock = Clock()
         self._changed = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
-        self._previous: tuple[float, MeterReading, float] | None = None
+        self._breaks_limit = False
         self._decided_at = 0.0
         self._described = ""
 
     def attach(self, ven: Ven) -> None:
+        """Add the site's handlers and reports to a VEN. Raises ValueError if it is attached already."""
         require(self._participation is None, "this site is already attached to a VEN")
         equipment, self._clock = self._equipment, ven.clock
-        names = [SignalName.SIMPLE, *PRICES, SignalName.LOAD_DISPATCH] if equipment.controlled else []
-        names += [SignalName.CHARGE_STATE] if equipment.battery else []
+        driven: list[str] = []
+        if equipment.controlled:
+            driven += [SignalName.SIMPLE, *PRICES, SignalName.LOAD_DISPATCH, IMPORT_LIMIT, EXPORT_LIMIT]
+        if equipment.battery:
+            driven += [SignalName.CHARGE_STATE]
+        passed_on = [name for each in self._outputs for name in (SignalName.SIMPLE, *PRICES, *each.signals)]
+        names = list(dict.fromkeys([*driven, *passed_on]))
         self._participation = participation = Participation(
-            ven, names, self._resource, equipment, self._dispatcher, self._policy, self._event_policy
+            ven, names, driven, self._resource, equipment, self._allocator, self._policy, self._event_policy
         )
+
+        async def event_changed(event: Event, change: EventChange) -> None:
+            self._refresh_outputs()
 
         async def signal_changed(value: float | None) -> None:
             self._changed.set()
+            self._refresh_outputs()  # a stuck bus may hold up the step
 
         async def decide(event: Event) -> Opt | None:
-            return participation.decide(event, self._situation(), self._is_overridden())
+            return participation.decide(event, self._current_state(), self._is_overridden())
 
         async def start() -> None:
             for device in equipment.all:
                 device.begin(self._clock)
+            for output in self._outputs:
+                await output.start(ven, functools.partial(self._status, participation), self._changed.set)
             stepped = asyncio.Event()
             self._task = self._clock.spawn(self._run(participation, stepped), "site")
             await self._clock.wait(stepped)  # events are judged on readings
@@ -123,9 +146,26 @@ class Site:
             ven.on_event(decide)
         for name in names:
             ven.on_signal(name, resource=self._resource)(signal_changed)
+        if self._outputs:
+            ven.on_event_change(event_changed)
         ven.on_start(start)
         ven.on_stop(self._stop)
         offer_reports(ven, equipment, self._shedder, self._is_overridden, self._resource, self._report_every)
+
+    async def release(self) -> bool:
+        """Hand every device back to its own control with no VEN, and say whether all were reached.
+
+        Call it when the VEN cannot be started: one that runs does this at its start and its stop. Faults of
+        devices are logged. Raises RuntimeError while the site is running.
+        """
+        if self._task is not None:
+            raise RuntimeError("the site is running; set manual_override, or stop its VEN")
+        for device in self._equipment.controlled:
+            device.begin(self._clock)
+        return await self._release_and_close()
+
+    def _add_output(self, output: Output) -> None:
+        self._outputs.append(output)
 
     async def _run(self, participation: Participation, stepped: asyncio.Event) -> None:
         await self._step(participation, judge=False)
@@ -150,11 +190,16 @@ class Site:
             self._task.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await self._task
-        self._task = self._previous = None
+        self._task = None
+        self._operator.forget_last_reading()
+        await _run_concurrently([self._release_and_close(), *(output.stop() for output in self._outputs)])
+
+    async def _release_and_close(self) -> bool:
         try:
-            for _ in range(_RELEASE_TRIES_AT_STOP):
+            for _ in range(_RELEASE_TRIES):
                 if await self._release():
-                    break
+                    return True
+            return False
         finally:  # the VEN may run out of patience first
             for device in self._equipment.controlled:
                 if device.owes_release:
@@ -164,29 +209,72 @@ class Site:
 
     async def _release(self) -> bool:
         self._shedder.move_towards({}, (), self._clock.monotonic())
-        return all(await _together(device.release() for device in self._equipment.controlled))
+        return all(await _run_concurrently(device.release() for device in self._equipment.controlled))
 
     async def _step(self, participation: Participation, *, judge: bool = True) -> None:
         try:
-            await _together(device.read() for device in self._equipment.all)
+            await _run_concurrently(device.read() for device in self._equipment.all)
             self._decided_at = self._clock.now().timestamp()
-            site = self._situation()
-            self._count_energy(site)
+            site = self._current_state()
+            meter, monotonic, shed_kw = (
+                self._equipment.meter,
+                self._clock.monotonic(),
+                self._shedder.shed_kw(),
+            )
+            self._operator.count_energy(site, meter.state if meter else None, shed_kw, monotonic)
+            overridden = self._is_overridden()
             if judge:
-                participation.review(site, self._is_overridden())
-            duties = [] if self._is_overridden() else participation.duties()
-            request_kw = self._dispatcher.step(duties, site, self._clock.monotonic())
-            await self._command(self._battery_kw(site, request_kw, participation.event_ahead()))
-            self._raised.note(self._controller.monthly_peaks_kw, self._policy.target_kw or math.inf)
+                participation.review(site, overridden)
+            allocation = self._allocator.allocate(
+                [] if overridden else participation.requests_in_force(), site, monotonic
+            )
+            self._operator.announce_prices(participation.prices())
+            fill = participation.is_event_ahead(None if site.load_kw is None else site.load_kw + shed_kw)
+            battery_kw = self._operator.choose_power(site, allocation, fill=fill)
+            await self._command(battery_kw)
+            self._check_limits(allocation, battery_kw)
+            self._operator.store(monotonic)
         except Exception:
             log.exception("a step of the site failed; releasing every device")
             await self._release()
+        self._refresh_outputs()
+
+    def _check_limits(self, allocation: Allocation, battery_kw: float | None) -> None:
+        if battery_kw is None:
+            state = self._equipment.battery.state if self._equipment.battery else None
+            battery_kw = state.power_kw if state else 0.0
+        excess_kw = max(allocation.least_battery_kw - battery_kw, battery_kw - allocation.most_battery_kw)
+        if excess_kw > 1e-3 and not self._breaks_limit:
+            log.warning("the site cannot hold its capacity limit, and is %.1f kW beyond it", excess_kw)
+        self._breaks_limit = excess_kw > 1e-3
+
+    def _refresh_outputs(self) -> None:
+        for output in self._outputs if self._task else ():
+            try:
+                output.refresh()
+            except Exception:
+                log.exception("cannot show the site's status")
+
+    def _status(self, participation: Participation) -> SiteStatus:
+        equipment = self._equipment
+        reading = equipment.meter.state if equipment.meter else None
+        battery = equipment.battery.state if equipment.battery else None
+        return replace(
+            participation.status(self._is_overridden()),
+            devices_online=all(device.online for device in equipment.all),
+            grid_kw=reading.power_kw if reading else None,
+            battery_kw=battery.power_kw if battery else None,
+            battery_soc=battery.soc if battery else None,
+        )
+
+    def _is_switched_off(self) -> bool:
+        return self.manual_override or any(output.opted_out for output in self._outputs)
 
     def _is_overridden(self) -> bool:
         states = (device.state for device in self._equipment.controlled)
-        return self.manual_override or any(state is not None and state.manual_override for state in states)
+        return self._is_switched_off() or any(state is not None and state.manual_override for state in states)
 
-    def _situation(self) -> Situation:
+    def _current_state(self) -> SiteState:
         equipment = self._equipment
         reading = equipment.meter.state if equipment.meter else None
         if reading is not None and abs(reading.power_kw) > 2 * (self._policy.max_kw or math.inf):
@@ -203,38 +291,11 @@ class Site:
         usable = self._shedder.usable(
             {name: None if load.resting else load.state for name, load in equipment.loads.items()}
         )
-        return Situation(
+        return SiteState(
             now=self._clock.now(),
             battery=battery,
             load_kw=load_kw,
-            usable=() if self.manual_override else usable,
-        )
-
-    def _count_energy(self, site: Situation) -> None:
-        reading = self._equipment.meter.state if self._equipment.meter else None
-        previous, self._previous = self._previous, None
-        if reading is None or site.load_kw is None:
-            return
-        monotonic = self._clock.monotonic()
-        self._previous = (monotonic, reading, site.load_kw)
-        if previous is None or (seconds := monotonic - previous[0]) <= 0:
-            return
-        _, before, load_before_kw = previous
-        grid_kw = reading.power_kw + (load_before_kw - site.load_kw) / 2  # the battery held its power
-        if reading.imported_kwh is not None and before.imported_kwh is not None:
-            counted_kwh = reading.imported_kwh - before.imported_kwh
-            if 0 <= counted_kwh <= 1 + max(grid_kw, before.power_kw, self._policy.target_kw or 0) / 4:
-                grid_kw = counted_kwh * 3600 / seconds  # or else the register was reset, or misread
-        now = site.now.timestamp()
-        self._controller.metered(now - seconds, now, grid_kw)
-
-    def _battery_kw(self, site: Situation, request_kw: float | None, fill: bool) -> float | None:
-        if (state := site.battery) is None:
-            return None
-        if request_kw is None and not fill and not self._policy.runs_between_events:
-            return None
-        return self._controller.decide(
-            site.now.timestamp(), site.load_kw or 0.0, state.soc, state.limits, request_kw, fill
+            usable=() if self._is_switched_off() else usable,
         )
 
     async def _command(self, battery_kw: float | None) -> None:
@@ -248,16 +309,14 @@ class Site:
         if equipment.battery and (driver := equipment.battery_driver):
             action = None if battery_kw is None else functools.partial(driver.set_power, battery_kw + 0.0)
             commands.append(equipment.battery.command(action))
-        for name, done in zip(equipment.loads, await _together(commands), strict=False):
+        for name, done in zip(equipment.loads, await _run_concurrently(commands), strict=False):
             if not done:
                 stages[name] = 0
         parts = [
             f"{name} at stage {stage}" if stage else f"{name} released" for name, stage in stages.items()
         ]
         if equipment.battery:
-            parts.append(
-                f"battery {'released' if battery_kw is None else f'in mode: {self._controller.mode}'}"
-            )
+            parts.append(f"battery {'released' if battery_kw is None else f'in mode: {self._operator.mode}'}")
         if (described := ", ".join(parts)) != self._described:
             self._described = described
             log.info("%s", described)

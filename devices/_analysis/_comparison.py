@@ -1,4 +1,4 @@
-"""A meter file's bill with no battery, with conventional control, and with maximum demand control."""
+"""A meter file's bill with no battery, and under each of the three battery controls."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -18,13 +18,15 @@ from ._tuning import tune_battery
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
 class BatteryComparison:
+    """One load, simulated with no battery and under each control."""
+
     load: MeterSeries
     """The one-minute load that was simulated."""
     runs: Mapping[str, BatteryRun]
-    """Under "none", "conventional" and "demand-control"."""
+    """Under "none", "conventional", "demand-control" and, if it was asked for, "forecast"."""
     policies: Mapping[str, BatteryPolicy]
     tuned_on_simulated_load: bool
-    """Whether the controls were tuned on some of the very time that was simulated."""
+    """Whether the two controls with a target were tuned on some of the very time that was simulated."""
     notes: tuple[str, ...]
     """What was assumed, filled in or tuned: to be shown with the figures."""
 
@@ -38,21 +40,27 @@ def compare_battery_controls(
     model: MinuteModel | None = None,
     target_kw: float | None = None,
     contract_kw: float = 0.0,
+    wear_per_kwh: float = 0.0,
+    with_forecast: bool = False,
     seed: int = 0,
     on_progress: Callable[[float], None] | None = None,
 ) -> BatteryComparison:
-    """Tune each control on `history`, or else on the load itself, and simulate it.
+    """Simulate each control on a load.
+
+    The two with a target are tuned on `history`, or else on the load itself. `with_forecast` adds the
+    strategy "forecast", which learns from what `history` has outside the time simulated, and then as it goes.
 
     Readings longer than a minute get their minutes from `model`. Tuning uses another draw of them.
+    Raises ValueError for less than a day of readings, or readings that do not fall on whole minutes.
     """
     notes: list[str] = []
-    minutes = _minutes(load, tariff, model, seed, notes)
+    minutes = _to_minutes(load, tariff, model, seed, notes)
     if load.time_at(0).utcoffset() != load.start.astimezone(tariff.tz).utcoffset():
         notes.append(
             f"The load's clock is {load.tz}, but the tariff's hours are those of {tariff.tz}. "
             "To move them, extend the tariff in a file that sets timezone."
         )
-    past = _minutes(load if history is None else history, tariff, model, seed + 1, [])
+    past = _to_minutes(load if history is None else history, tariff, model, seed + 1, [])
     tuned = "The reserves were" if target_kw else "The peak reference and the reserves were"
     if hindsight := past.start < minutes.end and minutes.start < past.end:
         what = "the very load" if history is None else "load from the very time"
@@ -68,7 +76,7 @@ def compare_battery_controls(
         )
 
     def part(index: int) -> Callable[[float], None] | None:
-        return on_progress and (lambda done: on_progress((index + done) / 4))
+        return on_progress and (lambda done: on_progress((index + done) / (4 + with_forecast)))
 
     quarters, idle = minutes.resample(QUARTER), np.zeros(len(minutes))
     bill = compute_bill(tariff, quarters.start, quarters.kw, contract_kw=contract_kw)
@@ -77,18 +85,45 @@ def compare_battery_controls(
     }
     policies = {}
     for index, name in enumerate(("conventional", "demand-control")):
-        policy = BatteryPolicy(tariff=tariff, target_kw=target_kw, demand_control=name == "demand-control")
+        policy = BatteryPolicy(
+            tariff=tariff,
+            target_kw=target_kw,
+            wear_per_kwh=wear_per_kwh,
+            demand_control=name == "demand-control",
+        )
         policy = tune_battery(past, limits, policy, contract_kw=contract_kw, on_progress=part(2 * index))
         runs[name] = simulate_battery(
             minutes, limits, policy, contract_kw=contract_kw, on_progress=part(2 * index + 1)
         )
         policies[name] = policy
+    if with_forecast:
+        policy = policies["forecast"] = BatteryPolicy(
+            strategy="forecast", tariff=tariff, wear_per_kwh=wear_per_kwh
+        )
+        learned = _history_to_learn(None if history is None else past, minutes, notes)
+        runs["forecast"] = simulate_battery(
+            minutes, limits, policy, history=learned, contract_kw=contract_kw, on_progress=part(4)
+        )
     return BatteryComparison(
         load=minutes, runs=runs, policies=policies, tuned_on_simulated_load=hindsight, notes=tuple(notes)
     )
 
 
-def _minutes(
+def _history_to_learn(past: MeterSeries | None, load: MeterSeries, notes: list[str]) -> MeterSeries | None:
+    """Return the part of the history that shows the forecast nothing of the time simulated."""
+    if past is not None and past.start < load.end and load.start < past.end:
+        past = past.between(past.start, load.start) if past.start < load.start else None
+    if past is None:
+        notes.append("The strategy forecast began with no history, and learned the load as it passed.")
+    else:
+        first, last = past.time_at(0), past.time_at(len(past) - 1)
+        notes.append(
+            f"The strategy forecast first learned the load from {first:%Y-%m-%d} to {last:%Y-%m-%d}."
+        )
+    return past
+
+
+def _to_minutes(
     load: MeterSeries, tariff: Tariff, model: MinuteModel | None, seed: int, notes: list[str]
 ) -> MeterSeries:
     """Whole quarter hours of one-minute load, with no gaps, on the tariff's clock."""

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from ...market import MeterSeries
 from ...market.tariffs import Bill, Tariff, compute_bill
 from .._control._battery import BatteryController, BatteryPolicy
+from .._control._demand_control import TargetController
+from .._control._forecast_control import ForecastController
 from .._interfaces import BatteryLimits, require
 
 Floats = NDArray[np.float64]
@@ -32,7 +34,8 @@ class BatteryRun:
     """The saving on the bill for each kWh of battery: the paper's equation (14)."""
 
 
-def checked_tariff(load: MeterSeries, policy: BatteryPolicy) -> Tariff:
+def check_inputs(load: MeterSeries, policy: BatteryPolicy) -> Tariff:
+    """Return the policy's tariff. Raises ValueError if there is none, or the load cannot be simulated."""
     require(load.interval == MINUTE, f"the load must be in minutes, not {load.interval}; see market.minutes")
     require(
         len(load) > 0 and len(load) % 15 == 0 and load.start.timestamp() % 900 == 0,
@@ -44,12 +47,14 @@ def checked_tariff(load: MeterSeries, policy: BatteryPolicy) -> Tariff:
     return policy.tariff
 
 
-class Player:
+class LoadReplay:
     """Plays quarter hours to a controller, which at each minute knows only the minutes before it."""
 
-    def __init__(self, load: MeterSeries, limits: BatteryLimits, policy: BatteryPolicy, soc: float) -> None:
+    def __init__(
+        self, load: MeterSeries, limits: BatteryLimits, controller: BatteryController, soc: float
+    ) -> None:
         self.soc = soc
-        self.controller = BatteryController(policy, MINUTE)
+        self.controller = controller
         self._limits, self._start, self._kw = limits, load.start.timestamp(), load.kw
 
     def play(self, quarter: int, *, fill: bool = False) -> Iterator[tuple[float, float]]:
@@ -60,7 +65,7 @@ class Player:
             now = self._start + minute * 60
             power = controller.decide(now, seen, self.soc, limits, None, fill)
             self.soc = limits.soc_after(power, self.soc, 1 / 60)
-            controller.metered(now, now + 60, load - power)
+            controller.count_import(now, now + 60, load - power, load)
             seen = load
             yield power, self.soc
 
@@ -70,15 +75,32 @@ def simulate_battery(
     limits: BatteryLimits,
     policy: BatteryPolicy,
     *,
+    history: MeterSeries | None = None,
     contract_kw: float = 0.0,
     on_progress: Callable[[float], None] | None = None,
 ) -> BatteryRun:
-    """Run a battery, empty at first, beside one-minute load. `on_progress` gets the share that is done."""
-    tariff = checked_tariff(load, policy)
-    player, quarters = Player(load, limits, policy, limits.min_soc), len(load) // 15
+    """Run a battery, empty at first, beside one-minute load. `on_progress` gets the share that is done.
+
+    The strategy "forecast" first learns from `history`, if given, and then from the load as it passes.
+    Raises ValueError if the load is not whole quarter hours of minutes with no gaps, if there is no tariff,
+    or if `history` covers any of the time simulated.
+    """
+    tariff = check_inputs(load, policy)
+    controller: BatteryController
+    if policy.strategy == "forecast":
+        controller = forecaster = ForecastController(policy, MINUTE, contract_kw=contract_kw)
+        if history is not None:
+            require(
+                history.end <= load.start or load.end <= history.start,
+                "the history covers some of the time simulated, which would let the control see ahead",
+            )
+            forecaster.history.learn(history)
+    else:
+        controller = TargetController(policy, MINUTE)
+    replay, quarters = LoadReplay(load, limits, controller, limits.min_soc), len(load) // 15
     trace = np.empty((quarters, 15, 2))
     for quarter in range(quarters):
-        trace[quarter] = list(player.play(quarter))
+        trace[quarter] = list(replay.play(quarter))
         if on_progress and (quarter % 96 == 0 or quarter == quarters - 1):
             on_progress((quarter + 1) / quarters)
     battery_kw, soc = trace.reshape(-1, 2).T

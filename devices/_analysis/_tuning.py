@@ -1,4 +1,7 @@
-"""The peak reference and the reserved capacity that suit a site's past load: the paper's section 3.3."""
+"""The peak reference and the reserved capacity that suit a site's past load.
+
+The terms are those of section 3.3 of Han, Jung and Kang (2021).
+"""
 
 import math
 from collections import defaultdict
@@ -10,9 +13,10 @@ import numpy as np
 
 from ...market import MeterSeries
 from ...market.tariffs import Rate
-from .._control._battery import BatteryPolicy, sale_price
+from .._control._battery import BatteryPolicy
+from .._control._demand_control import TargetController, sale_price
 from .._interfaces import BatteryLimits
-from ._simulation import QUARTER, Floats, Player, checked_tariff
+from ._simulation import MINUTE, QUARTER, Floats, LoadReplay, check_inputs
 
 _COARSE, _FINE = 12, 6
 _CHARGING_H = 13 / 60  # demand control does not charge in a period's first and last minutes
@@ -37,15 +41,20 @@ def tune_battery(
     """The policy with `target_kw` (unless given), `reserve_kwh` and `shaving_kwh` set for one-minute load.
 
     What the worst day drew from a full battery is held back from arbitrage, for as long into the day as it
-    was needed. The target is the one with the least demand charges and lost arbitrage.
+    was needed. The target is the one with the least demand charges and lost arbitrage. The strategy
+    "forecast" needs no tuning, and comes back as it is.
+
+    Raises ValueError if the load is not whole quarter hours of minutes with no gaps, or there is no tariff.
     """
+    if policy.strategy == "forecast":
+        return policy
     search = _Search(load, limits, policy, contract_kw)
     if policy.target_kw is not None:
-        return search.trial(policy.target_kw).policy
+        return search.try_target(policy.target_kw).policy
     trials: list[_Trial] = []
 
     def attempt(target_kw: float) -> _Trial:
-        trials.append(search.trial(min(max(target_kw, 1e-3), policy.max_kw or math.inf)))
+        trials.append(search.try_target(min(max(target_kw, 1e-3), policy.max_kw or math.inf)))
         if on_progress:
             on_progress(len(trials) / (_COARSE + _FINE))
         return min(trials, key=lambda trial: (round(trial.cost, 4), -trial.target_kw))
@@ -70,7 +79,7 @@ class _Search:
         self, load: MeterSeries, limits: BatteryLimits, policy: BatteryPolicy, contract_kw: float
     ) -> None:
         self._load, self._limits, self._contract_kw = load, limits, contract_kw
-        self._tariff = tariff = checked_tariff(load, policy)
+        self._tariff = tariff = check_inputs(load, policy)
         self._policy = replace(policy, reserve_kwh=0.0, shaving_kwh=0.0)
         quarters, kw = replace(load, tz=tariff.tz).resample(QUARTER), load.kw
         self._demand_kw = quarters.kw
@@ -92,9 +101,9 @@ class _Search:
         self.highest_kw = max(unaided) or quarters.peak_kw
         self.lowest_useful_kw = max(0.0, max(min(unaided), self.highest_kw * 0.8) - limits.max_discharge_kw)
 
-    def trial(self, target_kw: float) -> _Trial:
+    def try_target(self, target_kw: float) -> _Trial:
         limits, policy = self._limits, replace(self._policy, target_kw=target_kw)
-        player = Player(self._load, limits, policy, limits.max_soc)
+        replay = LoadReplay(self._load, limits, TargetController(policy, MINUTE), limits.max_soc)
         grid_kw = self._demand_kw.copy()
         # What each quarter hour takes from the store; below zero, the most that it could put back.
         room_kw = np.clip(target_kw - self._demand_kw, 0, limits.max_charge_kw)
@@ -104,16 +113,16 @@ class _Search:
         for quarter, (highest_kw, billed) in enumerate(
             zip(self._highest_kw, self._billed.tolist(), strict=True)
         ):
-            before = player.soc
+            before = replay.soc
             if before >= limits.max_soc - 1e-9 and not (billed and highest_kw > target_kw):
                 continue
-            power_kw, soc = np.array(list(player.play(quarter, fill=True))).T
+            power_kw, soc = np.array(list(replay.play(quarter, fill=True))).T
             grid_kw[quarter] -= power_kw.mean()
             if soc[-1] < before:
                 drawn_kwh[quarter] = (before - soc[-1]) * limits.capacity_kwh
             played.append((quarter, before, min(before, float(soc.min()))))
             extra_kw = np.maximum(
-                power_kw - np.maximum(self._seen_kw[quarter] - player.controller.target_kw, 0), 0
+                power_kw - np.maximum(self._seen_kw[quarter] - replay.controller.target_kw, 0), 0
             )
             control_kwh[self._days[quarter]] += float(extra_kw.sum()) / 60 / limits.discharge_efficiency
 
@@ -132,7 +141,7 @@ class _Search:
         policy = replace(
             policy, reserve_kwh=reserve_kwh, shaving_kwh=tuple(held - reserve_kwh for held in held_kwh)
         )
-        return _Trial(charges - self._arbitrage(held_kwh), target_kw, policy)
+        return _Trial(charges - self._arbitrage_gain(held_kwh), target_kw, policy)
 
     def _carried_kwh(self, drawn_kwh: Floats) -> list[float]:
         """What must be in store at the end of each hour, where one night cannot refill a large battery."""
@@ -142,7 +151,7 @@ class _Search:
             later_kwh = min(max(later_kwh + drawn, 0.0), usable_kwh)
         return carried_kwh
 
-    def _arbitrage(self, held_kwh: Sequence[float]) -> float:
+    def _arbitrage_gain(self, held_kwh: Sequence[float]) -> float:
         """About what the battery earns if it starts each day full and keeps this much at each hour."""
         limits, earned = self._limits, 0.0
         for rates, loads in self._days_alike.items():

@@ -6,7 +6,7 @@ from datetime import timedelta
 from itertools import pairwise
 
 from .._interfaces import Battery, BatteryState, Load, LoadState, Meter, MeterReading, require
-from ._supervision import Supervised
+from ._supervision import SupervisedDevice
 
 
 class Equipment:
@@ -23,20 +23,23 @@ class Equipment:
             _check(name, load)
         spans = {"timeout": timeout, "stale_after": stale_after}
         self.meter_driver, self.battery_driver, self.load_drivers = meter, battery, dict(loads)
-        self.meter: Supervised[MeterReading] | None = None
-        self.battery: Supervised[BatteryState] | None = None
+        self.meter: SupervisedDevice[MeterReading] | None = None
+        self.battery: SupervisedDevice[BatteryState] | None = None
         if meter is not None:
-            self.meter = Supervised("the meter", meter, meter.read, None, **spans)
+            self.meter = SupervisedDevice("the meter", meter, meter.read, None, **spans)
         if battery is not None:
-            self.battery = Supervised("the battery", battery, battery.read, battery.release, **spans)
+            self.battery = SupervisedDevice("the battery", battery, battery.read, battery.release, **spans)
         self.loads = {
-            name: Supervised(name, load, load.read, load.release, **spans) for name, load in loads.items()
+            name: SupervisedDevice(name, load, load.read, load.release, **spans)
+            for name, load in loads.items()
         }
-        self.controlled: list[Supervised[BatteryState] | Supervised[LoadState]] = [*self.loads.values()]
-        self.controlled += [self.battery] if self.battery else []
-        self.all: list[Supervised[MeterReading] | Supervised[BatteryState] | Supervised[LoadState]] = [
-            *self.controlled
+        self.controlled: list[SupervisedDevice[BatteryState] | SupervisedDevice[LoadState]] = [
+            *self.loads.values()
         ]
+        self.controlled += [self.battery] if self.battery else []
+        self.all: list[
+            SupervisedDevice[MeterReading] | SupervisedDevice[BatteryState] | SupervisedDevice[LoadState]
+        ] = [*self.controlled]
         self.all += [self.meter] if self.meter else []
 
 

@@ -9,7 +9,7 @@ from ...ven import Reading, Ven
 from .._interfaces import BatteryState, LoadState, MeterReading
 from ._equipment import Equipment
 from ._shedding import Shedder
-from ._supervision import Supervised
+from ._supervision import SupervisedDevice
 
 _State = TypeVar("_State", MeterReading, BatteryState, LoadState)
 
@@ -27,7 +27,11 @@ def offer_reports(
     prefix = "" if resource is None else f"{resource}-"
 
     def number(
-        r_id: str, device: Supervised[_State], pick: Callable[[_State], float | None], unit: Unit, **more: Any
+        r_id: str,
+        device: SupervisedDevice[_State],
+        pick: Callable[[_State], float | None],
+        unit: Unit,
+        **more: Any,
     ) -> None:
         async def sample() -> float | Reading | None:
             state = await device.read()

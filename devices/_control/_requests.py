@@ -13,11 +13,12 @@ from .._interfaces import require
 
 HOUR = timedelta(hours=1)
 PRICES = (SignalName.ELECTRICITY_PRICE, SignalName.ENERGY_PRICE)
+IMPORT_LIMIT, EXPORT_LIMIT = "x-IMPORT_CAPACITY_LIMIT", "x-EXPORT_CAPACITY_LIMIT"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class EventPolicy:
-    """How a site answers signals."""
+    """How a site answers signals. Raises ValueError for a value out of range."""
 
     price_levels: Sequence[float] = ()
     """The prices of a kWh from which it acts as at SIMPLE level 1, 2 and 3."""
@@ -28,7 +29,7 @@ class EventPolicy:
     positive_delta_reduces: bool = False
     """For a program that sends a LOAD_DISPATCH delta of +50 to mean 50 kW less."""
     min_delivery: float = 1.0
-    """The share of a dispatch that the site must be able to deliver in order to opt in."""
+    """The share of a dispatch that the site must be able to deliver in request to opt in."""
     stagger: timedelta = timedelta(minutes=1)
     """The time from one step of recovery to the next. The first is taken at once."""
     recover_by_stage: bool = False
@@ -49,7 +50,9 @@ class EventPolicy:
         require(self.stagger >= timedelta(0), "stagger must not be negative")
 
 
-class Kind(Enum):
+class RequestKind(Enum):
+    """What a request's value stands for."""
+
     LEVEL = auto()  # 0 to 3
     CHEAP = auto()  # a price at which to charge
     REDUCE_KW = auto()  # negative for more load
@@ -58,45 +61,55 @@ class Kind(Enum):
     CHARGE_KWH = auto()
     CHARGE_CHANGE_KWH = auto()  # from the charge at the interval's start
     CHARGE_SHARE = auto()
+    IMPORT_LIMIT_KW = auto()  # unlike a set point, a limit never raises the load
+    EXPORT_LIMIT_KW = auto()
 
 
-CHARGE_KINDS = (Kind.CHARGE_KWH, Kind.CHARGE_CHANGE_KWH, Kind.CHARGE_SHARE)
-METERED_KINDS = (Kind.LOAD_KW, Kind.LOAD_FACTOR)
+CHARGE_KINDS = (RequestKind.CHARGE_KWH, RequestKind.CHARGE_CHANGE_KWH, RequestKind.CHARGE_SHARE)
+LIMIT_KINDS = (RequestKind.IMPORT_LIMIT_KW, RequestKind.EXPORT_LIMIT_KW)
+METERED_KINDS = (RequestKind.LOAD_KW, RequestKind.LOAD_FACTOR)
 
 
 @dataclass(frozen=True, slots=True)
-class Order:
+class Request:
     """One interval of one signal."""
 
-    kind: Kind
+    kind: RequestKind
     value: float
     start: datetime
     end: datetime
+    price: float | None = None
+    """The price of a kWh that the level stands for."""
+    currency: str | None = None
 
     @property
     def reduces(self) -> bool:
-        if self.kind is Kind.LOAD_FACTOR:
+        if self.kind is RequestKind.LOAD_FACTOR:
             return self.value < 1
-        return self.kind is Kind.LOAD_KW or (self.kind in (Kind.LEVEL, Kind.REDUCE_KW) and self.value > 0)
+        return self.kind is RequestKind.LOAD_KW or (
+            self.kind in (RequestKind.LEVEL, RequestKind.REDUCE_KW) and self.value > 0
+        )
 
     def hours_after(self, moment: datetime) -> float:
         return max(0.0, (self.end - max(self.start, moment)) / HOUR)
 
     def target_soc(self, soc_at_start: float, capacity_kwh: float) -> float:
-        if self.kind is Kind.CHARGE_SHARE:
+        if self.kind is RequestKind.CHARGE_SHARE:
             return self.value
-        return self.value / capacity_kwh + (soc_at_start if self.kind is Kind.CHARGE_CHANGE_KWH else 0.0)
+        return self.value / capacity_kwh + (
+            soc_at_start if self.kind is RequestKind.CHARGE_CHANGE_KWH else 0.0
+        )
 
 
-def orders(
+def read_requests(
     signal: Signal,
     start: datetime,
     end: datetime | None,
     now: datetime,
     policy: EventPolicy,
     tariff: Tariff | None,
-) -> list[Order]:
-    """A signal's intervals that have not ended, as this VEN runs them. No end is taken as an hour from now.
+) -> list[Request]:
+    """Return a signal's intervals that have not ended. An event with no end is taken to last another hour.
 
     Raises ValueError for a value that is no number, or a unit that is not real power or energy.
     """
@@ -107,48 +120,71 @@ def orders(
             until = max(until, max(start, now) + HOUR)
         until = min(until, end or until)
         if until > max(now, start):
-            normal_price = policy.normal_price
-            if normal_price is None and tariff is not None and signal.canonical_name in PRICES:
-                normal_price = float(tariff.rate_at(max(start, now)).price)
-            found.append(Order(*_meaning(signal, interval.value, policy, normal_price), start, until))
+            require(math.isfinite(interval.value), f"{signal.name} has the value {interval.value}")
+            if signal.canonical_name in PRICES:
+                price = _price_per_kwh(signal, interval.value, max(start, now), policy, tariff)
+                currency = signal.unit.symbol if signal.unit and signal.type is SignalType.PRICE else None
+                found.append(Request(*_interpret_price(price, policy), start, until, price, currency))
+            else:
+                found.append(Request(*_interpret_value(signal, interval.value, policy), start, until))
         start = until
     return found
 
 
-def _meaning(
-    signal: Signal, value: float, policy: EventPolicy, normal_price: float | None
-) -> tuple[Kind, float]:
+def _interpret_value(signal: Signal, value: float, policy: EventPolicy) -> tuple[RequestKind, float]:
     def expressed_in(unit: Unit) -> float:
         if signal.unit is None:  # a guess between W and kW could be wrong a thousandfold
             raise ValueError(f"{signal.name} has no unit")
         return signal.unit.convert(value, unit)
 
-    require(math.isfinite(value), f"{signal.name} has the value {value}")
+    if signal.canonical_name in (IMPORT_LIMIT, EXPORT_LIMIT):
+        require(value >= 0, f"{signal.name} is negative")
+        limit_kw = value if signal.unit is None else expressed_in(Unit.KW)  # OpenADR 3 has no W or MW
+        is_import = signal.canonical_name == IMPORT_LIMIT
+        return RequestKind.IMPORT_LIMIT_KW if is_import else RequestKind.EXPORT_LIMIT_KW, limit_kw
     match signal.canonical_name, signal.type:
         case SignalName.SIMPLE, _:
-            return Kind.LEVEL, min(max(value, 0), 3)
+            return RequestKind.LEVEL, min(max(value, 0), 3)
         case SignalName.LOAD_DISPATCH, SignalType.SETPOINT:
-            return Kind.LOAD_KW, expressed_in(Unit.KW)
+            return RequestKind.LOAD_KW, expressed_in(Unit.KW)
         case SignalName.LOAD_DISPATCH, SignalType.DELTA:
-            return Kind.REDUCE_KW, expressed_in(Unit.KW) * (1 if policy.positive_delta_reduces else -1)
+            return RequestKind.REDUCE_KW, expressed_in(Unit.KW) * (1 if policy.positive_delta_reduces else -1)
         case SignalName.LOAD_DISPATCH, SignalType.MULTIPLIER:
-            return (Kind.LEVEL, 0) if value == 1 else (Kind.LOAD_FACTOR, value)
+            return (RequestKind.LEVEL, 0) if value == 1 else (RequestKind.LOAD_FACTOR, value)
         case SignalName.LOAD_DISPATCH, _:
-            return Kind.LEVEL, math.ceil(max(0.0, -value) * 3 / 10)
+            return RequestKind.LEVEL, math.ceil(max(0.0, -value) * 3 / 10)
         case SignalName.CHARGE_STATE, SignalType.MULTIPLIER:
-            return Kind.CHARGE_SHARE, value
+            return RequestKind.CHARGE_SHARE, value
         case SignalName.CHARGE_STATE, kind:
             kwh = expressed_in(Unit.KWH)
-            return Kind.CHARGE_KWH if kind is SignalType.SETPOINT else Kind.CHARGE_CHANGE_KWH, kwh
+            return (
+                RequestKind.CHARGE_KWH if kind is SignalType.SETPOINT else RequestKind.CHARGE_CHANGE_KWH,
+                kwh,
+            )
+    raise ValueError(f"a site does not act on {signal.name}")
 
+
+def _price_per_kwh(
+    signal: Signal, value: float, moment: datetime, policy: EventPolicy, tariff: Tariff | None
+) -> float | None:
+    """Return the whole price, or None for a relative one that nothing depends on and nothing anchors."""
     if (unit := signal.unit) is not None:
-        value = expressed_in(Unit(kind=unit.kind, symbol=unit.symbol, scale=Scale.NONE))
-    if signal.type is not SignalType.PRICE:
-        if normal_price is None:
-            if policy.price_levels or policy.charge_below_price is not None:
-                raise ValueError(f"a {signal.type} needs normal_price or a tariff")
-            return Kind.LEVEL, 0
-        value = normal_price + value if signal.type is SignalType.PRICE_RELATIVE else normal_price * value
-    if policy.charge_below_price is not None and value < policy.charge_below_price:
-        return Kind.CHEAP, value
-    return Kind.LEVEL, sum(value >= threshold for threshold in policy.price_levels)
+        value = unit.convert(value, Unit(kind=unit.kind, symbol=unit.symbol, scale=Scale.NONE))
+    if signal.type is SignalType.PRICE:
+        return value
+    normal_price = policy.normal_price
+    if normal_price is None and tariff is not None:
+        normal_price = float(tariff.rate_at(moment).price)
+    if normal_price is None:
+        if policy.price_levels or policy.charge_below_price is not None:
+            raise ValueError(f"a {signal.type} needs normal_price or a tariff")
+        return None
+    return normal_price + value if signal.type is SignalType.PRICE_RELATIVE else normal_price * value
+
+
+def _interpret_price(price: float | None, policy: EventPolicy) -> tuple[RequestKind, float]:
+    if price is None:
+        return RequestKind.LEVEL, 0
+    if policy.charge_below_price is not None and price < policy.charge_below_price:
+        return RequestKind.CHEAP, price
+    return RequestKind.LEVEL, sum(price >= threshold for threshold in policy.price_levels)

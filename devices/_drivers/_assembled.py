@@ -17,6 +17,7 @@ from .._interfaces import (
     Meter,
     MeterReading,
 )
+from .._log import log
 from ._points import Point
 
 
@@ -26,13 +27,27 @@ class _OfPoints(Device):
     """Changes for as long as the values are fresh. A gateway answers even when its device has gone."""
     _clock: Clock = field(default_factory=Clock, init=False)
     _beat: tuple[float, float] | None = field(default=None, init=False)
+    _warned_of_timer: bool = field(default=False, init=False)
 
     async def open(self, clock: Clock) -> None:
         self._clock, self._beat = clock, None
+        for point in self._points():
+            point.clock = clock
 
     async def close(self) -> None:
-        for link in {point.link for point in vars(self).values() if isinstance(point, Point)}:
+        for link in {point.link for point in self._points()}:
             await link.close()
+
+    def _points(self) -> list[Point]:
+        return [point for point in vars(self).values() if isinstance(point, Point)]
+
+    def _warn_if_no_timer(self, point: Point) -> None:
+        if point.timer_s is None and not self._warned_of_timer:
+            self._warned_of_timer = True
+            log.warning(
+                "%s has no fall-back timer: if this process or the link dies, it keeps its last command",
+                point.key,
+            )
 
     async def _measured_at(self) -> datetime | None:
         if self.heartbeat is None:
@@ -92,7 +107,7 @@ class PointBattery(_OfPoints, Battery):
             soc=await self.soc_percent.read() / 100,
             power_kw=await self.power.read(),
             limits=self.limits,
-            manual_override=bool(await _optional(self.override)) or await self.setpoint.overridden(),
+            manual_override=bool(await _optional(self.override)) or await self.setpoint.is_overridden(),
             measured_at=await self._measured_at(),
         )
 
@@ -105,6 +120,8 @@ class PointBattery(_OfPoints, Battery):
         if self.watchdog is not None:
             self._count = self._count % 255 + 1
             await self.watchdog.write(self._count)
+        else:
+            self._warn_if_no_timer(self.setpoint)
 
     async def release(self) -> None:
         await _release_all((self.setpoint, self.enable, self.watchdog))
@@ -127,12 +144,14 @@ class PointLoad(_OfPoints, Load):
     override: Point | None
     _before: float | None = field(default=None, init=False)
     _written: float | None = field(default=None, init=False)
+    _written_at: float = field(default=-math.inf, init=False)
+    _released_once: bool = field(default=False, init=False)
 
     async def read(self) -> LoadState:
         await self.command.read()  # shows a lost link or a faulty point before an event needs it
         return LoadState(
             temperature_c=await _optional(self.temperature),
-            manual_override=bool(await _optional(self.override)) or await self.command.overridden(),
+            manual_override=bool(await _optional(self.override)) or await self.command.is_overridden(),
             measured_at=await self._measured_at(),
         )
 
@@ -145,10 +164,16 @@ class PointLoad(_OfPoints, Load):
             # A limit cuts an offset short, and never turns it round.
             value = max(min(self.min_value, normal), min(max(self.max_value, normal), normal + value))
         holds = math.isclose(present, value, rel_tol=1e-6, abs_tol=self.command.resolution * 0.501)
-        if value != self._written or not holds:  # needless writes wear out a controller's memory
+        now = self._clock.monotonic()
+        expires = now - self._written_at >= (self.command.timer_s or math.inf) / 3
+        if value != self._written or not holds or expires:  # needless writes wear out a controller's memory
             await self.command.write(value)
-            self._written = value
+            self._written, self._written_at = value, now
+            self._warn_if_no_timer(self.command)
 
     async def release(self) -> None:
+        if self.normal and not self._released_once and self.command.has_lost_original():
+            await self.command.write_unjournalled(await self.normal.read())
         await self.command.release()
         self._before = self._written = None
+        self._released_once = True

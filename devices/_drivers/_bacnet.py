@@ -10,11 +10,15 @@ from pydantic import Field, field_validator
 
 from .._interfaces import DeviceError
 from ._journal import Journal
-from ._points import Point, PointTable, Port, Positive, Table
+from ._points import DeviceProtocol, LinkContext, Point, PointTable, Port, Positive, Table
 
 _OBJECT = re.compile(r"(analog|binary|multi-state)-(input|output|value)[,:](\d{1,7})")
 _MINIMUM_ON_OFF = 6  # the priority that a device keeps for its own timers
 _FAULT, _OVERRIDDEN, _OUT_OF_SERVICE = 1, 2, 3  # bits of Status_Flags
+
+
+class _NotThere(DeviceError):
+    """The device has no such object or property."""
 
 
 class BacnetLinkTable(Table):
@@ -48,13 +52,13 @@ class BacnetPointTable(PointTable):
 
 
 class BacnetLink:
-    """`stacks` holds the site's local endpoints, which links on the same interface and port share."""
+    """One device. Links on the same local interface and port share one endpoint."""
 
-    def __init__(self, table: BacnetLinkTable, stacks: dict[tuple[str, int], Any]) -> None:
+    def __init__(self, table: BacnetLinkTable, context: LinkContext) -> None:
         import bacpypes3  # noqa: F401 (a missing extra must show when the file is loaded)
 
         self.name = f"bacnet://{table.host}:{table.port}"
-        self._table, self._stacks = table, stacks
+        self._table, self._stacks = table, context.shared
         self._route: tuple[str, tuple[str, int]] | None = None
         self._lock = asyncio.Lock()  # small controllers serve one request at a time
 
@@ -88,7 +92,8 @@ class BacnetLink:
                 if isinstance(answer, ErrorRejectAbortNack):
                     raise answer
             except ErrorRejectAbortNack as error:  # not an Exception, so nothing above would catch it
-                raise DeviceError(f"{self.name}: {error} when {what}") from None
+                missing = str(getattr(error, "errorCode", "")) in ("unknown-property", "unknown-object")
+                raise (_NotThere if missing else DeviceError)(f"{self.name}: {error} when {what}") from None
             except OSError as error:
                 self._route = None  # its address may have changed, or ours
                 fault = "no answer" if isinstance(error, TimeoutError) else error.strerror
@@ -140,16 +145,25 @@ class BacnetPoint(Point):
                 raise ValueError(f"{self._object} cannot hold {raw:g}")
 
     async def release(self) -> None:
+        try:
+            await self._priority_array()
+        except _NotThere:
+            return  # it was never written
         await self._link.command(self._object, None, self._priority)
 
-    async def overridden(self) -> bool:
-        # An object without a priority array fails here, and so is never written: it could not be released.
-        slots = list(await self._link.read(self._object, "priority-array"))[: self._priority - 1]
+    async def is_overridden(self) -> bool:
+        slots = (await self._priority_array())[: self._priority - 1]
         above = (slot for number, slot in enumerate(slots, 1) if number != _MINIMUM_ON_OFF)
         return any(slot.null is None for slot in above) or bool((await self._flags())[_OVERRIDDEN])
 
     def restores(self) -> bool:
         return False
+
+    async def _priority_array(self) -> list[Any]:
+        try:
+            return list(await self._link.read(self._object, "priority-array"))
+        except _NotThere as error:
+            raise _NotThere(f"{error}; an object with no priority array is never written") from None
 
     async def _flags(self) -> Any:
         return await self._link.read(self._object, "status-flags")
@@ -161,4 +175,8 @@ class BacnetPoint(Point):
         return float(await self._link.read(self._object, "present-value"))
 
     async def _write(self, raw: float) -> None:
+        await self._priority_array()  # without one, the value could not be relinquished
         await self._link.command(self._object, raw, self._priority)
+
+
+BACNET = DeviceProtocol(BacnetLinkTable, BacnetLink, BacnetPointTable, BacnetPoint)

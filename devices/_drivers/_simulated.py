@@ -64,7 +64,10 @@ class _Simulated(Device):
 
 
 class SimulatedBattery(_Simulated, Battery):
-    """A battery with losses, a C-rate and charge limits. Released, it idles."""
+    """A battery with losses, a C-rate and charge limits. Released, it idles.
+
+    Raises ValueError for a setting out of range, and DeviceError from its methods while `online` is false.
+    """
 
     def __init__(
         self,
@@ -96,11 +99,13 @@ class SimulatedBattery(_Simulated, Battery):
 
     @property
     def soc(self) -> float:
+        """The present state of charge, from 0 to 1."""
         self._catch_up()
         return self._soc
 
     @property
     def power_kw(self) -> float:
+        """The present discharge; negative while it charges."""
         return self.limits.allowed_kw(self.commanded_kw or 0.0, self.soc, 1 / 3600)
 
     async def read(self) -> BatteryState:
@@ -132,6 +137,8 @@ class SimulatedBuilding(_Simulated, Load):
     The room drifts towards `outdoor_c` with `time_constant`. The heat pump draws at most `hvac_kw`, which
     just holds the room `design_difference_c` from the outdoors, and it corrects an error over half an hour.
     It cools, or heats if `heating` is set. Stage n moves the set point by `offsets_c[n - 1]`, to save.
+
+    Raises ValueError for a setting out of range, and DeviceError from its methods while `online` is false.
     """
 
     _CORRECTION_HOURS = 0.5
@@ -170,11 +177,13 @@ class SimulatedBuilding(_Simulated, Load):
 
     @property
     def temperature_c(self) -> float:
+        """The room's present temperature."""
         self._catch_up()
         return self._temperature_c
 
     @property
     def power_kw(self) -> float:
+        """What the heat pump draws now."""
         self._catch_up()
         return self._power_at(self._clock.now())
 
@@ -210,7 +219,10 @@ class SimulatedBuilding(_Simulated, Load):
 
 
 class SimulatedMeter(_Simulated, Meter):
-    """Reads `base_kw` (a number, or a function of the time) plus what the simulated `devices` draw."""
+    """Reads `base_kw` (a number, or a function of the time) plus what the simulated `devices` draw.
+
+    `read` raises DeviceError while `online` is false.
+    """
 
     counts_energy = True
 

@@ -1,11 +1,11 @@
 """Finding and reading SunSpec models in a Modbus device."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from .._interfaces import DeviceError
-from ._modbus import ModbusLink, Refused, from_registers, to_registers, width
+from ._modbus import MOST_REGISTERS, ModbusLink, Refused, from_registers, to_registers, width
 
 _MARKER = [0x5375, 0x6E53]  # "SunS"
 _BASES = (40000, 0, 50000)
@@ -21,8 +21,8 @@ class Field(NamedTuple):
     scale_factor: int | None = None
 
 
-_INVERTER = {"W": Field(14, "int16", 15)}
-_FLOAT_INVERTER = {"W": Field(22, "float32")}
+_INVERTER = {"W": Field(14, "int16", 15), "St": Field(38), "Evt1": Field(40, "uint32")}
+_FLOAT_INVERTER = {"W": Field(22, "float32"), "St": Field(48), "Evt1": Field(50, "uint32")}
 _METER = {
     "W": Field(18, "int16", 22),
     "TotWhExp": Field(38, "uint32", 54),
@@ -45,13 +45,21 @@ MODELS: dict[int, dict[str, Field]] = {
         "StorCtl_Mod": Field(5),
         "MinRsvPct": Field(7, "uint16", 21),
         "ChaState": Field(8, "uint16", 22),
+        "ChaSt": Field(11),
         "OutWRte": Field(12, "int16", 25),
         "InWRte": Field(13, "int16", 25),
         "InOutWRte_RvrtTms": Field(15),
     },
+    160: {"DCW_SF": Field(4, "int16"), "N": Field(8)},
     **dict.fromkeys((201, 202, 203, 204), _METER),
     **dict.fromkeys((211, 212, 213, 214), _FLOAT_METER),
-    701: {"W": Field(10, "int16", 116)},
+    701: {
+        "St": Field(3),
+        "InvSt": Field(4),
+        "ConnSt": Field(5),
+        "Alrm": Field(6, "uint32"),
+        "W": Field(10, "int16", 116),
+    },
     702: {
         "WMaxRtg": Field(2, "uint16", 45),
         "WChaRteMaxRtg": Field(10, "uint16", 45),
@@ -67,7 +75,8 @@ MODELS: dict[int, dict[str, Field]] = {
         "WSetEnaRvrt": Field(30),
         "WSetRvrtTms": Field(31, "uint32"),
     },
-    713: {"WHRtg": Field(2, "uint16", 7), "SoC": Field(4, "uint16", 8)},
+    713: {"WHRtg": Field(2, "uint16", 7), "SoC": Field(4, "uint16", 8), "Sta": Field(6)},
+    715: {"LocRemCtl": Field(2), "DERHb": Field(3, "uint32"), "OpCtl": Field(8)},
     802: {
         "WHRtg": Field(3, "uint16", 53),
         "WChaRteMax": Field(4, "uint16", 54),
@@ -77,12 +86,29 @@ MODELS: dict[int, dict[str, Field]] = {
         "SocRsvMax": Field(9, "uint16", 56),
         "SoCRsvMin": Field(10, "uint16", 56),
         "SoC": Field(11, "uint16", 56),
+        "ChaSt": Field(16),
         "LocRemCtl": Field(17),
+        "Hb": Field(18),
+        "State": Field(22),
+        "Evt1": Field(26, "uint32"),
         "V": Field(34, "uint16", 59),
         "AChaMax": Field(45, "uint16", 62),
         "ADisChaMax": Field(46, "uint16", 62),
+        "W": Field(47, "int16", 63),
+        "ReqInvState": Field(48),
     },
 }
+
+# Model 160 ends in one block for each DC input. The offsets of a block's points count from its start.
+FIRST_MODULE, MODULE_LENGTH = 10, 20
+MODULE_LABEL, MODULE_POWER = slice(1, 9), 11
+
+
+class Module(NamedTuple):
+    """One DC input of model 160: a solar string, or one direction of a battery."""
+
+    label: str
+    watts: float | None
 
 
 class Model:
@@ -96,17 +122,36 @@ class Model:
         """A point's value, or None if the device does not implement it."""
         field = MODELS[self.id][name]
         raw, factor = self._raw(field.offset, field.kind), self._factor(field)
+        if (self.id, name, raw, factor) == (802, "W", -1, 0.1):
+            return None  # both hold 0xFFFF, the sentinel of an unsigned point
         return None if raw is None or factor is None else raw * factor
 
-    async def set(self, **values: float) -> None:
-        """Write points that follow each other, in one request. Rounding is towards zero."""
+    def modules(self) -> list[Module]:
+        """Model 160's DC inputs, in order."""
+        found, factor = [], self._factor(Field(0, scale_factor=MODELS[160]["DCW_SF"].offset))
+        for start in range(FIRST_MODULE, len(self._registers) - MODULE_POWER, MODULE_LENGTH):
+            text = b"".join(each.to_bytes(2) for each in self._registers[start:][MODULE_LABEL])
+            raw = self._raw(start + MODULE_POWER, "uint16")
+            watts = None if raw is None or factor is None else raw * factor
+            found.append(Module(text.partition(b"\0")[0].decode("ascii", "ignore").strip(), watts))
+        return found[: int(self.get("N") or len(found))]
+
+    async def update(self, values: Mapping[str, float], *, always: bool = False) -> None:
+        """Write points that follow each other in one request, unless they hold these values already.
+
+        Rounding is towards zero.
+        """
         fields = MODELS[self.id]
         registers: list[int] = []
         for name, value in values.items():
             if (factor := self._factor(fields[name])) is None:
                 raise DeviceError(f"{self._link.name}: model {self.id} has no scale factor for {name}")
             registers += to_registers(fields[name].kind, math.trunc(round(value / factor, 6)))
-        await self._link.write(self._unit_id, self._address + fields[next(iter(values))].offset, registers)
+        start = fields[next(iter(values))].offset
+        place = slice(start, start + len(registers))
+        if always or self._registers[place] != registers:
+            await self._link.write(self._unit_id, self._address + start, registers)
+            self._registers[place] = registers
 
     def _factor(self, field: Field) -> float | None:
         exponent = 0 if field.scale_factor is None else self._raw(field.scale_factor, "int16")
@@ -124,7 +169,8 @@ class SunSpecMap:
 
     def __init__(self, link: ModbusLink, unit_id: int | None) -> None:
         self.link = link
-        self._unit_id = link.unit_id if unit_id is None else unit_id
+        self._unit_id = link.unit_id if unit_id is None else link.check_unit(unit_id)
+        self.name = f"{link.name}/{self._unit_id}"
         self._places: dict[int, tuple[int, int]] = {}
 
     def missing(self, what: str) -> DeviceError:
@@ -145,10 +191,27 @@ class SunSpecMap:
         needed = max(
             max(f.offset + width(f.kind), (f.scale_factor or 0) + 1) for f in MODELS[number].values()
         )
-        registers = await self.link.read(self._unit_id, address, min(needed, length + 2))
+        count = length + 2 if number == 160 else min(needed, length + 2)
+        registers = await self.link.read(self._unit_id, address, min(count, MOST_REGISTERS))
+        if count > MOST_REGISTERS:  # over five DC inputs
+            registers = await self._read_rest(address, count, registers)
         if registers[0] != number:
             raise DeviceError(f"{self.link.name}: model {number} is no longer at {address}")
         return Model(self.link, self._unit_id, address, registers)
+
+    async def _read_rest(self, address: int, count: int, head: list[int]) -> list[int]:
+        """Read on to the end of model 160, and again if its scale factor has changed meanwhile."""
+        factor_at = MODELS[160]["DCW_SF"].offset
+        for _ in range(3):
+            registers = list(head)
+            while left := count - len(registers):
+                registers += await self.link.read(
+                    self._unit_id, address + len(registers), min(left, MOST_REGISTERS)
+                )
+            head = await self.link.read(self._unit_id, address, MOST_REGISTERS)
+            if head[factor_at] == registers[factor_at]:
+                return registers
+        raise DeviceError(f"{self.name}: the scale factor of model 160 changes with every request")
 
     async def _discover(self) -> dict[int, tuple[int, int]]:
         for base in _BASES:

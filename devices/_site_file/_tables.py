@@ -2,10 +2,11 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from .._drivers._modbus import UnitId
 from .._drivers._points import Positive, Table
+from .._drivers._sunspec_status import ALARM_NAMES
 
 Raw = dict[str, Any]
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -40,9 +41,11 @@ class SiteTable(Table):
     timeout_seconds: Seconds | None = None
     journal: str | None = None
     peaks_file: str | None = None
+    history_file: str | None = None
 
 
 class ControlTable(Table):
+    strategy: str | None = None
     target_kw: float | None = None
     demand_control: bool | None = None
     max_kw: float | None = None
@@ -76,6 +79,8 @@ class SiteFile(Table):
     loads: dict[str, Raw] = Field(default_factory=dict)
     control: ControlTable = ControlTable()
     events: EventsTable = EventsTable()
+    modbus_server: Raw | None = None
+    mqtt: Raw | None = None
 
 
 class LimitsTable(Table):
@@ -148,6 +153,7 @@ class SunSpecMeterTable(Table):
     link: str
     unit_id: UnitId | None = None
     invert: bool = False
+    reversed_ct: bool = False
 
 
 class SunSpecBatteryTable(LimitsTable):
@@ -156,6 +162,19 @@ class SunSpecBatteryTable(LimitsTable):
     control_model: Literal[124, 704] | None = None
     revert_seconds: Annotated[int, Field(ge=1, le=65534)] | None = None
     power_kw: Raw | None = None
+    storage_modules: (
+        Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=2, max_length=2)] | None
+    ) = None
+    ignore_alarms: list[str] = Field(default_factory=list)
+
+    @field_validator("ignore_alarms")
+    @classmethod
+    def _are_alarms(cls, names: list[str]) -> list[str]:
+        if unknown := set(names) - ALARM_NAMES:
+            raise ValueError(
+                f"{min(unknown)!r} is no SunSpec alarm; give its name as the log does, such as CABINET_OPEN"
+            )
+        return names
 
 
 class SimulatedMeterTable(Table):

@@ -27,15 +27,18 @@ def simulate(*arguments):
     return CliRunner().invoke(main, ["battery", "simulate", *arguments])
 
 
-def test_it_compares_three_strategies_says_what_was_tuned_and_draws(write, tmp_path):
+def test_it_compares_the_strategies_says_what_was_tuned_and_draws(write, tmp_path):
     result = simulate(write(missing=(5, 6)), *TARIFF, "--json", "--plot", str(tmp_path / "plot.png"))
     assert result.exit_code == 0, result.output
     document = json.loads(result.stdout)
-    assert list(document["strategies"]) == ["none", "conventional", "demand-control"]
-    none, conventional, controlled = document["strategies"].values()
+    assert list(document["strategies"]) == ["none", "conventional", "demand-control", "forecast"]
+    none, conventional, controlled, forecast = document["strategies"].values()
     assert (document["capacity_kwh"], none["peak_kw"], none["benefit_per_kwh"]) == (60, 600, 0)
     assert 540 <= controlled["peak_kw"] < 555
     assert conventional["bill"] < none["bill"]
+    assert forecast["discharged_kwh"] > 0
+    assert "target_kw" not in forecast
+    assert "began with no history" in result.stderr
     assert controlled["benefit_per_kwh"] == pytest.approx((none["bill"] - controlled["bill"]) / 60, abs=0.01)
     assert document["tuned_on_simulated_load"]
     assert "2 of 192 readings were missing" in result.stderr
@@ -48,6 +51,7 @@ def test_it_tunes_on_another_file_and_trains_on_minutes(write):
     document = json.loads(simulate(write(), *TARIFF, *more, "--capacity-kwh", "50", "--json").stdout)
     assert not document["tuned_on_simulated_load"]
     assert document["strategies"]["demand-control"]["target_kw"] > 600
+    assert "forecast first learned the load from 2017-07-03" in " ".join(document["notes"])
 
 
 @pytest.mark.parametrize(("tune_year", "hindsight"), [("2017", False), ("2018", True)])

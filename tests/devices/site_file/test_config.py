@@ -106,7 +106,7 @@ async def test_the_simulated_example_runs(rig):
         (OBIX + "ca = 'none.pem'", "links.a: ca: cannot load"),
         (
             OBIX + METER + "power_kw.href = 'http://127.0.0.1:2/p'",
-            "meter.power_kw: 'http://127.0.0.1:2/p' leads away",
+            "meter.power_kw: href 'http://127.0.0.1:2/p' is not on the link's server",
         ),
         ("[battery]\ndriver = 'simulated'\ncapacity_kwh = 10", "control.allow_export: must be true"),
         ("[control]\ntarget_kw = 100", "control.target_kw: needs a battery and a meter"),
