@@ -2,17 +2,19 @@
 
 from ._accounts import Session
 from ._integrations._upstream import UpstreamVen
-from ._metering._ingest import (
+from ._model._access import Caller, Forbidden, Invalid
+from ._model._meter_data import (
     BaselineQuery,
     MeterData,
     MeterFileImport,
+    MeterFlag,
     MeterImport,
     MeterQuery,
+    MeterReview,
     MeterValue,
     SiteBaseline,
     SiteBaselinePeriod,
 )
-from ._model._access import Caller, Forbidden, Invalid
 from ._model._parties import (
     AuditEntry,
     Contract,
@@ -63,7 +65,7 @@ from ._model._wholesale import (
     WholesaleStep,
     WholesaleSystem,
 )
-from ._portfolio._service import SiteImport
+from ._portfolio._sites import SiteImport
 from ._trading import Trading
 
 __all__ = [
@@ -87,8 +89,10 @@ __all__ = [
     "Invalid",
     "MeterData",
     "MeterFileImport",
+    "MeterFlag",
     "MeterImport",
     "MeterQuery",
+    "MeterReview",
     "MeterValue",
     "NewAuction",
     "NewBid",

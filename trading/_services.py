@@ -4,7 +4,7 @@ from ._accounts import Accounts
 from ._dispatch._orders import Orders
 from ._integrations._cim import Cim
 from ._integrations._outbox import Outbox
-from ._metering._ingest import Metering
+from ._metering._service import Metering
 from ._portfolio._service import Portfolio
 from ._programs._forward import ForwardMarket
 from ._programs._spot import SpotMarket
@@ -19,8 +19,8 @@ class Services:
     def __init__(self, context: Context) -> None:
         self._context = context
         self.settings = context.settings
-        self.portfolio = Portfolio(context)
         self.metering = Metering(context)
+        self.portfolio = Portfolio(context, self.metering._intake.look_for_backfills)
         self.spot = SpotMarket(context)
         self.forward = ForwardMarket(context)
         self.wholesale = WholesaleMarket(context)

@@ -7,6 +7,7 @@ from . import (
     _auctions,
     _events,
     _fleet,
+    _meter_data,
     _orders,
     _portfolio,
     _programs,
@@ -33,5 +34,6 @@ def add_console(api: OperatorApi, trading: Services, context: Context) -> None:
         _users,
         _portfolio,
         _site_forms,
+        _meter_data,
     ):
         pages.add_pages(console)

@@ -11,7 +11,7 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
-from .._metering._ingest import MeterData, SiteBaseline
+from .._model._meter_data import MeterData, SiteBaseline
 from .._model._slots import SLOTS_PER_HOUR
 from .._model._trades import Block, CurvePoint, Figures, PeriodResult
 from ._templates import number
@@ -105,18 +105,29 @@ def delivery_chart(slots: Sequence[Figures], zone: ZoneInfo, now: datetime, enou
     return chart
 
 
-def day_chart(meter: MeterData, baseline: SiteBaseline, zone: ZoneInfo, now: datetime) -> Chart:
-    """A site's load through a day, and its baseline over part of it."""
+def day_chart(meter: MeterData, baseline: SiteBaseline | None, zone: ZoneInfo, now: datetime) -> Chart:
+    """A site's load through a day, with what is estimated or in doubt, and its baseline over part of it."""
     interval = timedelta(minutes=meter.minutes)
-    load = [_power(each.start, each.start + interval, each.kwh) for each in meter.values]
-    usual = [_power(each.start, each.end, each.baseline_kwh) for each in baseline.periods]
+    load, suspect, earlier = (
+        [_power(each.start, each.start + interval, getattr(each, name)) for each in meter.values]
+        for name in ("kwh", "suspect_kwh", "earlier_kwh")
+    )
+    usual = [_power(each.start, each.end, each.baseline_kwh) for each in baseline.periods] if baseline else []
     start, end = meter.values[0].start, meter.values[-1].start + interval
-    chart = _over_time("Load and baseline", start, end, [*load, *usual], zone, now)
+    steps = [*load, *usual, *earlier]
+    # A spike a thousand times the load would flatten all else, so it runs off the top.
+    reach = 2 * max((abs(kw) for _, _, kw in steps if kw), default=math.inf)
+    suspect = [(low, high, kw and min(max(kw, -reach), reach)) for low, high, kw in suspect]
+    chart = _over_time("Load and baseline" if baseline else "Load", start, end, [*steps, *suspect], zone, now)
     chart.area("used", "", ((low, high, 0, kw) for low, high, kw in load if kw is not None))
+    for css, name, quality in (("partial", "Estimated", "estimated"), ("short", "Suspect", "suspect")):
+        spans = (step for step, each in zip(load, meter.values, strict=True) if each.quality == quality)
+        chart.area(css, name, ((low, high, *chart.y_range) for low, high, _ in spans))
+    chart.line("asked", "Not in use", [*suspect, *earlier])
     chart.line("load", "Load", load)
     chart.line("baseline", "Baseline", usual)
     for each, (low, high, kw) in zip(meter.values, load, strict=True):
-        chart.tip(low, high, f"{each.start.astimezone(zone):%H:%M}  load {number(kw, 1)} kW")
+        chart.tip(low, high, f"{each.start.astimezone(zone):%H:%M}  load {number(kw, 1)} kW, {each.quality}")
     return chart
 
 

@@ -1,11 +1,10 @@
-"""The operator's forms for sites: their details, their files and their contracts."""
+"""The operator's forms for sites: their details and their contracts."""
 
-from typing import Any, get_args
+from typing import Literal, get_args
 
 from aiohttp import web
 
 from ...market import preset_names
-from .._metering._ingest import LARGEST_METER_FILE
 from .._model._parties import NewContract, SignalName, Site
 from ._forms import MOST_CHOICES, Form
 from ._request import PageRequest, Redirect
@@ -13,12 +12,12 @@ from ._server import Console
 from ._templates import path
 
 _SIGNALS = get_args(SignalName)
+_DECIMAL_MARKS: dict[str | None, Literal[".", ","]] = {".": ".", ",": ","}
 _LARGEST_SITE_FILE = 8 * 2**20
-_METER_OPTIONS = ("tz", "unit", "stamp", "column", "date_order", "sheet")
 
 
 def add_pages(console: Console) -> None:
-    trading, portfolio, rulebook = console.trading, console.trading.portfolio, console.rulebook
+    portfolio, rulebook = console.trading.portfolio, console.rulebook
 
     @console.page("/new-site", operators_only=True)
     async def draft(request: PageRequest) -> web.Response:
@@ -37,6 +36,7 @@ def add_pages(console: Console) -> None:
     async def redraft(request: PageRequest) -> web.Response:
         site = await portfolio.site(request.caller, request["id"])
         values = site.model_dump(exclude={"signals"}) | dict.fromkeys(site.signals, True)
+        values["net_metered"] = {True: "yes", False: "no", None: None}[site.net_metered]
         form = request.form(path("sites", site.id, "edit"), values)
         return request.page("site_form", site=site, form=form, signals=_SIGNALS)
 
@@ -52,26 +52,15 @@ def add_pages(console: Console) -> None:
 
     @console.action("/site-import", site_file, operators_only=True, largest_file=_LARGEST_SITE_FILE)
     async def import_sites(request: PageRequest, form: Form) -> Redirect:
-        done = await portfolio.import_sites(request.caller, form.upload(), key=form.key)
+        decimal = _DECIMAL_MARKS.get(form.text("decimal"))
+        done = await portfolio.import_sites(request.caller, form.upload(), decimal=decimal, key=form.key)
         counts = (
             f"{done.sites_added}. Customers added: {done.customers_added}. Unchanged: {done.sites_unchanged}"
         )
-        return Redirect("/sites", f"Sites added: {counts}.")
-
-    @console.page("/sites/{id}/upload", operators_only=True)
-    async def meter_file(request: PageRequest) -> web.Response:
-        site = await portfolio.site(request.caller, request["id"])
-        return request.page(
-            "meter_import", site=site, form=request.form(path("sites", site.id, "upload")), done=None
+        return Redirect(
+            "/sites",
+            ". ".join([f"Sites added: {counts}", *(note[0].upper() + note[1:] for note in done.notes)]) + ".",
         )
-
-    @console.action("/sites/{id}/upload", meter_file, operators_only=True, largest_file=LARGEST_METER_FILE)
-    async def import_meter(request: PageRequest, form: Form) -> web.Response:
-        site = await portfolio.site(request.caller, request["id"])
-        options: dict[str, Any] = {name: form.text(name) for name in _METER_OPTIONS}
-        options |= {name: form.flag(name) or None for name in ("register", "skip_bad_rows")}
-        done = await trading.metering.import_file(request.caller, site.id, form.upload(), **options)
-        return request.page("meter_import", site=site, form=request.form(form.action), done=done)
 
     @console.page("/sites/{id}/contract", operators_only=True)
     async def terms(request: PageRequest) -> web.Response:
@@ -101,6 +90,7 @@ def add_pages(console: Console) -> None:
             start=form.day("start"),
             end=form.day("end"),
             capacity_kw=form.number("capacity_kw", required=True),
+            reference_kw=form.number("reference_kw"),
             share=form.digits("share", required=True),
             **{name: form.flag(name) for name in ("direct_control", "same_day_adjustment")},
             **{
@@ -133,5 +123,5 @@ def _read_site(form: Form, id: str | None, customer_id: str | None) -> Site:
         capacity_kw=form.number("capacity_kw", required=True),
         signals=signals or None,
         **{name: form.text(name, required=True) for name in ("name", "ven_id", "meter_point")},
-        **{name: form.text(name) for name in ("ven_resource_id", "meter_kind")},
+        **{name: form.text(name) for name in ("ven_resource_id", "meter_kind", "net_metered")},
     )

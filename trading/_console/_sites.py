@@ -6,13 +6,14 @@ from typing import get_args
 from aiohttp import web
 
 from ...market import preset_names
-from .._metering._ingest import BaselineQuery, MeterQuery, SiteBaseline
+from .._model._meter_data import BaselineQuery, MeterQuery, SiteBaseline
 from .._model._trades import OrderKind
 from ._charts import day_chart
 from ._request import PAGE_SIZE, PageRequest
 from ._server import Console
 
 _DAY = timedelta(days=1)
+_LATEST = 5
 
 
 def add_pages(console: Console) -> None:
@@ -46,11 +47,17 @@ def add_pages(console: Console) -> None:
                 meter = await trading.metering.data(caller, site.id, whole_day)
                 baseline = await trading.metering.baseline(caller, site.id, query)
                 chart = day_chart(meter, baseline, request.zone, request.now)
+        flags = imports = None
+        if caller.is_operator:
+            flags = await trading.metering.flags(caller, site_id=site.id, status="open", limit=_LATEST)
+            imports = await trading.metering.imports(caller, site_id=site.id, limit=_LATEST)
         response = request.page(
             "site",
             site=site,
             customer=await trading.portfolio.customer(caller, site.customer_id),
             contracts=await trading.portfolio.contracts(caller, site_id=site.id),
+            flags=flags,
+            imports=imports,
             filters=filters,
             methods=preset_names("baseline"),
             kinds=get_args(OrderKind),

@@ -10,9 +10,10 @@ from lxml import etree
 from ...schemas import DecodeError, parse, parse_duration
 from ...vtn import Conflict
 from .._dispatch._orders import Instruction, Orders
-from .._metering._ingest import Metering, MeterQuery
+from .._metering._service import Metering
 from .._model._access import Caller, Invalid
 from .._model._fields import is_printable
+from .._model._meter_data import MeterQuery
 from .._model._slots import SLOT, SLOT_SECONDS
 from .._model._trades import Block, Order
 from .._store._context import Context

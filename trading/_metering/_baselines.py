@@ -1,6 +1,6 @@
 """Measures many sites over one span: their baselines, their load, and the doubts about either."""
 
-import itertools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
@@ -12,11 +12,13 @@ import sqlalchemy as sa
 from ...market import (
     Baseline,
     BaselineMethod,
-    Calendar,
+    DirectMeasure,
     MeterSeries,
     SameDayAdjustment,
     XOfY,
     baseline,
+    days_read,
+    hours_read,
     load_method,
 )
 from .._model._parties import Contract
@@ -53,6 +55,7 @@ class Measurement:
     result: Baseline
     baseline: Values
     load: Values
+    """Where the meter is a battery's or a generator's, its output as a negative load."""
     quality: Marks
     days_needed: int
     days_found: int
@@ -114,8 +117,8 @@ class StoredMeasurements:
         rules = self._rulebook.rules
         return stored.resolve(
             [(slot_of(self._start), slot_from(self._end))],
-            short_gap=timedelta(minutes=getattr(rules, "short_gap_minutes", 15)) // SLOT,
-            long_gap=LONGEST_LINE if getattr(rules, "gaps", "zero") == "estimate" else 0,
+            short_gap=timedelta(minutes=rules.short_gap_minutes) // SLOT,
+            long_gap=LONGEST_LINE if rules.gaps == "estimate" else 0,
             revisions=revisions,
         )
 
@@ -127,22 +130,22 @@ class StoredMeasurements:
         result = self._baseline(site_id, origin, kwh)
         usual, quality = spread(result, first, last), loads.quality[row, span].copy()
         load = kwh[first - origin : last - origin]
-        if (
-            getattr(self._rulebook.rules, "gaps", "zero") == "estimate"
-            and (unknown := np.isnan(load) & ~np.isnan(usual)).any()
-        ):
+        if self._rulebook.rules.gaps == "estimate" and (unknown := np.isnan(load) & ~np.isnan(usual)).any():
             # Across a gap that is too long for a line, the site is taken to have run as usual.
-            load[unknown] = usual[unknown]
+            load[unknown] = usual[unknown] * result.meter_sign
             quality[unknown & (quality == Quality.MISSING)] = Quality.ESTIMATED
             result = self._baseline(site_id, origin, kwh)
-        method = self._plans[site_id][0].method
-        needed = method.of if isinstance(method, XOfY) else 0
-        found = min(
-            len(period.days_used) + sum(why.startswith("among") for why in period.days_dropped.values())
-            for period in result.periods
-        )
+        method, contract = self._plans[site_id][0].method, self._contracts[site_id]
         doubts = self._find_doubts(loads, site_id, result, span)
-        return Measurement(result, usual, load.copy(), quality, needed, found, tuple(doubts))
+        if (
+            isinstance(method, DirectMeasure)
+            and result.meter_sign > 0
+            and not (contract and contract.reference_kw)
+        ):
+            text = f"{site_id}: {method.name} needs the contract's reference_kw, and it has none"
+            doubts.append(Doubt("missing-data", text, self._start, self._end))
+        needed, found = _count_days(method, result)
+        return Measurement(result, usual, load * result.meter_sign, quality, needed, found, tuple(doubts))
 
     def _baseline(self, site_id: str, first: int, kwh: Values) -> Baseline:
         rulebook, contract, plan = self._rulebook, self._contracts[site_id], self._plans[site_id][0]
@@ -160,6 +163,7 @@ class StoredMeasurements:
                 first_event=first_event,
                 abnormal_days=contract.abnormal_days if contract else None,
                 period=rulebook.period,
+                reference_kw=(contract and contract.reference_kw) or 0.0,
             )
 
         earlier = plan.terms.earlier_call
@@ -171,7 +175,7 @@ class StoredMeasurements:
         return result
 
     def _find_doubts(self, loads: Loads, site_id: str, result: Baseline, span: slice) -> list[Doubt]:
-        row, holds_gaps = loads.row(site_id), getattr(self._rulebook.rules, "gaps", "zero") == "hold"
+        row, holds_gaps = loads.row(site_id), self._rulebook.rules.gaps == "hold"
         suspect, missing = (loads.quality[row] == each for each in (Quality.SUSPECT, Quality.MISSING))
         if not suspect.any() and not (holds_gaps and missing.any()):
             return []
@@ -280,7 +284,8 @@ def spread(result: Baseline, first: int, last: int) -> Values:
 def _make_plans(rulebook: Rulebook, terms: _Terms, start: datetime, end: datetime) -> list[_Plan]:
     """Return a plan for each call of `market.baseline` that the site needs."""
     method, zone = load_method(terms.method_name), rulebook.zone
-    adjustment = SameDayAdjustment() if terms.adjusts else None
+    has_its_own = isinstance(method, XOfY) and method.adjustment is not None
+    adjustment = SameDayAdjustment() if terms.adjusts and not has_its_own else None
     before, after = hours_read(method, adjustment)
     if not (before or after):  # with no adjustment, there is none to take over from an earlier event
         terms = replace(terms, earlier_call=None)
@@ -315,11 +320,14 @@ def _raises_reduction(revised: Measurement, unrevised: Measurement) -> bool:
     return any(new.reduction_kwh > old.reduction_kwh + 1e-6 for new, old in periods)
 
 
-def days_read(method: BaselineMethod, day: date, calendar: Calendar, exclude: frozenset[date]) -> list[date]:
-    earlier = (day - n * _DAY for n in itertools.count(1))
-    alike = (each for each in earlier if calendar.is_workday(each) == calendar.is_workday(day))
-    return list(itertools.islice((each for each in alike if each not in exclude), method.look_back))
-
-
-def hours_read(method: BaselineMethod, adjustment: SameDayAdjustment | None) -> tuple[timedelta, timedelta]:
-    return (adjustment.gap + adjustment.window if adjustment else timedelta(0)), timedelta(0)
+def _count_days(method: BaselineMethod, result: Baseline) -> tuple[int, int]:
+    """Return the reference days that the baseline needs, and the fewest that any of its periods has."""
+    if isinstance(method, DirectMeasure):
+        return 0, 0
+    # Only the notes tell a shortage apart from a method's own screening and its rules for weekends.
+    matches = (re.search(r"has only (\d+) of (?:the )?(\d+) reference days", note) for note in result.notes)
+    usual = method.of if isinstance(method, XOfY) else 1
+    found, needed = min(
+        ((int(match[1]), int(match[2])) for match in matches if match), default=(usual, usual)
+    )
+    return needed, 0 if any("has no reference day" in note for note in result.notes) else found

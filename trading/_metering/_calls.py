@@ -1,7 +1,7 @@
 """When sites were asked to reduce. Such a day is no reference day, and its low load is no surprise."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from datetime import date, datetime, timedelta
 
 import sqlalchemy as sa
@@ -43,3 +43,25 @@ def called_days(rulebook: Rulebook, calls: Iterable[Call]) -> dict[date, Call]:
         for start, until in sorted(calls, reverse=True)
         for moment in (start, until - SLOT)
     }
+
+
+def read_called_days(
+    connection: sa.Connection, rulebook: Rulebook, site_id: str, before: datetime
+) -> list[date]:
+    """Return the days on which one site was asked to reduce, in the year before `before`."""
+    calls = read_calls(connection, [site_id], before - BASELINES_REACH, before)
+    return list(called_days(rulebook, calls.get(site_id, ())))
+
+
+def read_expected_lows(
+    connection: sa.Connection, site_ids: Collection[str], since: datetime, until: datetime
+) -> dict[str, list[Call]]:
+    """Return when each site had a reason to cut its load: a call, or a day of bidding at market prices."""
+    bids, days = db.wholesale_bids.c, db.wholesale_days.c
+    traded = sa.select(bids.site_id, days.start, days.end).where(
+        bids.day_id == days.id, db.among(bids.site_id, site_ids), days.start < until, days.end > since
+    )
+    spans = read_calls(connection, site_ids, since, until)
+    for site_id, start, end in connection.execute(traded):
+        spans.setdefault(site_id, []).append((start, end))
+    return spans

@@ -1,381 +1,271 @@
-"""Turns the VTN's readings, and meter files, into each site's series."""
+"""Follows the VTN's readings, and takes those of the sites' meter points into their series.
+
+The VENs are divided into shards, each with its own cursor. A batch commits together with its cursors, and
+only if nobody has moved them since they were read. So each reading takes effect once, whichever nodes try,
+and the leases by which busy nodes divide the shards only keep them from wasting effort.
+"""
 
 import asyncio
-import itertools
-import logging
-import math
+import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from datetime import date, datetime, timedelta
-from typing import Any, Literal
+from collections.abc import Collection, Mapping, Sequence
+from datetime import datetime, timedelta
 
-import numpy as np
 import sqlalchemy as sa
-from numpy.typing import NDArray
 
-from ...market import MeterFileError, MeterSeries, inspect_meter, load_method
-from ...vtn import NotFound, Reading
-from .._model._access import SYSTEM, Caller, Invalid
-from .._model._fields import Model, Moment, SlotBoundary
-from .._model._parties import MethodName, Site
-from .._model._slots import (
-    SLOT,
-    SLOT_SECONDS,
-    SLOTS_PER_DAY,
-    Values,
-    from_energy,
-    power_spans,
-    register_spans,
-    slot_from,
-    slot_of,
-)
-from .._model._trades import OrderKind
+from .._model._access import SYSTEM
+from .._model._parties import Site
 from .._store import _tables as db
-from .._store._batches import READS_AT_ONCE, in_groups
-from .._store._context import Context, Job, Transaction, get_checkpoint
-from .._store._queries import contract_on, visible_site
-from . import _series
-from ._units import in_kilo
+from .._store._context import Context, Transaction
+from .._store._meter_tables import INTAKE_SHARDS, intake_cursors, intake_findings, meter_states
+from ._days import lock_sites
+from ._findings import leave_findings, take_findings
+from ._flags import publish_findings
+from ._readings import EARLIEST, LATEST, recompute_slots, whole_slots, windows_around
+from ._runs import ReadingRun, follow_readings, reading_runs
+from ._telemetry import NeedsNeighbours, ProfileCache, SiteTelemetry, TelemetryWriter
 
-_log = logging.getLogger("negawatt.trading")
+_READINGS_AT_ONCE = 6000
+_BACKFILLS_AT_ONCE = 100
+_BUSY_REPORTS = 4  # between two batches
+_SHARDING_REPORTS = 100
+_LULL_SECONDS = 0.1
+_LONGEST_GATHERING_SECONDS = 1.0
+_UNATTENDED = timedelta(seconds=3)
 
-LARGEST_METER_FILE = 64 * 2**20
-_BATCH = 5000
-_ANY_SITE = sa.select(db.sites.c.seq).limit(1)
-_LONGEST_QUERY = timedelta(days=400)
-_LARGEST_VALUE = 1e12  # beyond any meter, and within what money can be reckoned from
+_CURSORS = sa.select(
+    intake_cursors,
+    sa.exists().select_from(db.sites.table).label("has_sites"),
+    sa.exists().select_from(intake_findings).label("has_findings"),
+)
+_BACKFILLS = (
+    sa.select(meter_states.c.rewrites, db.sites.c.document)
+    .join_from(meter_states, db.sites.table, db.sites.c.id == meter_states.c.site_id)
+    .where(meter_states.c.needs_backfill)
+    .limit(_BACKFILLS_AT_ONCE)
+)
 
-Stretch = tuple[int, Values, NDArray[np.bool_]]
-
-
-class MeterQuery(Model):
-    start: SlotBoundary
-    end: SlotBoundary
-    minutes: Literal[5, 15, 30, 60] = 15
-
-
-class MeterValue(Model):
-    start: Moment
-    kwh: float | None
-
-
-class MeterData(Model):
-    site_id: str
-    minutes: int
-    values: tuple[MeterValue, ...]
+Runs = Mapping[str, list[ReadingRun]]  # by site
 
 
-class MeterImport(Model):
-    site_id: str
-    start: Moment
-    end: Moment
-    readings: int
-    total_kwh: float
-    slots_changed: int
+class _CursorMoved(Exception):
+    """Another node has taken in the same readings."""
 
 
-class MeterFileImport(MeterImport):
-    assumptions: tuple[str, ...]
-    """What the file left open, and how it was read."""
-    skipped_lines: dict[int, str]
+class Intake:
+    """The loop that takes in telemetry, apart from every queue of jobs."""
 
-
-class BaselineQuery(Model):
-    start: SlotBoundary
-    end: SlotBoundary
-    kind: OrderKind = "reliability"
-    """The program whose rules apply."""
-    method: MethodName | None = None
-    """By default, that of the site's contract or of the program."""
-
-
-class SiteBaselinePeriod(Model):
-    start: Moment
-    end: Moment
-    baseline_kwh: float | None
-    actual_kwh: float | None
-    days_used: dict[date, float]
-    """Each with its load in kWh."""
-    days_dropped: dict[date, str]
-    """Each with the reason."""
-
-
-class SiteBaseline(Model):
-    site_id: str
-    method: str
-    adjustment_kw: float
-    periods: tuple[SiteBaselinePeriod, ...]
-    notes: tuple[str, ...]
-
-
-class Metering:
     def __init__(self, context: Context) -> None:
         self._context = context
+        self.profiles = ProfileCache()
         self._warned: set[str] = set()
-        self._newest = 0  # the sequence of the last reading that this node stored
-        context.add_job("backfill", self._backfill, queue="backfill", claimed_at_once=50)
-        self._readings_waiting = context.add_loop(self._follow_readings)
-        context.on_attach(lambda vtn: vtn.on_readings(self._note))
+        self._reports = 0  # stored by this node since the last batch began
+        self._is_sharded = False
+        self._swept_at: datetime | None = None
+        self._last_report_at: datetime | None = None
+        self._wake = context.add_loop(self._run_once)
+        context.on_attach(lambda vtn: vtn.on_readings(self._note_report))
 
-    async def import_file(self, caller: Caller, site_id: str, file: bytes, **options: Any) -> MeterFileImport:
-        """Read a file as `market.read_meter` does, by default in the program's time zone, and store it."""
-        caller.require_operator()
-        await self._context.read(lambda connection: visible_site(connection, caller, site_id))
-        options["tz"] = options.get("tz") or self._context.settings.timezone
-        try:
-            read = await asyncio.to_thread(lambda: inspect_meter(file, **options))
-        except MeterFileError as error:
-            raise Invalid({error.option or "file": str(error)}) from None
-        except ModuleNotFoundError:
-            raise Invalid({"file": "to read spreadsheets, the server needs negawatt[analysis]"}) from None
-        result = await self.import_history(caller, site_id, read.series)
-        assumptions = tuple(read.assumptions.values())
-        return MeterFileImport(**dict(result), assumptions=assumptions, skipped_lines=dict(read.bad_rows))
+    def look_for_backfills(self) -> None:
+        """Call this after a site has been added or given another meter."""
+        self._swept_at = None
+        self._wake.set()
 
-    async def import_history(self, caller: Caller, site_id: str, series: MeterSeries) -> MeterImport:
-        """Store a series from `market.read_meter`. It outranks reports, and replaces earlier files."""
-        caller.require_operator()
-        known = np.flatnonzero(~np.isnan(series.kwh))
-        if not len(known):
-            raise Invalid({"file": "has no readings"})
-        if series.interval > timedelta(hours=1):
-            raise Invalid({"file": f"has intervals of {series.interval}; baselines need an hour or less"})
-        if series.start.year < 1990 or series.end.year > 2200 or np.nanmax(abs(series.kwh)) > _LARGEST_VALUE:
-            raise Invalid({"file": "has a time outside the years 1990 to 2200, or an impossible value"})
-        step, first = series.interval.total_seconds(), slot_of(series.start)
-        starts = series.start.timestamp() + known * step
-        spans = zip(starts, starts + step, series.kwh[known], strict=True)
-        kwh = from_energy(spans, first, slot_from(series.end))
+    async def _note_report(self, _: object) -> None:
+        self._reports += 1
+        self._wake.set()
 
-        def keep(tx: Transaction) -> MeterImport:
-            visible_site(tx.connection, caller, site_id)
-            result = MeterImport(
-                site_id=site_id,
-                start=series.start,
-                end=series.end,
-                readings=len(known),
-                total_kwh=round(series.total_kwh, 6),
-                slots_changed=_series.store(tx, site_id, "file", first, kwh),
-            )
-            tx.audit("meter.imported", site_id, result)
-            return result
-
-        return await self._context.write(caller, keep)
-
-    async def data(self, caller: Caller, site_id: str, query: MeterQuery) -> MeterData:
-        interval = timedelta(minutes=query.minutes)
-        if (
-            not timedelta(0) < query.end - query.start <= _LONGEST_QUERY
-            or (query.end - query.start) % interval
-        ):
-            raise Invalid({"end": "must be a whole number of intervals after start, and within 400 days"})
-
-        def read(connection: sa.Connection) -> Values:
-            visible_site(connection, caller, site_id)
-            return _series.load(connection, site_id, slot_of(query.start), slot_of(query.end))
-
-        sums = (await self._context.read(read)).reshape(-1, interval // SLOT).sum(axis=1).round(6)
-        values = (
-            MeterValue(start=query.start + n * interval, kwh=None if math.isnan(kwh) else kwh)
-            for n, kwh in enumerate(sums.tolist())
-        )
-        return MeterData(site_id=site_id, minutes=query.minutes, values=tuple(values))
-
-    async def baseline(self, caller: Caller, site_id: str, query: BaselineQuery) -> SiteBaseline:
-        """A site's baseline for any stretch of up to a day, with the days used and dropped."""
-        if not timedelta(0) < query.end - query.start <= timedelta(hours=25):
-            raise Invalid({"end": "must be after start, and within a day"})
-        try:
-            load_method(query.method or "max-4-5")
-        except ValueError as error:
-            raise Invalid({"method": str(error)}) from None
-        rulebook = self._context.rulebook
-
-        def work_out(connection: sa.Connection) -> SiteBaseline:
-            visible_site(connection, caller, site_id)
-            result, _ = _series.site_baseline(
-                connection,
-                self._context.rulebooks.on_day(connection, query.kind, rulebook.day(query.start)),
-                site_id,
-                query.start,
-                query.end,
-                contract=contract_on(connection, site_id, rulebook.day(query.start)),
-                method_name=query.method,
-            )
-            periods = (
-                SiteBaselinePeriod(
-                    start=period.start,
-                    end=period.end,
-                    baseline_kwh=period.baseline_kwh,
-                    actual_kwh=period.actual_kwh,
-                    days_used=dict(zip(period.days_used, period.loads_kwh, strict=True)),
-                    days_dropped=dict(period.days_dropped),
-                )
-                for period in result.periods
-            )
-            return SiteBaseline(
-                site_id=site_id,
-                method=result.method,
-                adjustment_kw=result.adjustment_kw,
-                periods=tuple(periods),
-                notes=result.notes,
-            )
-
-        return await self._context.read(work_out)
-
-    async def _ingest_batch(self) -> bool:
-        """Take in one batch of the VTN's new and corrected readings, and say whether more may wait.
-
-        Slots are worked out afresh from all stored readings around the new ones, so neither the order
-        of arrival nor a repeat changes the result.
-        """
+    async def _run_once(self) -> datetime | None:
         context = self._context
-        cursor, has_sites = await context.read(lambda c: (get_checkpoint(c, "readings"), _has_sites(c)))
-        if not has_sites:
-            return await self._skip_unused_readings(int(cursor or 0))
-        readings = await context.vtn.readings_since(int(cursor or 0), limit=_BATCH)
-        if not readings:
+        await self._let_reports_gather()
+        self._is_sharded |= self._reports >= _SHARDING_REPORTS
+        now = context.now()
+        if self._reports:
+            self._reports, self._last_report_at = 0, now
+        is_sweep = self._swept_at is None or not timedelta(0) <= now - self._swept_at < context.settings.sweep
+        if is_sweep:
+            self._swept_at = now
+        rows = await context.vtn.database.read(lambda c: c.execute(_CURSORS).all())
+        if not (rows[0].has_sites or is_sweep):
+            return None  # a site that is added later has its own backfill
+        try:
+            if is_sweep and await self._backfill():
+                self.look_for_backfills()
+        except BaseException:
+            self._swept_at = None
+            raise
+        mine = None
+        # The node that holds a shard hears nothing of the reports that other nodes store. If it is too idle
+        # to notice them, whichever node does takes them in.
+        cursors = {
+            row.shard: row.sequence
+            for row in rows
+            if mine is None
+            or row.shard in mine
+            or not row.worked_at
+            or abs(now - row.worked_at) >= _UNATTENDED
+        }
+        more = bool(cursors) and await self._ingest_batch(cursors, now)
+        if rows[0].has_findings:
+            await self._publish_findings()
+        if more:
+            self._swept_at = self._swept_at if rows[0].has_sites else None
+            return context.now()
+        # Only a shard that has caught up since this node's last report is sure to have had that report.
+        skipped = [row for row in rows if row.shard not in cursors]
+        if (last := self._last_report_at) and any((row.caught_up_at or last) <= last for row in skipped):
+            return context.now() + _UNATTENDED
+        return None
+
+    async def _let_reports_gather(self) -> None:
+        """Wait while reports pour in, as a batch of hundreds takes no more round trips than one of one."""
+        deadline, seen = time.monotonic() + _LONGEST_GATHERING_SECONDS, _BUSY_REPORTS - 1
+        while self._reports > seen and time.monotonic() < deadline:
+            seen = self._reports
+            await asyncio.sleep(_LULL_SECONDS)  # real time: it is the machine's load that is being spread
+        self._wake.clear()
+
+    async def _ingest_batch(self, cursors: Mapping[int, int], now: datetime) -> bool:
+        """Take in one batch of these shards' readings, and return whether more wait."""
+        vtn = self._context.vtn
+        shards = None if len(cursors) == INTAKE_SHARDS else frozenset(cursors)
+        batch = await follow_readings(
+            vtn, min(cursors.values()), limit=_READINGS_AT_ONCE, shards=shards, shard_count=INTAKE_SHARDS
+        )
+        if not (batch.runs or batch.more):
             return False
         by_point = defaultdict(list)
-        for reading in readings:
-            by_point[reading.ven_id, reading.r_id].append(reading)
-        of_these_vens = db.sites.c.ven_id.in_({ven_id for ven_id, _ in by_point})
-        runs = [
-            (site, new_readings)
-            for site in await context.read(lambda connection: db.sites.find(connection, of_these_vens))
-            for new_readings in _clusters(by_point.get((site.ven_id, site.meter_point), ()))
-        ]
-        stretches = await in_groups(itertools.starmap(self._recompute_slots, runs), READS_AT_ONCE)
+        for run in batch.runs:
+            if run.first_sequence + len(run.values) - 1 > cursors[run.shard_key % INTAKE_SHARDS]:
+                by_point[run.ven_id, run.r_id].append(run)
+        of_these_vens = db.among(db.sites.c.ven_id, {ven_id for ven_id, _ in by_point})
+        found = await vtn.database.read(lambda c: db.sites.find(c, of_these_vens))
+        sites = [site for site in found if (site.ven_id, site.meter_point) in by_point]
+        runs = {site.id: by_point[site.ven_id, site.meter_point] for site in sites}
+        progress = {"worked_at": now} | ({} if batch.more else {"caught_up_at": now})
 
-        def keep(tx: Transaction) -> None:
-            if get_checkpoint(tx.connection, "readings") == cursor:  # else another node got there first
-                tx.set_checkpoint("readings", str(readings[-1].sequence))
-                for (site, _), stretch in zip(runs, stretches, strict=True):
-                    _series.store(tx, site.id, "report", *stretch)
+        def commit(connection: sa.Connection) -> bool:
+            _move_cursors(connection, cursors, batch.sequence, progress)
+            if not telemetry:
+                return False
+            writer = TelemetryWriter(connection, lock_sites(connection, runs), now, is_backfill=False)
+            return leave_findings(connection, writer.write(telemetry, self.profiles), self._context.now())
 
-        await context.write(SYSTEM, keep)
-        return len(readings) == _BATCH
-
-    async def _follow_readings(self) -> datetime | None:
-        return self._context.now() if await self._ingest_batch() else None
-
-    async def _note(self, readings: Sequence[Reading]) -> None:
-        self._newest = readings[-1].sequence
-        self._readings_waiting.set()
-
-    async def _skip_unused_readings(self, cursor: int) -> bool:
-        """With no sites, no reading is wanted. A site that is added later has its own backfill."""
-        newest = self._newest
-
-        def skip(tx: Transaction) -> None:
-            if not _has_sites(tx.connection) and int(get_checkpoint(tx.connection, "readings") or 0) < newest:
-                tx.set_checkpoint("readings", str(newest))
-
-        if newest - cursor >= _BATCH:
-            await self._context.write(SYSTEM, skip)
-        return False
-
-    async def _backfill(self, job: Job) -> None:
-        """Take in what a site's VEN reported before the site, or its present meter point, was added."""
-        site = await self._context.read(lambda connection: db.sites.get(connection, job.subject))
-        stretches = [
-            await self._recompute_slots(site, new_readings)
-            for new_readings in _clusters(await self._readings(site))
-        ]
-        await self._context.finish(
-            job, lambda tx: [_series.store(tx, site.id, "report", *stretch) for stretch in stretches]
-        )
-
-    async def _recompute_slots(self, site: Site, new_readings: Sequence[Reading]) -> Stretch:
-        gap = self._context.settings.max_reading_gap + SLOT
-        start, end = new_readings[0].start - gap, new_readings[-1].start + 2 * gap
-        first, last = slot_of(start), slot_from(end)
-        around = await self._readings(site, start - 2 * gap, end + gap)
-        # Where the VTN has readings and they give no value, the slot is blanked. Elsewhere it keeps what it
-        # has, as the readings behind it may have passed the VTN's retention time.
-        erase = np.zeros(last - first, dtype=bool)
-        around.sort(key=lambda reading: reading.start)
-        times, reach = np.array([reading.start.timestamp() for reading in around]), gap.total_seconds()
-        lengths = np.minimum([(reading.duration or SLOT).total_seconds() for reading in around], reach)
-        to_next = np.diff(times, append=np.inf)
-        ends = times + np.maximum(lengths, np.where(to_next <= reach, to_next, 0))
-        lows, highs = times // SLOT_SECONDS - first, -(-ends // SLOT_SECONDS) - first
-        for low, high in np.maximum([lows, highs], 0).astype(int).T.tolist():
-            erase[low:high] = True
-        return first, from_energy(self._spans(site, around), first, last), erase
-
-    def _spans(self, site: Site, readings: Iterable[Reading]) -> list[tuple[float, float, float]]:
-        gap = self._context.settings.max_reading_gap.total_seconds()
-        spans, registers = [], []
-        samples: dict[str, list[tuple[float, float]]] = {"kW": [], "kWh": []}
-        latest = {(each.start, each.duration): each for each in sorted(readings, key=lambda r: r.sequence)}
-        for reading in latest.values():
-            if reading.value is None or _is_bad(reading.quality):
-                continue
-            time, seconds = reading.start.timestamp(), (reading.duration or timedelta(0)).total_seconds()
-            measure, value = in_kilo(reading.value, reading.unit)
-            if measure is None or not abs(value) < _LARGEST_VALUE or seconds > gap:
-                self._warn_once(site, reading)
-            elif measure == "kWh" and (site.meter_kind == "register" or reading.report_type == "reading"):
-                registers.append((time, value))
-            elif seconds:
-                spans.append((time, time + seconds, value if measure == "kWh" else value * seconds / 3600))
-            else:
-                samples[measure].append((time, value))
-        # Energy stamped with an instant is what was used since the reading before it.
-        spans += [
-            (before, time, kwh)
-            for (before, _), (time, kwh) in itertools.pairwise(sorted(samples["kWh"]))
-            if time - before <= gap
-        ]
-        return spans + register_spans(registers, gap) + power_spans(samples["kW"], gap)
-
-    async def _readings(
-        self, site: Site, start: datetime | None = None, end: datetime | None = None
-    ) -> list[Reading]:
-        found: list[Reading] = []
-        cursor = None
+        irregular: set[str] = set()
         while True:
+            telemetry = await self._prepare(sites, runs, irregular)
+            now = self._context.now()
             try:
-                page = await self._context.vtn.readings(
-                    site.ven_id, r_id=site.meter_point, start=start, end=end, cursor=cursor
-                )
-            except NotFound:  # the VEN has been removed, which must not hold up other sites' readings
-                return found
-            found += page.items
-            if (cursor := page.next) is None:
-                return found
+                has_findings = await vtn.database.write(commit)
+            except NeedsNeighbours as need:
+                irregular |= need.site_ids
+            except _CursorMoved:
+                return True
+            else:
+                break
+        if has_findings:
+            await self._publish_findings()
+        return batch.more
 
-    def _warn_once(self, site: Site, reading: Reading) -> None:
-        if site.id not in self._warned:
-            self._warned.add(site.id)
-            _log.warning(
-                "site %s: left out %r %r at %s; a meter point must report real power or energy, "
-                "over at most max_reading_gap",
-                site.id,
-                reading.value,
-                reading.unit,
-                reading.start,
+    async def _prepare(
+        self, sites: Sequence[Site], runs: Runs, irregular: Collection[str]
+    ) -> list[SiteTelemetry]:
+        """Turn the runs into slots, with one query for all the sites that need the readings around theirs."""
+        max_gap = self._context.settings.max_reading_gap
+        prepared, others = [], []
+        for site in sites:
+            regular = [slots for run in runs[site.id] if (slots := whole_slots(site, run, max_gap))]
+            if len(regular) == len(runs[site.id]) and site.id not in irregular:
+                prepared.append(SiteTelemetry(site, regular))
+            else:
+                others.append(site)
+        if others:
+            wanted = [(site, span) for site in others for span in windows_around(runs[site.id], max_gap)]
+            found = await reading_runs(
+                self._context.vtn, [(s.ven_id, s.meter_point, *span) for s, span in wanted]
             )
+            stored: dict[str, list[ReadingRun]] = defaultdict(list)
+            for (site, _), around in zip(wanted, found, strict=True):
+                stored[site.id] += around
+            prepared += await asyncio.to_thread(self._recompute, others, runs, stored)
+        return prepared
+
+    def _recompute(self, sites: Sequence[Site], new: Runs, stored: Runs) -> list[SiteTelemetry]:
+        max_gap = self._context.settings.max_reading_gap
+        return [
+            SiteTelemetry(
+                site, updates=recompute_slots(site, new[site.id], stored[site.id], max_gap, self._warned)
+            )
+            for site in sites
+            if stored[site.id]  # its VEN may have been removed since
+        ]
+
+    async def _backfill(self) -> bool:
+        """Take in what some sites' meter points reported before they were added. Return whether more wait."""
+        vtn = self._context.vtn
+        rows = await vtn.database.read(lambda c: c.execute(_BACKFILLS).all())
+        if not rows:
+            return False
+        sites = [Site.model_validate_json(row.document) for row in rows]
+        rewrites = {site.id: row.rewrites for site, row in zip(sites, rows, strict=True)}
+        found = await reading_runs(vtn, [(site.ven_id, site.meter_point, EARLIEST, LATEST) for site in sites])
+        runs = dict(zip(rewrites, found, strict=True))
+        telemetry = await asyncio.to_thread(self._recompute, sites, runs, runs)
+
+        def commit(connection: sa.Connection) -> tuple[bool, bool]:
+            states = {
+                site_id: state
+                for site_id, state in lock_sites(connection, rewrites).items()
+                if state.needs_backfill and state.rewrites == rewrites[site_id]  # or it has changed meanwhile
+            }
+            for state in states.values():
+                state.needs_backfill = False
+            now = self._context.now()
+            writer = TelemetryWriter(connection, states, now, is_backfill=True)
+            findings = writer.write([each for each in telemetry if each.site.id in states], self.profiles)
+            return leave_findings(connection, findings, now), len(states) < len(rows)
+
+        has_findings, has_skipped = await vtn.database.write(commit)
+        if has_findings:
+            await self._publish_findings()
+        return has_skipped or len(rows) == _BACKFILLS_AT_ONCE
+
+    async def _publish_findings(self) -> None:
+        def publish(tx: Transaction) -> bool:
+            findings, more = take_findings(tx.connection)
+            publish_findings(tx, self._context.rulebook, findings)
+            return more
+
+        while await self._context.write(SYSTEM, publish):
+            pass
 
 
-def _has_sites(connection: sa.Connection) -> bool:
-    return connection.scalar(_ANY_SITE) is not None
+def _move_cursors(
+    connection: sa.Connection, cursors: Mapping[int, int], sequence: int, progress: Mapping[str, datetime]
+) -> None:
+    columns = intake_cursors.c
+    for old in sorted(set(cursors.values())):
+        shards = [shard for shard, cursor in cursors.items() if cursor == old]
+        unmoved = intake_cursors.update().where(db.among(columns.shard, shards), columns.sequence == old)
+        if connection.execute(unmoved.values(sequence=max(old, sequence), **progress)).rowcount < len(shards):
+            raise _CursorMoved
 
 
-def _is_bad(quality: str | None) -> bool:
-    return quality is not None and (quality.startswith("Quality Bad") or quality == "No Quality - No Value")
+async def _has_unread(context: Context, cursors: Sequence[sa.Row[tuple[object, ...]]]) -> bool:
+    for sequence in {row.sequence for row in cursors}:
+        shards = frozenset(row.shard for row in cursors if row.sequence == sequence)
+        batch = await follow_readings(
+            context.vtn, sequence, limit=1, shards=shards, shard_count=INTAKE_SHARDS
+        )
+        if batch.runs or batch.more:
+            return True
+    return False
 
 
-def _clusters(readings: Iterable[Reading]) -> Iterator[list[Reading]]:
-    """Runs of readings with no day-long gap, so that one stray time stamp does not span decades."""
-    run: list[Reading] = []
-    for reading in sorted(readings, key=lambda reading: reading.start):
-        if not 1990 <= reading.start.year <= 2200:
-            continue
-        if run and slot_of(reading.start) - slot_of(run[-1].start) > SLOTS_PER_DAY:
-            yield run
-            run = []
-        run.append(reading)
-    if run:
-        yield run
+async def intake_lag(context: Context) -> timedelta:
+    """Return how long ago intake last had every stored reading, or zero if it has them now."""
+    rows = await context.read(lambda connection: connection.execute(_CURSORS).all())
+    if not rows[0].has_sites or not await _has_unread(context, rows):
+        return timedelta(0)
+    now = context.now()
+    return max(now - min(row.caught_up_at or now for row in rows), timedelta(0))

@@ -3,9 +3,18 @@
 import re
 from datetime import UTC, date, datetime
 from decimal import Decimal
-from typing import Annotated
+from typing import Annotated, ClassVar
 
-from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, StringConstraints
+from pydantic import (
+    AfterValidator,
+    AwareDatetime,
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    StringConstraints,
+    model_serializer,
+)
 
 from ._slots import SLOT_SECONDS
 
@@ -16,6 +25,20 @@ class Model(BaseModel):
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
     )
+
+
+class Extended(Model):
+    # Its `_added_fields` came after the first release, and are left out while they are empty. So a caller
+    # who does not use them sees the same JSON, and an idempotency record's hash of it outlasts the upgrade.
+    _added_fields: ClassVar[tuple[str, ...]] = ()
+
+    @model_serializer(mode="wrap")
+    def _omit_empty_additions(self, serialize: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        fields = serialize(self)
+        for name in self._added_fields:
+            if getattr(self, name) in (None, ()):
+                fields.pop(name, None)
+        return fields
 
 
 def is_printable(text: str) -> bool:

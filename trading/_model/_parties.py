@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, SecretStr, model_validator
 
 from ._access import Role
-from ._fields import Day, Email, Id, Kw, Model, Moment, Text
+from ._fields import Day, Email, Extended, Id, Kw, Model, Moment, Text
 
 SignalName = Literal["SIMPLE", "LOAD_DISPATCH", "LOAD_CONTROL"]
 MethodName = Annotated[str, Field(pattern=r"^[a-z0-9-]{1,40}$")]  # never a path
@@ -22,7 +22,7 @@ class Customer(Model):
     email: Email | None = None
 
 
-class Site(Model):
+class Site(Extended):
     """One metered place that can reduce its load."""
 
     id: Id
@@ -40,6 +40,10 @@ class Site(Model):
     """`auto` goes by the report's description; `register` is for a running total not described as one."""
     signals: Annotated[tuple[SignalName, ...], Field(min_length=1)] = ("SIMPLE", "LOAD_DISPATCH")
     """The signals that the site's events carry."""
+    net_metered: bool | None = None
+    """Whether its export is taken off its import. If absent, it is once its meter has read below zero."""
+
+    _added_fields = ("net_metered",)
 
 
 class NewResource(Model):
@@ -82,7 +86,7 @@ class EntryTest(Model):
     by_day: dict[date, float | None]
 
 
-class NewContract(Model):
+class NewContract(Extended):
     site_id: Id
     resource_id: Id
     start: Day
@@ -101,6 +105,10 @@ class NewContract(Model):
     abnormal_days: Literal["low", "low-and-high"] | None = None
     entry_test_waiver: Text | None = None
     """A reason to enrol the site without the RRMSE test. It goes into the audit log."""
+    reference_kw: Kw | None = None
+    """The contracted demand from which the baseline `firm-level` measures a reduction."""
+
+    _added_fields = ("reference_kw",)
 
 
 class Contract(NewContract):

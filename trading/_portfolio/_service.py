@@ -1,16 +1,16 @@
 """Customers, sites, resources, and the contracts that enrol a site in a resource."""
 
-from collections.abc import Iterable
-from datetime import date, timedelta
+import asyncio
+import contextlib
+from collections.abc import Callable, Iterable
+from datetime import date
+from typing import Literal
 
-import numpy as np
 import sqlalchemy as sa
 
-from ...market import load_method, rrmse
 from ...vtn import Conflict, NotFound, Page
-from .._metering import _series
+from .._metering import request_backfill
 from .._model._access import Caller, Invalid
-from .._model._fields import Model
 from .._model._parties import (
     Contract,
     Customer,
@@ -25,35 +25,30 @@ from .._model._rulebook import month_span
 from .._store import _tables as db
 from .._store._context import Context, Transaction
 from .._store._queries import in_force, visible_site, visible_to
+from .._store._settlement_tables import drafts
+from ._entry_test import check_method, check_passed, run_entry_test
 from ._site_csv import read_sites
-
-_MAX_FAULTS = 50
-
-
-class SiteImport(Model):
-    customers_added: int
-    sites_added: int
-    sites_unchanged: int
-
-
-async def _check_ven(context: Context, site: Site) -> None:
-    try:
-        await context.vtn.get_ven(site.ven_id)
-    except NotFound:
-        raise Invalid({"ven_id": f"no VEN {site.ven_id!r} is enrolled; enrol it first"}) from None
+from ._sites import SiteImport, add_listed_sites, add_site, check_unshared, unknown_ven
 
 
 class Portfolio:
-    def __init__(self, context: Context) -> None:
-        self._context = context
+    """Customers, sites, resources and contracts. A participant may read its own; the rest is for operators.
+
+    Each list raises `Invalid` for a bad `limit` or `cursor`.
+    """
+
+    def __init__(self, context: Context, on_new_meter: Callable[[], None]) -> None:
+        self._context, self._on_new_meter = context, on_new_meter
 
     async def add_customer(self, caller: Caller, customer: Customer, *, key: str | None = None) -> Customer:
+        """Add a customer. Raises `Conflict` if its ID is taken."""
         caller.require_operator()
         return await self._context.create(
             caller, key, customer, Customer, lambda tx: _add_customer(tx, customer)
         )
 
     async def change_customer(self, caller: Caller, customer: Customer) -> Customer:
+        """Replace a customer's details. Raises `NotFound`."""
         caller.require_operator()
 
         def change(tx: Transaction) -> Customer:
@@ -64,24 +59,35 @@ class Portfolio:
         return await self._context.write(caller, change)
 
     async def customer(self, caller: Caller, id: str) -> Customer:
+        """Return a customer. Raises `NotFound`."""
         where = db.customers.where(id=caller.customer_id)
         return await self._context.read(lambda connection: db.customers.get(connection, id, *where))
 
     async def customers(
         self, caller: Caller, *, limit: int = 100, cursor: str | None = None
     ) -> Page[Customer]:
+        """List customers, in the order in which they were added."""
         where = db.customers.where(id=caller.customer_id)
         return await self._context.read(lambda c: db.customers.page(c, *where, limit=limit, cursor=cursor))
 
     async def add_site(self, caller: Caller, site: Site, *, key: str | None = None) -> Site:
+        """Add a site, and take in what its meter point has reported so far.
+
+        Raises `Conflict` if its ID is taken, and `Invalid` for an unknown customer or VEN or a shared meter.
+        """
         caller.require_operator()
-        await _check_ven(self._context, site)
-        return await self._context.create(caller, key, site, Site, lambda tx: _add_site(tx, site))
+        await self._check_ven(site)
+        site = await self._context.create(caller, key, site, Site, lambda tx: add_site(tx, site))
+        self._on_new_meter()
+        return site
 
     async def change_site(self, caller: Caller, site: Site) -> Site:
-        """Replace a site's details. Its series stays, so a new VEN or meter carries on from the old one."""
+        """Replace a site's details. Its series stays, so a new VEN or meter carries on from the old one.
+
+        Raises `NotFound`, and `Invalid` for another customer, a shared meter or less kW than is contracted.
+        """
         caller.require_operator()
-        await _check_ven(self._context, site)
+        await self._check_ven(site)
 
         def change(tx: Transaction) -> Site:
             old = db.sites.get(tx.connection, site.id)
@@ -95,49 +101,46 @@ class Portfolio:
                     raise Invalid(
                         {"capacity_kw": f"is below the {contract.capacity_kw:g} kW of {contract.id}"}
                     )
-            _check_unshared(tx.connection, site)
+            check_unshared(site, db.sites.find(tx.connection, db.sites.c.ven_id == site.ven_id))
             if (site.ven_id, site.meter_point, site.meter_kind) != (
                 old.ven_id,
                 old.meter_point,
                 old.meter_kind,
             ):
-                tx.schedule("backfill", site.id)
+                request_backfill(tx.connection, [site.id])
             tx.audit("site.changed", site.id, site)
             return db.sites.update(tx.connection, site)
 
-        return await self._context.write(caller, change)
+        site = await self._context.write(caller, change)
+        self._on_new_meter()
+        return site
 
-    async def import_sites(self, caller: Caller, file: bytes, *, key: str | None = None) -> SiteImport:
-        """Add sites, and their customers, from CSV: all of them, or none and each bad line's fault."""
+    async def import_sites(
+        self, caller: Caller, file: bytes, *, decimal: Literal[".", ","] | None = None, key: str | None = None
+    ) -> SiteImport:
+        """Add sites, and their customers, from CSV or a workbook: all of them, or none.
+
+        `decimal` is the decimal mark, if the file leaves it open. Raises `Invalid` with each line's fault.
+        """
         caller.require_operator()
-        rows, faults = read_sites(file)
-        for line, _, site in rows:
-            try:
-                await _check_ven(self._context, site)
-            except Invalid as error:
-                faults[line] = str(error)
-
-        def add(tx: Transaction) -> SiteImport:
-            customers = sites = 0
-            for line, customer, site in rows:
-                if line in faults:
-                    continue
-                try:
-                    if customer and not db.customers.has(tx.connection, customer.id):
-                        _add_customer(tx, customer)
-                        customers += 1
-                    if db.sites.first(tx.connection, db.sites.c.id == site.id) != site:
-                        _add_site(tx, site)
-                        sites += 1
-                except (Invalid, Conflict) as error:
-                    faults[line] = str(error)
-            if faults:
-                raise Invalid({f"line {line}": faults[line] for line in sorted(faults)[:_MAX_FAULTS]})
-            return SiteImport(customers_added=customers, sites_added=sites, sites_unchanged=len(rows) - sites)
-
-        return await self._context.create(caller, key, file.hex(), SiteImport, add)
+        listed = await asyncio.to_thread(read_sites, file, decimal)
+        enrolled = set()
+        for site in listed.sites.values():
+            with contextlib.suppress(Invalid):
+                await self._check_ven(site)
+                enrolled.add(site.ven_id)
+        result = await self._context.create(
+            caller,
+            key,
+            file.hex() + (decimal or ""),
+            SiteImport,
+            lambda tx: add_listed_sites(tx, listed, enrolled),
+        )
+        self._on_new_meter()
+        return result
 
     async def site(self, caller: Caller, id: str) -> Site:
+        """Return a site. Raises `NotFound`."""
         return await self._context.read(lambda connection: visible_site(connection, caller, id))
 
     async def sites(
@@ -149,25 +152,38 @@ class Portfolio:
         limit: int = 100,
         cursor: str | None = None,
     ) -> Page[Site]:
+        """List sites, in the order in which they were added."""
         where = [*visible_to(caller, db.sites), *db.sites.where(customer_id=customer_id, ven_id=ven_id)]
         return await self._context.read(lambda c: db.sites.page(c, *where, limit=limit, cursor=cursor))
 
     async def entry_test(self, caller: Caller, site_id: str, *, method: str | None = None) -> EntryTest:
-        """The RRMSE test as it would come out today. It stores nothing."""
-        today = self._context.rulebook.day(self._context.now())
+        """Return the RRMSE test as it would come out today. It stores nothing.
 
-        def run(connection: sa.Connection) -> EntryTest:
-            visible_site(connection, caller, site_id)
-            return self._entry_test(connection, site_id, method, today)
-
-        return await self._context.read(run)
+        Raises `NotFound`, and `Invalid` for an unknown method or too little history.
+        """
+        await self.site(caller, site_id)
+        return await run_entry_test(
+            self._context, site_id, method, self._context.rulebook.day(self._context.now())
+        )
 
     async def add_contract(self, caller: Caller, new: NewContract, *, key: str | None = None) -> Contract:
-        """Enrol a site in a resource. It must pass the RRMSE test, unless the contract waives that."""
+        """Enrol a site in a resource. It must pass the RRMSE test, unless the contract waives that.
+
+        Raises `Conflict` if the site has a contract for any of those days, and `Invalid`.
+        """
         caller.require_operator()
         if new.end <= new.start:
             raise Invalid({"end": "must be after start"})
-        _check_method(new.baseline_method, "baseline_method")
+        check_method(new.baseline_method, "baseline_method")
+        # The test reads months of data, so it runs before the write. Its verdict waits its turn in there.
+        test: EntryTest | Invalid | None = None
+        if new.entry_test_waiver is None:
+            day = min(new.start, self._context.rulebook.day(self._context.now()))
+            try:
+                test = await run_entry_test(self._context, new.site_id, new.baseline_method, day)
+                check_passed(test)
+            except Invalid as error:
+                test = error
 
         def add(tx: Transaction) -> Contract:
             site = db.sites.referred(tx.connection, new.site_id, "site_id")
@@ -184,18 +200,8 @@ class Portfolio:
             )
             if clash:
                 raise Conflict(f"{site.id} already has {clash.id} from {clash.start} to {clash.end}")
-            test = None
-            if new.entry_test_waiver is None:
-                day = min(new.start, self._context.rulebook.day(tx.now))
-                test = self._entry_test(tx.connection, site.id, new.baseline_method, day)
-                if len(test.by_day) < test.days_required:
-                    found = f"{len(test.by_day)} of the {test.days_required} working days"
-                    raise Invalid(
-                        {"site_id": f"the entry test has only {found} it needs; import more history"}
-                    )
-                if not test.passed:
-                    result = f"RRMSE {test.rrmse:.1%} with {test.method}, above {test.limit:.0%}"
-                    raise Invalid({"site_id": f"fails the entry test: {result}; try another baseline_method"})
+            if isinstance(test, Invalid):
+                raise test
             contract = Contract(
                 **dict(new), id=tx.new_id("contract"), customer_id=site.customer_id, entry_test=test
             )
@@ -206,7 +212,10 @@ class Portfolio:
         return await self._context.create(caller, key, new, Contract, add)
 
     async def end_contract(self, caller: Caller, id: str, end: date) -> Contract:
-        """Bring a contract's end forward, to today at the earliest."""
+        """Bring a contract's end forward, to today at the earliest.
+
+        Raises `NotFound`, `Invalid`, and `Conflict` if the site is committed to an order after that.
+        """
         caller.require_operator()
         rulebook = self._context.rulebook
 
@@ -237,6 +246,7 @@ class Portfolio:
         limit: int = 100,
         cursor: str | None = None,
     ) -> Page[Contract]:
+        """List contracts, in the order in which they were added."""
         where = [
             *visible_to(caller, db.contracts),
             *db.contracts.where(site_id=site_id, resource_id=resource_id),
@@ -244,6 +254,7 @@ class Portfolio:
         return await self._context.read(lambda c: db.contracts.page(c, *where, limit=limit, cursor=cursor))
 
     async def add_resource(self, caller: Caller, new: NewResource, *, key: str | None = None) -> Resource:
+        """Add a resource. Raises `Conflict` if its ID is taken."""
         caller.require_operator()
 
         def add(tx: Transaction) -> Resource:
@@ -257,7 +268,10 @@ class Portfolio:
     async def register_resource(
         self, caller: Caller, id: str, registration: Registration, *, key: str | None = None
     ) -> Resource:
-        """Commit a resource to the capacity program, if it meets the market's size rules on its first day."""
+        """Commit a resource to the capacity program, if it meets the market's size rules on its first day.
+
+        Raises `NotFound`, `Invalid`, and `Conflict` if another registration shares a month with it.
+        """
         caller.require_operator()
         size, kw = self._context.settings.resource, registration.capacity_kw
 
@@ -294,7 +308,10 @@ class Portfolio:
         return await self._context.create(caller, key, [id, registration], Resource, register)
 
     async def end_registration(self, caller: Caller, id: str, end: date) -> Resource:
-        """End the registration that covers `end` on that day, as on a suspension."""
+        """End the registration that covers `end` on that day, as on a suspension.
+
+        Raises `NotFound`, and `Invalid` if none covers that day.
+        """
         caller.require_operator()
 
         def shorten(tx: Transaction) -> Resource:
@@ -312,57 +329,32 @@ class Portfolio:
         return await self._context.write(caller, shorten)
 
     async def resource(self, caller: Caller, id: str) -> Resource:
+        """Return a resource. Raises `NotFound`."""
         caller.require_operator()
         return await self._context.read(lambda connection: db.resources.get(connection, id))
 
     async def resources(
         self, caller: Caller, *, limit: int = 100, cursor: str | None = None
     ) -> Page[Resource]:
+        """List resources, in the order in which they were added."""
         caller.require_operator()
         return await self._context.read(lambda c: db.resources.page(c, limit=limit, cursor=cursor))
 
     def _close_months_again(self, tx: Transaction, resource_id: str, since: date) -> None:
-        issued = db.statements.c
-        query = sa.select(issued.month).distinct()
-        query = query.where(issued.kind == "month", issued.resource_id == resource_id)
-        for month in tx.connection.scalars(query.where(issued.month >= f"{since:%Y-%m}")).all():
-            tx.schedule("month", f"{month}/{resource_id}", tx.now + tx.settings.settle_after)
-
-    def _entry_test(
-        self, connection: sa.Connection, site_id: str, method: str | None, day: date
-    ) -> EntryTest:
-        rulebook, terms = self._context.rulebook, self._context.settings.entry_test
-        _check_method(method, "method")
-        before = day - timedelta(days=terms.days_before)
-        end = rulebook.at(before)
-        history = _series.series(
-            connection, rulebook, site_id, end - timedelta(days=2 * terms.days + 120), end
-        )
-        known = np.flatnonzero(~np.isnan(history.kwh))
-        if not len(known):
-            raise Invalid({"site_id": f"the entry test needs meter history before {before}; import some"})
-        try:
-            result = rrmse(
-                history.between(history.time_at(known[0]), end),
-                method=method or rulebook.rules.baseline,
-                before=before,
-                calendar=rulebook.calendar,
-                exclude=_series.called_days(connection, rulebook, site_id, end),
-                days=terms.days,
-                hours=terms.hours,
-                limit=terms.limit,
+        closed = [
+            sa.select(table.c.month).where(
+                table.c.kind == "month", table.c.resource_id == resource_id, table.c.month >= f"{since:%Y-%m}"
             )
-        except ValueError as error:
-            raise Invalid({"site_id": f"the entry test cannot be run: {error}"}) from None
-        return EntryTest(
-            method=result.method,
-            day=day,
-            rrmse=result.value,
-            limit=result.limit,
-            passed=result.passed,
-            days_required=result.days_required,
-            by_day=dict(result.by_day),
-        )
+            for table in (db.statements, drafts)
+        ]
+        months = [f"{month}/{resource_id}" for month in tx.connection.scalars(sa.union(*closed))]
+        tx.schedule_many("month", months, tx.now + tx.settings.settle_after)
+
+    async def _check_ven(self, site: Site) -> None:
+        try:
+            await self._context.vtn.get_ven(site.ven_id)
+        except NotFound:
+            raise unknown_ven(site) from None
 
 
 def _months(registration: Registration) -> Iterable[str]:
@@ -372,44 +364,8 @@ def _months(registration: Registration) -> Iterable[str]:
         day = month_span(f"{day:%Y-%m}")[1]
 
 
-def _check_method(name: str | None, field: str) -> None:
-    if name is None:
-        return
-    try:
-        if not name.replace("-", "").isalnum():  # a caller must not have files read
-            raise ValueError("must be a name such as max-4-5")
-        load_method(name)
-    except ValueError as error:
-        raise Invalid({field: str(error)}) from None
-
-
 def _add_customer(tx: Transaction, customer: Customer) -> Customer:
     if db.customers.has(tx.connection, customer.id):
         raise Conflict(f"there is already a customer {customer.id!r}")
     tx.audit("customer.added", customer.id, customer)
     return db.customers.add(tx.connection, customer)
-
-
-def _add_site(tx: Transaction, site: Site) -> Site:
-    if db.sites.has(tx.connection, site.id):
-        raise Conflict(f"there is already a site {site.id!r}")
-    db.customers.referred(tx.connection, site.customer_id, "customer_id")
-    _check_unshared(tx.connection, site)
-    tx.audit("site.added", site.id, site)
-    tx.schedule("backfill", site.id)
-    return db.sites.add(tx.connection, site)
-
-
-def _check_unshared(connection: sa.Connection, site: Site) -> None:
-    for other in db.sites.find(connection, db.sites.c.ven_id == site.ven_id, db.sites.c.id != site.id):
-        if other.meter_point == site.meter_point:
-            raise Invalid(
-                {"meter_point": "another site of this VEN has it, and would be paid for the same kWh"}
-            )
-        if (
-            None in (site.ven_resource_id, other.ven_resource_id)
-            or site.ven_resource_id == other.ven_resource_id
-        ):
-            raise Invalid(
-                {"ven_resource_id": "sites that share a VEN must each name a resource of their own"}
-            )

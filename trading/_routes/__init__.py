@@ -4,7 +4,7 @@ from ...vtn import OperatorApi, Problem
 from .._model._access import Forbidden, Invalid
 from .._services import Services
 from .._store._context import Context
-from . import _accounts, _markets, _portfolio, _vtn_changes, _wholesale
+from . import _accounts, _markets, _metering, _portfolio, _vtn_changes, _wholesale
 
 
 def add_routes(api: OperatorApi, trading: Services, context: Context) -> None:
@@ -13,7 +13,7 @@ def add_routes(api: OperatorApi, trading: Services, context: Context) -> None:
     api.explain(Forbidden, lambda error: Problem(403, str(error)))
     _vtn_changes.watch_vtn_routes(api, context)
     _portfolio.add_portfolio(api, trading)
-    _portfolio.add_metering(api, trading)
+    _metering.add_metering(api, trading)
     _markets.add_markets(api, trading)
     _markets.add_orders(api, trading)
     _wholesale.add_wholesale(api, trading)

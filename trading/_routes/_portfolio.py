@@ -1,21 +1,10 @@
-"""Routes for the portfolio and its meters."""
+"""Routes for the portfolio."""
 
-from datetime import timedelta
 from typing import Literal
 
-from aiohttp import web
-
 from ...vtn import Call, OperatorApi
-from .._metering._ingest import (
-    LARGEST_METER_FILE,
-    BaselineQuery,
-    MeterData,
-    MeterFileImport,
-    MeterQuery,
-    SiteBaseline,
-)
 from .._model._access import Invalid
-from .._model._fields import Day, Model, SlotBoundary
+from .._model._fields import Day, Model
 from .._model._parties import (
     Contract,
     Customer,
@@ -26,10 +15,9 @@ from .._model._parties import (
     Resource,
     Site,
 )
-from .._model._trades import OrderKind
-from .._portfolio._service import SiteImport
+from .._portfolio._sites import SiteImport
 from .._services import Services
-from ._common import XML, Limit, Listing, RouteDecorators, caller_of, listing
+from ._common import Limit, Listing, RouteDecorators, caller_of, listing
 
 
 class End(Model):
@@ -72,9 +60,12 @@ def add_portfolio(api: OperatorApi, trading: Services) -> None:
         return await portfolio.add_site(caller_of(call), body, key=call.idempotency_key)
 
     @on.create("/site-imports", tag="sites", consumes=["text/csv"])
-    async def import_sites(call: Call, body: bytes) -> SiteImport:
-        """Add sites, and their customers, from a CSV file: all of them or none."""
-        return await portfolio.import_sites(caller_of(call), body, key=call.idempotency_key)
+    async def import_sites(call: Call, body: bytes, decimal: Literal[".", ","] | None = None) -> SiteImport:
+        """Add sites, and their customers, from a CSV file: all of them or none.
+
+        `decimal` is the decimal mark, for a file that leaves a number such as 1.500 open.
+        """
+        return await portfolio.import_sites(caller_of(call), body, decimal=decimal, key=call.idempotency_key)
 
     @on.get("/sites")
     async def sites(
@@ -156,87 +147,3 @@ def add_portfolio(api: OperatorApi, trading: Services) -> None:
     async def end_registration(call: Call, id: str, body: End) -> Resource:
         """End a registration early."""
         return await portfolio.end_registration(caller_of(call), id, body.end)
-
-
-def add_metering(api: OperatorApi, trading: Services) -> None:
-    on, metering = RouteDecorators(api), trading.metering
-
-    # Operators only, so that no participant's upload is even read.
-    @api.route("POST", "/sites/{id}/meter", max_body_bytes=LARGEST_METER_FILE)
-    async def import_meter(
-        call: Call,
-        id: str,
-        body: bytes,
-        tz: str | None = None,
-        unit: str | None = None,
-        stamp: Literal["start", "end"] | None = None,
-        column: str | None = None,
-        date_order: Literal["dmy", "mdy", "ymd"] | None = None,
-        interval: timedelta | None = None,
-        decimal: Literal[".", ","] | None = None,
-        encoding: str | None = None,
-        sheet: str | None = None,
-        select: str | None = None,
-        duplicates: Literal["missing", "first", "last"] | None = None,
-        is_register: bool | None = None,
-        skip_bad_rows: bool | None = None,
-    ) -> MeterFileImport:
-        """Import a meter file, in any form that `negawatt meter` reads, with the same options.
-
-        Times without a zone are taken to be in the time zone of the trading settings.
-        """
-        try:
-            return await metering.import_file(
-                caller_of(call),
-                id,
-                body,
-                tz=tz,
-                unit=unit,
-                stamp=stamp,
-                column=column,
-                date_order=date_order,
-                interval=interval,
-                decimal=decimal,
-                encoding=encoding,
-                sheet=sheet,
-                select=select,
-                duplicates=duplicates,
-                register=is_register,
-                skip_bad_rows=skip_bad_rows,
-            )
-        except Invalid as error:
-            names = {"register": "is_register"}
-            raise Invalid({names.get(name, name): text for name, text in error.errors.items()}) from None
-
-    @on.get("/sites/{id}/meter")
-    async def meter(
-        call: Call, id: str, start: SlotBoundary, end: SlotBoundary, minutes: int = 15
-    ) -> MeterData:
-        """Get a site's energy in intervals of 5, 15, 30 or 60 minutes."""
-        return await metering.data(caller_of(call), id, _meter_query(start, end, minutes))
-
-    @on.get("/sites/{id}/meter/cim", produces=[XML])
-    async def meter_as_cim(
-        call: Call, id: str, start: SlotBoundary, end: SlotBoundary, minutes: int = 15
-    ) -> web.Response:
-        """Get a site's energy as IEC 61968-9 MeterReadings."""
-        document = await trading.cim.meter_readings(caller_of(call), id, _meter_query(start, end, minutes))
-        return web.Response(body=document, content_type=XML)
-
-    @on.get("/sites/{id}/baseline")
-    async def baseline(
-        call: Call,
-        id: str,
-        start: SlotBoundary,
-        end: SlotBoundary,
-        kind: OrderKind = "reliability",
-        method: str | None = None,
-    ) -> SiteBaseline:
-        """Get a site's baseline, with the days used and dropped."""
-        return await metering.baseline(
-            caller_of(call), id, BaselineQuery(start=start, end=end, kind=kind, method=method)
-        )
-
-
-def _meter_query(start: SlotBoundary, end: SlotBoundary, minutes: int) -> MeterQuery:
-    return MeterQuery.model_validate({"start": start, "end": end, "minutes": minutes})

@@ -1,0 +1,122 @@
+"""Meter files and flags: importing, previewing and withdrawing, and the review of doubtful values."""
+
+from datetime import timedelta
+from typing import Any, get_args
+
+from aiohttp import web
+
+from .._metering._service import LARGEST_METER_FILE
+from .._model._meter_data import FlagStatus, MeterQuery, MeterReview
+from ._charts import day_chart
+from ._forms import Form
+from ._request import PAGE_SIZE, PageRequest, Redirect
+from ._server import Console
+from ._templates import path
+
+_METER_OPTIONS = ("tz", "unit", "stamp", "column", "date_order", "sheet", "flow")
+_AROUND = timedelta(hours=3)
+_LONGEST_CHART = timedelta(hours=18)
+_MOST_ROWS = 48
+
+
+def add_pages(console: Console) -> None:
+    _add_import_pages(console)
+    _add_flag_pages(console)
+
+
+def _add_import_pages(console: Console) -> None:
+    metering, portfolio = console.trading.metering, console.trading.portfolio
+
+    @console.page("/sites/{id}/upload", operators_only=True)
+    async def meter_file(request: PageRequest, done: object = None) -> web.Response:
+        site = await portfolio.site(request.caller, request["id"])
+        form = request.form(path("sites", site.id, "upload"))
+        return request.page("meter_upload", site=site, form=form, done=done)
+
+    @console.action("/sites/{id}/upload", meter_file, operators_only=True, largest_file=LARGEST_METER_FILE)
+    async def import_meter(request: PageRequest, form: Form) -> web.Response:
+        options: dict[str, Any] = {name: form.text(name) for name in _METER_OPTIONS}
+        options |= {name: form.flag(name) or None for name in ("register", "skip_bad_rows")}
+        done = await metering.import_file(
+            request.caller, request["id"], form.upload(), preview=form.flag("preview"), **options
+        )
+        if form.flag("preview"):
+            request.sent = form  # so that its options need not be typed again
+        return await meter_file(request, done)
+
+    @console.page("/meter-imports", operators_only=True)
+    async def imports(request: PageRequest) -> web.Response:
+        filters = request.filters()
+        found = await metering.imports(
+            request.caller, site_id=filters.text("site_id"), limit=PAGE_SIZE, cursor=request.cursor
+        )
+        return request.page("meter_imports", imports=found, filters=filters)
+
+    @console.page("/meter-imports/{id}", operators_only=True)
+    async def one_import(request: PageRequest) -> web.Response:
+        record = await metering.get_import(request.caller, request["id"])
+        flags = await metering.flags(request.caller, site_id=record.site_id, status="open")
+        return request.page(
+            "meter_import",
+            record=record,
+            site=await portfolio.site(request.caller, record.site_id),
+            flags=[flag for flag in flags if flag.import_id == record.id],
+            form=request.form(path("meter-imports", request["id"], "withdraw")),
+        )
+
+    @console.action("/meter-imports/{id}/withdraw", one_import, operators_only=True)
+    async def withdraw(request: PageRequest, form: Form) -> Redirect:
+        reason = form.text("reason")
+        form.check()
+        await metering.withdraw_import(request.caller, request["id"], reason=reason)
+        notice = "The file is withdrawn. The orders that it bore on are being settled again."
+        return Redirect(path("meter-imports", request["id"]), notice)
+
+
+def _add_flag_pages(console: Console) -> None:
+    metering, portfolio = console.trading.metering, console.trading.portfolio
+
+    @console.page("/meter-flags", operators_only=True)
+    async def flags(request: PageRequest) -> web.Response:
+        filters, statuses = request.filters(status="open"), get_args(FlagStatus)
+        status = next((each for each in statuses if each == filters.text("status")), None)
+        found = await metering.flags(
+            request.caller,
+            site_id=filters.text("site_id"),
+            status=status,
+            limit=PAGE_SIZE,
+            cursor=request.cursor,
+        )
+        return request.page("meter_flags", flags=found, filters=filters, statuses=statuses)
+
+    @console.page("/meter-flags/{id}", operators_only=True)
+    async def one_flag(request: PageRequest) -> web.Response:
+        flag = await metering.get_flag(request.caller, request["id"])
+        end = min(flag.end, flag.start + _LONGEST_CHART)
+        query = MeterQuery(start=flag.start - _AROUND, end=end + _AROUND, minutes=5)
+        meter = await metering.data(request.caller, flag.site_id, query)
+        flagged = [each for each in meter.values if flag.start <= each.start < end]
+        return request.page(
+            "meter_flag",
+            flag=flag,
+            site=await portfolio.site(request.caller, flag.site_id),
+            chart=day_chart(meter, None, request.zone, request.now),
+            values=flagged[:_MOST_ROWS],
+            is_cut=len(flagged) > _MOST_ROWS,
+            accept=request.form(path("meter-flags", flag.id, "accept")),
+            reject=request.form(path("meter-flags", flag.id, "reject")),
+        )
+
+    @console.action("/meter-flags/{id}/accept", one_flag, operators_only=True)
+    async def accept(request: PageRequest, form: Form) -> Redirect:
+        flag = await metering.accept_flag(request.caller, request["id"], _read_review(form))
+        return Redirect(path("meter-flags", flag.id), "The values are accepted, and now count.")
+
+    @console.action("/meter-flags/{id}/reject", one_flag, operators_only=True)
+    async def reject(request: PageRequest, form: Form) -> Redirect:
+        flag = await metering.reject_flag(request.caller, request["id"], _read_review(form))
+        return Redirect(path("meter-flags", flag.id), "The values are rejected, and will not count.")
+
+
+def _read_review(form: Form) -> MeterReview:
+    return form.model(MeterReview, note=form.text("note"), start=form.moment("start"), end=form.moment("end"))
