@@ -31,6 +31,15 @@ from ._model._parties import (
     User,
     UserChange,
 )
+from ._model._programs import (
+    AuctionTerms,
+    FrozenRules,
+    NewProgram,
+    OrderLimits,
+    Program,
+    ProgramChange,
+    ProgramVersion,
+)
 from ._model._settings import Settings
 from ._model._statements import Balance, Payment, Statement, StatementLine
 from ._model._trades import (
@@ -48,6 +57,7 @@ from ._model._trades import (
     NewForwardProgram,
     NewOrder,
     Order,
+    OrderCheck,
     Performance,
     PeriodResult,
     Pledge,
@@ -71,6 +81,7 @@ from ._trading import Trading
 __all__ = [
     "Assignment",
     "Auction",
+    "AuctionTerms",
     "AuditEntry",
     "Balance",
     "BaselineQuery",
@@ -86,6 +97,7 @@ __all__ = [
     "Figures",
     "Forbidden",
     "ForwardProgram",
+    "FrozenRules",
     "Invalid",
     "MeterData",
     "MeterFileImport",
@@ -99,16 +111,22 @@ __all__ = [
     "NewContract",
     "NewForwardProgram",
     "NewOrder",
+    "NewProgram",
     "NewResource",
     "NewUser",
     "NewWholesaleBid",
     "NewWholesaleDay",
     "Notification",
     "Order",
+    "OrderCheck",
+    "OrderLimits",
     "Payment",
     "Performance",
     "PeriodResult",
     "Pledge",
+    "Program",
+    "ProgramChange",
+    "ProgramVersion",
     "Progress",
     "Registration",
     "Resource",

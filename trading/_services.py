@@ -6,6 +6,7 @@ from ._integrations._cim import Cim
 from ._integrations._outbox import Outbox
 from ._metering._service import Metering
 from ._portfolio._service import Portfolio
+from ._programs._catalog import Programs
 from ._programs._forward import ForwardMarket
 from ._programs._spot import SpotMarket
 from ._programs._wholesale._market import WholesaleMarket
@@ -14,13 +15,14 @@ from ._store._context import Context
 
 
 class Services:
-    """The settings and the ten services. `Trading` extends this, and runs their background jobs."""
+    """The settings and the services. `Trading` extends this, and runs their background jobs."""
 
     def __init__(self, context: Context) -> None:
         self._context = context
         self.settings = context.settings
         self.metering = Metering(context)
         self.portfolio = Portfolio(context, self.metering._intake.look_for_backfills)
+        self.programs = Programs(context)
         self.spot = SpotMarket(context)
         self.forward = ForwardMarket(context)
         self.wholesale = WholesaleMarket(context)

@@ -62,6 +62,8 @@ async def test_no_route_gives_a_participant_anything_of_anothers(database):
             "auctions": [sale.id for sale in sales],
             "forward-programs": [program.id],
             "orders": ["order-1"],
+            "programs": ["spot"],
+            "program-presets": ["x"],
         }
         bodies = {
             "PUT /auctions/{id}/bids/{site_id}": {"offers": [{"kw": 1, "price": 1}]},
@@ -84,6 +86,8 @@ async def test_no_route_gives_a_participant_anything_of_anothers(database):
             "POST /resources/{id}/registrations/end": {"end": "2017-08-01"},
             "POST /auctions": {"market": "hour-ahead", "reference_kw": 1} | TIMES,
             "POST /forward-programs": new.model_dump(mode="json"),
+            "POST /programs": {"id": "x", "preset": "us-ca-elrp"},
+            "PATCH /programs/{id}": {"name": "x"},
             "POST /orders": {"resource_id": "pool"} | TIMES,
             "POST /statements/{id}/payment": {"reference": "x"},
             "POST /users": {"name": "x", "password": PASSWORD, "role": "operator"},

@@ -7,9 +7,7 @@ from datetime import datetime, timedelta
 from aiohttp import web
 
 from ...vtn import NotFound
-from .._model._rulebook import HALF_HOUR
 from .._model._trades import Bid, CurvePoint, NewAuction, NewBid
-from .._programs._spot import half_hours
 from ._charts import auction_chart, supply_curve
 from ._forms import MOST_CHOICES, Form
 from ._request import PAGE_SIZE, PageRequest, Redirect
@@ -40,7 +38,7 @@ def add_pages(console: Console) -> None:
     @console.page("/new-auction", operators_only=True)
     async def draft(request: PageRequest) -> web.Response:
         terms = trading.settings.spot
-        start = request.next_hour(terms.hour_ahead_gate + HALF_HOUR)
+        start = request.next_hour(terms.hour_ahead_gate + timedelta(minutes=30))
         defaults: dict[str, object] = {"start": start, "end": start + timedelta(hours=1)}
         for n, step in enumerate(terms.curve):
             defaults |= {f"curve.{n}.up_to": step.up_to, f"curve.{n}.price": step.price}
@@ -68,7 +66,7 @@ def add_pages(console: Console) -> None:
     async def details(request: PageRequest) -> web.Response:
         caller = request.caller
         auction = await spot.auction(caller, request["id"])
-        starts = half_hours(auction)
+        starts = auction.period_starts
         chosen = request.http.query.get("period", "0")
         if chosen not in map(str, range(len(starts))):
             raise NotFound(f"{auction.id} has no period {chosen!r}")
@@ -115,7 +113,7 @@ def add_pages(console: Console) -> None:
         auction = await spot.auction(request.caller, request["id"])
         site = await trading.portfolio.site(request.caller, request["site_id"])
         earlier = next(iter([bid async for bid in every_bid(request) if bid.site_id == site.id]), None)
-        starts, day = half_hours(auction), console.rulebook.day(auction.start)
+        starts, day = auction.period_starts, console.rulebook.day(auction.start)
         contracts = await trading.portfolio.contracts(request.caller, site_id=site.id, limit=MOST_CHOICES)
         return request.page(
             "bid_form",

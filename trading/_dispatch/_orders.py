@@ -1,125 +1,139 @@
-"""Reliability and emergency orders, and the view of every kind of order."""
+"""The service for orders: a buyer's own, and the view of every kind."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from datetime import datetime, timedelta
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from datetime import timedelta
 from decimal import Decimal
 from functools import partial
-from typing import Literal
 
 import sqlalchemy as sa
 
-from ...vtn import Conflict, Page
+from ...vtn import Conflict, NotFound, Page
 from .._model._access import Caller, Invalid
-from .._model._rulebook import clipped
-from .._model._slots import SLOTS_PER_HOUR, slot_from, slot_of, start_of
-from .._model._trades import Assignment, Block, NewOrder, Order, Performance
+from .._model._fields import is_printable
+from .._model._order_states import require_phase_for
+from .._model._programs import FrozenRules
+from .._model._slots import SLOTS_PER_HOUR, slot_of, start_of
+from .._model._trades import Assignment, Block, NewOrder, Order, OrderCheck, Performance
 from .._store import _tables as db
 from .._store._context import Context, Transaction
 from .._store._queries import visible_to
-from ._assignments import (
-    assign,
-    available_sites,
-    callable_contracts,
-    release,
-    schedule_monitoring_and_settlement,
-    send_events,
-    split,
-)
-from ._performance import asked_of, performance, requested, tracks
-from ._shortfall import check, note_answer
-
-_LONGEST = timedelta(hours=24)
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Instruction:
-    """An order as the system operator gives it. With `in_full`, each block above 0 kW means all there is."""
-
-    kind: Literal["reliability", "emergency"]
-    resource_id: str
-    blocks: Sequence[Block]
-    source: Literal["operator", "cim", "upstream"]
-    in_full: bool = False
-    reference: str | None = None
-    revision: int = 0
-    issued_at: datetime | None = None
+from ._answers import AnswerRecorder
+from ._assignments import available_sites
+from ._events import add_dispatch_job
+from ._live import read_live_view, update_baselines
+from ._performance import Delivered, read_delivery
+from ._placing import LONGEST_ORDER, Instruction, OrderChanges, find_by_reference
+from ._plan import Commit, plan_and_commit
+from ._shortfall import check_order
+from ._tracks import asked_of
 
 
 class Orders:
+    """Places, changes and shows orders. An order that the caller may not see is `NotFound`."""
+
     def __init__(self, context: Context) -> None:
         self._context = context
         # Each has a queue of its own, so that no backlog of other work delays a dispatch or a reserve.
-        context.add_job("dispatch", partial(send_events, context), queue="dispatch")
-        context.add_job("monitor", partial(check, context), queue="checks")
-        context.on_attach(lambda vtn: vtn.on_opt(partial(note_answer, context)))
+        add_dispatch_job(context)
+        context.add_job("monitor", partial(check_order, context), queue="checks")
+        context.add_job("baselines", partial(update_baselines, context), queue="baselines")
+        AnswerRecorder(context)
 
     async def place(self, caller: Caller, new: NewOrder, *, key: str | None = None) -> Order:
-        """Split an order among the available sites and dispatch it. `Invalid` names each limit it breaks."""
+        """Split an order among the available sites and dispatch it.
+
+        Raises `Forbidden` for a participant, `Invalid` with each limit that the order breaks, and `Conflict`
+        if an emergency finds no site.
+        """
         caller.require_operator()
-        if new.start is None and new.kind != "emergency":
+        context, program_id = self._context, new.program_id or new.kind
+        start = new.start or start_of(slot_of(context.now()))
+        kind = (await context.read(lambda c: context.rulebooks.for_trade(c, program_id, start))).kind
+        if new.start is None and kind != "emergency":
             raise Invalid({"start": "only an emergency may leave it out"})
-        start = new.start or start_of(slot_of(self._context.now()))
         instruction = Instruction(
-            kind=new.kind,
+            program_id=program_id,
             resource_id=new.resource_id,
             blocks=[Block(start=start, end=new.end, kw=new.kw or 1, price=new.price)],
             in_full=new.kw is None,
             source="operator",
             reference=new.reference,
         )
-        available = await self._available(instruction)
-        return await self._context.create(
-            caller, key, new, Order, lambda tx: self._place(tx, instruction, available)
-        )
+        available = await self._available_sites(instruction)
+
+        def plan(connection: sa.Connection) -> Callable[[], Commit[list[Order]]]:
+            changes = OrderChanges(context, connection, [new.resource_id], instruction.blocks)
+            changes.place(instruction, available)
+            return changes.calculate
+
+        async def write(commit: Commit[list[Order]]) -> Order:
+            return await context.create(caller, key, new, Order, lambda tx: commit(tx)[0])
+
+        return await plan_and_commit(context, plan, write)
 
     async def _receive(self, caller: Caller, instructions: Sequence[Instruction]) -> list[Order]:
-        """Take orders by the sender's reference: a repeat changes nothing, a higher revision revises."""
+        """Take orders by the sender's reference: a repeat changes nothing, and a higher revision revises."""
         caller.require_operator()
-        available = [await self._available(each) for each in instructions]
+        available = [await self._available_sites(each) for each in instructions]
 
-        def take(tx: Transaction) -> list[Order]:
-            orders = []
-            for instruction, sites in zip(instructions, available, strict=True):
-                known = referenced(
-                    tx.connection, instruction.source, instruction.reference, instruction.resource_id
-                )
+        def plan(connection: sa.Connection) -> Callable[[], Commit[list[Order]]]:
+            earlier = [
+                find_by_reference(connection, e.source, e.reference, e.resource_id) for e in instructions
+            ]
+            spans: list[Order | Block] = [
+                *filter(None, earlier),
+                *(block for each in instructions for block in each.blocks),
+            ]
+            changes = OrderChanges(self._context, connection, [e.resource_id for e in instructions], spans)
+            for instruction, known, sites in zip(instructions, earlier, available, strict=True):
                 if known is None:
-                    orders.append(self._place(tx, instruction, sites))
+                    changes.place(instruction, sites)
                 elif instruction.revision > known.revision:
-                    orders.append(self._revise(tx, known, instruction, sites))
+                    changes.revise(known, instruction, sites)
                 else:
-                    orders.append(known)
-            return orders
+                    changes.leave(known)
+            return changes.calculate
 
-        return await self._context.write(caller, take)
+        return await plan_and_commit(self._context, plan, lambda commit: self._context.write(caller, commit))
 
     async def cancel(self, caller: Caller, id: str) -> Order:
-        """Withdraw a reliability or emergency order. One under way ends now, and is settled that far."""
-        caller.require_operator()
+        """Withdraw an order. One that is under way ends now, and is settled that far.
 
-        def cancel(tx: Transaction) -> Order:
-            order = db.orders.get(tx.connection, id)
-            if not self._context.program_types[order.kind].cancellable:
+        Raises `Forbidden` for a participant, and `Conflict` for a trade or an order that has ended.
+        """
+        caller.require_operator()
+        context = self._context
+
+        def plan(connection: sa.Connection) -> Callable[[], Commit[list[Order]]]:
+            order, now = db.orders.get(connection, id), context.now()
+            if not context.program_types[order.kind].cancellable:
                 raise Conflict(
                     f"{id} is a {order.kind} trade, which binds both sides and cannot be cancelled"
                 )
             if order.status == "cancelled":
-                return order
-            if order.end <= tx.now:
-                raise Conflict(f"{id} has already ended")
-            return self._stop(tx, order, start_of(slot_of(tx.now)))
+                return lambda: lambda tx: [order]
+            require_phase_for(order, "cancel", now)
+            changes = OrderChanges(context, connection, [order.resource_id], [order])
+            changes.stop(order, start_of(slot_of(now)))
+            return changes.calculate
 
-        return await self._context.write(caller, cancel)
+        return (await plan_and_commit(context, plan, lambda commit: context.write(caller, commit)))[0]
 
     async def set_price(self, caller: Caller, id: str, prices: Sequence[Decimal]) -> Order:
-        """Give a reliability or emergency order its price per kWh: one, or one for each period."""
+        """Give an order its price per kWh: one, or one for each period.
+
+        Raises `Forbidden` for a participant, `Invalid` for a wrong number of prices, and `Conflict` for a
+        trade or a cancelled order.
+        """
         caller.require_operator()
 
         def reprice(tx: Transaction) -> Order:
             order = db.orders.get(tx.connection, id)
-            if not self._context.program_types[order.kind].cancellable or order.status == "cancelled":
-                raise Conflict(f"{id} is cancelled, or has the price at which it was traded")
+            if not self._context.program_types[order.kind].cancellable:
+                raise Conflict(f"{id} has the price at which it was traded")
+            require_phase_for(order, "price", tx.now)
             count = len(order.periods)
             if len(prices) not in (1, count) or not all(p.is_finite() and 0 <= p <= 10**9 for p in prices):
                 raise Invalid(
@@ -135,29 +149,41 @@ class Orders:
         return await self._context.write(caller, reprice)
 
     async def get(self, caller: Caller, id: str) -> Order:
-        return await self._context.read(
-            lambda c: _as_seen(c, caller, db.orders.get(c, id, *_visible(caller)))
+        """Return an order. A participant sees its own sites' amounts in place of the resource's."""
+        return await self._context.read(lambda c: _as_seen(c, caller, [_visible_order(c, caller, id)])[0])
+
+    async def rules(self, caller: Caller, id: str) -> FrozenRules:
+        """Return the program's terms and the holidays under which an order was placed."""
+        rulebook = await self._context.read(
+            lambda c: self._context.rulebooks.of_order(c, _visible_order(c, caller, id))
         )
+        assert rulebook.frozen is not None
+        return rulebook.frozen
 
     async def search(
         self,
         caller: Caller,
         *,
         resource_id: str | None = None,
+        program_id: str | None = None,
         status: str | None = None,
         reference: str | None = None,
         limit: int = 100,
         cursor: str | None = None,
     ) -> Page[Order]:
-        """Newest first. A participant sees the orders in which its sites have a part."""
-        where = [
-            *_visible(caller),
-            *db.orders.where(resource_id=resource_id, status=status, reference=reference),
-        ]
+        """List orders, newest first. A participant sees those in which its sites have an assignment.
+
+        Raises `Invalid` for a bad `limit` or `cursor`.
+        """
+        where = db.orders.where(
+            resource_id=resource_id, program_id=program_id, status=status, reference=reference
+        )
 
         def find(connection: sa.Connection) -> Page[Order]:
-            page = db.orders.page(connection, *where, limit=limit, cursor=cursor, newest=True)
-            return Page(tuple(_as_seen(connection, caller, order) for order in page.items), page.next)
+            page = db.orders.page(
+                connection, *_visible(caller), *where, limit=limit, cursor=cursor, newest=True
+            )
+            return Page(tuple(_as_seen(connection, caller, page.items)), page.next)
 
         return await self._context.read(find)
 
@@ -170,169 +196,62 @@ class Orders:
         limit: int = 100,
         cursor: str | None = None,
     ) -> Page[Assignment]:
+        """List what sites have been asked, oldest first. Raises `Invalid` for a bad `limit` or `cursor`."""
         where = [
             *visible_to(caller, db.assignments),
             *db.assignments.where(order_id=order_id, site_id=site_id),
         ]
         return await self._context.read(lambda c: db.assignments.page(c, *where, limit=limit, cursor=cursor))
 
-    async def performance(self, caller: Caller, id: str, *, site_id: str | None = None) -> Performance:
-        """Baseline, load, reduction, remaining amount and delivery rate, from the data as it is now.
+    async def performance(
+        self, caller: Caller, id: str, *, site_id: str | None = None, site_ids: Iterable[str] | None = None
+    ) -> Performance:
+        """Return baseline, load, reduction, remaining amount and delivery rate, from the data as it is now.
 
-        The total is given every 5 minutes; name a `site_id` to have that site alone, in the same detail.
+        The total is given every 5 minutes. Name a `site_id` to have that site alone in the same detail, or
+        `site_ids` to have those alone. For a large order's total, `latest_check` costs far less.
         """
-        where = [*visible_to(caller, db.assignments), *db.assignments.where(site_id=site_id)]
-        now_slot = slot_of(self._context.now())
+        context, now = self._context, self._context.now()
+        asked_for = [site_id] if site_id is not None else site_ids
+        chosen = None if asked_for is None else set(filter(is_printable, asked_for))
 
-        def measure(connection: sa.Connection) -> Performance:
-            order = db.orders.get(connection, id, *_visible(caller))
-            found = tracks(self._context, connection, order, *where)
-            owed = requested(order, found)
-            if where:
-                owed = sum((track.target for track in found), 0 * owed)
-            return performance(order, found, owed, now_slot, slots=site_id is not None)
+        def read(connection: sa.Connection) -> Callable[[], Delivered]:
+            order, sites = _visible_order(connection, caller, id), chosen
+            if not caller.is_operator:
+                owned = set(connection.scalars(sa.select(db.sites.c.id).where(*visible_to(caller, db.sites))))
+                sites = owned if sites is None else sites & owned
+            if order.end <= now:  # as settlement will see it
+                return read_delivery(context, connection, order, sites).calculate
+            view = read_live_view(context, connection, order, sites)
+            return lambda: view.calculate().delivered
 
-        return await self._context.read(measure)
+        calculate = await context.read(read)
+        return await asyncio.to_thread(
+            lambda: calculate().performance(slot_of(now), site_slots=site_id is not None)
+        )
 
-    async def _available(self, instruction: Instruction) -> set[str]:
+    async def latest_check(self, caller: Caller, id: str) -> OrderCheck:
+        """Return what the order's last check found, as it was stored.
+
+        Raises `Forbidden` for a participant, and `NotFound` until the first check.
+        """
+        caller.require_operator()
+
+        def find(connection: sa.Connection) -> OrderCheck:
+            order = db.orders.get(connection, id)
+            if (check := db.order_checks.first(connection, db.order_checks.c.id == order.id)) is None:
+                raise NotFound(f"{id} has not been checked yet")
+            return check
+
+        return await self._context.read(find)
+
+    async def _available_sites(self, instruction: Instruction) -> set[str]:
         start, end = instruction.blocks[0].start, instruction.blocks[-1].end
-        if not timedelta(0) < end - start <= _LONGEST:
+        if not timedelta(0) < end - start <= LONGEST_ORDER:
             raise Invalid({"end": "must be after start, and within 24 hours"})
         return await available_sites(
             self._context, instruction.resource_id, max(start, self._context.now()), end
         )
-
-    def _place(self, tx: Transaction, instruction: Instruction, available: Collection[str]) -> Order:
-        blocks, now_mark = instruction.blocks, start_of(slot_of(tx.now))
-        if blocks[-1].end <= tx.now or (blocks[0].start < now_mark and instruction.source == "operator"):
-            raise Invalid({"start": "is in the past"})
-        order = Order(
-            id=tx.new_id("order"),
-            kind=instruction.kind,
-            resource_id=instruction.resource_id,
-            start=max(blocks[0].start, now_mark),
-            end=blocks[-1].end,
-            periods=(),
-            source=instruction.source,
-            reference=instruction.reference,
-            revision=instruction.revision,
-            created_at=tx.now,
-        )
-        self._check(tx, order, instruction, notice=True)
-        db.orders.add(tx.connection, order)
-        order = self._allot(tx, order, instruction, order.start, available)
-        self._announce(tx, order, "placed")
-        return order
-
-    def _revise(
-        self, tx: Transaction, old: Order, instruction: Instruction, available: Collection[str]
-    ) -> Order:
-        if old.status != "dispatched" or old.end <= tx.now:
-            raise Conflict(f"{old.id} is {old.phase(tx.now)}, and can no longer be revised")
-        since, blocks = start_of(slot_from(tx.now)), instruction.blocks
-        order = old.model_copy(update={"revision": instruction.revision})
-        if blocks[-1].end <= since:
-            return self._stop(tx, order, since)
-        start = old.start if old.start < since else max(blocks[0].start, since)
-        order = order.model_copy(update={"start": start, "end": blocks[-1].end})
-        # Being told to stop early breaks no limit, even if the order then falls below the minimum length.
-        if not (old.start < since and order.end <= old.end):
-            self._check(tx, order, instruction, notice=start < old.start)
-        release(tx, self._context.rulebook, _parts(tx.connection, old), since)
-        order = self._allot(tx, order, instruction, max(start, since), available)
-        self._announce(tx, order, "revised")
-        return order
-
-    def _stop(self, tx: Transaction, order: Order, at: datetime) -> Order:
-        release(tx, self._context.rulebook, _parts(tx.connection, order), at)
-        if kept := clipped(order.periods, order.start, at):
-            order = db.orders.update(tx.connection, order, end=kept[-1].end, periods=tuple(kept))
-            schedule_monitoring_and_settlement(tx, order)
-        else:
-            order = db.orders.update(tx.connection, order, status="cancelled")
-            tx.unschedule("monitor", order.id)  # or a check that is under way could still call reserves
-        self._announce(tx, order, "cancelled")
-        return order
-
-    def _check(self, tx: Transaction, order: Order, instruction: Instruction, *, notice: bool) -> None:
-        db.resources.referred(tx.connection, order.resource_id, "resource_id")
-        if order.end - order.start > _LONGEST:
-            raise Invalid({"end": "must be within 24 hours of start"})
-        self._context.program_types[order.kind].check_order(
-            tx.connection,
-            self._context.rulebooks.of_order(tx.connection, order),
-            order,
-            most_kw=None if instruction.in_full else max(block.kw for block in instruction.blocks),
-            issued_at=min(instruction.issued_at or tx.now, tx.now) if notice else None,
-        )
-
-    def _allot(
-        self,
-        tx: Transaction,
-        order: Order,
-        instruction: Instruction,
-        since: datetime,
-        available: Collection[str],
-    ) -> Order:
-        """Set the order's periods from `since` on, and share them among primary sites, then reserves."""
-        rulebook = self._context.rulebooks.of_order(tx.connection, order)
-        declined = {part.site_id for part in _parts(tx.connection, order) if part.status == "opted-out"}
-        contracts = callable_contracts(self._context, tx.connection, order, since, set(available) - declined)
-        full_kw = self._context.program_types[order.kind].owed_kw(tx.connection, rulebook, order)
-        if full_kw is None:
-            if not contracts:
-                raise Conflict(
-                    f"{order.resource_id} has no available site whose contract allows direct control"
-                )
-            full_kw = round(sum(contract.capacity_kw for contract in contracts), 3)
-        usual_price = getattr(tx.settings, order.kind).price
-
-        def price_at(moment: datetime) -> Decimal | None:
-            """A revision that names no price keeps the one that the period had."""
-            prices = (period.price for period in order.periods if period.start <= moment < period.end)
-            return next(prices, usual_price)
-
-        wanted = [
-            block.model_copy(
-                update={
-                    "kw": full_kw if instruction.in_full and block.kw else block.kw,
-                    "price": price_at(block.start) if block.price is None else block.price,
-                }
-            )
-            for block in clipped(instruction.blocks, since, order.end)
-        ]
-        period = rulebook.period
-        shares: dict[str, list[Block]] = {contract.site_id: [] for contract in contracts}
-        for block in rulebook.cut(wanted, period):
-            left = block.kw
-            for role in ("primary", "reserve"):
-                room = {each.site_id: each.capacity_kw for each in contracts if each.role == role}
-                for site_id, kw in split(max(left, 0), room).items():
-                    shares[site_id].append(block.model_copy(update={"kw": kw}))
-                    left -= kw
-        for contract in contracts:
-            assign(tx, rulebook, order, contract, shares[contract.site_id])
-        periods = rulebook.cut([*clipped(order.periods, order.start, since), *wanted], period)
-        order = db.orders.update(tx.connection, order, periods=periods)
-        schedule_monitoring_and_settlement(tx, order)
-        tx.schedule("monitor", order.id)  # a shortfall from the outset is reported at once
-        return order
-
-    def _announce(self, tx: Transaction, order: Order, what: str) -> None:
-        when = self._context.rulebook.show(order.start, order.end)
-        tx.audit(f"order.{what}", order.id, order)
-        tx.notify(f"order.{what}", f"{order.id} {what}: {order.kind}, {order.resource_id}, {when}", order)
-
-
-def referenced(
-    connection: sa.Connection, source: str, reference: str | None, resource_id: str
-) -> Order | None:
-    found = db.orders.find(connection, *db.orders.where(reference=reference or "", resource_id=resource_id))
-    return next((order for order in found if order.source == source), None)
-
-
-def _parts(connection: sa.Connection, order: Order, *where: db.Where) -> list[Assignment]:
-    return db.assignments.find(connection, db.assignments.c.order_id == order.id, *where)
 
 
 def _visible(caller: Caller) -> list[db.Where]:
@@ -343,24 +262,30 @@ def _visible(caller: Caller) -> list[db.Where]:
     ]
 
 
-def _as_seen(connection: sa.Connection, caller: Caller, order: Order) -> Order:
-    """For a participant, the order with its own amounts in place of the resource's."""
+def _visible_order(connection: sa.Connection, caller: Caller, id: str) -> Order:
+    return db.orders.get(connection, id, *_visible(caller))
+
+
+def _as_seen(connection: sa.Connection, caller: Caller, orders: Sequence[Order]) -> Sequence[Order]:
+    """For a participant, the orders with its own amounts in place of the resource's."""
     if caller.is_operator:
-        return order
-    asked, first = (
-        asked_of(_parts(connection, order, *visible_to(caller, db.assignments)), order),
-        slot_of(order.start),
+        return orders
+    by_order, of_these = (
+        defaultdict(list),
+        db.among(db.assignments.c.order_id, [order.id for order in orders]),
     )
-    periods = (
-        period.model_copy(
-            update={
-                "kw": round(
-                    float(asked[slot_of(period.start) - first : slot_of(period.end) - first].mean())
-                    * SLOTS_PER_HOUR,
-                    3,
-                )
-            }
+    for assignment in db.assignments.find(connection, of_these, *visible_to(caller, db.assignments)):
+        by_order[assignment.order_id].append(assignment)
+
+    def with_own_amounts(order: Order) -> Order:
+        asked_kw, first = asked_of(by_order[order.id], order) * SLOTS_PER_HOUR, slot_of(order.start)
+        means = (
+            asked_kw[slot_of(each.start) - first : slot_of(each.end) - first].mean() for each in order.periods
         )
-        for period in order.periods
-    )
-    return order.model_copy(update={"periods": tuple(periods), "shortfall_kw": 0})
+        periods = (
+            p.model_copy(update={"kw": round(float(kw), 3)})
+            for p, kw in zip(order.periods, means, strict=True)
+        )
+        return order.model_copy(update={"periods": tuple(periods), "shortfall_kw": 0})
+
+    return [with_own_amounts(order) for order in orders]

@@ -1,209 +1,266 @@
-"""Watches an order every 5 minutes, and at each opt-out, and calls on reserve sites to cover a shortfall."""
+"""Checks an order every 5 minutes, and at each opt-out, and calls on reserve sites to cover a shortfall.
 
-from collections.abc import Collection, Mapping, Sequence
+A check commits even if another has been asked for meanwhile, so that no stream of opt-outs can keep it
+from ever finishing.
+"""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 
 import numpy as np
 import sqlalchemy as sa
 
-from ...schemas import Opt
-from ...vtn import EventAnswer, NotFound
-from .._metering import _series
-from .._model._access import SYSTEM
-from .._model._parties import Site
-from .._model._rulebook import Rulebook, clipped
+from .._metering._ingest import intake_lag
+from .._model._rulebook import clipped
 from .._model._settings import Monitoring
 from .._model._slots import SLOT, SLOTS_PER_HOUR, Values, slot_from, slot_of, start_of
-from .._model._trades import Assignment, Block, Order
+from .._model._trades import Assignment, Block, Order, OrderCheck
 from .._store import _tables as db
-from .._store._batches import READS_AT_ONCE, in_groups
 from .._store._context import Context, Job, Transaction
-from ._assignments import assign, available_sites, callable_contracts, order_of, release, split
-from ._performance import Track, requested, tracks
+from ._answers import record_answers
+from ._assignments import available_sites, members_of, split
+from ._live import LiveView, StoredLiveView, read_live_view, store_baselines
+from ._plan import Commit, Plan, plan_and_commit
+from ._tracks import Mask, asked_of
+
+_BASELINES_IN_A_CHECK = 200  # more are left to a job of their own
 
 
-async def note_answer(context: Context, response: EventAnswer) -> None:
-    """Record a VEN's answer. Answers missed in a crash are picked up by the next check."""
+@dataclass(frozen=True, slots=True)
+class _Outlook:
+    """What is still to be expected of an order from `since` on."""
 
-    def find(connection: sa.Connection) -> Assignment | None:
-        return db.assignments.first(connection, *db.assignments.where(id=response.event_id))
-
-    # Every VEN of a fleet may answer an event that is not trading's, so those are told apart by their ID.
-    if order_of(response.event_id) is None or await context.read(find) is None:
-        return
-    latest = await _response(context, response.event_id, response.ven_id)
-
-    def record(tx: Transaction) -> None:
-        part = db.assignments.get(tx.connection, response.event_id)
-        if latest and part.ven_id == latest.ven_id:
-            _record_answer(tx, part, latest)
-
-    await context.write(SYSTEM, record)
+    since: datetime
+    check: OrderCheck
+    newly_dark: Sequence[str]
+    gap: Values
+    """In each slot, the kWh that reserves should make up."""
+    available: Collection[str]
+    overasked: Sequence[str]
+    """Sites that have declined, and whose other events still carry this order's amount."""
 
 
-async def check(context: Context, job: Job) -> None:
-    now, terms = context.now(), context.settings.monitoring
-    order = await context.read(lambda connection: db.orders.get(connection, job.subject))
-    if order.status != "dispatched":
+async def check_order(context: Context, job: Job) -> None:
+    """Measure an order, store what was found, raise its alarms and call its reserves."""
+    now = context.now()
+
+    def read(connection: sa.Connection) -> tuple[Order, OrderCheck | None, StoredLiveView | None]:
+        order = db.orders.get(connection, job.subject)
+        if order.status != "dispatched":
+            return order, None, None
+        last = db.order_checks.first(connection, db.order_checks.c.id == order.id)
+        return order, last, read_live_view(context, connection, order, most_baselines=_BASELINES_IN_A_CHECK)
+
+    # Readings that wait to be taken in say nothing against their sites.
+    is_behind = await intake_lag(context) > context.settings.monitoring.data_delay
+    order, last, stored = await context.read(read)
+    if stored is None:
         return await context.finish(job)
-    if await catch_up_on_answers(context, order):
-        return await context.finish(job)  # an opt-out has scheduled this job anew
-    since = max(order.start, start_of(slot_from(now)))
-    if since >= order.end:
-        return await context.finish(job)
+    assignments = await record_answers(context, await asyncio.to_thread(stored.tracks.own.parse))
+    since = min(max(order.start, start_of(slot_from(now))), order.end)
     available = await available_sites(context, order.resource_id, since, order.end)
-    found = await context.read(lambda connection: tracks(context, connection, order))
-    trust = {track.latest.site_id: _trust(track, order, now, terms, available) for track in found}
+    view = await asyncio.to_thread(stored.calculate, assignments)
+    assess = partial(_assess, context.settings.monitoring, view, stored, now, since, available)
+    outlook = await asyncio.to_thread(assess, last.dark_sites if last else (), is_behind)
 
-    def act(tx: Transaction) -> None:
-        cover(context, tx, db.orders.get(tx.connection, order.id), since, found, trust, available)
+    def record(cover: Commit[None], tx: Transaction) -> None:
+        if _terms(db.orders.get(tx.connection, order.id)) != _terms(order):
+            return tx.schedule("monitor", order.id)  # it was changed while it was being measured
+        store_baselines(tx.connection, view.new_baselines)
+        db.order_checks.put_many(tx.connection, [outlook.check])
+        if stored.has_outdated_baselines:
+            tx.schedule("baselines", order.id)
+        _report_dark_sites(tx, order, outlook.newly_dark)
+        cover(tx)
+        _schedule_next_check(tx, order, now)
+
+    async def finish(cover: Commit[None]) -> None:
+        await context.finish(job, partial(record, cover), even_if_outdated=True)
+
+    if outlook.gap.any() or outlook.overasked:
+        await plan_and_commit(context, partial(_plan_reserves, context, order, outlook), finish)
+    else:
+        await finish(partial(_report_shortfall, order.id, outlook, (), 0))
+
+
+def _terms(order: Order) -> object:
+    return order.status, order.revision, order.periods
+
+
+def _schedule_next_check(tx: Transaction, order: Order, now: datetime) -> None:
+    """The last check is the one that has the last slot's readings."""
+    terms = tx.settings.monitoring
+    if now < order.end + terms.data_delay:
         next_mark = start_of(slot_of(now - terms.data_delay) + 1) + terms.data_delay
         tx.schedule("monitor", order.id, max(next_mark, order.start - terms.lead))
 
-    await context.finish(job, act)
 
-
-async def catch_up_on_answers(context: Context, order: Order) -> bool:
-    """Bring the parts into line with the answers that the VTN holds, and say whether a site opted out."""
-    parts = await context.read(lambda c: db.assignments.find(c, db.assignments.c.order_id == order.id))
-    sites = await context.read(lambda c: {part.id: db.sites.get(c, part.site_id) for part in parts})
-    responses = await in_groups((_response(context, p.id, p.ven_id) for p in parts), READS_AT_ONCE)
-    news = [
-        (part.id, response)
-        for part, response in zip(parts, responses, strict=True)
-        if response and _status(response, sites[part.id]) not in (None, part.status)
-    ]
-    if not news:
-        return False
-    opt_outs = await context.write(
-        SYSTEM,
-        lambda tx: [_record_answer(tx, db.assignments.get(tx.connection, id), new) for id, new in news],
-    )
-    return any(opt_outs)
-
-
-def cover(
-    context: Context,
-    tx: Transaction,
-    order: Order,
+def _assess(
+    terms: Monitoring,
+    view: LiveView,
+    stored: StoredLiveView,
+    now: datetime,
     since: datetime,
-    found: Sequence[Track],
-    trust: Mapping[str, float],
     available: Collection[str],
-) -> None:
-    """Ask reserves for what the sites, each trusted for some part of its target, will leave undelivered."""
-    rulebook, owed = context.rulebooks.of_order(tx.connection, order), requested(order, found)
-    expected = sum((track.target * trust[track.latest.site_id] for track in found), np.zeros(len(owed)))
+    known_dark: Collection[str],
+    is_behind: bool,
+) -> _Outlook:
+    delivered, known_dark = view.delivered, set(known_dark)
+    order, tracks, owed = delivered.order, delivered.tracks, delivered.owed
+    sites, latest = list(tracks.rows), [assignments[-1] for assignments in tracks.assignments]
+    dark = _find_dark(view, slot_of(now - terms.data_delay) - slot_of(order.start), terms)
+    dark &= np.array(
+        [each.is_standing and (not is_behind or each.site_id in known_dark) for each in latest], bool
+    )
+    rates = np.where(dark, 0, _expected_delivery_rates(view, now, terms, available))
+    expected = rates @ tracks.target
     ahead = np.arange(len(owed)) + slot_of(order.start) >= slot_of(since)
-    short = ahead & (expected < owed * tx.settings.monitoring.call_below - 1e-9)
-    gap = np.where(short, owed - expected, 0)
+    dark_sites = sorted(sites[row] for row in np.flatnonzero(dark))
+    check = OrderCheck(
+        id=order.id,
+        checked_at=now,
+        total=delivered.total(slot_of(now)),
+        sites=Counter("released" if each.released_at else each.status for each in latest),
+        dark_sites=tuple(dark_sites),
+        failing_sites=tuple(sorted(sites[row] for row in np.flatnonzero(rates < terms.call_below))),
+    )
+    declined = {each.site_id for each in latest if not each.is_standing}
+    others = stored.tracks.others.parse() if declined else ()
+    return _Outlook(
+        since=since,
+        check=check,
+        newly_dark=[site_id for site_id in dark_sites if site_id not in known_dark],
+        gap=np.where(ahead & (expected < owed * terms.call_below - 1e-9), owed - expected, 0),
+        available=available,
+        overasked=[e.site_id for e in others if e.event_blocks and e.site_id in declined and e.until > since],
+    )
 
-    by_site = {track.latest.site_id: track for track in found}
-    reserves = {
-        contract.site_id: contract
-        for contract in callable_contracts(context, tx.connection, order, since, available)
-        if contract.role == "reserve"
-        and trust.get(contract.site_id, 1) >= tx.settings.monitoring.call_below  # not one that is failing
-    }
-    called = {
-        site_id: by_site[site_id].target.copy() if site_id in by_site else 0 * owed for site_id in reserves
-    }
-    raised = set()
-    for slot in np.flatnonzero(gap) if reserves else ():
-        room = {
-            id: max(each.capacity_kw - called[id][slot] * SLOTS_PER_HOUR, 0) for id, each in reserves.items()
-        }
-        for site_id, kw in split(gap[slot] * SLOTS_PER_HOUR, room).items():
-            called[site_id][slot] += kw / SLOTS_PER_HOUR
-            gap[slot] -= kw / SLOTS_PER_HOUR
-            raised |= {site_id} if kw else set()
-    for site_id in sorted(raised):
-        release(tx, rulebook, by_site[site_id].parts if site_id in by_site else (), since)
-        assign(tx, rulebook, order, reserves[site_id], _blocks(rulebook, order, called[site_id], since))
 
-    shortfall_kw = round(float(gap.max()) * SLOTS_PER_HOUR, 2)
-    failing = sorted(id for id, part in trust.items() if part < tx.settings.monitoring.call_below)
-    if raised or (shortfall_kw > 0 and not order.shortfall_kw):
+def _find_dark(view: LiveView, slots_due: int, terms: Monitoring) -> Mask:
+    """Return which sites have sent nothing for `dark_after` of their time in the event, up to now."""
+    heard_later = np.logical_or.accumulate(view.heard[:, ::-1], axis=1)[:, ::-1]
+    silent = view.delivered.tracks.counted & ~heard_later
+    dark: Mask = silent[:, : max(slots_due, 0)].sum(axis=1) >= terms.dark_after // SLOT
+    return dark
+
+
+def _expected_delivery_rates(
+    view: LiveView, now: datetime, terms: Monitoring, available: Collection[str]
+) -> Values:
+    """Return the part of its target that each site is expected to deliver from now on."""
+    order, tracks, window = view.delivered.order, view.delivered.tracks, terms.lag_window // SLOT
+    first, reduction = slot_of(order.start), view.delivered.baseline - view.delivered.load
+    usable_slots = tracks.counted & ~np.isnan(reduction)
+    usable_slots[:, max(slot_of(now) - first, 0) :] = False
+    for row, assignments in enumerate(tracks.assignments):
+        for each in assignments:  # the slots in which an event was still on its way say nothing of the site
+            due = each.created_at + terms.answer_within
+            if (arrived := min(each.accepted_at or due, due)) > each.start:
+                usable_slots[
+                    row, max(slot_of(each.start) - first, 0) : max(slot_from(arrived) - first, 0)
+                ] = False
+    recent = usable_slots & (usable_slots[:, ::-1].cumsum(axis=1)[:, ::-1] <= window)
+    is_measured = recent.sum(axis=1) == window
+    asked = np.where(is_measured, (tracks.target * recent).sum(axis=1), 1)
+    measured = np.maximum(np.where(recent, reduction, 0).sum(axis=1) / asked, 0)
+
+    def is_trusted(assignment: Assignment) -> bool:
+        answer_due = max(assignment.created_at + terms.answer_within, order.start - terms.lead)
+        return assignment.site_id in available and (assignment.status == "accepted" or now < answer_due)
+
+    latest = [assignments[-1] for assignments in tracks.assignments]
+    rates = np.where(is_measured, measured, [is_trusted(each) for each in latest])
+    return np.where([each.is_standing for each in latest], rates, 0.0)
+
+
+def _plan_reserves(
+    context: Context, order: Order, outlook: _Outlook, connection: sa.Connection
+) -> Callable[[], Commit[None]]:
+    reserves = members_of([order.resource_id], order.start).where(
+        db.contracts.c.document.contains('"role":"reserve"')
+    )
+    site_ids = [*connection.scalars(reserves), *outlook.overasked]
+    plan = Plan(context, connection, site_ids, order.start, order.end)
+
+    def calculate() -> Commit[None]:
+        plan.load()
+        called, uncovered = _call_reserves(plan, order, outlook) if order.id in plan.orders else ([], 0)
+        plan.review_events(outlook.overasked)
+        commit_plan = plan.seal()
+
+        def commit(tx: Transaction) -> None:
+            commit_plan(tx)
+            _report_shortfall(order.id, outlook, called, uncovered, tx)
+
+        return commit
+
+    return calculate
+
+
+def _call_reserves(plan: Plan, order: Order, outlook: _Outlook) -> tuple[list[str], float]:
+    """Ask reserves for the gap. Return those whose amounts were raised, and the most kW left uncovered."""
+    failing, gap_kw = set(outlook.check.failing_sites), outlook.gap * SLOTS_PER_HOUR
+    contracts = plan.callable_contracts(order, outlook.since, outlook.available)
+    reserves = [each for each in contracts if each.role == "reserve" and each.site_id not in failing]
+    site_ids = [each.site_id for each in reserves]
+    earlier = [[each for each in plan.assignments[id] if each.order_id == order.id] for id in site_ids]
+    asked_kw = np.array([asked_of(each, order) for each in earlier]).reshape(-1, len(gap_kw)) * SLOTS_PER_HOUR
+    room_kw = np.maximum(np.array([each.capacity_kw for each in reserves]).reshape(-1, 1) - asked_kw, 0)
+    more_kw = np.zeros(asked_kw.shape)
+    for slot in np.flatnonzero(gap_kw):
+        if slot and gap_kw[slot] == gap_kw[slot - 1] and (room_kw[:, slot] == room_kw[:, slot - 1]).all():
+            more_kw[:, slot] = more_kw[:, slot - 1]
+        else:
+            room = dict(zip(site_ids, room_kw[:, slot].tolist(), strict=True))
+            more_kw[:, slot] = list(split(gap_kw[slot], room).values())
+    raised = sorted(np.flatnonzero(more_kw.any(axis=1)).tolist(), key=site_ids.__getitem__)
+    for row in raised:
+        plan.release(earlier[row], outlook.since)
+        plan.assign(order, reserves[row], _as_blocks(order, asked_kw[row] + more_kw[row], outlook.since))
+    return [site_ids[row] for row in raised], round(float((gap_kw - more_kw.sum(axis=0)).max()), 2)
+
+
+def _as_blocks(order: Order, kw: Values, since: datetime) -> list[Block]:
+    """Return an amount for each of the order's slots as blocks, each within one period and at its price."""
+    first, blocks, kw = slot_of(order.start), [], kw.round(3)
+    for period in clipped(order.periods, since, order.end):
+        low, high = slot_of(period.start) - first, slot_of(period.end) - first
+        starts = [low, *(low + 1 + np.flatnonzero(np.diff(kw[low:high]))).tolist()]
+        blocks += [
+            Block(start=start_of(first + start), end=start_of(first + end), kw=kw[start], price=period.price)
+            for start, end in zip(starts, [*starts[1:], high], strict=True)
+        ]
+    return blocks
+
+
+def _report_shortfall(
+    order_id: str, outlook: _Outlook, called: Sequence[str], uncovered_kw: float, tx: Transaction
+) -> None:
+    order = db.orders.get(tx.connection, order_id)
+    if outlook.since >= order.end:  # nothing lies ahead, so the last expectation stands
+        return
+    if called or (uncovered_kw > 0 and not order.shortfall_kw):
         detail = {
             "order_id": order.id,
-            "sites_failing": failing,
-            "reserves_called": sorted(raised),
-            "uncovered_kw": shortfall_kw,
+            "sites_failing": outlook.check.failing_sites,
+            "reserves_called": called,
+            "uncovered_kw": uncovered_kw,
         }
-        summary = f"{order.id} falls short: {len(raised)} reserve sites called, {shortfall_kw:g} kW uncovered"
+        summary = f"{order.id} falls short: {len(called)} reserve sites called, {uncovered_kw:g} kW uncovered"
         tx.audit("order.shortfall", order.id, detail)
         tx.notify("shortfall", summary, detail)
-    if shortfall_kw != order.shortfall_kw:
-        db.orders.update(tx.connection, order, shortfall_kw=shortfall_kw)
+    if uncovered_kw != order.shortfall_kw:
+        db.orders.update(tx.connection, order, shortfall_kw=max(uncovered_kw, 0))
 
 
-def _blocks(rulebook: Rulebook, order: Order, kwh: Values, since: datetime) -> tuple[Block, ...]:
-    first = slot_of(order.start)
-    slots = (
-        Block(
-            start=start_of(slot),
-            end=start_of(slot + 1),
-            kw=round(kwh[slot - first] * SLOTS_PER_HOUR, 3),
-            price=period.price,
-        )
-        for period in clipped(order.periods, since, order.end)
-        for slot in range(slot_of(period.start), slot_of(period.end))
-    )
-    return rulebook.cut(slots, rulebook.period)
-
-
-def _trust(track: Track, order: Order, now: datetime, terms: Monitoring, available: Collection[str]) -> float:
-    """The part of its target that a site is expected to deliver from now on."""
-    part = track.latest
-    if part.status in ("opted-out", "failed"):
-        return 0
-    window = terms.lag_window // SLOT
-    reduction = track.baseline - track.load
-    elapsed = max(slot_of(now) - slot_of(order.start), 0)
-    telling = track.counted & ~np.isnan(reduction)
-    for each in track.parts:  # the slots in which an event was still on its way say nothing of the site
-        due = each.created_at + terms.answer_within
-        slots = (slot_of(each.start), slot_from(min(each.accepted_at or due, due)))
-        telling[slice(*(max(slot - slot_of(order.start), 0) for slot in slots))] = False
-    recent = np.flatnonzero(telling[:elapsed])[-window:]
-    if len(recent) == window:
-        return max(float(reduction[recent].sum() / track.target[recent].sum()), 0)
-    silent = part.status != "accepted" and now >= max(
-        part.created_at + terms.answer_within, order.start - terms.lead
-    )
-    return 0 if silent or part.site_id not in available else 1
-
-
-async def _response(context: Context, event_id: str, ven_id: str) -> EventAnswer | None:
-    try:
-        page = await context.vtn.event_responses(event_id, ven_id=ven_id)
-    except NotFound:
-        return None
-    return next(iter(page), None)
-
-
-def _status(response: EventAnswer, site: Site) -> str | None:
-    opt = response.resource_opts.get(site.ven_resource_id or "", response.opt)
-    if opt is Opt.OUT or response.code not in (None, 200):
-        return "opted-out"
-    return "accepted" if opt is Opt.IN else None
-
-
-def _record_answer(tx: Transaction, part: Assignment, response: EventAnswer) -> bool:
-    """Returns whether this is news of an opt-out."""
-    status = _status(response, db.sites.get(tx.connection, part.site_id))
-    if status in (None, part.status):
-        return False
-    when = response.answered_at or tx.now
-    if status == "accepted":
-        if part.opted_out_at:  # another order may have been paid for that time, and must give it back
-            _series.settle_again(tx, part.site_id, part.start, part.end)
-        db.assignments.update(
-            tx.connection, part, status=status, reason=None, accepted_at=when, opted_out_at=None
-        )
-        return False
-    reason = response.reason or (f"response code {response.code}" if response.code != 200 else None)
-    db.assignments.update(tx.connection, part, status=status, reason=reason, opted_out_at=when)
-    tx.audit("assignment.opted-out", part.order_id, {"site_id": part.site_id, "reason": reason})
-    tx.schedule("monitor", part.order_id)
-    return True
+def _report_dark_sites(tx: Transaction, order: Order, site_ids: Sequence[str]) -> None:
+    if site_ids:
+        detail = {"order_id": order.id, "sites_dark": site_ids}
+        names = ", ".join(site_ids[:5]) + (f" and {len(site_ids) - 5} more" if len(site_ids) > 5 else "")
+        minutes = tx.settings.monitoring.dark_after.total_seconds() / 60
+        tx.audit("order.dark", order.id, detail)
+        tx.notify("shortfall.dark", f"{order.id}: no readings for {minutes:g} minutes from {names}", detail)

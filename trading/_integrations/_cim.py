@@ -9,7 +9,8 @@ from lxml import etree
 
 from ...schemas import DecodeError, parse, parse_duration
 from ...vtn import Conflict
-from .._dispatch._orders import Instruction, Orders
+from .._dispatch._orders import Orders
+from .._dispatch._placing import Instruction
 from .._metering._service import Metering
 from .._model._access import Caller, Invalid
 from .._model._fields import is_printable
@@ -49,7 +50,7 @@ class Cim:
         measured = await self._orders.performance(caller, order_id)
         names, currency = (
             self._context.settings.cim,
-            self._context.rulebooks.configured[order.kind].rules.currency,
+            (await self._orders.rules(caller, order_id)).program.currency,
         )
         root = etree.Element(f"{{{_RESULT}}}ReserveAllocationResult_MarketDocument", nsmap={None: _RESULT})
         _add(root, "mRID", str(uuid.uuid4()))
@@ -142,7 +143,7 @@ def _read_activation(document: bytes, kind: Literal["reliability", "emergency"])
         raise Invalid({"document": "each resource needs a TimeSeries with a quantity above 0"})
     return [
         Instruction(
-            kind=kind,
+            program_id=kind,
             resource_id=resource_id,
             blocks=_blocks(slots),
             source="cim",

@@ -34,6 +34,8 @@ _AT_ONCE = 8
 
 
 class Outbox:
+    """Delivers notifications, and shows them. Its methods raise `Forbidden` for a participant."""
+
     def __init__(self, context: Context) -> None:
         self._context = context
         self._webhooks = {hook.name: (hook, hook.signing_key()) for hook in context.settings.webhooks}
@@ -43,6 +45,7 @@ class Outbox:
     async def notifications(
         self, caller: Caller, *, status: str | None = None, limit: int = 100, cursor: str | None = None
     ) -> Page[Notification]:
+        """List the notifications, newest first. Raises `Invalid` for a bad `limit` or `cursor`."""
         caller.require_operator()
         where = db.outbox.where(status=status)
         return await self._context.read(
@@ -50,7 +53,7 @@ class Outbox:
         )
 
     async def retry(self, caller: Caller, id: str) -> Notification:
-        """Start again on a notification whose attempts ran out."""
+        """Start again on a failed notification. Raises `NotFound`, and `Conflict` if it has not failed."""
         caller.require_operator()
 
         def requeue(tx: Transaction) -> Notification:
@@ -88,23 +91,27 @@ class Outbox:
 
 
 def _claim(tx: Transaction) -> list[Notification]:
-    return [
-        db.outbox.update(tx.connection, message, attempts=message.attempts + 1, due_at=tx.now + _CLAIM)
-        for message in db.outbox.find(tx.connection, db.outbox.c.due_at <= tx.now, limit=_AT_ONCE)
+    due = db.outbox.find(tx.connection, db.outbox.c.due_at <= tx.now, limit=_AT_ONCE)
+    claimed = [
+        each.model_copy(update={"attempts": each.attempts + 1, "due_at": tx.now + _CLAIM}) for each in due
     ]
+    db.outbox.update_many(tx.connection, claimed)
+    return claimed
 
 
 def _record(outcomes: list[tuple[Notification, str | None]], tx: Transaction) -> None:
-    for message, error in outcomes:
-        if error is None:
-            db.outbox.update(tx.connection, message, status="delivered", due_at=None, last_error=None)
-        elif message.attempts > len(_RETRIES):
-            _log.error("gave up on %s to %s: %r", message.topic, message.recipient, error)
-            db.outbox.update(tx.connection, message, status="failed", due_at=None, last_error=error)
-        else:
-            _log.warning("will retry %s to %s: %r", message.topic, message.recipient, error)
-            due_at = tx.now + _RETRIES[message.attempts - 1]
-            db.outbox.update(tx.connection, message, due_at=due_at, last_error=error)
+    db.outbox.update_many(tx.connection, (_after_attempt(*outcome, tx.now) for outcome in outcomes))
+
+
+def _after_attempt(message: Notification, error: str | None, now: datetime) -> Notification:
+    changes: dict[str, object] = {"status": "delivered", "due_at": None, "last_error": error}
+    if error is not None and message.attempts > len(_RETRIES):
+        _log.error("gave up on %s to %s: %r", message.topic, message.recipient, error)
+        changes["status"] = "failed"
+    elif error is not None:
+        _log.warning("will retry %s to %s: %r", message.topic, message.recipient, error)
+        changes |= {"status": "pending", "due_at": now + _RETRIES[message.attempts - 1]}
+    return message.model_copy(update=changes)
 
 
 async def _post(hook: Webhook, key: bytes, message: Notification, now: datetime) -> str | None:

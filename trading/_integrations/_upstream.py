@@ -1,21 +1,25 @@
 """A resource as a VEN of the system operator's VTN: its events become orders, and totals go back."""
 
+import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from datetime import datetime, timedelta
 from decimal import Decimal
-from typing import Any, Literal, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import sqlalchemy as sa
 
 from ...schemas import Event, EventStatus, Opt, Scale, Signal, SignalType, Unit, UnitKind
 from ...vtn import Conflict
-from .._dispatch._orders import Instruction, Orders, referenced
-from .._dispatch._performance import performance, requested, tracks
-from .._metering import _series
+from .._dispatch._live import StoredLiveView, read_live_view
+from .._dispatch._orders import Orders
+from .._dispatch._placing import Instruction, find_by_reference
+from .._metering import StoredLoads, read_loads
 from .._metering._units import in_kilo
 from .._model._access import Caller, Invalid
+from .._model._parties import Contract
+from .._model._rulebook import Rulebook
 from .._model._slots import SLOT, SLOTS_PER_DAY, slot_of, start_of
 from .._model._trades import Block
 from .._store import _tables as db
@@ -32,31 +36,27 @@ _POINTS = {"load": Unit.KWH, "reduction": Unit.KWH, "sites-missing": Unit.custom
 class UpstreamVen(Protocol):
     """What trading needs of the VEN that talks to the system operator. A `negawatt.ven.Ven` has it."""
 
-    def on_event(self, handler: Callable[[Event], Awaitable[Opt | None]], /) -> object: ...
+    def on_event(self, handler: Callable[[Event], Awaitable[Opt | None]], /) -> object:
+        """Add the handler that decides on each event."""
 
-    def on_event_change(self, handler: Callable[[Event, Any], Awaitable[None]], /) -> object: ...
+    def on_event_change(self, handler: Callable[[Event, Any], Awaitable[None]], /) -> object:
+        """Add the handler that hears of each change to an event."""
 
-    def offer(self, r_id: str, *, unit: Unit, every: timedelta) -> object: ...
+    def offer(self, r_id: str, *, unit: Unit, every: timedelta) -> object:
+        """Offer a data point."""
 
-    def record(self, r_id: str, readings: Iterable[tuple[datetime, float]], /) -> object: ...
+    def record(self, r_id: str, readings: Iterable[tuple[datetime, float]], /) -> object:
+        """Hand in a data point's readings."""
 
 
 class Upstream:
+    """The link between one resource and the VEN through which it takes a program's orders."""
+
     def __init__(
-        self,
-        context: Context,
-        orders: Orders,
-        ven: UpstreamVen,
-        resource_id: str,
-        kind: Literal["reliability", "emergency"],
+        self, context: Context, orders: Orders, ven: UpstreamVen, resource_id: str, program_id: str
     ) -> None:
-        self._context, self._orders, self._ven, self._resource_id, self._kind = (
-            context,
-            orders,
-            ven,
-            resource_id,
-            kind,
-        )
+        self._context, self._orders, self._ven = context, orders, ven
+        self._resource_id, self._program_id = resource_id, program_id
         self._reported: dict[str, dict[int, float]] = {r_id: {} for r_id in _POINTS}
         ven.on_event(self._decide)
         ven.on_event_change(self._changed)
@@ -67,52 +67,42 @@ class Upstream:
         """Hand in the last day's 5-minute totals that are new or changed, and say when to come back."""
         delay = self._context.settings.monitoring.data_delay
         last = slot_of(self._context.now() - delay)
-        for r_id, values in (await self._context.read(lambda c: self._totals(c, last))).items():
+        calculate = await self._context.read(lambda connection: self._read_totals(connection, last))
+        for r_id, values in (await asyncio.to_thread(calculate)).items():
             news = [(start_of(slot), v) for slot, v in values.items() if self._reported[r_id].get(slot) != v]
             if news:
                 self._ven.record(r_id, news)
             self._reported[r_id] = values
         return start_of(last + 1) + delay
 
-    def _totals(self, connection: sa.Connection, last: int) -> dict[str, dict[int, float]]:
-        rulebook, first = self._context.rulebook, last - SLOTS_PER_DAY
-        load, expected, present = np.zeros((3, SLOTS_PER_DAY))
-        slots, terms = np.arange(first, last), db.contracts.c
-        for contract in db.contracts.find(
-            connection, terms.resource_id == self._resource_id, terms.end > rulebook.day(start_of(first))
-        ):
-            member = (slots >= slot_of(rulebook.at(contract.start))) & (
-                slots < slot_of(rulebook.at(contract.end))
-            )
-            kwh = np.where(member, _series.load(connection, contract.site_id, first, last), np.nan)
-            load += np.nan_to_num(kwh)
-            expected += member
-            present += ~np.isnan(kwh)
-        known = np.flatnonzero(present).tolist()
-        reduction: dict[int, float] = {}
-        for order in db.orders.find(
+    def _read_totals(self, connection: sa.Connection, last: int) -> Callable[[], dict[str, dict[int, float]]]:
+        context, first, columns = self._context, last - SLOTS_PER_DAY, db.contracts.c
+        contracts = db.contracts.find(
             connection,
-            *db.orders.where(resource_id=self._resource_id, kind=self._kind),
+            columns.resource_id == self._resource_id,
+            columns.end > context.rulebook.day(start_of(first)),
+        )
+        loads = read_loads(connection, [each.site_id for each in contracts], first, last)
+        orders = db.orders.find(
+            connection,
+            *db.orders.where(resource_id=self._resource_id, program_id=self._program_id),
             db.orders.c.status != "cancelled",
             db.orders.c.start < start_of(last),
-            db.orders.c.end > start_of(last) - self._context.settings.settle_after - SLOT,
-        ):
-            found = tracks(self._context, connection, order)
-            for figures in performance(order, found, requested(order, found), last, slots=False).total.slots:
-                if figures.reduction_kwh is not None:
-                    slot = slot_of(figures.start)
-                    reduction[slot] = reduction.get(slot, 0) + figures.reduction_kwh
-        return {
-            "load": {first + n: round(float(load[n]), 6) for n in known},
-            "sites-missing": {first + n: float(expected[n] - present[n]) for n in known},
-            "reduction": reduction,
-        }
+            db.orders.c.end > start_of(last) - context.settings.settle_after - SLOT,
+        )
+        views = [read_live_view(context, connection, order) for order in orders]
+        return lambda: (
+            _sum_loads(context.rulebook, contracts, loads, last) | {"reduction": _sum_reductions(views, last)}
+        )
 
     async def _decide(self, event: Event) -> Opt | None:
         if event.is_test or event.status is EventStatus.CANCELLED:
             return None
         try:
-            await self._orders._receive(_CALLER, [self._instruction(event)])
+            rulebook = await self._context.read(
+                lambda c: self._context.rulebooks.for_trade(c, self._program_id, event.start)
+            )
+            await self._orders._receive(_CALLER, [self._instruction(event, rulebook.rules.currency)])
         except (Invalid, Conflict) as error:
             _log.error("declined the upstream event %r: %s", event.event_id, error)
             detail = {"event_id": event.event_id, "resource_id": self._resource_id, "reason": str(error)}
@@ -132,12 +122,12 @@ class Upstream:
 
     async def _withdraw(self, event: Event) -> None:
         order = await self._context.read(
-            lambda c: referenced(c, "upstream", event.event_id, self._resource_id)
+            lambda c: find_by_reference(c, "upstream", event.event_id, self._resource_id)
         )
         if order and order.phase(self._context.now()) in ("upcoming", "active"):
             await self._orders.cancel(_CALLER, order.id)
 
-    def _instruction(self, event: Event) -> Instruction:
+    def _instruction(self, event: Event, currency: str) -> Instruction:
         """LOAD_DISPATCH as a delta gives the amount. SIMPLE above 0 asks for the full capacity."""
         amount = event.signal("LOAD_DISPATCH")
         if amount is None or amount.type is not SignalType.DELTA or in_kilo(0, amount.unit)[0] != "kW":
@@ -154,13 +144,18 @@ class Upstream:
             # Programs disagree on a delta's sign, and a reduction is all that a resource offers.
             kw = round(abs(in_kilo(value, amount.unit)[1]), 3) if amount else float(value > 0)
             blocks.append(
-                Block(start=start_of(slot), end=start_of(slot + 1), kw=kw, price=self._price(price, elapsed))
+                Block(
+                    start=start_of(slot),
+                    end=start_of(slot + 1),
+                    kw=kw,
+                    price=self._price(price, elapsed, currency),
+                )
             )
         asked = [n for n, block in enumerate(blocks) if block.kw]
         if not asked:
             raise Invalid({"event": "asks for no reduction"})
         return Instruction(
-            kind=self._kind,
+            program_id=self._program_id,
             resource_id=self._resource_id,
             blocks=blocks[asked[0] : asked[-1] + 1],
             in_full=amount is None,
@@ -170,8 +165,7 @@ class Upstream:
             issued_at=(event.modified_at or event.created_at) - _IN_TRANSIT,
         )
 
-    def _price(self, signal: Signal | None, elapsed: timedelta) -> Decimal | None:
-        currency = self._context.rulebooks.configured[self._kind].rules.currency
+    def _price(self, signal: Signal | None, elapsed: timedelta, currency: str) -> Decimal | None:
         if (
             signal is None
             or signal.type is not SignalType.PRICE
@@ -181,3 +175,34 @@ class Upstream:
             return None
         plain = Unit(kind=UnitKind.CURRENCY_PER_KWH, symbol=currency, scale=Scale.NONE)
         return Decimal(str(round(signal.unit.convert(signal.value_at(elapsed), plain), 6)))
+
+
+def _sum_loads(
+    rulebook: Rulebook, contracts: Sequence[Contract], stored: StoredLoads, last: int
+) -> dict[str, dict[int, float]]:
+    """Return the members' load in each slot that has any, and how many of them are missing from it."""
+    first, (load, expected, present) = last - SLOTS_PER_DAY, np.zeros((3, SLOTS_PER_DAY))
+    slots, loads = np.arange(first, last), stored.resolve()
+    for contract in contracts:
+        member = (slots >= slot_of(rulebook.at(contract.start))) & (
+            slots < slot_of(rulebook.at(contract.end))
+        )
+        kwh = np.where(member, loads.kwh[loads.row(contract.site_id)], np.nan)
+        load += np.nan_to_num(kwh)
+        expected += member
+        present += ~np.isnan(kwh)
+    known = np.flatnonzero(present).tolist()
+    return {
+        "load": {first + n: round(float(load[n]), 6) for n in known},
+        "sites-missing": {first + n: float(expected[n] - present[n]) for n in known},
+    }
+
+
+def _sum_reductions(views: Iterable[StoredLiveView], last: int) -> dict[int, float]:
+    reductions: dict[int, float] = {}
+    for view in views:
+        for figures in view.calculate().delivered.total(last).slots:
+            if figures.reduction_kwh is not None:
+                slot = slot_of(figures.start)
+                reductions[slot] = reductions.get(slot, 0) + figures.reduction_kwh
+    return reductions

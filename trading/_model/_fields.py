@@ -1,9 +1,10 @@
 """The base of every record and request, and the kinds of field that they share."""
 
 import re
-from datetime import UTC, date, datetime
+from collections.abc import Mapping
+from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 from pydantic import (
     AfterValidator,
@@ -15,6 +16,7 @@ from pydantic import (
     StringConstraints,
     model_serializer,
 )
+from pydantic_core import to_jsonable_python
 
 from ._slots import SLOT_SECONDS
 
@@ -41,7 +43,20 @@ class Extended(Model):
         return fields
 
 
+def as_json(value: object) -> Any:
+    """Return a value, which may hold records, as plain JSON data."""
+    # Before pydantic 2.14, `to_jsonable_python` fails on a record whose class has not been built yet.
+    if isinstance(value, BaseModel):
+        return value.model_dump(mode="json")
+    if isinstance(value, Mapping):
+        return to_jsonable_python({key: as_json(each) for key, each in value.items()})
+    if isinstance(value, list | tuple):
+        return [as_json(each) for each in value]
+    return to_jsonable_python(value)
+
+
 def is_printable(text: str) -> bool:
+    """Say whether a text is one line with no control characters."""
     return not _CONTROL.search(text)
 
 
@@ -69,6 +84,12 @@ def _day(day: date) -> date:
     return day
 
 
+def _month(text: str) -> str:
+    if not re.fullmatch(r"(199[0-9]|2[01][0-9]{2})-(0[1-9]|1[0-2])", text):
+        raise ValueError("must be written as 2027-01")
+    return text
+
+
 def _utc(moment: datetime) -> datetime:
     _day(moment)
     return moment.astimezone(UTC)
@@ -86,6 +107,8 @@ Text = Annotated[
 ]
 Email = Annotated[str, StringConstraints(max_length=254), AfterValidator(_email)]
 Day = Annotated[date, AfterValidator(_day)]
+Month = Annotated[str, AfterValidator(_month)]
+Span = Annotated[timedelta, Field(ge=timedelta(0), le=timedelta(days=366))]
 Moment = Annotated[AwareDatetime, AfterValidator(_utc)]
 SlotBoundary = Annotated[Moment, AfterValidator(_on_mark)]
 Kw = Annotated[float, Field(ge=0.001, le=1e8), AfterValidator(lambda kw: round(kw, 3))]

@@ -51,12 +51,15 @@ class NewResource(Model):
     name: Text
 
 
-class Registration(Model):
+class Registration(Extended):
     """The capacity that a resource owes the system operator from `start` up to, but not including, `end`."""
 
+    _added_fields = ("program_id",)
     capacity_kw: Kw
     start: Day
     end: Day
+    program_id: Id | None = None
+    """The program, of the kind `reliability`, that it is registered in; by default, `reliability`."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -71,7 +74,17 @@ class Resource(NewResource):
     registrations: tuple[Registration, ...] = ()
 
     def registration_on(self, day: date) -> Registration | None:
+        """Return the registration that covers a day, if there is one."""
         return next((each for each in self.registrations if each.start <= day < each.end), None)
+
+    def program_in(self, month: str) -> str:
+        """Return the ID of the reliability program in which it is registered for a month."""
+        found = (
+            r.program_id
+            for r in self.registrations
+            if f"{r.start:%Y-%m}" <= month and f"{month}-01" < str(r.end)
+        )
+        return next(found, None) or "reliability"
 
 
 class EntryTest(Model):

@@ -1,7 +1,7 @@
 """What a type of program must provide. `_programs` has one module for each, and the table of them all."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from typing import Generic, TypeVar
 
@@ -46,6 +46,12 @@ class ProgramType(ABC, Generic[Lines]):
 
     def owed_kw(self, connection: sa.Connection, rulebook: Rulebook, order: Order) -> float | None:
         """Return what an order that names no amount asks for, or None for all that its sites can give."""
+        return None
+
+    def enrolled_kw(
+        self, connection: sa.Connection, rulebook: Rulebook, order: Order
+    ) -> Mapping[str, float] | None:
+        """Return what each primary site has in the program, or None if all have their contracts' capacity."""
         return None
 
     @abstractmethod

@@ -9,19 +9,20 @@ from decimal import Decimal
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, Field, HttpUrl, model_validator
+from pydantic import Field, HttpUrl, model_validator
 
 from ...market import Calendar, Rules, load_method, load_rules
 from ...schemas import Unit
-from ._fields import Day, Email, Id, Model, Price, Text
-from ._trades import CurveStep
+from ._fields import Day, Email, Id, Model, Price, Span, Text
+from ._programs import AuctionTerms
 
-Span = Annotated[timedelta, Field(ge=timedelta(0), le=timedelta(days=366))]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Review = Literal["exceptions", "always"]
 
 
-class Program(Model):
+class ProgramSettings(Model):
+    """The rules of one of the default programs."""
+
     rules: str
     """A settlement preset, or a TOML file of the same form."""
     changes: dict[str, Any] = Field(default_factory=dict)
@@ -41,36 +42,20 @@ class Program(Model):
         return self
 
 
-def check_curve_order(curve: tuple[CurveStep, ...]) -> tuple[CurveStep, ...]:
-    for n in range(1, len(curve)):
-        if curve[n].up_to <= curve[n - 1].up_to or curve[n].price > curve[n - 1].price:
-            raise ValueError("list the steps by rising quantity and falling price")
-    return curve
-
-
-class Spot(Program):
+class Spot(ProgramSettings, AuctionTerms):
     rules: str = "kr-spot-2010"
-    curve: Annotated[tuple[CurveStep, ...], Field(min_length=1), AfterValidator(check_curve_order)] = (
-        CurveStep(up_to=0.5, price=Decimal(4000)),
-        CurveStep(up_to=0.9, price=Decimal(1300)),
-        CurveStep(up_to=1.0, price=Decimal(100)),
-    )
-    reference_cap: Annotated[float, Field(gt=0)] = 1.5
-    day_ahead_gate: time = time(15)
-    """On the day before delivery."""
-    hour_ahead_gate: Span = timedelta(hours=1)
 
 
-class Forward(Program):
+class Forward(ProgramSettings):
     rules: str = "fixed-rate"
 
 
-class Emergency(Program):
+class Emergency(ProgramSettings):
     rules: str = "fixed-rate"
     price: Price | None = None
 
 
-class Reliability(Program):
+class Reliability(ProgramSettings):
     rules: str = "kr-capacity-2024"
     price: Price | None = None
     notice: Span = timedelta(hours=1)
@@ -105,6 +90,8 @@ class Monitoring(Model):
     """How long after each 5-minute mark its readings are looked at."""
     answer_within: Span = timedelta(minutes=10)
     lag_window: Annotated[Span, Field(ge=timedelta(minutes=5))] = timedelta(minutes=15)
+    dark_after: Annotated[Span, Field(ge=timedelta(minutes=5))] = timedelta(minutes=15)
+    """A site that sends no reading for this much of an event is expected to deliver nothing."""
     call_below: Fraction = 0.9
     """Reserves are called when the expected delivery is below this part of the order."""
 
@@ -201,6 +188,8 @@ class Settings(Model):
     session_life: Span = timedelta(hours=12)
     sweep: Annotated[Span, Field(ge=timedelta(milliseconds=100))] = timedelta(minutes=1)
     """How often to look for work that another node left behind."""
+    keep_notifications: Annotated[Span, Field(ge=timedelta(days=1))] = timedelta(days=90)
+    """How long delivered and failed notifications stay in the outbox."""
     resource: ResourceSize = ResourceSize()
     entry_test: EntryRules = EntryRules()
     spot: Spot = Field(default_factory=Spot)

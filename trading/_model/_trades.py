@@ -5,15 +5,15 @@ forward program ── pledges ─┼─> order ── assignments ──> OpenA
 system operator, emergency ─┘     └──> statements ── payments
 """
 
-from datetime import datetime
+from datetime import datetime, timedelta
 from decimal import Decimal
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from ._fields import Id, Kw, Model, Moment, Price, SlotBoundary, Text
+from ._fields import Extended, Id, Kw, Model, Moment, Price, SlotBoundary, Text
 
-OrderKind = Literal["emergency", "reliability", "forward", "spot"]
+OrderKind = Literal["emergency", "reliability", "forward", "spot", "nominated"]
 
 
 class Block(Model):
@@ -26,32 +26,44 @@ class Block(Model):
 
     @property
     def hours(self) -> float:
+        """Its length in hours."""
         return (self.end - self.start).total_seconds() / 3600
 
 
 class CurveStep(Model):
+    """A step of a purchase curve: what the buyer pays per kWh, up to some quantity."""
+
     up_to: Annotated[float, Field(gt=0, le=10)]
     """Where the step ends, as a share of the reference quantity."""
     price: Price
 
 
-class NewAuction(Model):
+class NewAuction(Extended):
+    """An auction to be opened."""
+
+    _added_fields = ("program_id",)
     market: Literal["day-ahead", "hour-ahead"]
     start: SlotBoundary
     end: SlotBoundary
     reference_kw: Kw
-    """What the buyer wants in each half hour."""
+    """What the buyer wants in each period."""
     gate_closure: Moment | None = None
-    """When bidding ends and the auction clears; by default, as the settings say."""
+    """When bidding ends and the auction clears; by default, as the program says."""
     curve: Annotated[tuple[CurveStep, ...], Field(min_length=1, max_length=20)] | None = None
+    program_id: Id | None = None
+    """A spot program; by default, `spot`."""
 
 
 class CurvePoint(Model):
+    """A point of a cleared period's purchase or supply curve."""
+
     up_to_kw: float
     price: Decimal
 
 
 class PeriodResult(Model):
+    """How one period of an auction cleared."""
+
     start: Moment
     end: Moment
     price: Decimal | None
@@ -62,6 +74,8 @@ class PeriodResult(Model):
 
 
 class Auction(Model):
+    """A day-ahead or hour-ahead auction for reductions."""
+
     id: str
     market: Literal["day-ahead", "hour-ahead"]
     start: Moment
@@ -71,21 +85,41 @@ class Auction(Model):
     curve: tuple[CurveStep, ...]
     status: Literal["open", "cleared", "cancelled"] = "open"
     results: tuple[PeriodResult, ...] = ()
+    program_id: str = "spot"
+    period_minutes: int = 30
+    rulebook_id: str | None = None
+    """Names the frozen rules that it keeps. The first release stored none."""
+
+    @property
+    def period(self) -> timedelta:
+        """The length of the periods for which offers are made."""
+        return timedelta(minutes=self.period_minutes)
+
+    @property
+    def period_starts(self) -> list[datetime]:
+        """The start of each period."""
+        return [self.start + n * self.period for n in range((self.end - self.start) // self.period)]
 
 
 class BidOffer(Model):
+    """A reduction that a site offers, at a price per kWh."""
+
     kw: Kw
     price: Price
     start: Moment | None = None
-    """The half hour on offer; leave it out to offer every half hour of the auction."""
+    """The period on offer; leave it out to offer every period of the auction."""
 
 
 class NewBid(Model):
+    """A site's offers to an auction."""
+
     offers: Annotated[tuple[BidOffer, ...], Field(min_length=1, max_length=480)]
-    """Several offers for one half hour add up, as steps of the site's supply curve."""
+    """Several offers for one period add up, as steps of the site's supply curve."""
 
 
 class Bid(Model):
+    """A site's offers to an auction, and what it won."""
+
     id: str
     auction_id: str
     site_id: str
@@ -95,12 +129,15 @@ class Bid(Model):
     offers: tuple[Block, ...]
     """After clearing, only the offers that took part."""
     awards: tuple[Block, ...] = ()
-    """What was bought in each half hour, at the market price."""
+    """What was bought in each period, at the market price."""
     void_offers: tuple[Block, ...] = ()
     """Offers left out of clearing, as the site had by then been committed elsewhere or changed contract."""
 
 
-class NewForwardProgram(Model):
+class NewForwardProgram(Extended):
+    """A reduction to be bought ahead at a fixed rate."""
+
+    _added_fields = ("program_id",)
     name: Text
     start: SlotBoundary
     end: SlotBoundary
@@ -109,15 +146,23 @@ class NewForwardProgram(Model):
     """The fixed payment per kWh reduced."""
     closes_at: Moment
     """When pledges become binding and are dispatched."""
+    program_id: Id | None = None
+    """The program, of the kind `forward`, whose rules apply; by default, `forward`."""
 
 
 class ForwardProgram(NewForwardProgram):
+    """A reduction that is bought ahead at a fixed rate, and to which sites pledge."""
+
     id: str
     status: Literal["open", "closed", "cancelled"] = "open"
     pledged_kw: float = 0
+    rulebook_id: str | None = None
+    """Names the frozen rules that it keeps. The first release stored none."""
 
 
 class Pledge(Model):
+    """A site's promise of a reduction to a forward program."""
+
     id: str
     program_id: str
     site_id: str
@@ -125,18 +170,23 @@ class Pledge(Model):
     kw: float
 
 
-class NewOrder(Model):
+class NewOrder(Extended):
+    """An order to be placed."""
+
+    _added_fields = ("program_id",)
     kind: Literal["reliability", "emergency"] = "reliability"
     resource_id: Id
     start: SlotBoundary | None = None
     """An emergency may leave it out, to start at once."""
     end: SlotBoundary
     kw: Kw | None = None
-    """By default the registered capacity, or in an emergency all that is under direct control."""
+    """By default the registered or nominated capacity, or in an emergency all under direct control."""
     price: Price | None = None
-    """The payment per kWh; by default, as the settings say."""
+    """The payment per kWh; by default, as the program says."""
     reference: Text | None = None
     """The system operator's own number for the order."""
+    program_id: Id | None = None
+    """The program to place it in, whatever `kind` says; by default, the one that has the name of `kind`."""
 
 
 class Order(Model):
@@ -158,6 +208,15 @@ class Order(Model):
     status: Literal["dispatched", "cancelled", "settled"] = "dispatched"
     shortfall_kw: float = 0
     """The most by which delivery was last expected to fall short, after calling on reserves."""
+    program_id: str = ""
+    """By default, the program that has the name of `kind`."""
+    rulebook_id: str | None = None
+    """Names the frozen rules that it keeps. The first release stored none."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_to_the_kinds_program(cls, fields: Any) -> Any:
+        return {"program_id": fields.get("kind")} | fields if isinstance(fields, dict) else fields
 
     def phase(self, now: datetime) -> str:
         """`upcoming`, `active` or `ended` while the order is dispatched, and else its status."""
@@ -167,7 +226,7 @@ class Order(Model):
 
 
 class Assignment(Model):
-    """A site's part of an order. Its `id` is the ID of the OpenADR event that carries it."""
+    """What one site is asked in an order. Its `id` is the ID of the OpenADR event that carries it."""
 
     id: str
     order_id: str
@@ -189,6 +248,18 @@ class Assignment(Model):
     released_at: Moment | None = None
     """When it was withdrawn or replaced. From then on nothing is asked of it."""
     event_cancelled: bool = False
+    event_blocks: tuple[Block, ...] | None = None
+    """What its event asks, where that is more than `blocks`, as it hides another order's event."""
+
+    @property
+    def is_standing(self) -> bool:
+        """Whether the site may be expected to follow it: it was not declined, and did not fail to go out."""
+        return self.status not in ("opted-out", "failed")
+
+    def asks_between(self, start: datetime, end: datetime) -> bool:
+        """Say whether it asks for a reduction at any time between `start` and `end`."""
+        end = min(end, self.until)
+        return any(block.kw and max(block.start, start) < min(block.end, end) for block in self.blocks)
 
     @property
     def until(self) -> datetime:
@@ -211,9 +282,13 @@ class Figures(Model):
     """The reduction over what was requested in the measured slots; 1 is 100%."""
     complete: bool
     """Whether all data is in. A site's period that stays incomplete is settled as 0."""
+    paid_elsewhere_kwh: float = 0
+    """The part of the reduction for which an overlapping order pays. It still counts as delivered."""
 
 
 class Progress(Model):
+    """Delivery over a whole order, and over each of its periods."""
+
     overall: Figures
     periods: tuple[Figures, ...]
     slots: tuple[Figures, ...] = ()
@@ -221,6 +296,8 @@ class Progress(Model):
 
 
 class SiteProgress(Progress):
+    """One site's delivery in an order."""
+
     site_id: str
     customer_id: str
     contract_id: str
@@ -236,3 +313,18 @@ class Performance(Model):
     """The order's."""
     total: Progress
     sites: tuple[SiteProgress, ...]
+
+
+class OrderCheck(Model):
+    """What the latest of an order's checks found. They run every 5 minutes, and at each opt-out."""
+
+    id: str
+    """The order's."""
+    checked_at: Moment
+    total: Progress
+    sites: dict[str, int]
+    """How many sites have each status."""
+    dark_sites: tuple[str, ...]
+    """Those whose readings have stopped."""
+    failing_sites: tuple[str, ...]
+    """Those that are expected to deliver less than `call_below` of their amount, the dark ones included."""

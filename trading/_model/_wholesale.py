@@ -55,6 +55,11 @@ class WholesaleDay(Model):
     prices: tuple[Decimal, ...] = ()
     """The day-ahead price of each period."""
     reserve_prices: tuple[Decimal, ...] = ()
+    currency: str | None = None
+    smallest_unit: Decimal | None = None
+    """With `currency`, as the settings had them when the day was opened."""
+    rulebook_id: str | None = None
+    """Names the frozen rules of the spot program, by which its baselines are worked out."""
 
     @property
     def period(self) -> timedelta:

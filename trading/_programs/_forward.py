@@ -3,11 +3,13 @@
 from collections import defaultdict
 from collections.abc import Callable
 from datetime import timedelta
+from functools import cache, partial
 
 import sqlalchemy as sa
 
 from ...vtn import Conflict, Page
-from .._dispatch._assignments import assign, commitments, schedule_monitoring_and_settlement
+from .._dispatch._assignments import commitments
+from .._dispatch._plan import Commit, Plan, plan_and_commit
 from .._model._access import Caller, Invalid
 from .._model._parties import Contract
 from .._model._program_type import ProgramType
@@ -32,6 +34,8 @@ class ForwardType(ProgramType[StatementDraft]):
 
 
 class ForwardMarket:
+    """Opens forward programs, and takes pledges. Each method raises `NotFound` for an unknown program."""
+
     def __init__(self, context: Context) -> None:
         self._context = context
         context.add_job("close-program", self._close_on_time, queue="dispatch")
@@ -39,6 +43,7 @@ class ForwardMarket:
     async def open_program(
         self, caller: Caller, new: NewForwardProgram, *, key: str | None = None
     ) -> ForwardProgram:
+        """Open a program for pledges. Raises `Forbidden` for a participant, and `Invalid` for bad times."""
         caller.require_operator()
 
         def add(tx: Transaction) -> ForwardProgram:
@@ -46,7 +51,12 @@ class ForwardMarket:
                 raise Invalid({"end": "must be after start, and within 24 hours"})
             if not tx.now < new.closes_at < new.start:
                 raise Invalid({"closes_at": "must be in the future, and before start"})
-            program = ForwardProgram(**dict(new), id=tx.new_id("forward"))
+            rulebooks = self._context.rulebooks
+            rulebook = rulebooks.for_trade(
+                tx.connection, new.program_id or "forward", new.start, kind="forward"
+            )
+            rulebooks.keep(tx, rulebook)
+            program = ForwardProgram(**dict(new), id=tx.new_id("forward"), rulebook_id=rulebook.id)
             tx.audit("program.opened", program.id, new)
             tx.schedule("close-program", program.id, new.closes_at)
             return db.programs.add(tx.connection, program)
@@ -54,6 +64,7 @@ class ForwardMarket:
         return await self._context.create(caller, key, new, ForwardProgram, add)
 
     async def cancel_program(self, caller: Caller, id: str) -> ForwardProgram:
+        """Cancel a program. Raises `Forbidden` for a participant, and `Conflict` once it has closed."""
         caller.require_operator()
 
         def cancel(tx: Transaction) -> ForwardProgram:
@@ -64,11 +75,13 @@ class ForwardMarket:
         return await self._context.write(caller, cancel)
 
     async def program(self, caller: Caller, id: str) -> ForwardProgram:
+        """Return a program."""
         return await self._context.read(lambda connection: db.programs.get(connection, id))
 
     async def programs(
         self, caller: Caller, *, limit: int = 100, cursor: str | None = None
     ) -> Page[ForwardProgram]:
+        """List the programs, newest first. Raises `Invalid` for a bad `limit` or `cursor`."""
         return await self._context.read(
             lambda c: db.programs.page(c, limit=limit, cursor=cursor, newest=True)
         )
@@ -76,7 +89,10 @@ class ForwardMarket:
     async def pledge(
         self, caller: Caller, program_id: str, site_id: str, kw: float, *, key: str | None = None
     ) -> Pledge:
-        """Pledge a site's reduction, or change it; 0 withdraws it. First come, first served."""
+        """Pledge a site's reduction, or change it; 0 withdraws it. First come, first served.
+
+        Raises `Invalid` if the site cannot give that much, and `Conflict` once the program has closed.
+        """
 
         def record(tx: Transaction) -> Pledge:
             site = visible_site(tx.connection, caller, site_id)
@@ -108,6 +124,7 @@ class ForwardMarket:
     async def pledges(
         self, caller: Caller, program_id: str, *, limit: int = 100, cursor: str | None = None
     ) -> Page[Pledge]:
+        """List the pledges that the caller may see. Raises `Invalid` for a bad `limit` or `cursor`."""
         where = [*visible_to(caller, db.pledges), *db.pledges.where(program_id=program_id)]
 
         def find(connection: sa.Connection) -> Page[Pledge]:
@@ -125,55 +142,81 @@ class ForwardMarket:
     def _free_contract(
         self, connection: sa.Connection, program: ForwardProgram, site_id: str
     ) -> Contract | None:
-        contract = contract_on(connection, site_id, self._context.rulebook.day(program.start))
+        contract = contract_on(connection, site_id, self._rulebook(connection, program).day(program.start))
         busy = commitments(connection, program.start, program.end, db.assignments.c.site_id == site_id)
         return contract if contract and contract.role == "primary" and not busy else None
 
     async def _close_on_time(self, job: Job) -> None:
-        await self._context.finish(
-            job, lambda tx: self._close(tx, db.programs.get(tx.connection, job.subject))
+        finish = partial(self._context.finish, job)
+        await plan_and_commit(
+            self._context, partial(self._plan_closing, job.subject), finish, subject=job.subject
         )
 
-    def _close(self, tx: Transaction, program: ForwardProgram) -> None:
+    def _plan_closing(self, id: str, connection: sa.Connection) -> Callable[[], Commit[None]]:
+        program, of_the_program = db.programs.get(connection, id), db.pledges.c.program_id == id
         if program.status != "open":
-            return
-        rulebook = self._context.rulebooks.on_day(
-            tx.connection, "forward", self._context.rulebook.day(program.start)
+            return lambda: lambda tx: None
+        pledgers = sa.select(db.pledges.c.site_id).where(of_the_program)
+        plan = Plan(self._context, connection, pledgers, program.start, program.end)
+        pledges = db.pledges.fetch(connection, of_the_program)
+        return partial(_close, plan, self._rulebook(connection, program), program, pledges)
+
+    def _rulebook(self, connection: sa.Connection, program: ForwardProgram) -> Rulebook:
+        return self._context.rulebooks.of_trade(connection, program.rulebook_id, "forward")
+
+
+def _close(
+    plan: Plan, rulebook: Rulebook, program: ForwardProgram, pledges: db.Fetched[Pledge]
+) -> Commit[None]:
+    """Turn the pledges that can still be kept into an order for each resource."""
+    plan.load()
+    start = max(program.start, start_of(slot_from(plan.now)))  # later only after an outage
+    contracts = plan.contracts_on(rulebook.day(program.start))
+
+    @cache
+    def blocks(kw: float) -> tuple[Block, ...]:
+        return rulebook.cut_into_periods(
+            [Block(start=start, end=program.end, kw=round(kw, 3), price=program.rate)]
         )
-        start = max(program.start, start_of(slot_from(tx.now)))  # later only after an outage
 
-        def blocks(kw: float) -> tuple[Block, ...]:
-            whole = Block(start=start, end=program.end, kw=round(kw, 3), price=program.rate)
-            return rulebook.cut([whole], rulebook.period)
-
-        by_resource, void = defaultdict(list), []
-        for pledge in db.pledges.find(tx.connection, db.pledges.c.program_id == program.id):
-            contract = self._free_contract(tx.connection, program, pledge.site_id)
-            if start < program.end and contract and pledge.kw <= contract.capacity_kw:
-                by_resource[contract.resource_id].append((contract, pledge.kw))
-            else:
-                void.append(pledge.site_id)
-                summary = (
-                    f"{pledge.site_id}: the pledge to {program.name} is void, as the site cannot now keep it"
-                )
-                tx.notify("award", summary, pledge, customer_id=pledge.customer_id)
-        for resource_id, entries in by_resource.items():
-            order = Order(
-                id=tx.new_id("order"),
-                kind="forward",
-                resource_id=resource_id,
-                start=start,
-                end=program.end,
-                periods=blocks(sum(kw for _, kw in entries)),
-                source="forward",
-                reference=program.id,
-                created_at=tx.now,
+    by_resource, void = defaultdict(list), []
+    for pledge in pledges.parse():
+        contract, is_busy = (
+            contracts.get(pledge.site_id),
+            plan.commitments(pledge.site_id, program.start, program.end),
+        )
+        is_free = start < program.end and not is_busy
+        if is_free and contract and contract.role == "primary" and pledge.kw <= contract.capacity_kw:
+            by_resource[contract.resource_id].append((contract, pledge.kw))
+        else:
+            void.append(pledge.site_id)
+            summary = (
+                f"{pledge.site_id}: the pledge to {program.name} is void, as the site cannot now keep it"
             )
-            db.orders.add(tx.connection, order)
-            for contract, kw in entries:
-                assign(tx, rulebook, order, contract, blocks(kw))
-            schedule_monitoring_and_settlement(tx, order)
-        bound_kw = round(sum(kw for entries in by_resource.values() for _, kw in entries), 3)
-        program = db.programs.update(tx.connection, program, status="closed", pledged_kw=bound_kw)
+            plan.notify("award", summary, pledge, customer_id=pledge.customer_id)
+    for resource_id, entries in by_resource.items():
+        order = Order(
+            id=plan.new_id("order"),
+            **rulebook.order_fields,
+            resource_id=resource_id,
+            start=start,
+            end=program.end,
+            periods=blocks(sum(kw for _, kw in entries)),
+            source="forward",
+            reference=program.id,
+            created_at=plan.now,
+        )
+        plan.put_order(order, rulebook)
+        for contract, kw in entries:
+            plan.assign(order, contract, blocks(kw))
+    bound_kw = round(sum(kw for entries in by_resource.values() for _, kw in entries), 3)
+    closed = program.model_copy(update={"status": "closed", "pledged_kw": bound_kw})
+    plan.notify("award", f"{program.name} closed with {bound_kw:g} kW", closed)
+    commit_plan = plan.seal()
+
+    def commit(tx: Transaction) -> None:
+        commit_plan(tx)
+        db.programs.update(tx.connection, closed)
         tx.audit("program.closed", program.id, {"pledged_kw": bound_kw, "void": void})
-        tx.notify("award", f"{program.name} closed with {bound_kw:g} kW", program)
+
+    return commit

@@ -11,6 +11,7 @@ from .._model._rulebook import Rulebook
 from .._model._trades import Order, Performance
 from .._settlement._lines import StatementDraft, prepare_order_lines
 from .._store import _tables as db
+from ._limits import broken_limits
 from ._reliability_month import calculate_month_lines
 
 
@@ -33,17 +34,7 @@ class ReliabilityType(ProgramType[StatementDraft]):
             raise Invalid(
                 {"resource_id": f"{order.resource_id} is not registered for {day}; register it first"}
             )
-        opens, closes = map(rulebook.at, rulebook.trading_year(day))
-        columns = db.orders.c
-        others = db.orders.find(
-            connection,
-            *db.orders.where(resource_id=order.resource_id, kind="reliability"),
-            columns.status != "cancelled",
-            columns.id != order.id,
-            columns.start >= opens,
-            columns.start < closes,
-        )
-        faults = rulebook.broken_limits(order.start, order.end, issued_at, others)
+        faults = broken_limits(connection, rulebook, order, issued_at)
         if most_kw is not None and most_kw > registered_kw:
             faults["kw"] = f"is above the registered {registered_kw:g} kW"
         if faults:
@@ -53,7 +44,8 @@ class ReliabilityType(ProgramType[StatementDraft]):
         registration = db.resources.get(connection, order.resource_id).registration_on(
             rulebook.day(order.start)
         )
-        return registration.capacity_kw if registration else 0
+        is_here = registration and (registration.program_id or "reliability") == order.program_id
+        return registration.capacity_kw if registration and is_here else 0
 
     def prepare_lines(
         self, connection: sa.Connection, rulebook: Rulebook, order: Order

@@ -4,7 +4,7 @@ from ...vtn import OperatorApi, Problem
 from .._model._access import Forbidden, Invalid
 from .._services import Services
 from .._store._context import Context
-from . import _accounts, _markets, _metering, _portfolio, _vtn_changes, _wholesale
+from . import _accounts, _markets, _metering, _portfolio, _programs, _vtn_changes, _wholesale
 
 
 def add_routes(api: OperatorApi, trading: Services, context: Context) -> None:
@@ -14,6 +14,7 @@ def add_routes(api: OperatorApi, trading: Services, context: Context) -> None:
     _vtn_changes.watch_vtn_routes(api, context)
     _portfolio.add_portfolio(api, trading)
     _metering.add_metering(api, trading)
+    _programs.add_programs(api, trading)
     _markets.add_markets(api, trading)
     _markets.add_orders(api, trading)
     _wholesale.add_wholesale(api, trading)

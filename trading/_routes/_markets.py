@@ -6,6 +6,7 @@ from aiohttp import web
 
 from ...vtn import Call, OperatorApi
 from .._model._fields import Model, Price
+from .._model._programs import FrozenRules
 from .._model._statements import Statement
 from .._model._trades import (
     Assignment,
@@ -17,6 +18,7 @@ from .._model._trades import (
     NewForwardProgram,
     NewOrder,
     Order,
+    OrderCheck,
     Performance,
     Pledge,
 )
@@ -113,7 +115,7 @@ def add_orders(api: OperatorApi, trading: Services) -> None:
 
     @on.create("/orders")
     async def place(call: Call, body: NewOrder) -> Order:
-        """Place a reliability or emergency order, and dispatch it."""
+        """Place an order in a program, and dispatch it."""
         return await orders.place(caller_of(call), body, key=call.idempotency_key)
 
     @on.post("/cim/orders", tag="orders", consumes=[XML])
@@ -127,6 +129,7 @@ def add_orders(api: OperatorApi, trading: Services) -> None:
     async def search(
         call: Call,
         resource_id: str | None = None,
+        program_id: str | None = None,
         status: Literal["dispatched", "cancelled", "settled"] | None = None,
         reference: str | None = None,
         limit: Limit = 100,
@@ -136,6 +139,7 @@ def add_orders(api: OperatorApi, trading: Services) -> None:
         page = await orders.search(
             caller_of(call),
             resource_id=resource_id,
+            program_id=program_id,
             status=status,
             reference=reference,
             limit=limit,
@@ -170,6 +174,16 @@ def add_orders(api: OperatorApi, trading: Services) -> None:
     async def performance(call: Call, id: str, site_id: str | None = None) -> Performance:
         """Get baseline, load, reduction, remaining amount and delivery rate, every 5 minutes."""
         return await orders.performance(caller_of(call), id, site_id=site_id)
+
+    @on.get("/orders/{id}/check")
+    async def latest_check(call: Call, id: str) -> OrderCheck:
+        """Get what the order's latest check found: its totals, and the sites that are dark or failing."""
+        return await orders.latest_check(caller_of(call), id)
+
+    @on.get("/orders/{id}/rules")
+    async def order_rules(call: Call, id: str) -> FrozenRules:
+        """Get the program's terms and the holidays under which an order was placed."""
+        return await orders.rules(caller_of(call), id)
 
     @on.get("/orders/{id}/cim", produces=[XML])
     async def result_as_cim(call: Call, id: str) -> web.Response:

@@ -136,7 +136,7 @@ def _site_by_site(
     for site in measured.sites:
         contract = contracts[site.contract_id]
         deliveries = [
-            _delivery(figures, {contract.id: settled_kwh(figures)}, period.price)
+            _delivery(figures, {contract.id: figures}, period.price)
             for period, figures in zip(order.periods, site.periods, strict=True)
         ]
         if voluntary:
@@ -149,9 +149,7 @@ def _site_by_site(
 
 def resource_deliveries(order: Order, measured: Performance) -> list[market.Delivery]:
     return [
-        _delivery(
-            total, {site.contract_id: settled_kwh(site.periods[n]) for site in measured.sites}, period.price
-        )
+        _delivery(total, {site.contract_id: site.periods[n] for site in measured.sites}, period.price)
         for n, (period, total) in enumerate(zip(order.periods, measured.total.periods, strict=True))
     ]
 
@@ -160,11 +158,14 @@ def market_contracts(contracts: Iterable[Contract]) -> list[market.Contract]:
     return [market.Contract(customer=each.id, capacity_kw=exact(each.capacity_kw)) for each in contracts]
 
 
-def _delivery(figures: Figures, reductions: Mapping[str, Decimal], price: Decimal | None) -> market.Delivery:
+def _delivery(figures: Figures, by_contract: Mapping[str, Figures], price: Decimal | None) -> market.Delivery:
     return market.Delivery(
         start=figures.start,
         ordered_kwh=exact(figures.requested_kwh),
-        reductions_kwh=reductions,
+        reductions_kwh={id: settled_kwh(each) for id, each in by_contract.items()},
+        paid_elsewhere_kwh={
+            id: exact(each.paid_elsewhere_kwh) for id, each in by_contract.items() if each.complete
+        },
         price=price or _ZERO,
     )
 

@@ -13,8 +13,8 @@ import sqlalchemy as sa
 
 from ...market import csv_text
 from ...vtn import Conflict, Page
-from .._dispatch._performance import performance, requested, tracks
-from .._dispatch._shortfall import catch_up_on_answers
+from .._dispatch._answers import catch_up_on_answers
+from .._dispatch._performance import read_delivery
 from .._model._access import Caller, Invalid
 from .._model._fields import is_printable
 from .._model._rulebook import month_span
@@ -207,8 +207,7 @@ class Statements:
             )
         if any(period.kw and period.price is None for period in order.periods):
             raise Conflict(f"{order_id} has no price yet; set one, and it will be settled")
-        found = tracks(self._context, connection, order)
-        measured = performance(order, found, requested(order, found), slot_of(order.end), slots=False)
+        measured = read_delivery(self._context, connection, order).calculate().performance(slot_of(order.end))
         reckoning, month = (
             self._context.program_types[order.kind].prepare_lines(connection, rulebook, order)(measured),
             rulebook.month(order.start),

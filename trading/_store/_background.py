@@ -19,7 +19,9 @@ _RENEWAL_SECONDS = _jobs.CLAIM_TERM.total_seconds() / 3
 
 def start_background_work(context: Context) -> None:
     """Start each queue and loop that the services have added. They end when the VTN stops."""
-    queues = [(queue.wake, partial(_run_due_jobs, context, queue)) for queue in context.queues.values()]
+    queues: list[tuple[asyncio.Event, Step]] = [
+        (queue.wake, partial(_run_due_jobs, context, queue)) for queue in context.queues.values()
+    ]
     for wake, step in (*context.loops, *queues):
         context.vtn.spawn(_keep_running(context, wake, step))
 

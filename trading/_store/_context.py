@@ -10,11 +10,11 @@ from datetime import datetime, timedelta
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
-from pydantic_core import to_jsonable_python
+from prometheus_client.registry import Collector
 
 from ...vtn import Conflict, DatabaseUnavailable, Vtn
 from .._model._access import SYSTEM, Caller, Invalid
-from .._model._fields import Model, is_printable
+from .._model._fields import Model, as_json, is_printable
 from .._model._program_type import ProgramType
 from .._model._settings import Settings
 from . import _jobs
@@ -56,6 +56,7 @@ class Context:
         self.queues: dict[str, JobQueue] = {}
         self.loops: list[tuple[asyncio.Event, Step]] = []
         self.attach_hooks: list[Callable[[Vtn], object]] = []
+        self.metrics: list[Collector] = []
         self.mail_waiting = asyncio.Event()
         self.attached: Vtn | None = None
 
@@ -124,7 +125,7 @@ class Context:
             return await self.write(caller, work)
         if not 1 <= len(key) <= 255 or not is_printable(key):
             raise Invalid({"idempotency_key": "must be 1 to 255 printable characters"})
-        text = json.dumps([model.__name__, to_jsonable_python(request)], sort_keys=True)
+        text = json.dumps([model.__name__, as_json(request)], sort_keys=True)
         digest = hashlib.sha256(text.encode()).hexdigest()
         replies = db.replies
 

@@ -7,8 +7,8 @@ from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
-from pydantic_core import to_jsonable_python
 
+from .._model._fields import as_json
 from .._model._parties import Notification
 from .._model._settings import Settings
 from . import _tables as db
@@ -58,7 +58,7 @@ def outbox_rows(
                 channel=channel,
                 recipient=recipient,
                 summary=message.summary,
-                data=to_jsonable_python(message.data),
+                data=as_json(message.data),
                 created_at=now,
                 due_at=now,
             )

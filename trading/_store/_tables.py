@@ -1,6 +1,6 @@
 """The tables. A record is one JSON document; the fields that are searched are repeated as columns."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any, Generic, TypeVar
@@ -11,8 +11,9 @@ from ...vtn import NotFound, Page
 from .._model._access import Invalid
 from .._model._fields import Model, is_printable
 from .._model._parties import AuditEntry, Contract, Customer, Notification, Resource, Site
+from .._model._programs import FrozenRules, Nomination, ProgramVersion
 from .._model._statements import Statement
-from .._model._trades import Assignment, Auction, Bid, ForwardProgram, Order, Performance, Pledge
+from .._model._trades import Assignment, Auction, Bid, ForwardProgram, Order, OrderCheck, Performance, Pledge
 from .._model._wholesale import WholesaleBid, WholesaleDay, WholesaleInterval, WholesaleSystem
 from ._bulk import among as among
 from ._bulk import insert_rows, insert_statement, update_rows, upsert_rows
@@ -21,6 +22,7 @@ M = TypeVar("M", bound=Model)
 Where = sa.ColumnElement[bool]
 
 MAX_PAGE = 10_000
+PLANNING_INPUTS = "planning-inputs"  # the counter that shows whether a plan still holds
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 
@@ -52,9 +54,12 @@ class Fetched(Generic[M]):
 
 
 class Records(Generic[M]):
-    """A table of one kind of record."""
+    """A table of one kind of record. If `planned_on`, changing one outdates the plans of dispatch."""
 
-    def __init__(self, name: str, model: type[M], noun: str, **columns: Any) -> None:
+    def __init__(
+        self, name: str, model: type[M], noun: str, *, planned_on: bool = False, **columns: Any
+    ) -> None:
+        self._is_planned_on = planned_on
         self._model, self._noun, self._searched = model, noun, ("id", *columns)
         self.table = sa.Table(
             f"trading_{name}",
@@ -133,6 +138,7 @@ class Records(Generic[M]):
         record = record.model_copy(update=changes)
         row = self._row(record)
         connection.execute(self.table.update().where(self.c.id == row["id"]).values(row))
+        self._note_change(connection)
         return record
 
     def add_many(self, connection: sa.Connection, records: Iterable[M]) -> None:
@@ -140,11 +146,48 @@ class Records(Generic[M]):
 
     def update_many(self, connection: sa.Connection, records: Iterable[M]) -> None:
         """Replace the stored records that have these records' IDs."""
-        update_rows(connection, self.table, self.to_rows(records), keys=["id"])
+        if rows := self.to_rows(records):
+            update_rows(connection, self.table, rows, keys=["id"])
+            self._note_change(connection)
+
+    def prepare_edits(
+        self, records: Iterable[M], edit: Callable[[M], M]
+    ) -> Callable[[sa.Connection], list[tuple[M, M]]]:
+        """Apply `edit` to records before the write lock is taken, and return a function that stores them.
+
+        A record that has changed meanwhile is edited afresh, so no change is lost. The function returns
+        each record that the edit changed, before and after. An edit changes no searched field.
+        """
+
+        def apply(old: Any) -> tuple[str, M, M, str]:
+            new = edit(old)
+            return old.model_dump_json(), old, new, new.model_dump_json()
+
+        prepared = {getattr(record, "id"): apply(record) for record in records}  # noqa: B009
+
+        def store(connection: sa.Connection) -> list[tuple[M, M]]:
+            query = (
+                sa.select(self.c.id, self.c.document).where(among(self.c.id, prepared)).order_by(self.c.seq)
+            )
+            rows, changes = [], []
+            for id, document in connection.execute(query).all() if prepared else ():
+                is_current = document == prepared[id][0]
+                before, old, new, after = (
+                    prepared[id] if is_current else apply(self._model.model_validate_json(document))
+                )
+                if after != before:
+                    rows.append({"id": id, "document": after})
+                    changes.append((old, new))
+            update_rows(connection, self.table, rows, keys=["id"])
+            return changes
+
+        return store
 
     def put_many(self, connection: sa.Connection, records: Iterable[M]) -> None:
         """Add each record, or replace the one with its ID."""
-        upsert_rows(connection, self.table, self.to_rows(records), keys=["id"])
+        if rows := self.to_rows(records):
+            upsert_rows(connection, self.table, rows, keys=["id"])
+            self._note_change(connection)
 
     def to_rows(self, records: Iterable[M]) -> list[dict[str, Any]]:
         """Serialise records for `add_rows`, which can be done before the write lock is taken."""
@@ -155,6 +198,10 @@ class Records(Generic[M]):
 
     def delete(self, connection: sa.Connection, *where: Where) -> None:
         connection.execute(self.table.delete().where(*where))
+
+    def _note_change(self, connection: sa.Connection) -> None:
+        if self._is_planned_on:
+            advance_counter(connection, PLANNING_INPUTS)
 
     def _row(self, record: M) -> dict[str, Any]:
         return {name: getattr(record, name) for name in self._searched} | {
@@ -169,17 +216,35 @@ def check_limit(limit: int) -> None:
 
 _T = sa.Text
 customers = Records("customers", Customer, "customer")
-sites = Records("sites", Site, "site", customer_id=_T, ven_id=_T)
-resources = Records("resources", Resource, "resource")
+sites = Records("sites", Site, "site", planned_on=True, customer_id=_T, ven_id=_T)
+resources = Records("resources", Resource, "resource", planned_on=True)
 contracts = Records(
-    "contracts", Contract, "contract", site_id=_T, customer_id=_T, resource_id=_T, start=sa.Date, end=sa.Date
+    "contracts",
+    Contract,
+    "contract",
+    planned_on=True,
+    site_id=_T,
+    customer_id=_T,
+    resource_id=_T,
+    start=sa.Date,
+    end=sa.Date,
 )
 auctions = Records("auctions", Auction, "auction", status=_T, start=Instant, end=Instant)
 bids = Records("bids", Bid, "bid", auction_id=_T, site_id=_T, customer_id=_T)
 programs = Records("programs", ForwardProgram, "forward program", status=_T)
 pledges = Records("pledges", Pledge, "pledge", program_id=_T, site_id=_T, customer_id=_T)
 orders = Records(
-    "orders", Order, "order", kind=_T, resource_id=_T, status=_T, reference=_T, start=Instant, end=Instant
+    "orders",
+    Order,
+    "order",
+    planned_on=True,
+    kind=_T,
+    program_id=_T,
+    resource_id=_T,
+    status=_T,
+    reference=_T,
+    start=Instant,
+    end=Instant,
 )
 assignments = Records(
     "assignments",
@@ -190,6 +255,12 @@ assignments = Records(
     customer_id=_T,
     start=Instant,
     end=Instant,
+)
+order_checks = Records("order_checks", OrderCheck, "check")
+program_versions = Records("program_versions", ProgramVersion, "version", program_id=_T, version=sa.Integer)
+frozen_rules = Records("frozen_rules", FrozenRules, "rulebook")
+nominations = Records(
+    "nominations", Nomination, "nomination", planned_on=True, program_id=_T, month=_T, resource_id=_T
 )
 performances = Records("performances", Performance, "measured order")
 statements = Records(
@@ -254,6 +325,16 @@ meter_days = sa.Table(
     _column("known", sa.Integer, nullable=True),  # these three sum up the trusted values
     _column("lowest", sa.Double, nullable=True),
     _column("highest", sa.Double, nullable=True),
+)
+# For live checks: a site's baseline in each of an order's slots, as little-endian doubles of kWh.
+baselines = sa.Table(
+    "trading_baselines",
+    metadata,
+    _key("order_id"),
+    _key("site_id"),
+    _column("stamp"),
+    _column("kwh", sa.LargeBinary),
+    _column("meter_sign", sa.Integer),
 )
 payments = sa.Table("trading_payments", metadata, _key("statement_id"), _column("document"))
 users = sa.Table(

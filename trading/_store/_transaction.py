@@ -5,9 +5,9 @@ from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
-from pydantic_core import to_jsonable_python
 
 from .._model._access import Caller
+from .._model._fields import as_json
 from .._model._parties import AuditEntry
 from .._model._settings import Settings
 from . import _jobs
@@ -47,7 +47,7 @@ class Transaction:
                 actor=self.caller.name,
                 action=action,
                 subject=subject,
-                detail=to_jsonable_python(detail or {}),
+                detail=as_json(detail or {}),
             )
             for id, (action, subject, detail) in zip(
                 self.new_ids("audit", len(entries)), entries, strict=True

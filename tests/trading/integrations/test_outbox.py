@@ -86,13 +86,14 @@ async def test_operators_and_each_customer_hear_of_their_own_affairs(sqlite, rec
     def topics(path):
         return {body["type"] for called, _, body in receiver.calls if called == path}
 
-    assert topics("/desk") == {"order.placed", "shortfall", "award", "statement.issued"}
+    assert topics("/desk") == {"order.placed", "shortfall", "shortfall.dark", "award", "statement.issued"}
     assert topics("/a") == {"order.assigned", "award", "statement.issued"}
     assert {body["data"]["customer_id"] for path, _, body in receiver.calls if path == "/a"} == {"a-co"}
     assert sorted((mail["To"], mail["Subject"]) for mail in mails) == [
         ("a-co@example.com", "a: reduce by up to 100 kW, 2017-07-20 14:00-15:00"),
         ("b-co@example.com", "b: reduce by up to 100 kW, 2017-07-20 14:00-15:00"),
         ("desk@example.com", "order-1 falls short: 0 reserve sites called, 100 kW uncovered"),
+        ("desk@example.com", "order-1: no readings for 15 minutes from a"),
     ]
 
 

@@ -76,11 +76,21 @@ class WholesaleMarket:
             if not tx.now < opened.gate_closure < start:
                 gate = rulebook.show(opened.gate_closure)
                 raise Invalid({"gate_closure": f"is {gate}, but must be in the future and before start"})
+            frozen = self._context.rulebooks.for_trade(tx.connection, "spot", start)
+            self._context.rulebooks.keep(tx, frozen)
+            terms = tx.settings.wholesale
+            kept = opened.model_copy(
+                update={
+                    "rulebook_id": frozen.id,
+                    "currency": terms.currency,
+                    "smallest_unit": terms.smallest_unit,
+                }
+            )
             (db.wholesale_systems.update if earlier else db.wholesale_systems.add)(tx.connection, system)
             tx.audit("wholesale.revised" if earlier else "wholesale.opened", opened.id, opened)
             tx.unschedule("wholesale-clear", opened.id)
             tx.schedule("wholesale-clear", opened.id, opened.gate_closure)
-            return (db.wholesale_days.update if earlier else db.wholesale_days.add)(tx.connection, opened)
+            return (db.wholesale_days.update if earlier else db.wholesale_days.add)(tx.connection, kept)
 
         return await self._context.write(caller, put)
 

@@ -1,0 +1,143 @@
+"""Carries each assignment to its VEN as an OpenADR event.
+
+An event has its assignment's ID, and is only ever created and then cancelled. So sending again after a
+crash, or from two nodes, changes nothing.
+"""
+
+import asyncio
+import logging
+import re
+from collections.abc import Mapping
+from datetime import datetime
+from functools import partial
+from typing import Any
+
+import sqlalchemy as sa
+from prometheus_client import Histogram
+
+from ...schemas import Target
+from ...vtn import Conflict
+from .._model._parties import Site
+from .._model._trades import Assignment
+from .._store import _tables as db
+from .._store._context import Context, Job, Transaction
+from . import _by_item
+from ._signals import signals_for
+
+_log = logging.getLogger("negawatt.trading")
+
+_ASSIGNMENT_ID = re.compile(r"(order-[0-9]+)-part-[0-9]+")
+_WHOLESALE_ID = re.compile(r"wholesale-[0-9]{4}-[0-9]{2}-[0-9]{2}-.+")
+_EVENTS_AT_ONCE = 5000  # so that no commit holds the write lock for long
+
+
+def order_of(event_id: str) -> str | None:
+    """Return the ID of the order whose assignment an event carries, as the event's ID alone tells."""
+    match = _ASSIGNMENT_ID.fullmatch(event_id)
+    return match[1] if match else None
+
+
+def is_traded(event_id: str) -> bool:
+    """Say whether an event's ID is kept for an order or an award."""
+    return bool(order_of(event_id) or _WHOLESALE_ID.fullmatch(event_id))
+
+
+def refuse_if_traded(event_id: str) -> None:
+    """Raise `Conflict` for a trade's event, or sites would be settled on terms that they never got."""
+    if is_traded(event_id):
+        raise Conflict(f"event {event_id!r} belongs to an order or an award; change or cancel that instead")
+
+
+def add_dispatch_job(context: Context) -> None:
+    """Add the job that sends events, and the metric of how long that takes."""
+    seconds = Histogram(
+        "negawatt_trading_dispatch_seconds",
+        "From an order, or a call of reserves, until its last event exists.",
+        buckets=(0.1, 0.3, 1, 3, 10, 30, 60, 300),
+        registry=None,
+    )
+    context.metrics.append(seconds)
+    context.add_job("dispatch", partial(_send_events, context, seconds), queue="dispatch")
+
+
+async def _send_events(context: Context, seconds: Histogram, job: Job) -> None:
+    """Create the events that an order's assignments still lack, and cancel those of the released ones."""
+    now, of_the_order = context.now(), db.assignments.c.order_id == job.subject
+    called = db.sites.c.id.in_(sa.select(db.assignments.c.site_id).where(of_the_order))
+    fetched = await context.read(lambda c: (db.assignments.fetch(c, of_the_order), db.sites.fetch(c, called)))
+    assignments, drafts = await asyncio.to_thread(_draft_events, context, *fetched)
+    failures = await _create_events(context, drafts)
+    if drafts:
+        assigned_at = min(each.created_at for each in assignments if each.id in drafts)
+        seconds.observe((context.now() - assigned_at).total_seconds())
+    released = [each for each in assignments if each.released_at and not each.event_cancelled]
+    cancelled = {each.id for each in released if _is_due_for_cancelling(each, now)} - failures.keys()
+    if cancelled:
+        await _by_item.cancel_events(
+            context, sorted(cancelled)
+        )  # one that is over or gone needs nothing more
+    done = cancelled | failures.keys()
+    later = [each.released_at for each in released if each.released_at and each.id not in done]
+
+    changed = (each for each in assignments if each.id in drafts or each.id in cancelled)
+    edit = partial(_as_sent, failures, cancelled)
+    store = await asyncio.to_thread(db.assignments.prepare_edits, changed, edit)
+
+    def record(tx: Transaction) -> None:
+        store(tx.connection)
+        if failures:
+            tx.schedule("monitor", job.subject)
+        if later:
+            tx.schedule("dispatch", job.subject, min(later))
+
+    await context.finish(job, record, even_if_outdated=True)
+
+
+def _draft_events(
+    context: Context, fetched: db.Fetched[Assignment], sites: db.Fetched[Site]
+) -> tuple[list[Assignment], dict[str, dict[str, Any]]]:
+    assignments, drafts = fetched.parse(), {}
+    by_id = {site.id: site for site in sites.parse()}
+    for assignment in assignments:
+        if assignment.status == "pending":
+            site, program_type = by_id[assignment.site_id], context.program_types[assignment.kind]
+            drafts[assignment.id] = {
+                "event_id": assignment.id,
+                "start": assignment.start,
+                "signals": signals_for(site, assignment, program_type.simple_level),
+                "ven_ids": [assignment.ven_id],
+                "within": Target(resource_ids=(site.ven_resource_id,)) if site.ven_resource_id else None,
+                "priority": program_type.priority,
+                "market_context": context.settings.market_context,
+            }
+    return assignments, drafts
+
+
+async def _create_events(context: Context, drafts: Mapping[str, Any]) -> dict[str, str]:
+    """Create the events, and return the reason for each that could not be."""
+    ids, failures = list(drafts), {}
+    for at in range(0, len(ids), _EVENTS_AT_ONCE):
+        batch = ids[at : at + _EVENTS_AT_ONCE]
+        for id, result in zip(
+            batch, await _by_item.create_events(context, [drafts[id] for id in batch]), strict=True
+        ):
+            if isinstance(result, Conflict):
+                _log.warning("%s was sent before its site was changed, and stays as it was", id)
+            elif isinstance(result, Exception):
+                _log.error("could not send %s: %s", id, result)
+                failures[id] = str(result)
+    return failures
+
+
+def _is_due_for_cancelling(assignment: Assignment, now: datetime) -> bool:
+    return assignment.released_at is not None and assignment.released_at <= max(now, assignment.start)
+
+
+def _as_sent(failures: Mapping[str, str], cancelled: set[str], assignment: Assignment) -> Assignment:
+    changes: dict[str, object] = {}
+    if assignment.status == "pending":  # else its answer has already come
+        reason = failures.get(assignment.id)
+        changes = {"status": "sent"} if reason is None else {"status": "failed", "reason": reason}
+    if assignment.id in cancelled or assignment.id in failures:
+        changes["event_cancelled"] = True
+    return assignment.model_copy(update=changes)
