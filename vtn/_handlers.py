@@ -3,7 +3,8 @@
 import asyncio
 import inspect
 import logging
-from collections.abc import Callable, Coroutine
+import time
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ log = logging.getLogger("negawatt.vtn")
 
 _T = TypeVar("_T")
 _UNFINISHED_CALLS = 10_000
+_TURN_SECONDS = 0.005
 
 
 class Tasks:
@@ -110,3 +112,13 @@ class Handlers:
         notices = self.registration + self.unregistration + self.opt + self.opt_schedule + self.readings
         for handler in notices + self.start + self.stop:
             handler.close()
+
+
+async def in_turns(items: Iterable[_T]) -> AsyncIterator[_T]:
+    """Iterate, and let the event loop serve VENs every few milliseconds."""
+    pause_at = time.monotonic() + _TURN_SECONDS
+    for item in items:
+        yield item
+        if time.monotonic() > pause_at:
+            await asyncio.sleep(0)
+            pause_at = time.monotonic() + _TURN_SECONDS

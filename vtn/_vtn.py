@@ -25,6 +25,7 @@ from ._cluster._replica import Node
 from ._cluster._retention import expire_readings
 from ._errors import DatabaseUnavailable
 from ._handlers import Tasks
+from ._methods._answers import AnswerMethods
 from ._methods._events import EventMethods
 from ._methods._hooks import Hooks
 from ._methods._reports import ReportMethods
@@ -50,7 +51,7 @@ class _Bundle(Protocol):
     def attach(self, vtn: "Vtn", /) -> object: ...
 
 
-class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
+class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
     """An OpenADR 2.0b and 2.0a server on `db`: a SQLite file's path, or a `postgresql://` URL.
 
     Any number of them may share one database. The methods work between `start` and `stop`, and what they
@@ -126,11 +127,18 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
             limits=limits,
             trace=DatabaseTrace(node, trace),
             nonces=SharedNonces(node.database),
+            partial=True,
         )
         self._request_stats = RequestStats(node, Router(node).handle)
         handle = self._request_stats.handle
         self._endpoint = HttpEndpoint(
-            handle, wire, credentials, insecure_http=insecure_http, prefix=prefix, proxy=proxy
+            handle,
+            wire,
+            credentials,
+            insecure_http=insecure_http,
+            prefix=prefix,
+            proxy=proxy,
+            clock=node.clock,
         )
         self._leases = Leases(node.database, on_change=lambda: self._leader_tasks.on_lease_change())
         self._leader_tasks: LeaderTasks = LeaderTasks(node, self._leases, handle, wire, credentials, xmpp)
@@ -209,19 +217,34 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
         """Whether this node, and no other, is the one to do the work called `name`. Ask before each piece.
 
         It keeps the lease until it stops. If it dies, a node that has asked takes over within 8 seconds.
+        Raises ValueError for a bad name, and DatabaseUnavailable.
         """
         return await self._leases.hold(check_name("name", name))
 
-    async def is_ready(self) -> bool:
-        """Whether this node is serving, can read its database, and stored the last thing that it tried to."""
+    async def hold_shards(self, name: str, count: int) -> frozenset[int]:
+        """Return this node's share of the `count` parts of the work called `name`. Ask before each piece.
+
+        No two nodes hold one part. The parts are spread evenly over the nodes that have asked, within about
+        10 seconds of one coming or going. Raises ValueError unless `count` is from 1 to 1024 and always the
+        same, and DatabaseUnavailable.
+        """
+        if not 1 <= count <= 1024:
+            raise ValueError(f"count must be from 1 to 1024, not {count}")
+        return await self._leases.hold_shards(check_name("name", name), count)
+
+    async def is_ready(self, *, writes: bool = True) -> bool:
+        """Whether this node is serving, and can read its database and write to it.
+
+        With `writes=False` reading is enough, as it is for polls and for events that are already stored.
+        """
         if not self._is_serving:
             return False
         try:
             async with asyncio.timeout(_READY_SECONDS):
                 await self._node.refresh()
+                return not writes or await self.database._is_writable()
         except (DatabaseUnavailable, TimeoutError):
             return False
-        return self.database._tally.is_writable
 
     async def start(self) -> None:
         """Open and migrate the database, run the start hooks, and begin serving."""
@@ -240,7 +263,7 @@ class Vtn(Hooks, VenMethods, EventMethods, ReportMethods):
             shutdown.push_async_callback(loops.stop)
             node.sequence = None
             await node.catch_up()
-            for loop in (node.follow, node.run_maintenance, self._leases.keep):
+            for loop in (node.follow, node.run_maintenance, self._leases.keep_renewing):
                 loops.adopt(asyncio.create_task(loop(), name=f"vtn {loop.__name__}"))
             shutdown.push_async_callback(self._work.stop)
             for hook in node.handlers.start:

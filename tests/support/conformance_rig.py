@@ -298,7 +298,7 @@ async def run_on_vtn(fault=(), *, vtn=None, driven=True, address=None, listen_tl
     async with our_vtn(clock, **vtn or {}) as server, contextlib.AsyncExitStack() as stack:
         address = address or server.url
         async with asyncio.timeout(60):
-            while "xmpp" in fields and not getattr(server._outreach.link, "connected", False):
+            while "xmpp" in fields and not getattr(server._leader_tasks.link, "connected", False):
                 await asyncio.sleep(0.01)
         if fault or listen_tls:
             address = await stack.enter_async_context(

@@ -75,7 +75,12 @@ class _NodeCollector(Collector):
         yield _family(
             "events", "Events to come, running, or ended within the hour.", len(node.event_cache.by_id)
         )
-        yield _family("lease_held", "1 on the node that does this work.", leases.standing(), "name")
+        yield _family(
+            "lease_held",
+            "1 on the node that does this work, or its count of shards.",
+            leases.counts(),
+            "name",
+        )
         if credentials := self._vtn.credentials:
             expires = min(each.expires for each in (credentials, credentials.alternate) if each)
             yield _family(
@@ -84,12 +89,18 @@ class _NodeCollector(Collector):
 
     def _database(self) -> Iterator[Metric]:
         node = self._vtn._node
-        database, tally = node.database, node.database._tally
+        database, stats = node.database, node.database._stats
         age = time.monotonic() - node.current_at
         yield _family("database_lag_seconds", "The age of this node's view of the database.", age)
-        yield _family("database_waiting", "Writes that wait for their turn.", len(database._writes))
-        yield _family("database_commits_total", "Write transactions committed.", tally.commits)
         yield _family(
-            "database_write_seconds_total", "Time spent in them, or waiting to begin.", tally.seconds
+            "database_waiting", "Writes that wait for their turn.", sum(map(len, database._write_queues()))
         )
-        yield _family("database_failures_total", "Transactions lost to an outage.", tally.failures, "kind")
+        yield _family("database_commits_total", "Write transactions committed.", stats.commits)
+        yield _family(
+            "database_write_seconds_total", "Time spent in them, or waiting to begin.", stats.seconds
+        )
+        yield _family("database_failures_total", "Transactions lost to an outage.", stats.failures, "kind")
+        waited = database._engine.lock_wait_seconds if database._engine else 0
+        yield _family("database_lock_wait_seconds_total", "Time spent waiting for the write lock.", waited)
+        lag = max(node.loop_lags, default=0)
+        yield _family("event_loop_lag_seconds", "The longest recent stall of the event loop.", lag)

@@ -43,6 +43,7 @@ class OperatorApi(RestApp):
         self.metrics = _metrics.registry(vtn, self._statuses)
         self.app.router.add_get("/healthz", self._health)
         self.app.router.add_get("/readyz", self._readiness)
+        self.app.router.add_get("/readyz/reads", self._readiness)
         self.app.router.add_get("/metrics", self._scrape)
         for routes in (_vens, _events, _reports):
             routes.add_routes(self, vtn)
@@ -50,8 +51,8 @@ class OperatorApi(RestApp):
     async def _health(self, _: web.Request) -> web.Response:
         return web.json_response({"status": "ok"})
 
-    async def _readiness(self, _: web.Request) -> web.Response:
-        if await self.vtn.is_ready():
+    async def _readiness(self, request: web.Request) -> web.Response:
+        if await self.vtn.is_ready(writes=request.path == "/readyz"):
             return web.json_response({"status": "ready"})
         return web.json_response({"status": "not ready"}, status=503, headers={"Retry-After": "2"})
 

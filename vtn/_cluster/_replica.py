@@ -1,6 +1,7 @@
 """One process of the VTN. The database is the truth, and memory follows it through the change log."""
 
 import asyncio
+import collections
 import contextlib
 import math
 import time
@@ -22,11 +23,13 @@ from .._model._ven_cache import CachedVen, VenCache
 from .._store import _changes, _events, _vens
 from .._store._changes import Changed
 from .._store._database import Database
+from .._store._engines import Lane
 
 _T = TypeVar("_T")
 
 _FOLLOW_SECONDS = 0.2
 _FRESH_SECONDS = 1.0  # no VEN is answered from a memory older than this
+_LAGS_KEPT = 300  # one for each round, so a minute's worth
 _CLOCK_STEP_SECONDS = 5
 _MAINTENANCE_SECONDS = 5
 _LAST_SEEN_SECONDS = 60  # a VEN's last_seen is stored at most this often
@@ -58,6 +61,8 @@ class Node:
         self._following = asyncio.Lock()
         self._next_round: asyncio.Task[None] | None = None
         self._fault: str | None = None
+        self._expects_changes = True
+        self.loop_lags: collections.deque[float] = collections.deque(maxlen=_LAGS_KEPT)
         self._clock_offset = -math.inf
         self.current_at = self.fresh_until = time.monotonic()
 
@@ -95,9 +100,7 @@ class Node:
             is_set_back = offset < self._clock_offset - _CLOCK_STEP_SECONDS
             after = None if is_set_back else self.sequence
             try:
-                changes = await self.database._transact(
-                    partial(_read_changes, after=after, cutoff=now - _EVENT_MARGIN), "follow"
-                )
+                changes = await self._fetch_changes(after, now - _EVENT_MARGIN)
             except DatabaseUnavailable as fault:
                 self._fault = str(fault)
                 raise
@@ -105,9 +108,21 @@ class Node:
                 log.warning("the clock was set back by %.0f seconds", self._clock_offset - offset)
                 for stored in list(self.event_cache.by_id.values()):
                     self.event_cache.remove(stored)
-            self._apply(changes)
+            if changes is not None:
+                self._apply(changes)
             self._clock_offset, self._fault = offset, None
             self.current_at, self.fresh_until = began, began + _FRESH_SECONDS
+
+    async def _fetch_changes(self, after: int | None, cutoff: datetime) -> ChangeBatch | None:
+        """Read what has changed. While nothing does, that takes one round trip."""
+        transact = self.database._transact
+        if not self._expects_changes and after == await transact(
+            _changes.latest, Lane.FOLLOW, snapshot=False
+        ):
+            return None
+        changes = await transact(partial(_read_changes, after=after, cutoff=cutoff), Lane.FOLLOW)
+        self._expects_changes = changes.sequence != after
+        return changes
 
     async def current_ven(self, ven_id: str) -> CachedVen:
         await self.catch_up()
@@ -122,10 +137,12 @@ class Node:
             self._recently_seen.add(ven)
 
     async def follow(self) -> None:
-        """Runs on real time, since other nodes do."""
+        """Keep catching up with other nodes. It runs on real time, since they do."""
         lost = False
         while True:
+            due_at = time.monotonic() + _FOLLOW_SECONDS
             await asyncio.sleep(_FOLLOW_SECONDS)
+            self.loop_lags.append(max(time.monotonic() - due_at, 0))
             try:
                 await self.catch_up()
             except DatabaseUnavailable as fault:
@@ -155,7 +172,7 @@ class Node:
             vens = {ven for ven in self.ven_cache.by_key.values() if ven.last_seen_flush_due > float("-inf")}
         try:
             for chunk in _vens.chunks(((ven.id, ven.last_seen) for ven in vens), 2000):
-                await self.database.write(partial(_vens.flush_last_seen, sightings=chunk))
+                await self.database._write_for_cluster(partial(_vens.save_last_seen, moments=chunk))
         except DatabaseUnavailable:
             self._recently_seen |= vens
 
@@ -166,7 +183,7 @@ class Node:
         keys = changes.ven_keys
         if keys is None:
             keys = self.ven_cache.by_key.keys() | changes.vens.keys()
-            for gone in self.event_cache.by_id.keys() - {stored.event.event_id for stored in changes.events}:
+            for gone in self.event_cache.by_id.keys() - {stored.event_id for stored in changes.events}:
                 self.event_cache.remove(self.event_cache.by_id[gone])
         self.ven_cache.update(keys, changes.vens)
         for stored in changes.events:

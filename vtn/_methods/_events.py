@@ -1,32 +1,24 @@
-"""Events, the answers to them, and availability."""
+"""Creating, changing and listing events."""
 
-import hashlib
-import heapq
-import itertools
-import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from functools import partial
 from typing import Any, TypedDict, Unpack
 
-import sqlalchemy as sa
-
-from ...schemas import Event, EventBaseline, EventStatus, Opt, Signal, Target
+from ...schemas import EventBaseline, EventStatus, Signal, Target
 from .._cluster._replica import Node
 from .._errors import Conflict, NotFound
+from .._handlers import in_turns
 from .._model import _event_edits as edits
-from .._model._answers import NO_ANSWER
-from .._model._availability import availability
 from .._model._event_cache import StoredEvent
-from .._model._states import RegistrationState
-from .._model._validation import check_moments, check_name, new_id
-from .._records import Availability, EventAnswer, EventRecord, OptSchedule, Page, Targets
-from .._store import _events, _opts
-from .._store._xml import dump_event, load_event
+from .._model._stored_forms import EVENT_FORMATS
+from .._model._validation import check_id_list, check_moments
+from .._records import EventRecord, Page
+from .._store import _events
+from ._new_events import DEFAULT_MARKET_CONTEXT, Draft, draft_event, make_targets, store_drafts
 from ._paging import page, position
 
-DEFAULT_MARKET_CONTEXT = "urn:negawatt:default"
 _TARGET_KEYS = ("ven_ids", "groups", "resources", "everyone")
 
 
@@ -82,50 +74,45 @@ class EventMethods:
         ValueError. Repeating a call with the same `event_id` returns the event as it now stands; using that
         ID for a different event raises Conflict.
         """
+        arguments = {
+            "start": start,
+            "signals": signals,
+            "ven_ids": ven_ids,
+            "groups": groups,
+            "resources": resources,
+            "everyone": everyone,
+            "within": within,
+            "event_id": event_id,
+            "market_context": market_context,
+            "priority": priority,
+            "notification": notification,
+            "ramp_up": ramp_up,
+            "recovery": recovery,
+            "start_after": start_after,
+            "baseline": baseline,
+            "test": test,
+            "comment": comment,
+            "response_required": response_required,
+        }
+        return _or_raise(await self.create_events([arguments]))
+
+    async def create_events(
+        self, events: Iterable[Mapping[str, Any]]
+    ) -> list[EventRecord | ValueError | Conflict]:
+        """Publish many events in one commit, each given as the arguments of `create_event`.
+
+        The result has each event's record, or the error for which `create_event` would have refused it. The
+        number of round trips does not grow with the events, and VENs are served meanwhile.
+        """
         node, now = self._node, self._node.clock.now()
-        targets = _targets(ven_ids=ven_ids, groups=groups, resources=resources, everyone=everyone)
-        event = Event(
-            event_id=new_id() if event_id is None else check_name("event_id", event_id),
-            priority=priority,
-            market_context=market_context,
-            created_at=now,
-            test_event="true" if test else None,
-            comment=comment,
-            start=start,
-            duration=timedelta(0),
-            start_after=start_after,
-            notification=edits.notice_period(start, now) if notification is None else notification,
-            ramp_up=ramp_up,
-            recovery=recovery,
-            signals=tuple(signals),
-            baseline=baseline,
-            target=within or Target(),
-            response_required=response_required,
-        )
-        event = _as_stored(edits.validate_event(event))
-        digest = _digest(replace(event, notification=notification), targets)
-
-        def repeat(connection: sa.Connection) -> StoredEvent | None:
-            earlier = _events.digest_of(connection, event.event_id)
-            if earlier not in (None, digest):
-                raise Conflict(f"there is already a different event with the ID {event.event_id!r}")
-            return None if earlier is None else _events.get(connection, event.event_id)
-
-        def create(connection: sa.Connection) -> StoredEvent:
-            if earlier := repeat(connection):
-                return earlier
-            stored = edits.first_version(event, targets, now)
-            _events.save(connection, stored, digest)
-            return stored
-
         await node.catch_up()
-        try:
-            edits.check_targets(node.ven_cache, targets, event)
-        except ValueError:
-            if earlier := await node.database.read(repeat):  # its targets may have gone since
-                return _record(earlier, now)
-            raise
-        return _record(await node.change(create), now)
+        drafts = [draft_event(node.ven_cache, now, **arguments) async for arguments in in_turns(events)]
+        valid = [draft for draft in drafts if isinstance(draft, Draft)]
+        outcomes = iter(await node.change(partial(store_drafts, drafts=valid)) if valid else ())
+        results = (next(outcomes) if isinstance(draft, Draft) else draft for draft in drafts)
+        return [
+            _record(each, now) if isinstance(each, StoredEvent) else each async for each in in_turns(results)
+        ]
 
     async def modify_event(
         self,
@@ -139,25 +126,19 @@ class EventMethods:
 
         Signals always count from the event's start, and the part that has passed stays as it was. VENs that
         are dropped see a cancellation. Raises Conflict once the event is cancelled or over, or if it is not
-        at `if_modification_number`.
+        at `if_modification_number`; NotFound; and ValueError as `create_event` does.
         """
         if unknown := changes.keys() - EventChanges.__annotations__.keys():
             raise TypeError(f"an event has no setting {min(unknown)!r} that can be modified")
         node, values = self._node, dict[str, Any](changes)
         given = {key: values.pop(key) for key in _TARGET_KEYS if key in values}
-        new_targets = _targets(**given) if given else None
+        new_targets = make_targets(**given) if given else None
         if "signals" in values:
             values["signals"] = tuple(values["signals"])
         if "within" in values:
             values["target"] = values.pop("within") or Target()
         if "test" in values:
             values["test_event"] = "true" if values.pop("test") else None
-
-        def replace_version(connection: sa.Connection, stored: StoredEvent) -> bool:
-            current = _events.get(connection, event_id).event.modification_number
-            if is_next := current + 1 == stored.event.modification_number:
-                _events.save(connection, stored)
-            return is_next
 
         while True:  # until no other change gets in between
             await node.catch_up()
@@ -167,30 +148,61 @@ class EventMethods:
                     f"event {event_id!r} is at modification {number}, not {if_modification_number}"
                 )
             event, targets = (
-                _as_stored(edits.apply_changes(old.event, values, now)),
+                edits.apply_changes(old.event, values, now),
                 new_targets or old.targets,
             )
-            if dump_event(event) == dump_event(old.event) and targets == old.targets:
+            if (
+                EVENT_FORMATS[old.format].dump(event) == EVENT_FORMATS[old.format].dump(old.event)
+                and targets == old.targets
+            ):
                 return _record(old, now)
             edits.check_targets(node.ven_cache, targets, event, known=old.targets)
             stored = edits.next_version(old, event, targets, reason, now)
-            if await node.change(partial(replace_version, stored=stored)):
+            if await node.change(
+                partial(_events.replace_unchanged, changes=[(old, _events.prepare(stored))])
+            ):
                 return _record(stored, now)
 
     async def cancel_event(self, event_id: str, *, reason: str | None = None) -> EventRecord:
-        """Cancel it, before or during. Doing so again changes nothing. Raises Conflict once it is over."""
-        now = self._node.clock.now()
+        """Cancel an event, before or while it runs. Doing so again changes nothing.
 
-        def work(connection: sa.Connection) -> StoredEvent:
-            stored = _events.get(connection, event_id)
-            if stored.event.status is not EventStatus.CANCELLED:
-                stored = edits.cancelled_version(stored, reason, now)
-                _events.save(connection, stored)
-            return stored
+        Raises NotFound if there is no such event, and Conflict once it is over.
+        """
+        return _or_raise(await self.cancel_events([event_id], reason=reason))
 
-        return _record(await self._node.change(work), now)
+    async def cancel_events(
+        self, event_ids: Iterable[str], *, reason: str | None = None
+    ) -> list[EventRecord | NotFound | Conflict]:
+        """Cancel many events in one commit, in a number of round trips that does not grow with them.
+
+        The result has each event's record, or the error for which `cancel_event` would have refused it.
+        """
+        node, wanted = self._node, check_id_list("event_ids", event_ids)
+        results: dict[str, EventRecord | NotFound | Conflict] = {}
+        while pending := [event_id for event_id in dict.fromkeys(wanted) if event_id not in results]:
+            found = await node.database.read(partial(_events.find_all, event_ids=pending), snapshot=False)
+            now, changes = node.clock.now(), []
+            async for event_id in in_turns(pending):
+                if (old := found.get(event_id)) is None:
+                    results[event_id] = NotFound(f"there is no event {event_id!r}")
+                elif old.event.status is EventStatus.CANCELLED:
+                    results[event_id] = _record(old, now)
+                else:
+                    try:
+                        changes.append((old, _events.prepare(edits.cancelled_version(old, reason, now))))
+                    except Conflict as error:
+                        results[event_id] = error
+            # One that was modified meanwhile stays pending, and is read again.
+            done = (
+                await node.change(partial(_events.replace_unchanged, changes=changes)) if changes else set()
+            )
+            async for old, new in in_turns(changes):
+                if old.event_id in done:
+                    results[old.event_id] = _record(new.stored, now)
+        return [results[event_id] for event_id in wanted]
 
     async def get_event(self, event_id: str) -> EventRecord:
+        """Return an event with its present status. Raises NotFound if there is none with this ID."""
         return _record(await self._stored(event_id), self._node.clock.now())
 
     async def list_events(
@@ -204,108 +216,34 @@ class EventMethods:
         limit: int = 100,
         cursor: str | None = None,
     ) -> Page[EventRecord]:
-        """The events that overlap the period from `start` to `end`, in order of creation."""
+        """List the events that overlap the period from `start` to `end`, in order of creation.
+
+        Raises NotFound for an unknown `ven_id`, and ValueError for a bad time, limit or cursor.
+        """
         (after,) = position(cursor, limit) or (None,)
         check_moments(start=start, end=end)
         ven = None if ven_id is None else await self._node.current_ven(ven_id)
-        wanted, now = status and EventStatus(status), self._node.clock.now()
-
-        def work(connection: sa.Connection) -> Page[EventRecord]:
-            found = (
-                ((stored.id,), _record(stored, now))
-                for stored in _events.scan(connection, after, start, end, newest_first)
-                if (ven is None or ven in stored.audience) and wanted in (None, stored.event.status_at(now))
-            )
-            return page(list(itertools.islice(found, limit + 1)), limit)
-
-        return await self._node.database.read(work)
-
-    async def event_responses(
-        self, event_id: str, *, ven_id: str | None = None, limit: int = 1000, cursor: str | None = None
-    ) -> Page[EventAnswer]:
-        """One for each VEN that the event is for or that has answered it, in order of enrolment."""
-        (after,) = position(cursor, limit) or (0,)
-        node = self._node
-        await node.catch_up()
-        stored = await self._stored(event_id)
-        if ven_id is None:
-            audience = (ven.id for ven in node.ven_cache.audience(stored.targets) if not ven.report_only)
-            answerers = await node.database.read(lambda c: _events.answerers(c, stored.id, after, limit + 1))
-            keys = heapq.nsmallest(limit + 1, {*answerers, *(key for key in audience if key > after)})
-        else:
-            keys = [(await node.current_ven(ven_id)).id]
-        answers = await node.database.read(
-            partial(_events.load_answers, pairs=[(stored.id, key) for key in keys])
+        now = self._node.clock.now()
+        wanted = _events.EventFilter(ven, status and EventStatus(status), start, end, now)
+        found = await self._node.database.read(
+            partial(_events.select, wanted=wanted, after=after, newest_first=newest_first, limit=limit + 1),
+            snapshot=False,
         )
-        vens = [ven for key in keys if (ven := node.ven_cache.by_key.get(key))]
-        found = [
-            ((ven.id,), answers.get((stored.id, ven.id), NO_ANSWER).record(event_id, ven.ven_id))
-            for ven in vens
-            if (stored.id, ven.id) in answers or ven in stored.audience
-        ]
-        return page(found, limit)
-
-    async def opt_schedules(self, ven_id: str) -> list[OptSchedule]:
-        """The VEN's schedules in order of arrival, with those since superseded or cancelled."""
-        ven = await self._node.current_ven(ven_id)
-        return (await self._node.database.read(partial(_opts.schedules, vens=[ven.id]))).get(ven.id, [])
-
-    async def available(
-        self,
-        start: datetime,
-        end: datetime,
-        *,
-        ven_ids: Iterable[str] | None = None,
-        market_context: str | None = None,
-        default: Opt = Opt.IN,
-    ) -> list[Availability]:
-        """The registered VENs whose opt schedules leave them, or some of their resources, free throughout.
-
-        Time that no schedule covers counts as `default`, and optOut wins where the two overlap. A schedule
-        for one program counts only when `market_context` names it.
-        """
-        check_moments(start=start, end=end)
-        if end <= start:
-            raise ValueError(f"the end, {end}, is not after the start")
-        node = self._node
-        await node.catch_up()
-        targets = Targets(everyone=True) if ven_ids is None else _targets(ven_ids=ven_ids)
-        if unknown := set(targets.ven_ids).difference(node.ven_cache.by_id):
-            raise NotFound(f"no VEN is enrolled with the ID {min(unknown)!r}")
-        vens = sorted(node.ven_cache.audience(targets), key=lambda ven: ven.id)
-        vens = [
-            ven
-            for ven in vens
-            if ven.state is RegistrationState.REGISTERED and not ven.revoked and not ven.report_only
-        ]
-        keys = None if ven_ids is None else [ven.id for ven in vens]
-        schedules = await node.database.read(partial(_opts.schedules, vens=keys, since=start))
-        verdicts = (
-            availability(ven, schedules.get(ven.id, ()), (start, end), market_context, Opt(default))
-            for ven in vens
-        )
-        return [verdict for verdict in verdicts if verdict is not None]
+        return page([((stored.id,), _record(stored, now)) async for stored in in_turns(found)], limit)
 
     async def _stored(self, event_id: str) -> StoredEvent:
-        return await self._node.database.read(partial(_events.get, event_id=event_id))
-
-
-def _targets(*, everyone: bool = False, **lists: Iterable[str]) -> Targets:
-    return Targets(everyone=bool(everyone), **lists)  # type: ignore[arg-type]
-
-
-def _as_stored(event: Event) -> Event:
-    """What VENs will get. Whatever cannot be sent raises ValueError here, and not when a VEN polls."""
-    return load_event(dump_event(event))
-
-
-def _digest(event: Event, targets: Targets) -> str:
-    timeless = dump_event(replace(event, created_at=datetime.fromtimestamp(0, UTC)))
-    audience = [sorted(targets.ven_ids), sorted(targets.groups), sorted(targets.resources), targets.everyone]
-    return hashlib.sha256(timeless + json.dumps(audience).encode()).hexdigest()
+        return await self._node.database.read(partial(_events.get, event_id=event_id), snapshot=False)
 
 
 def _record(stored: StoredEvent, now: datetime) -> EventRecord:
+    event, status = stored.event, stored.event.status_at(now)
     return EventRecord(
-        event=replace(stored.event, status=stored.event.status_at(now)), targets=stored.targets
+        event=event if event.status is status else replace(event, status=status), targets=stored.targets
     )
+
+
+def _or_raise(results: Sequence[EventRecord | Exception]) -> EventRecord:
+    (result,) = results
+    if isinstance(result, Exception):
+        raise result
+    return result

@@ -13,8 +13,9 @@ from ...certs import normalize_fingerprint
 from ...schemas import CancelPartyRegistration, Profile, RequestReregistration
 from .._cluster._replica import Node
 from .._errors import Conflict
+from .._handlers import in_turns
 from .._model._states import RegistrationState, RegistrationTrigger, can_trigger, next_registration_state
-from .._model._validation import check_name, check_names, new_id
+from .._model._validation import check_id_list, check_name, check_names, new_id
 from .._model._ven_cache import CachedVen, StoredVen
 from .._records import Delivery, Page, TracedMessage, VenRecord
 from .._store import _outbox, _vens
@@ -141,6 +142,15 @@ class VenMethods:
     async def get_ven(self, ven_id: str) -> VenRecord:
         await self._node.current_ven(ven_id)
         return self._record(await self._node.database.read(partial(_vens.get, ven_id=ven_id)))
+
+    async def get_vens(self, ven_ids: Iterable[str]) -> dict[str, VenRecord]:
+        """Return any number of VENs by ID, from memory. One that is not enrolled is left out.
+
+        `last_seen` may lack what other nodes have seen since the VEN last changed; `get_ven` has that too.
+        """
+        wanted, cached = check_id_list("ven_ids", ven_ids), self._node.ven_cache.by_id
+        await self._node.catch_up()
+        return {each: cached[each].record() async for each in in_turns(wanted) if each in cached}
 
     async def list_vens(
         self, *, group: str | None = None, limit: int = 1000, cursor: str | None = None

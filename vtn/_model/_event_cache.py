@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
+from typing import Any, Self
 
 from ...schemas import Event
 from .._records import Targets
+from ._stored_forms import EVENT_FORMATS, XML_2B
 from ._ven_cache import StoredVen
 
 _FEW_TARGETS = 32
@@ -29,21 +31,41 @@ class Audience:
 
 @dataclass(slots=True, kw_only=True, eq=False)
 class StoredEvent:
-    """`former_targets` are those that modifications dropped. Their VENs see the event as cancelled."""
+    """One version of an event. Its bytes are parsed only when `event` is first used.
+
+    `former_targets` are those that modifications dropped. Their VENs see the event as cancelled.
+    """
 
     id: int = 0
-    event: Event
+    event_id: str
+    encoded: bytes
+    format: str = XML_2B
     targets: Targets
     former_targets: Targets | None = None
     live_until: datetime | None
     audience: Audience = field(init=False)
     past_and_present_audience: Audience = field(init=False)
     revision: int = field(init=False, default=0)
+    _event: Event | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         self.audience = self.past_and_present_audience = Audience(self.targets)
         if self.former_targets is not None:
             self.past_and_present_audience = Audience(union(self.targets, self.former_targets))
+
+    @classmethod
+    def encode(cls, event: Event, format: str = XML_2B, **others: Any) -> Self:
+        """Make one from an event. What cannot be sent raises ValueError here, and not when a VEN polls."""
+        codec = EVENT_FORMATS[format]
+        stored = cls(event_id=event.event_id, encoded=codec.dump(event), format=format, **others)
+        stored._event = codec.load(stored.encoded)
+        return stored
+
+    @property
+    def event(self) -> Event:
+        if self._event is None:
+            self._event = EVENT_FORMATS[self.format].load(self.encoded)
+        return self._event
 
 
 def union(one: Targets, other: Targets) -> Targets:
@@ -64,18 +86,18 @@ class EventCache:
         self._by_name: dict[str, set[StoredEvent]] = {}  # the ID of a VEN, group or resource; "" for any
 
     def put(self, stored: StoredEvent) -> None:
-        if old := self.by_id.get(stored.event.event_id):
-            if old.event.modification_number == stored.event.modification_number:
+        if old := self.by_id.get(stored.event_id):
+            if (old.id, old.encoded) == (stored.id, stored.encoded):
                 return
             self.remove(old)
         self.revision += 1
         stored.revision = self.revision
-        self.by_id[stored.event.event_id] = stored
+        self.by_id[stored.event_id] = stored
         for name in _names(stored.past_and_present_audience):
             self._by_name.setdefault(name, set()).add(stored)
 
     def remove(self, stored: StoredEvent) -> None:
-        del self.by_id[stored.event.event_id]
+        del self.by_id[stored.event_id]
         for name in _names(stored.past_and_present_audience):
             self._by_name[name].discard(stored)
             if not self._by_name[name]:

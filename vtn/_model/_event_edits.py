@@ -63,10 +63,15 @@ def fits_2a(event: Event) -> bool:
     return simple is not None and not simple.target and expressible
 
 
-def first_version(event: Event, targets: Targets, now: datetime) -> StoredEvent:
+def first_version(event: Event, targets: Targets) -> StoredEvent:
+    stored = StoredEvent.encode(event, targets=targets, live_until=None)
+    stored.live_until = _latest_end(stored.event)
+    return stored
+
+
+def check_not_over(event: Event, now: datetime) -> None:
     if event.end is not None and event.end <= now:  # rule 33
         raise ValueError(f"the event would have ended at {event.end:%Y-%m-%d %H:%M:%S} UTC, which is past")
-    return StoredEvent(event=event, targets=targets, live_until=_latest_end(event))
 
 
 def notice_period(start: datetime, now: datetime) -> timedelta:
@@ -106,9 +111,10 @@ def next_version(
     # A VEN that missed this version may be running any earlier one.
     live_until = old.live_until or now + _OPEN_END_MEMORY
     end = now if event.status is EventStatus.CANCELLED else _latest_end(event)
-    return StoredEvent(
+    return StoredEvent.encode(
+        event,
+        old.format,
         id=old.id,
-        event=event,
         targets=targets,
         former_targets=former,
         live_until=end and max(end, live_until),

@@ -32,6 +32,13 @@ def check_names(what: str, texts: Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(check_name(f"each of {what}", text) for text in texts))
 
 
+def check_id_list(what: str, texts: Iterable[str]) -> tuple[str, ...]:
+    """Return IDs to look up, which need not be valid. One text, which would be taken apart, is refused."""
+    if isinstance(texts, str):
+        raise ValueError(f"{what} must be a list of IDs, such as [{texts!r}]")
+    return tuple(texts)
+
+
 def check_moments(**moments: datetime | None) -> None:
     for what, moment in moments.items():
         if moment is not None and (not isinstance(moment, datetime) or moment.utcoffset() is None):

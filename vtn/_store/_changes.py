@@ -5,6 +5,7 @@ from enum import StrEnum
 
 import sqlalchemy as sa
 
+from ._sql import insert_rows
 from ._tables import changes, counters
 
 _KEPT = 200_000  # a node that falls further behind reloads everything
@@ -22,7 +23,6 @@ _ADVANCE = (
     .values(value=counters.c.value + sa.bindparam("count"))
     .returning(counters.c.value)
 )
-_ADD = changes.insert()
 _LATEST = sa.select(counters.c.value).filter_by(name="changes")
 _SINCE = sa.select(changes).where(changes.c.sequence > sa.bindparam("after")).order_by(changes.c.sequence)
 
@@ -36,11 +36,8 @@ def log_change(connection: sa.Connection, kind: Changed, subjects: Collection[in
     if not subjects:
         return
     numbers = take_numbers(connection, "changes", len(subjects))
-    rows = [
-        {"sequence": number, "kind": kind.value, "subject": subject}
-        for number, subject in zip(numbers, subjects, strict=True)
-    ]
-    connection.execute(_ADD, rows)
+    rows = [(number, kind.value, subject) for number, subject in zip(numbers, subjects, strict=True)]
+    insert_rows(connection, changes, ("sequence", "kind", "subject"), rows)
     if (numbers.start - 1) // 1000 != numbers[-1] // 1000:
         connection.execute(changes.delete().where(changes.c.sequence <= numbers[-1] - _KEPT))
 

@@ -12,8 +12,9 @@ from typing import Any
 import sqlalchemy as sa
 
 from .._errors import Conflict, DatabaseUnavailable
-from ._engines import Location, database_seconds, describe, postgres_engine
-from ._migrate import migrating, upgrade
+from ._engines import Location, describe
+from ._migrate import is_served, migrating, upgrade
+from ._postgres import UNLIMITED, is_behind_pooler, make_engine, set_locally
 from ._tables import leases
 
 Counts = dict[str, int]
@@ -22,7 +23,7 @@ _ROWS_AT_ONCE = 5000
 
 
 def copy(source: Location, target: Location, revisions: Mapping[str, Path], *, backup: bool) -> Counts:
-    """It blocks. A backup may be taken from under a running VTN; a copy that is to replace it may not."""
+    """Copy and return the rows by table; it blocks. Only a `backup` may be taken under a running VTN."""
     if isinstance(source, Path) and not source.is_file():
         raise DatabaseUnavailable(f"there is no file {source}")
 
@@ -30,7 +31,7 @@ def copy(source: Location, target: Location, revisions: Mapping[str, Path], *, b
         with _transaction(source, writing=False) as origin:
             if not sa.inspect(origin).has_table("vtn_version"):
                 raise ValueError(f"{describe(source)} is not a VTN's database")
-            if not backup and _is_served(origin):
+            if not backup and is_served(origin):
                 raise Conflict(
                     f"a VTN is running on {describe(source)}, and the copy would lack what it stores next; "
                     "stop it first (after a crash, wait 10 seconds)"
@@ -66,20 +67,18 @@ def _transaction(location: Location, *, writing: bool) -> Iterator[sa.Connection
             "sqlite://", creator=lambda: sqlite3.connect(location, timeout=30, isolation_level=None)
         )
     else:
-        settings = {"synchronous_commit": "on", "idle_in_transaction_session_timeout": "0"}
-        engine = postgres_engine(location, 1, "REPEATABLE READ", None, settings).sync_engine
+        is_pooled = sa.util.await_only(is_behind_pooler(location))
+        engine = make_engine(location, "REPEATABLE READ", is_pooled=is_pooled).sync_engine
     try:
         with engine.begin() as connection:
             if isinstance(location, Path):
                 connection.exec_driver_sql("BEGIN IMMEDIATE" if writing else "BEGIN")
+            else:
+                for statement in set_locally(UNLIMITED):
+                    connection.exec_driver_sql(statement)
             yield connection
     finally:
         engine.dispose()
-
-
-def _is_served(connection: sa.Connection) -> bool:
-    now = int(database_seconds(connection) * 1e6)
-    return connection.execute(leases.select().where(leases.c.expires_at > now)).first() is not None
 
 
 @contextlib.contextmanager

@@ -1,155 +1,213 @@
-"""Events, and each VEN's answer to them."""
+"""Events. Each function takes the same few statements for any number of them."""
 
+import json
 import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import fields
-from datetime import datetime
-from typing import Any
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from ...schemas import EventStatus, Opt
+from ...schemas import EventStatus
 from .._errors import NotFound
-from .._model._answers import Answer
 from .._model._event_cache import StoredEvent
 from .._model._validation import is_name
+from .._model._ven_cache import StoredVen
 from .._records import Targets
 from ._changes import Changed, log_change
-from ._engines import upsert
-from ._tables import Row, answers, events
-from ._vens import chunks
-from ._xml import dump_event, load_event
+from ._sql import among, insert_rows, replacing
+from ._tables import Row, answers, event_targets, events, opts, to_micros
 
-Pair = tuple[int, int]  # event, VEN
-
-_ANSWER_FIELDS = [field.name for field in fields(Answer)]
-_SAVE_ANSWERS: dict[str, sa.Insert] = {}  # by dialect
-_ANSWERS = answers.select().where(
-    answers.c.event == sa.bindparam("event"), answers.c.ven.in_(sa.bindparam("vens", expanding=True))
+_c = events.c
+_SELECT = sa.select(_c.id, _c.event_id, _c.xml, _c.format, _c.targets, _c.former_targets, _c.live_until)
+_BY_KEYS = _SELECT.where(among(_c.id, "keys"))
+_BY_IDS = _SELECT.where(among(_c.event_id, "event_ids"))
+_DIGESTS = sa.select(_c.event_id, _c.digest).where(among(_c.event_id, "event_ids"))
+_CURRENT = sa.select(_c.id, _c.xml).where(among(_c.id, "keys"))
+_CHANGING = (
+    "cancelled",
+    "near_at",
+    "starts_at",
+    "ends_at",
+    "live_until",
+    "xml",
+    "format",
+    "targets",
+    "former_targets",
 )
+_SAVING = f"{replacing('event_id', _CHANGING)} RETURNING event_id, id"
+_REMOVE_TARGETS = event_targets.delete().where(among(event_targets.c.event, "keys"))
 
 
-def _targets(stored: dict[str, Any]) -> Targets:
-    stored["ven_ids"] = tuple(map(sys.intern, stored["ven_ids"]))
-    return Targets(**stored)
+class NewVersion(NamedTuple):
+    """A version of an event with its row, which is worked out before the write lock is taken."""
+
+    stored: StoredEvent
+    row: tuple[Any, ...]
+    targets: list[str]
 
 
-def _plain(targets: Targets) -> dict[str, Any]:
-    return {field.name: getattr(targets, field.name) for field in fields(targets)}
-
-
-def _event(row: Row) -> StoredEvent:
-    return StoredEvent(
-        id=row.id,
-        event=load_event(row.xml),
-        targets=_targets(row.targets),
-        former_targets=row.former_targets and _targets(row.former_targets),
-        live_until=row.live_until,
-    )
+class EventFilter(NamedTuple):
+    ven: StoredVen | None
+    status: EventStatus | None
+    start: datetime | None
+    end: datetime | None
+    now: datetime
 
 
 def load_live(connection: sa.Connection, after: datetime) -> list[StoredEvent]:
-    live = events.c.live_until.is_(None) | (events.c.live_until > after)
-    return [_event(row) for row in connection.execute(events.select().where(live).order_by(events.c.id))]
+    return [_event(row) for row in connection.execute(_SELECT.where(_is_live(after)).order_by(_c.id))]
 
 
 def load(connection: sa.Connection, keys: Collection[int]) -> list[StoredEvent]:
-    queries = (events.select().where(events.c.id.in_(chunk)) for chunk in chunks(keys))
-    return [_event(row) for query in queries for row in connection.execute(query)]
+    return [_event(row) for row in connection.execute(_BY_KEYS, {"keys": keys}).all()] if keys else []
+
+
+def find_all(connection: sa.Connection, event_ids: Iterable[str]) -> dict[str, StoredEvent]:
+    names = list(filter(is_name, event_ids))  # PostgreSQL takes no NUL
+    rows = connection.execute(_BY_IDS, {"event_ids": names}).all() if names else ()
+    return {row.event_id: _event(row) for row in rows}
 
 
 def find(connection: sa.Connection, event_id: str) -> StoredEvent | None:
-    row = connection.execute(events.select().filter_by(event_id=event_id)).first()
-    return None if row is None else _event(row)
+    return find_all(connection, [event_id]).get(event_id)
 
 
 def get(connection: sa.Connection, event_id: str) -> StoredEvent:
-    stored = find(connection, event_id) if is_name(event_id) else None  # PostgreSQL takes no NUL
+    stored = find(connection, event_id)
     if stored is None:
         raise NotFound(f"there is no event {event_id!r}")
     return stored
 
 
-def digest_of(connection: sa.Connection, event_id: str) -> str | None:
-    digest: str | None = connection.scalar(sa.select(events.c.digest).filter_by(event_id=event_id))
-    return digest
+def digests_of(connection: sa.Connection, event_ids: Collection[str]) -> dict[str, str]:
+    return {row[0]: row[1] for row in connection.execute(_DIGESTS, {"event_ids": event_ids})}
 
 
-def scan(
-    connection: sa.Connection,
-    after: int | None,
-    start: datetime | None,
-    end: datetime | None,
-    newest_first: bool,
-) -> Iterator[StoredEvent]:
-    """The events that overlap a period, in order of creation."""
-    query = events.select().order_by(events.c.id.desc() if newest_first else events.c.id).limit(100)
-    if start is not None:
-        query = query.where(events.c.ends_at.is_(None) | (events.c.ends_at > start))
-    if end is not None:
-        query = query.where(events.c.starts_at < end)
-    while True:
-        rest = sa.true() if after is None else events.c.id < after if newest_first else events.c.id > after
-        rows = connection.execute(query.where(rest)).all()
-        if not rows:
-            return
-        yield from map(_event, rows)
-        after = rows[-1].id
-
-
-def save(connection: sa.Connection, stored: StoredEvent, digest: str = "") -> None:
-    event = stored.event
-    values = {
-        "cancelled": event.status is EventStatus.CANCELLED,
-        "starts_at": event.start,
-        "ends_at": event.end,
-        "live_until": stored.live_until,
-        "xml": dump_event(event),
-        "targets": _plain(stored.targets),
-        "former_targets": stored.former_targets and _plain(stored.former_targets),
-    }
-    if values["cancelled"] and event.end is None and event.modified_at is not None:
-        values["ends_at"] = max(event.start, event.modified_at)
-    if stored.id:
-        connection.execute(events.update().where(events.c.id == stored.id), values)
-    else:
-        values |= {"event_id": event.event_id, "digest": digest}
-        stored.id = connection.execute(events.insert().returning(events.c.id), values).scalar_one()
-    log_change(connection, Changed.EVENT, [stored.id])
-
-
-def load_answers(connection: sa.Connection, pairs: Collection[Pair]) -> dict[Pair, Answer]:
-    by_event: dict[int, list[int]] = {}
-    for event, ven in pairs:
-        by_event.setdefault(event, []).append(ven)
-    found = {}
-    for event, vens in by_event.items():
-        for chunk in chunks(vens):
-            for row in connection.execute(_ANSWERS, {"event": event, "vens": chunk}).mappings():
-                values = {name: row[name] for name in _ANSWER_FIELDS}
-                for name in ("opt", "cancellation_opt", "override"):
-                    values[name] = values[name] and Opt(values[name])
-                values["resource_opts"] = {name: Opt(opt) for name, opt in values["resource_opts"].items()}
-                found[event, row["ven"]] = Answer(**values)
-    return found
-
-
-def answerers(connection: sa.Connection, event: int, after: int, limit: int) -> list[int]:
-    query = sa.select(answers.c.ven).where(answers.c.event == event, answers.c.ven > after)
-    return list(connection.scalars(query.order_by(answers.c.ven).limit(limit)))
-
-
-def save_answers(connection: sa.Connection, changed: dict[Pair, Answer]) -> None:
-    if not changed:
-        return
-    if (dialect := connection.dialect.name) not in _SAVE_ANSWERS:
-        statement = upsert(connection, answers)
-        replacing = {name: statement.excluded[name] for name in _ANSWER_FIELDS}
-        _SAVE_ANSWERS[dialect] = statement.on_conflict_do_update(
-            index_elements=["event", "ven"], set_=replacing
+def select(
+    connection: sa.Connection, wanted: EventFilter, after: int | None, newest_first: bool, limit: int
+) -> list[StoredEvent]:
+    """Return the events that pass the filter, in order of creation."""
+    query = _SELECT.order_by(_c.id.desc() if newest_first else _c.id).limit(limit)
+    parameters = {}
+    if after is not None:
+        query = query.where(_c.id < after if newest_first else _c.id > after)
+    if wanted.start is not None:
+        query = query.where(_ends_after(wanted.start))
+    if wanted.end is not None:
+        query = query.where(_c.starts_at < wanted.end)
+    if wanted.status is not None:
+        query = query.where(_has_status(wanted.status, wanted.now))
+    if (ven := wanted.ven) is not None:
+        own = Targets(ven_ids=(ven.ven_id,), groups=ven.groups, resources=ven.resources, everyone=True)
+        query = query.where(
+            _c.id.in_(sa.select(event_targets.c.event).where(among(event_targets.c.target, "own")))
         )
-    rows = [
-        {"event": event, "ven": ven, **{name: getattr(answer, name) for name in _ANSWER_FIELDS}}
-        for (event, ven), answer in changed.items()
-    ]
-    connection.execute(_SAVE_ANSWERS[dialect], rows)
+        parameters["own"] = _target_names(own)
+    return [_event(row) for row in connection.execute(query, parameters)]
+
+
+def prepare(stored: StoredEvent, digest: str = "") -> NewVersion:
+    """Work out the row of a version. `digest` is kept only from an event's first version."""
+    event = stored.event
+    is_cancelled, end = event.status is EventStatus.CANCELLED, event.end
+    if is_cancelled and end is None and event.modified_at is not None:
+        end = max(event.start, event.modified_at)
+    start, ramp_up = to_micros(event.start), (event.ramp_up or timedelta(0)) // timedelta(microseconds=1)
+    row = (
+        stored.event_id,
+        digest,
+        is_cancelled,
+        start - min(ramp_up, 2**62) if ramp_up > 0 else None,
+        start,
+        end and to_micros(end),
+        stored.live_until and to_micros(stored.live_until),
+        stored.encoded,
+        stored.format,
+        _dump_targets(stored.targets),
+        stored.former_targets and _dump_targets(stored.former_targets),
+    )
+    return NewVersion(stored, row, _target_names(stored.targets))
+
+
+def save(connection: sa.Connection, versions: Sequence[NewVersion]) -> None:
+    """Add or replace these events, which must differ in their IDs, and give each new one its key."""
+    if replaced := [each.stored.id for each in versions if each.stored.id]:
+        connection.execute(_REMOVE_TARGETS, {"keys": replaced})
+    rows = [each.row for each in versions]
+    added = insert_rows(connection, events, ("event_id", "digest", *_CHANGING), rows, _SAVING)
+    keys = {row.event_id: row.id for row in added}
+    targets: list[tuple[str, int]] = []
+    for stored, _, names in versions:
+        stored.id = keys[stored.event_id]
+        targets += [(name, stored.id) for name in names]
+    insert_rows(connection, event_targets, ("target", "event"), targets)
+    log_change(connection, Changed.EVENT, sorted(keys.values()))
+
+
+def replace_unchanged(
+    connection: sa.Connection, changes: Sequence[tuple[StoredEvent, NewVersion]]
+) -> set[str]:
+    """Store each new version whose old one is still current, and return their event IDs."""
+    rows = connection.execute(_CURRENT, {"keys": [old.id for old, _ in changes]})
+    current = {row.id: row.xml for row in rows}
+    versions = [new for old, new in changes if current.get(old.id) == old.encoded]
+    save(connection, versions)
+    return {each.stored.event_id for each in versions}
+
+
+def delete_ended(connection: sa.Connection, before: datetime, limit: int) -> int:
+    """Delete events that no VEN has needed since `before`, with their answers. Return how many."""
+    keys = connection.scalars(sa.select(_c.id).where(_c.live_until < before).limit(limit)).all()
+    for column in (answers.c.event, opts.c.event, event_targets.c.event, _c.id) if keys else ():
+        connection.execute(sa.delete(column.table).where(among(column, "keys")), {"keys": keys})
+    return len(keys)
+
+
+def _is_live(moment: datetime) -> sa.ColumnElement[bool]:
+    return _c.live_until.is_(None) | (_c.live_until > moment)
+
+
+def _ends_after(moment: datetime) -> sa.ColumnElement[bool]:
+    return _c.ends_at.is_(None) | (_c.ends_at > moment)
+
+
+def _has_status(status: EventStatus, now: datetime) -> sa.ColumnElement[bool]:
+    """`Event.status_at`, in SQL."""
+    if status is EventStatus.CANCELLED:
+        return _c.cancelled == sa.true()
+    conditions = {
+        EventStatus.FAR: (_c.starts_at > now) & (_c.near_at.is_(None) | (_c.near_at > now)),
+        EventStatus.NEAR: (_c.starts_at > now) & (_c.near_at <= now),
+        EventStatus.ACTIVE: (_c.starts_at <= now) & _ends_after(now),
+        EventStatus.COMPLETED: _c.ends_at <= now,
+    }
+    return (_c.cancelled == sa.false()) & conditions.get(status, sa.false())
+
+
+def _event(row: Row) -> StoredEvent:
+    key, event_id, encoded, format, targets, former_targets, live_until = row
+    return StoredEvent(
+        id=key,
+        event_id=event_id,
+        encoded=encoded,
+        format=format,
+        targets=_load_targets(targets),
+        former_targets=former_targets and _load_targets(former_targets),
+        live_until=live_until,
+    )
+
+
+def _load_targets(stored: dict[str, Any]) -> Targets:
+    stored["ven_ids"] = tuple(map(sys.intern, stored["ven_ids"]))
+    return Targets(**stored)
+
+
+def _dump_targets(targets: Targets) -> str:
+    return json.dumps({each.name: getattr(targets, each.name) for each in fields(targets)})
+
+
+def _target_names(targets: Targets) -> list[str]:
+    kinds = (("ven", targets.ven_ids), ("group", targets.groups), ("resource", targets.resources))
+    return [f"{kind}:{name}" for kind, names in kinds for name in names] + ["everyone"] * targets.everyone

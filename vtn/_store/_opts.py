@@ -7,10 +7,10 @@ import sqlalchemy as sa
 
 from ...schemas import CreateOpt, encode
 from .._model._availability import resources_in_opt
+from .._model._stored_forms import load_message
 from .._records import OptSchedule
 from ._tables import Row, events, opts
 from ._vens import chunks
-from ._xml import load_message
 
 _SCHEDULES = opts.select().where(opts.c.event.is_(None)).order_by(opts.c.id)
 

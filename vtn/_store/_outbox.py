@@ -7,10 +7,10 @@ from typing import Any
 import sqlalchemy as sa
 
 from ...schemas import DistributeEvent, Message, encode
+from .._model._stored_forms import load_message
 from .._model._validation import new_id
 from ._changes import Changed, log_change
 from ._tables import outbox
-from ._xml import load_message
 
 _OUR_MARK = "vtn-"
 _OF_VEN = outbox.select().where(outbox.c.ven == sa.bindparam("ven")).order_by(outbox.c.id)

@@ -11,11 +11,11 @@ import sqlalchemy as sa
 
 from ...schemas import ControlState, DataPoint, LoadControlState, RegisterReport, ResourceStatus
 from .._model._reports import Sample
+from .._model._stored_forms import load_message
 from .._records import Reading
 from ._changes import take_numbers
 from ._tables import Row, from_micros, points, quantities, readings, to_micros, vens
 from ._vens import chunks
-from ._xml import load_message
 
 Position = tuple[int, int]  # point, start
 Values = tuple[int, int | None, float | None, str | None, str | None]

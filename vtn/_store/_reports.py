@@ -10,10 +10,10 @@ import sqlalchemy as sa
 
 from ...schemas import DataPoint, RegisterReport, Report, ReportRequest, encode
 from .._model._reports import OPEN, has_ended, offers_by_specifier
+from .._model._stored_forms import dump_request, load_message, load_request
 from .._records import ReportRequestRecord, RequestState
 from ._tables import offers, points, quantities, report_requests
 from ._vens import chunks
-from ._xml import dump_request, load_message, load_request
 
 _LATE_DATA = timedelta(days=90)  # how long readings are still taken under a request that has ended
 

@@ -8,9 +8,9 @@ from typing import Any
 import sqlalchemy as sa
 
 from ...schemas import ReportRequest
+from .._model._stored_forms import dump_request, load_request
 from ._changes import Changed, log_change
 from ._tables import subscriptions
-from ._xml import dump_request, load_request
 
 _c = subscriptions.c
 

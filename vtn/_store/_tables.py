@@ -102,10 +102,22 @@ events = sa.Table(
     _required("starts_at", Moment, index=True),
     sa.Column("ends_at", Moment),
     sa.Column("live_until", Moment, index=True),  # after this no VEN needs to hear of it
-    _required("xml", sa.LargeBinary),
+    _required("xml", sa.LargeBinary),  # the event's bytes, in its `format`
     _required("targets", sa.JSON),
     sa.Column("former_targets", sa.JSON(none_as_null=True)),
+    _required("format", sa.Text, server_default="2.0b"),  # a key of EVENT_FORMATS
+    sa.Column("near_at", Moment),  # when its ramp-up begins, if it has one
+    sa.Index("events_by_cancelled_ends_at", "cancelled", "ends_at"),
     sqlite_autoincrement=True,
+)
+
+# The `targets` of each event, to find a VEN's events by: "everyone", "ven:ID", "group:ID" or "resource:ID".
+event_targets = sa.Table(
+    "event_targets",
+    metadata,
+    sa.Column("target", sa.Text, primary_key=True),
+    sa.Column("event", sa.BigInteger, primary_key=True, index=True),
+    sqlite_with_rowid=False,
 )
 
 answers = sa.Table(
@@ -254,4 +266,10 @@ nonces = sa.Table(
     sa.Column("digest", sa.LargeBinary, primary_key=True),
     _required("expires_at", Moment, index=True),
     sqlite_with_rowid=False,
+)
+
+
+# For a history whose latest revisions are rolling: the oldest revision whose code still works on the tables.
+oldest_revisions = sa.Table(
+    "oldest_revisions", metadata, sa.Column("name", sa.Text, primary_key=True), _required("revision", sa.Text)
 )

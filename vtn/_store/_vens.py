@@ -17,8 +17,8 @@ from .._model._ven_cache import STORED_FIELDS, CachedVen, StoredVen
 from .._records import Delivery
 from . import _tables as tables
 from ._changes import Changed, log_change
-from ._engines import upsert
-from ._tables import Row, outbox, revocations, vens
+from ._sql import among, is_sqlite, upsert
+from ._tables import Row, outbox, revocations, to_micros, vens
 
 _T = TypeVar("_T")
 
@@ -27,13 +27,19 @@ _SELECT = sa.select(
     *(vens.c[name] for name in STORED_FIELDS),
     sa.exists().where(outbox.c.ven == vens.c.id).label("has_queued_message"),
 )
-_BY_KEYS = _SELECT.where(vens.c.id.in_(sa.bindparam("keys", expanding=True)))
+_BY_KEYS = _SELECT.where(among(vens.c.id, "keys"))
 _BY = {
     name: _SELECT.where(vens.c[name] == sa.bindparam("value")).order_by(vens.c.id)
     for name in ("id", "ven_id", "name", "fingerprint", "jid")
 }
 _UPDATE = vens.update().where(vens.c.id == sa.bindparam("key"))
-_SIGHTING = _UPDATE.values(last_seen=sa.bindparam("at"))
+# It passes over a row that is locked, so it can never deadlock with a write under the global lock.
+_SAVE_LAST_SEEN = (
+    "UPDATE vens SET last_seen = greatest(last_seen, seen.at) "
+    "FROM unnest($1::bigint[], $2::bigint[]) AS seen (id, at) "
+    "WHERE vens.id = seen.id "
+    "AND vens.id IN (SELECT id FROM vens WHERE id = ANY($1) FOR NO KEY UPDATE SKIP LOCKED)"
+)
 
 
 def chunks(items: Iterable[_T], size: int = 5000) -> Iterator[list[_T]]:
@@ -58,7 +64,7 @@ def load_all(connection: sa.Connection) -> dict[int, CachedVen]:
 
 
 def load(connection: sa.Connection, keys: Collection[int]) -> dict[int, CachedVen]:
-    rows = (row for chunk in chunks(keys) for row in connection.execute(_BY_KEYS, {"keys": chunk}))
+    rows = connection.execute(_BY_KEYS, {"keys": keys}) if keys else ()
     return {ven.id: ven for ven in map(_ven, rows)}
 
 
@@ -124,5 +130,9 @@ def is_revoked(connection: sa.Connection, credential: str) -> bool:
     return connection.execute(revocations.select().filter_by(credential=credential)).first() is not None
 
 
-def flush_last_seen(connection: sa.Connection, sightings: list[tuple[int, datetime | None]]) -> None:
-    connection.execute(_SIGHTING, [{"key": key, "at": at} for key, at in sightings])
+def save_last_seen(connection: sa.Connection, moments: list[tuple[int, datetime | None]]) -> None:
+    if is_sqlite(connection):
+        connection.execute(_UPDATE, [{"key": key, "last_seen": at} for key, at in moments])
+    else:
+        keys, times = [key for key, _ in moments], [at and to_micros(at) for _, at in moments]
+        connection.exec_driver_sql(_SAVE_LAST_SEEN, (tuple(keys), tuple(times)))

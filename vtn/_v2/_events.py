@@ -18,15 +18,16 @@ from ...schemas import (
     Response,
 )
 from .._cluster._replica import Node
+from .._errors import Rejected
 from .._handlers import log
 from .._model._answers import NO_ANSWER, Answer, is_acknowledged, is_repeat
 from .._model._event_cache import StoredEvent
 from .._model._ven_cache import CachedVen
 from .._records import EventAnswer
-from .._store import _changes, _events
-from .._store._events import Pair
+from .._store import _answers, _changes, _events
+from .._store._answers import Pair
 from . import _event_rules as rules
-from ._rejection import success
+from ._rejection import partly_rejected, success
 
 _Submission = tuple[CachedVen, list[tuple[StoredEvent, EventResponse]], datetime]
 
@@ -95,19 +96,23 @@ async def build_event_list(
 
 def _load_answers(connection: sa.Connection, wanted: list[list[Pair]]) -> list[tuple[int, dict[int, Answer]]]:
     latest = _changes.latest(connection)
-    found = _events.load_answers(connection, {pair for pairs in wanted for pair in pairs})
+    found = _answers.load(connection, {pair for pairs in wanted for pair in pairs})
     return [(latest, {pair[0]: found[pair] for pair in pairs if pair in found}) for pairs in wanted]
 
 
 async def find_event(node: Node, event_id: str) -> StoredEvent | None:
     """Look an event up, in the database if it ended too long ago to be cached. A late answer still counts."""
-    return node.event_cache.by_id.get(event_id) or await node.database.read(
-        lambda c: _events.find(c, event_id)
-    )
+    return node.event_cache.by_id.get(event_id) or await node.database._read_each(_load_events, event_id)
+
+
+def _load_events(connection: sa.Connection, event_ids: list[str]) -> list[StoredEvent | None]:
+    found = _events.find_all(connection, event_ids)
+    return [found.get(event_id) for event_id in event_ids]
 
 
 async def created_event(node: Node, ven: CachedVen, message: CreatedEvent) -> Message:
     responses = []
+    refusals = [Rejected(Code.INVALID_DATA, part.reason) for part in message.invalid_parts]
     if not message.outcome.ok:  # rule 25
         outcome = message.outcome
         is_suspect = outcome.code == Code.INVALID_ID and node.settings.vtn_id.islower()
@@ -121,9 +126,12 @@ async def created_event(node: Node, ven: CachedVen, message: CreatedEvent) -> Me
     else:
         for response in message.responses:
             stored = await find_event(node, response.event_id)
-            responses.append(
-                (rules.check_version(stored, ven, response.event_id, response.modification_number), response)
-            )
+            try:
+                stored = rules.check_version(stored, ven, response.event_id, response.modification_number)
+            except Rejected as refusal:
+                refusals.append(refusal)
+            else:
+                responses.append((stored, response))
     if responses:
         waiting, revision = ven.unanswered, ven.served_revision
         for answer in await node.database._write_each(_store_answers, (ven, responses, node.clock.now())):
@@ -133,24 +141,26 @@ async def created_event(node: Node, ven: CachedVen, message: CreatedEvent) -> Me
             ven.unanswered = tuple(key for key in waiting if key not in done)
             if not ven.unanswered:
                 ven.events_resend_due = math.inf
+    if refusals:
+        raise partly_rejected(refusals, len(responses), "answers")
     return Response(outcome=success(message), ven_id=ven.ven_id)
 
 
 def _store_answers(connection: sa.Connection, submissions: list[_Submission]) -> list[list[EventAnswer]]:
     pairs = {(stored.id, ven.id) for ven, responses, _ in submissions for stored, _ in responses}
-    answers = _events.load_answers(connection, pairs)
+    locked = _answers.load(connection, pairs, lock=True)
     changed: dict[Pair, Answer] = {}
     results = []
     for ven, responses, now in submissions:
-        news = []
+        new_answers = []
         for stored, response in responses:
-            pair, event_id = (stored.id, ven.id), stored.event.event_id
-            before = answers.get(pair, NO_ANSWER)
+            pair, event_id = (stored.id, ven.id), stored.event_id
+            before = changed.get(pair) or locked.get(pair, NO_ANSWER)
             after = rules.apply_response(before, stored, ven, response, now)
             if after != before:
-                answers[pair] = changed[pair] = after
+                changed[pair] = after
                 if not is_repeat(before, after):
-                    news.append(after.record(event_id, ven.ven_id))
-        results.append(news)
-    _events.save_answers(connection, changed)
+                    new_answers.append(after.record(event_id, ven.ven_id))
+        results.append(new_answers)
+    _answers.save(connection, changed, locked)
     return results

@@ -73,7 +73,7 @@ class LeaderTasks:
         self._pusher.wake(self._node.ven_cache.pushed_to)
 
     def _is_leader(self) -> bool:
-        return self._node.on_changes is not None and self._leases.held(_LEASE)
+        return self._node.on_changes is not None and self._leases.is_held(_LEASE)
 
     async def _first_login(self, link: XmppLink) -> None:
         try:

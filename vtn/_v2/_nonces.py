@@ -8,11 +8,13 @@ import sqlalchemy as sa
 from ...transport import Refusal
 from .._errors import DatabaseUnavailable
 from .._store._database import Database
-from .._store._engines import upsert
-from .._store._tables import nonces
+from .._store._sql import insert_rows
+from .._store._tables import nonces, to_micros
 
 _PRUNE_SECONDS = 10
 _CLOCK_SKEW = timedelta(minutes=1)  # between nodes
+_EXPIRED = sa.select(nonces.c.digest).where(nonces.c.expires_at < sa.bindparam("before"))
+_PRUNE = nonces.delete().where(nonces.c.digest.in_(_EXPIRED.with_for_update(skip_locked=True)))
 
 
 class SharedNonces:
@@ -31,8 +33,9 @@ class SharedNonces:
     def _claim(self, connection: sa.Connection, claims: list[tuple[bytes, datetime]]) -> list[bool]:
         if time.monotonic() > self._prune_at:
             self._prune_at = time.monotonic() + _PRUNE_SECONDS
-            connection.execute(nonces.delete().where(nonces.c.expires_at < datetime.now(UTC) - _CLOCK_SKEW))
-        adding = upsert(connection, nonces).on_conflict_do_nothing().returning(nonces.c.digest)
-        rows = [{"digest": digest, "expires_at": expires} for digest, expires in dict(claims).items()]
-        fresh = dict.fromkeys(connection.scalars(adding, rows), True)
+            connection.execute(_PRUNE, {"before": datetime.now(UTC) - _CLOCK_SKEW})
+        rows = sorted((digest, to_micros(expires)) for digest, expires in dict(claims).items())
+        ending = "ON CONFLICT DO NOTHING RETURNING digest"
+        added = insert_rows(connection, nonces, ("digest", "expires_at"), rows, ending)
+        fresh = {row.digest: True for row in added}
         return [fresh.pop(digest, False) for digest, _ in claims]  # of two in one batch, the first wins

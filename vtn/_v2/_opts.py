@@ -10,7 +10,7 @@ from .._errors import Rejected
 from .._model._answers import NO_ANSWER, Answer
 from .._model._ven_cache import CachedVen
 from .._records import OptSchedule
-from .._store import _events, _opts
+from .._store import _answers, _opts
 from ._event_rules import check_version
 from ._events import find_event
 from ._opt_rules import apply_opt, check_opt
@@ -31,15 +31,16 @@ async def create_opt(node: Node, ven: CachedVen, request: CreateOpt) -> Message:
 
     def work(connection: sa.Connection) -> Answer | None:
         pair = (stored.id, ven.id)
-        before = _events.load_answers(connection, [pair]).get(pair, NO_ANSWER)
+        locked = _answers.load(connection, [pair], lock=True)
+        before = locked.get(pair, NO_ANSWER)
         after = apply_opt(before, stored, ven, request, now)
         _opts.add(connection, ven.id, content, stored.id, now)
         if after == before:
             return None
-        _events.save_answers(connection, {pair: after})
+        _answers.save(connection, {pair: after}, locked)
         return after
 
-    if answer := await node.database.write(work):
+    if answer := await node.database._write_for_cluster(work):
         handlers.notify(handlers.opt, answer.record(event_id, ven.ven_id), ven.ven_id)
     return CreatedOpt(outcome=success(request), opt_id=request.opt_id)
 

@@ -1,5 +1,7 @@
 """Logical errors, and the reply in which each travels."""
 
+from collections.abc import Sequence
+
 from ... import schemas
 from ...schemas import Message, Outcome, Profile, SupportedProfile, TransportName
 from .._errors import Rejected
@@ -8,6 +10,13 @@ from .._model._settings import Settings
 
 def success(request: Message) -> Outcome:
     return Outcome(description="OK", request_id=_request_id(request))
+
+
+def partly_rejected(refusals: Sequence[Rejected], taken: int, parts: str) -> Rejected:
+    """The error for a message of which some parts were refused, and `taken` others were stored."""
+    reasons = "; ".join(dict.fromkeys(map(str, refusals[:5])))
+    stored = f"{taken} of {taken + len(refusals)} {parts} were taken; " if taken else ""
+    return Rejected(refusals[0].code, stored + reasons)
 
 
 def supported_profiles(settings: Settings) -> tuple[SupportedProfile, ...]:

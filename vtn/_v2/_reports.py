@@ -169,7 +169,7 @@ class _Receipt:
 
 async def update_report(node: Node, ven: CachedVen, message: UpdateReport) -> Message:
     update = _Update(ven, message, node.clock.now(), bool(node.handlers.readings))
-    receipt = await node.database._write_each(_store_updates, update)
+    receipt = await node.database._writes.submit(_store_updates, update)
     if receipt.error is not None:
         raise receipt.error
     if receipt.news:

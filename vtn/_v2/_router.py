@@ -92,9 +92,7 @@ class Router:
                 raise Refusal(503, "the VTN is too busy to register a VEN", retry_after=timedelta(seconds=10))
             return await _registration.register(node, message, peer)
         if isinstance(message, schemas.Response) and is_anonymous(peer) and not message.ven_id:
-            return (
-                None  # there is no to_parent whose it is, and the re-registration that follows says as much
-            )
+            return None  # there is no telling whose it is, and the re-registration that follows says as much
         if isinstance(message, schemas.RequestEvent) and peer.profile is Profile.A:
             await self._admit_2a(message, peer)
         if type(message) not in SERVICES and not isinstance(message, schemas.RequestEvent):  # rule 33

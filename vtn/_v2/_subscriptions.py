@@ -10,10 +10,10 @@ from ...schemas import CancelReport, Code, Message, RegisterReport, ReportReques
 from .._cluster._replica import Node
 from .._errors import Rejected
 from .._model._own_reports import first_due
+from .._model._stored_forms import dump_request
 from .._model._validation import LONGEST_NAME, is_name
 from .._model._ven_cache import CachedVen
 from .._store import _outbox, _subscriptions
-from .._store._xml import dump_request
 from ._rejection import success
 from ._report_rules import check_request
 

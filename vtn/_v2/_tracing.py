@@ -51,7 +51,7 @@ class DatabaseTrace(Trace):
             }
             row["error"] = error and error.replace("\0", "")
             with contextlib.suppress(DatabaseUnavailable):  # a trace must never cost a message
-                self._node.database._write_each(_store, row).add_done_callback(asyncio.Future.exception)
+                self._node.database._writes.submit(_store, row).add_done_callback(asyncio.Future.exception)
 
 
 def _store(connection: sa.Connection, rows: list[dict[str, Any]]) -> list[None]:

@@ -1,6 +1,7 @@
-"""OpenADR objects to and from their stored form. XML is a format that no change to our classes can alter."""
+"""OpenADR objects to and from the bytes that are stored, in formats that no change to our classes alters."""
 
-from typing import TypeVar
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 from ...schemas import CreateReport, DistributeEvent, Event, Message, ReportRequest, XmlLimits, decode, encode
 
@@ -20,6 +21,15 @@ def dump_event(event: Event) -> bytes:
 
 def load_event(xml: bytes) -> Event:
     return load_message(xml, DistributeEvent).events[0]
+
+
+class EventFormat(NamedTuple):
+    dump: Callable[[Event], bytes]
+    load: Callable[[bytes], Event]
+
+
+XML_2B = "2.0b"
+EVENT_FORMATS = {XML_2B: EventFormat(dump_event, load_event)}
 
 
 def dump_request(request: ReportRequest) -> bytes:
