@@ -6,12 +6,24 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ._channels import choose_series, flow_of, keep_flow
+from ._channels import choose_series, flow_of, flows_of, keep_flow
 from ._layout import Layout, period_time
 from ._model import MeterFileError, ReadContext, Row, name_lines, quote
 from ._numbers import is_missing, is_number
 from ._stamps import Time, WrittenDate, parse_stamp, parse_time
-from ._words import DOUBTFUL, FREE_TEXT, GRID_IMPORT, STATUS, SUMMARY, TIME, ZONES, split_words, units_in
+from ._words import (
+    DOUBTFUL,
+    FREE_TEXT,
+    GRID_IMPORT,
+    LOAD,
+    STATUS,
+    SUMMARY,
+    TARIFF,
+    TIME,
+    ZONES,
+    split_words,
+    units_in,
+)
 
 
 class Entry(NamedTuple):
@@ -197,10 +209,18 @@ def _split_by_columns(layout: Layout, column: int, block: Block, context: ReadCo
 
 
 def _names_flows(label: str, cells: set[str]) -> bool:
-    """Whether a column says of its rows that they are export, in a few words and not in passing."""
-    if len(cells) > 12 or any(len(cell.split()) > 4 for cell in cells) or label in FREE_TEXT:
+    """Whether a column says that some rows are export. A plan called Solar Choice does not."""
+    if len(cells) > 12 or label in FREE_TEXT or label in STATUS:
         return False
-    return label not in STATUS and any(flow_of(cell) == "export" for cell in cells)
+    exports = (cell for cell, flow in zip(cells, flows_of(list(cells)), strict=True) if flow == "export")
+    return any(
+        len(words := split_words(cell).split()) == 1 or all(map(_is_flow_word, words)) for cell in exports
+    )
+
+
+def _is_flow_word(word: str) -> bool:
+    known = flow_of(word) != "import" or word in LOAD or TARIFF.search(word) or units_in(word)
+    return bool(known or re.match(r"acti[vf]|interval|grid|to$|\W*\d*$", word))
 
 
 def _series_names(

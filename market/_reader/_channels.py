@@ -16,6 +16,7 @@ from .._series import Ints
 from ._model import DAY, MeterFileError, ReadContext, Readings, quote_list
 from ._words import (
     CONSUMPTION,
+    FLOW_PAIRS,
     GENERATION,
     GRID_EXPORT,
     GRID_IMPORT,
@@ -54,7 +55,7 @@ def flow_of(name: str) -> Literal["import", "export", "net"]:
     """The direction that a channel's name gives. A name that gives none is taken for import."""
     if re.search(r"from (?:the )?(?:grid|utility|network)", split_words(name)):
         return "import"
-    if name in GRID_EXPORT or name in GENERATION or re.match(r"AS(?![^\W_])", name):  # Spain: activa saliente
+    if name in GRID_EXPORT or name in GENERATION or re.match(r"AS_", name):  # Spain: activa saliente
         either_way = name in GRID_IMPORT or name in CONSUMPTION
         return (
             "net"
@@ -64,11 +65,18 @@ def flow_of(name: str) -> Literal["import", "export", "net"]:
     return "net" if name in NET and name not in GRID_IMPORT else "import"
 
 
-def keep_flow(names: Sequence[str], context: ReadContext) -> list[int]:
+def flows_of(names: Sequence[str]) -> list[str]:
+    """The direction of each channel, by its name and by those beside it."""
+    flows: list[str] = [flow_of(name) for name in names]
+    for imported, exported in FLOW_PAIRS:
+        if any(name in imported and name not in exported for name in names):
+            flows = ["export" if name in exported else flow for name, flow in zip(names, flows, strict=True)]
+    return flows
+
+
+def keep_flow(names: Sequence[str], context: ReadContext, *, beside: Sequence[str] = ()) -> list[int]:
     """The positions of the channels that flow the way asked for, or of all if none does."""
-    flows = [flow_of(name) for name in names]
-    if any("bezug" in name.lower() for name in names):  # alone, Lieferung is what a supplier delivers
-        flows = ["export" if "lieferung" in n.lower() else f for n, f in zip(names, flows, strict=True)]
+    flows = flows_of([*names, *beside])[: len(names)]
     exports = [index for index, flow in enumerate(flows) if flow == "export"]
     context.has_export |= bool(exports)
     if exports and (context.direction == "export" or len(exports) == len(names)):
@@ -123,7 +131,7 @@ def choose_series(
             matches = [match_name(part, names) for part in context.select.split(",")]
             found = [names[i] for (i,) in matches] if all(len(each) == 1 for each in matches) else []
         found = [name for name in found if name in active] or found
-        exports = [name for name in active if flow_of(name) == "export"]
+        exports = [name for name, flow in zip(active, flows_of(active), strict=True) if flow == "export"]
         context.has_export |= bool(exports)
         if found and context.is_second_pass and not set(found) & set(exports):
             found, listed = _exports_of_meter(found, active, exports, context) or found, False
@@ -132,18 +140,30 @@ def choose_series(
         ):
             context.was_named = True
         context.was_named |= flow_of(context.select) == "export"
-    found = [found[i] for i in keep_flow(found, context)] if found else []
+    found = [found[i] for i in keep_flow(found, context, beside=active)] if found else []
     if not found or not (listed or len(group_parts(found)) == 1 or belong_together(found)):
         raise MeterFileError(
             f"the file holds {len(names)} series, {quote_list(names)}: choose one with --select, "
             "or several to add up, with commas between them",
             option="select",
-            choices=found,
+            choices=_group_choices(found, belong_together),
         )
     if len(names) > 1:
         context.read_as["series"] = quote_list(found) + ", added up" * (len(found) > 1)
     context.left_out += [name for name in names if name not in found]
     return found
+
+
+def _group_choices(names: list[str], belong_together: Callable[[list[str]], bool]) -> list[str]:
+    """A value of `select` for each load: the names of its parts, with commas between them."""
+    loads: list[list[str]] = []
+    for _, members in group_parts(names):
+        parts = [names[i] for i in members]
+        if loads and len(names) <= 200 and belong_together(loads[-1] + parts):
+            loads[-1] += parts
+        else:
+            loads.append(parts)
+    return [",".join(parts) for parts in loads]
 
 
 def _exports_of_meter(

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._series import Floats
-from ._channels import flow_of, group_parts, is_active, keep_flow, match_name
+from ._channels import flow_of, flows_of, group_parts, is_active, keep_flow, match_name
 from ._layout import Layout
 from ._model import MeterFileError, ReadContext, Row, quote, quote_list
 from ._numbers import is_missing, is_number, parse_number
@@ -38,12 +38,13 @@ def choose_columns(layout: Layout, context: ReadContext) -> list[int]:
         for group in _check_parts((stem, [columns[i] for i in members]), names, sample, context)
         if is_active(group[0]) and not _is_serial_number(group[1][0], sample)
     ]
-    has_export = any(flow_of(names[members[0]]) == "export" for _, members in groups)
+    candidates = [names[members[0]] for _, members in groups]
+    has_export = "export" in flows_of(candidates)
     chosen = [] if context.is_second_pass and has_export else _named_columns(layout, columns, context)
     if chosen:
         context.has_export |= has_export
-        context.was_named |= all(flow_of(names[i]) == "export" for i in chosen)
-        keep_flow([names[chosen[0]]], context)
+        context.was_named |= flows_of([names[chosen[0]], *candidates])[0] == "export"
+        keep_flow([names[chosen[0]]], context, beside=candidates)
     else:
         chosen = _likeliest_load(groups, names, columns, sample, context)
     context.left_out += [
@@ -130,6 +131,13 @@ def _sample_values(columns: Sequence[int], sample: Sequence[Row]) -> Floats:
     return np.array([[parse_number(cell, mark) or 0.0 for cell in row] for row in cells])
 
 
+def _runs_one_way(columns: Sequence[int], sample: Sequence[Row]) -> bool:
+    """Whether values only rise, or only fall, as a register's do in either order of rows."""
+    changes = np.diff(_sample_values(columns, sample).sum(axis=1))
+    counts = sorted((np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)))
+    return bool(counts[1] >= 20 and counts[0] <= counts[1] / 50)
+
+
 def _check_parts(
     group: _Group, names: list[str], sample: Sequence[Row], context: ReadContext
 ) -> list[_Group]:
@@ -152,6 +160,9 @@ def _likeliest_load(
     def names_load(name: str) -> bool:
         return bool(units_in(name)) or name in LOAD or name in GRID_IMPORT or flow_of(name) != "import"
 
+    def is_charging(name: str) -> bool:
+        return context.flow == "output" and "charg" in name.lower() and bool(units_in(name))
+
     def prefer(left: list[_Group], *tests: Callable[[str], bool]) -> list[_Group]:
         for test in tests:
             left = [group for group in left if test(group[0])] or left
@@ -165,10 +176,11 @@ def _likeliest_load(
         )
     left = prefer(
         groups,
-        lambda name: name not in NOT_LOAD or flow_of(name) == "export",
+        lambda name: name not in NOT_LOAD or flow_of(name) == "export" or is_charging(name),
         lambda name: name not in IDENTIFIER or names_load(name),
     )
     left = [left[i] for i in keep_flow([names[members[0]] for _, members in left], context)]
+    unnamed = [members[0] for name, members in left if not names_load(name) and name not in EXTREME]
     left = prefer(
         left,
         names_load,
@@ -180,7 +192,12 @@ def _likeliest_load(
         is_energy,
     )
     left = [g for g in left if any(is_number(row.cells[i]) for i in g[1] for row in sample)] or left
-    left = prefer(left, lambda name: name in GRID_IMPORT)
+    if len(left) > 1:
+        left = [g for g in left if _runs_one_way(g[1], sample) == bool(context.register)] or left
+    wants_energy = (context.unit or "").endswith("h")
+    left = prefer(
+        left, lambda name: name in GRID_IMPORT, lambda name: wants_energy and "energ" in name.lower()
+    )
     if len(left) == 2 and sorted(len(members) > 1 for _, members in left) == [False, True]:
         total, parts = sorted(left, key=lambda group: len(group[1]))
         sums = [_sample_values(members, sample).sum(axis=1) for _, members in (total, parts)]
@@ -194,4 +211,12 @@ def _likeliest_load(
             option="column",
             choices=[",".join(str(i + 1) for i in members) for _, members in left],
         )
-    return left[0][1]
+    name, chosen = left[0]
+    # Nothing tells a tariff with an unknown name from a column of something else.
+    doubtful = [i for i in unnamed if i not in chosen and (_sample_values([i], sample) % 1).any()]
+    if doubtful and len(chosen) > 1 and not units_in(name):
+        context.assumptions["column"] = (
+            f"{_with_positions(names, doubtful)} is taken to be no part of the load. "
+            f"--column {','.join(str(i + 1) for i in chosen)}, with any more positions, settles it"
+        )
+    return chosen

@@ -3,8 +3,10 @@
 import csv
 import difflib
 import io
+import math
 import os
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -13,6 +15,7 @@ from typing import Literal
 from ._model import MeterFileError, ReadContext, Row, name_lines, quote, quote_list
 from ._numbers import parse_number
 from ._text import decode, is_workbook, read_bytes, unpack
+from ._words import SUMMARY
 from ._workbook import workbook_tables
 
 _TOTAL = re.compile(
@@ -64,9 +67,7 @@ def read_list(
     records, faults, passed_over = {}, {}, []
     for line, cells in rows[start + 1 :]:
         record = {name: cell for name, cell in zip(header, cells, strict=False) if cell and name in known}
-        texts = [cell for name, cell in record.items() if name not in numbers]
-        first = next(cell for cell in cells if cell)
-        is_total = _TOTAL.fullmatch(first) and all(map(_TOTAL.fullmatch, texts))
+        is_total = _is_total(cells, record, numbers, records)
         if is_total or not record or [_column_name(cell) for cell in cells[: len(header)]] == header:
             passed_over.append(line)
         elif any(cells[len(header) :]):
@@ -85,6 +86,29 @@ def read_list(
         columns=tuple(name for name in header if name in known),
         ignored_columns=ignored,
         notes=tuple(notes),
+    )
+
+
+def _is_total(
+    cells: list[str], record: Mapping[str, str], numbers: set[str], earlier: Mapping[int, Mapping[str, str]]
+) -> bool:
+    """A total is called just that. Or it is called "Total MW", or nothing, and holds the sum above it."""
+    first = next(cell for cell in cells if cell)
+    texts = [cell for name, cell in record.items() if name not in numbers]
+    if _TOTAL.fullmatch(first) and all(map(_TOTAL.fullmatch, texts)):
+        return True
+    return (not texts or first in SUMMARY) and _adds_up(record, earlier)
+
+
+def _adds_up(record: Mapping[str, str], earlier: Mapping[int, Mapping[str, str]]) -> bool:
+    """Whether some number of a record is the sum of those above it."""
+    return len(earlier) > 1 and any(
+        math.isclose(
+            parse_number(text, mark) or math.nan,
+            sum(parse_number(each.get(name, "0"), mark) or 0 for each in earlier.values()),
+        )
+        for name, text in record.items()
+        for mark in ".,"
     )
 
 
@@ -142,6 +166,7 @@ def _rewrite_numbers(
     """Write each number plainly. Returns the lines on which one is spoilt or could be read in two ways."""
 
     def meanings(text: str, marks: Iterable[str]) -> dict[str, float]:
+        text = unicodedata.normalize("NFKC", text)
         found = {} if text[-1].isalpha() else {mark: parse_number(text, mark) for mark in marks}
         return {mark: value for mark, value in found.items() if value is not None}
 

@@ -102,7 +102,7 @@ def inspect_meter(source: str | os.PathLike[str] | bytes, **options: Unpack[Mete
     context.direction = "export" if context.flow == "export" else "import"
     readings = _parse_readings(data, context)
     _check_direction(context)
-    series = to_series(readings, context)
+    series = _to_series_of_flow(readings, context)
     if context.flow in ("net", "output") and context.has_export and context.direction_found == "import":
         series = _subtract_export(series, data, _context_from_options(options), context)
     if context.direction_found != "import":
@@ -123,6 +123,17 @@ def inspect_meter(source: str | os.PathLike[str] | bytes, **options: Unpack[Mete
         has_export=context.has_export,
         register_faults=tuple(dict.fromkeys(context.register_faults)),
     )
+
+
+def _to_series_of_flow(readings: Readings, context: ReadContext) -> MeterSeries:
+    """Export counts upwards, though some files write it below 0."""
+    values = np.nan_to_num(readings.values)
+    is_export = context.direction_found == "export" and context.flow != "import"
+    if is_export and values.min() < 0 and values.max() <= 0:
+        context.notes.append("export is written below 0, and read by its size")
+        parts = None if readings.parts is None else np.abs(readings.parts)
+        readings = replace(readings, values=np.abs(readings.values), parts=parts)
+    return to_series(readings, context)
 
 
 def _check_direction(context: ReadContext) -> None:
@@ -152,7 +163,7 @@ def _subtract_export(
         second.register = True  # an idle export register does not look like one
     if second.stamp is None and context.read_as["stamps"].startswith("the end"):
         second.stamp = "end"
-    export = replace(to_series(readings, second), tz=load.tz)
+    export = replace(_to_series_of_flow(readings, second), tz=load.tz)
     try:
         interval = max(load.interval, export.interval)
         load, export = (

@@ -121,6 +121,7 @@ def _find_unit_column(
         could_be_code = unit is not None and not unit.endswith("h") and unit != "kW"
         if could_be_code and (label in STATUS or (stated and unit not in stated)):
             continue
+        stated = stated or [each for cell in cells for each in units_in(cell) if each != "W"]
         if unit == "W" and (stated or len({row.cells[index] for row in layout.sample()} - {"", "-"}) > 1):
             continue
         return index

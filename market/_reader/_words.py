@@ -36,21 +36,37 @@ LOAD = Words(
 # OBIS codes have 1 for import, 2 for export, and 3 to 8 for reactive energy.
 _OBIS = r"(?<![\d.]){}\.(?:8|29|5|9)\.\d"
 GRID_IMPORT = Words(
-    "import|imported|imports|ae|delivered|from (?:the )?grid|purchased|bought",
+    "import|imported|imports|delivered|from (?:the )?grid|purchased|bought",
     r"(?<!\w)(?:[apew]\+|\+[apew])(?!\w)|bezug|afname|(?<!terug)levering|prelev|prélev|soutir|pobr|odběr|"
     "순방향|수전|買電|" + _OBIS.format(1),
 )
 GRID_EXPORT = Words(
     "received|reverse|returned|return|ret|feed.?in|fed.?in|to (?:the )?grid|surplus|sold|outflow|backfeed|"
-    "såld|kwh out|energy out|power out|grid out|myynti|salg",
-    r"(?<![\w-])(?:[apew][-−]|[-−][apew])(?![\w-])|eksport|export|inje[ck]|inyec|einspeis|teruglever|"
+    "såld|myynti|salg",
+    r"(?<![\w-])(?:[apew][-−]|[-−][apew])(?![\w-])|eksport|export|inje[ckç]|inyec|einspeis|teruglever|"
     "r(?:ü|ue)cklief|r(?:ü|ue)ckspeis|vertid|excedent|immess|immission|odda[nj]|dodávk|inmat|역방향|역송|송전|"
     "売電|逆潮|反向|" + _OBIS.format(2),
 )
-GENERATION = Words("solar|pv", "generat|produ[ck]|erzeug|opwek|discharg|발전|発電")
-CONSUMPTION = Words("load|usage|use|demand", "consum|consomm|verbrauch|verbruik|사용량")
+GENERATION = Words("solar|pv", "genera[td]|produ[ckçz]|tuotanto|erzeug|opwek|discharg|발전|発電")
+CONSUMPTION = Words(
+    "load|usage|use|demand", "consum|consomm|verbrauch|verbruik|kulutus|forbru|förbruk|사용량"
+)
 SELF_CONSUMPTION = Words("self.?consum[a-z]*", "autocons|eigenverbr|자가소비|自家消費")
 NET = Words("net|netted|saldo|neto|neta")
+# Words for import and export that mean so only beside each other. Alone, Lieferung is what a supplier
+# delivers, and Spain's AE is import beside AS but export beside AI.
+FLOW_PAIRS = [
+    (Words(imported), Words(exported))
+    for imported, exported in (
+        ("[a-z]*bezug", "[a-z]*lieferung"),
+        ("ai", "ae"),
+        ("ae", "as"),
+        ("del", "rec"),
+        ("in", "out"),
+        (r"e\d", r"b\d"),
+        ("^d$", "^r$"),
+    )
+]
 # A title's cell that is nothing but the name of a channel.
 CHANNEL_MARK = re.compile(
     r"[APQR] ?[-+]|[-+][APQR]|(?:1-\d+:)?[1-8]\.(?:8|29|5|9)\.\d|k?varh?|Bezug|Einspeisung|"
@@ -89,7 +105,8 @@ NOT_LOAD = Words(
 )
 EXTREME = Words(r"max|maximum|(?<!\d)(?<!\d[- ])min|minimum|(?:on|off)?peak", "최대|최소|最大|最小")
 IDENTIFIER = Words(
-    "id|no|nr|number|serial|account|mpan|nmi|ean|code|status|quality|flag|row|year|month|day|weekday|unnamed",
+    "id|no|nr|number|serial|account|mpan|nmi|ean|"
+    "channel|code|status|quality|flag|row|year|month|day|weekday|unnamed",
     "번호|코드|배수|#",
 )
 REGISTER = Words(

@@ -267,3 +267,35 @@ def test_a_preset_can_be_copied_and_changed(folder):
     (folder / "mine.toml").write_text(text.replace("paid_up_to = 1 ", "paid_up_to = 0.5 "))
     assert document("settle", write(), *TERMS, "--rules", "mine.toml")["total"] == 3 * 40 * 100
     assert "weighted-mid-6-10" in "".join(run("baseline", "--help").stdout.split())
+
+
+def test_a_preset_brings_its_own_adjustment_and_period_and_flags_override_them():
+    def first_period(*flags):
+        return document("baseline", write(), *EVENT, "--method", *flags)["hours"][0]
+
+    usual = sum(100 + day for day in (19, 18, 15, 14, 13, 12, 11, 8, 7, 6)) / 10
+    assert first_period("pge-10-in-10")["baseline_kwh"] == pytest.approx(120)
+    assert first_period("pge-10-in-10", "--adjust", "none")["baseline_kwh"] == pytest.approx(usual)
+    assert first_period("pge-10-in-10", "--adjust-cap", "0.01")["baseline_kwh"] == pytest.approx(usual * 1.01)
+    assert first_period("jp-high-4-of-5")["end"] == "2018-06-20T14:30:00"
+    assert first_period("firm-level", "--reference-kw", 80)["reduction_kwh"] == 30
+    assert "--reference-kw" in run("baseline", write(), *EVENT, "--method", "firm-level", code=2).stderr
+    assert "not read in a source" in run("baseline", write(), *EVENT, "--method", "pjm-4-of-5").stdout
+    assert document("rrmse", write(days=120), "--method", "pjm-4-of-5")["limit"] == 0.2
+
+
+def test_settle_one_site_under_programs_of_other_markets(folder):
+    def total(site, rules, *flags):
+        return document("settle", site, *EVENT, "--capacity-kw", 80, "--rules", rules, *flags)["total"]
+
+    assert total(write(), "us-ca-elrp") == 420  # 70 kW for 3 hours
+    assert total(write(), "us-pge-cbp", "--price", 0, "--capacity-price", 20) == 1400
+    rows = (f"2018-06-20 {hour:02}:00,{hour == 14:d},{4 * (14 <= hour < 17)}" for hour in range(24))
+    (folder / "battery.csv").write_text("\n".join(["start,Charge kWh,Discharge kWh", *rows]))
+    assert total("battery.csv", "us-connected-solutions") == 1466.67  # 11 kWh in 3 hours
+
+
+def test_settle_shows_the_holidays_that_it_used():
+    arguments = ["settle", write(), *TERMS, "--method", "mid-6-10"]
+    assert [each["day"] for each in document(*arguments)["holidays_used"]] == ["2018-06-06", "2018-06-13"]
+    assert "2018-06-06 Memorial Day" in run(*arguments).stdout
