@@ -57,7 +57,9 @@ def shed(vtn, delay):
 
 async def test_pyoadr_ven_registers_delivers_readings_and_follows_an_event(tmp_path, start_peer):
     trace = Trace(tmp_path / "trace")
-    vtn = Vtn(tmp_path / "vtn.db", insecure_http=True, poll_interval=SECOND, trace=trace)
+    vtn = Vtn(
+        tmp_path / "vtn.db", insecure_http=True, poll_interval=SECOND, redeliver_after=SECOND, trace=trace
+    )
     answers, readings = [], []
     vtn.on_opt(answers.append)
     vtn.on_readings(readings.extend)
@@ -76,13 +78,11 @@ async def test_pyoadr_ven_registers_delivers_readings_and_follows_an_event(tmp_p
 
         event = await shed(vtn, timedelta(0))
         await site.prints(f"{event.event_id} 0 active optIn")
-        # It answers with the optType "none" before it decides, which is neither an optIn nor an optOut.
-        assert exchanged("received", ">none<")
-        assert answers == []
-
-        await vtn.modify_event(event.event_id, priority=1)
+        # It answers with the optType "none" before it decides, and with its decision when it is asked again.
         await site.until(lambda: answers)
-        assert (answers[0].event_id, answers[0].opt) == (event.event_id, Opt.IN)
+        assert exchanged("received", ">none<")
+        assert "<ei:responseCode>454<" in exchanged("sent", "found 'none'")[0]["xml"]
+        assert [(each.event_id, each.opt) for each in answers] == [(event.event_id, Opt.IN)]
 
 
 @pytest.mark.parametrize("signed", [False, True], ids=["unsigned", "signed"])
