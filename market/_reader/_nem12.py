@@ -7,6 +7,7 @@ of that day's intervals. Times are market time: ten hours ahead of UTC all year.
 import re
 from dataclasses import dataclass, field
 from datetime import date, timedelta, timezone
+from itertools import dropwhile, pairwise
 
 import numpy as np
 
@@ -36,16 +37,17 @@ class _Stream:
 
 def is_nem(table: Table) -> bool:
     """Whether a table starts as NEM12 or NEM13 does. Some portals leave out the 100 record."""
-    first = [row.cells for row in table.rows[:2]]
-    has_header = bool(first) and first[0][0] == "100" and "".join(first[0][1:2]).upper().startswith("NEM1")
-    return has_header or [cells[0] for cells in first] == ["200", "300"]
+    first = [row.cells for row in table.rows[:20]]
+    has_header = any(cells[0] == "100" and "".join(cells[1:2]).upper().startswith("NEM1") for cells in first)
+    return has_header or ("200", "300") in pairwise(cells[0] for cells in first)
 
 
 def nem12_readings(table: Table, context: ReadContext) -> Readings:
     """The readings of one connection point. Its streams of one direction are added up."""
-    if "".join(table.rows[0].cells[1:2]).upper() == "NEM13":
+    rows = list(dropwhile(lambda row: row.cells[0] not in ("100", "200"), table.rows))
+    if "".join(rows[0].cells[1:2]).upper() == "NEM13":
         raise MeterFileError("this is NEM13, which has no interval readings: ask for the NEM12 file")
-    streams = _read_streams(table.rows, context)
+    streams = _read_streams(rows, context)
     context.stop_at_bad_rows()
     if not streams:
         raise MeterFileError("the NEM12 file has no 300 record, so no readings")
@@ -67,6 +69,11 @@ def nem12_readings(table: Table, context: ReadContext) -> Readings:
     for stream in chosen:
         for number, day in stream.days.items():
             counts[number] = int(np.gcd(counts.get(number, 0), len(day.values)))
+    for stream in chosen:  # a stream that starts later or ends sooner, as a new circuit's does, leaves no gap
+        first, last = min(stream.days), max(stream.days)
+        for number, count in counts.items():
+            if not first <= number <= last:
+                stream.days[number] = _Day(stream.days[first].line, "", [0.0] * count, False)
     return add_up([_stream_readings(stream, counts) for stream in chosen])
 
 
@@ -106,6 +113,8 @@ def _parse_stream_header(cells: list[str]) -> tuple[str, str, int]:
     if len(cells) < 9 or not (cells[1] and cells[4]) or cells[8] not in ("1", "5", "10", "15", "30", "60"):
         raise ValueError("a 200 record needs an NMI, a suffix, a unit and an interval in minutes")
     suffix, unit = cells[4].upper(), cells[7]
+    if suffix[0] in _FLOWS and not unit_called(unit):
+        raise ValueError(f"the stream {suffix} is in {quote(unit)}, which is not active energy or power")
     kind = _FLOWS.get(suffix[0], "") if unit_called(unit) else "reactive or other"
     return f"{cells[1]} {suffix} {kind}".strip(), unit, 1440 // int(cells[8])
 
@@ -115,7 +124,10 @@ def _parse_day(line: int, cells: list[str], count: int) -> tuple[int, _Day]:
         raise ValueError(f"{quote(''.join(cells[1:2]))} is not a date such as 20240131")
     number = (date.fromisoformat(cells[1]) - date(1970, 1, 1)).days
     quality, _, _, updated = [*cells[2 + count :], "", "", "", ""][:4]
-    values = [np.nan if is_missing(text) else parse_number(text, ".") for text in cells[2 : 2 + count]]
+    values = [
+        np.nan if is_missing(text) else parse_number(text.replace(",", "."), ".")
+        for text in cells[2 : 2 + count]
+    ]
     numbers = [value for value in values if value is not None]
     if len(numbers) != count or not re.fullmatch(r"[AEFNSV]\d{0,2}", quality.upper()):
         raise ValueError(f"a 300 record of this stream needs {count} numbers and then a quality flag")

@@ -1,15 +1,19 @@
 """Meter files with several channels, totals, registers or steps, each as text and as a workbook."""
 
+import csv
+import json
 import re
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from nemreader import NEMFile
 from reference import shared
 from workbook import workbook
 
+from negawatt.cli import main
 from negawatt.market import MeterFileError, inspect_meter, read_meter
 
 START, HOUR = datetime(2024, 2, 13), timedelta(hours=1)
@@ -426,3 +430,33 @@ def test_nem12s_null_data_revisions_and_bad_records():
         sum(LOAD) + 24,
         336,
     ]
+
+
+def test_a_nem12_stream_may_end_early_but_not_have_an_unknown_unit():
+    def file(unit):
+        general = ("4000000001", "E1", "KWH", [LOAD[:24]] * 3)
+        return text([["sep=,"], *nem12(general, ("4000000001", "E2", unit, [[1] * 24] * 2))])
+
+    assert_reads(file("KWH"), [kwh + 1 for kwh in LOAD[:24]] * 2 + LOAD[:24])
+    with pytest.raises(MeterFileError, match="E2 is in 'KHW'"):
+        read_meter(file("KHW"))
+
+
+def test_look_alikes_of_real_exports_give_their_known_totals():
+    table = shared("cases/files/expected.tsv")
+    for row in csv.DictReader(table.read_text().splitlines(), delimiter="\t"):
+        result = CliRunner().invoke(
+            main, ["meter", str(table.with_name(row["file"])), *row["flags"].split(), "--json"]
+        )
+        report = json.loads(result.stdout)
+        assert (
+            report["interval_minutes"],
+            report["readings"],
+            report["first"][:16],
+            report["total_kwh"],
+        ) == (
+            int(row["interval_minutes"]),
+            int(row["count"]),
+            row["first_start"],
+            pytest.approx(float(row["total_kwh"]), abs=0.001),
+        ), row["file"]
