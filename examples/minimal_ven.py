@@ -1,6 +1,5 @@
 """A VEN that sheds and reports. Run `negawatt certs issue certs store-12`, then `minimal_ven.py [URL]`."""
 
-import asyncio
 import sys
 from datetime import timedelta
 
@@ -23,4 +22,4 @@ def power() -> float:
     return 100 - 20 * hvac["stage"]
 
 
-asyncio.run(ven.run())
+ven.run_forever()  # until Ctrl-C or SIGTERM, which release the load

@@ -3,15 +3,19 @@
 from ..certs import Credentials
 from ..transport import Clock, Limits, SimulatedClock, Trace, XmppAccount
 from ._runtime._store import StateError
-from ._types import Decline, EventChange, KnownEvent, Push, Reading, Registration, Resource
+from ._tester import VenTester
+from ._threaded import VenThread
+from ._types import Answer, Decline, EventChange, Health, KnownEvent, Push, Reading, Registration, Resource
 from ._ven import Device, Ven
 
 __all__ = [
+    "Answer",
     "Clock",
     "Credentials",
     "Decline",
     "Device",
     "EventChange",
+    "Health",
     "KnownEvent",
     "Limits",
     "Push",
@@ -22,5 +26,7 @@ __all__ = [
     "StateError",
     "Trace",
     "Ven",
+    "VenTester",
+    "VenThread",
     "XmppAccount",
 ]

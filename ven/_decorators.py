@@ -1,4 +1,4 @@
-"""The half of `Ven` with which an application says what it handles and what it reports."""
+"""The part of `Ven` with which an application says what it handles and what it reports."""
 
 from collections.abc import Awaitable, Callable, Iterable
 from datetime import timedelta
@@ -31,6 +31,7 @@ _Job = TypeVar("_Job", bound=Callable[[], Awaitable[Any]])
 
 
 def signal_name(name: str) -> str:
+    """Return a signal's name as events spell it. Raises ValueError if it is no signal's."""
     if name == "simple":  # rule 7
         return SignalName.SIMPLE
     if not isinstance(name, str) or (name not in list(SignalName) and not name.startswith("x-")):
@@ -38,8 +39,8 @@ def signal_name(name: str) -> str:
     return name
 
 
-class Application:
-    """Each kind may have several handlers. An async one runs on the loop, and any other in a thread."""
+class Decorators:
+    """Adds handlers, several of each kind. An async one runs on the loop, and any other in a thread."""
 
     def __init__(self, scope: Scope, catalog: Catalog) -> None:
         self._scope = scope
@@ -49,7 +50,7 @@ class Application:
     def _require_stopped(self, what: str) -> None:
         raise NotImplementedError
 
-    def _offered(self, source: Sampled | None) -> None:
+    def _on_point_added(self, source: Sampled | None) -> None:
         raise NotImplementedError
 
     def on_event(self, handler: _OnEvent) -> _OnEvent:
@@ -71,7 +72,10 @@ class Application:
         """Be given the value in force whenever it changes, and None on release. A failed call is retried.
 
         `types` limits the signal types, `unit` has values rescaled to it, and `resource` follows only what
-        concerns that resource. Given any such handler, an event with a signal that none takes gets 460.
+        concerns that resource. Given any such handler, the VEN opts out of an event with a signal that none
+        takes. A call that hangs is given up and made again, so the handler should be safe to repeat.
+
+        Raises ValueError for an unknown name or type, and RuntimeError if the VEN is running.
         """
         interest = Interest(
             name=signal_name(name),
@@ -111,7 +115,10 @@ class Application:
         return handler
 
     def on_start(self, handler: _Plain) -> _Plain:
-        """Be called at the start, before any other handler and whether or not the VTN can be reached."""
+        """Be called at the start, before any other handler and whether or not the VTN can be reached.
+
+        Raises RuntimeError if the VEN is running.
+        """
         self._require_stopped("on_start")
         self._handlers.start.append(handler)
         return handler
@@ -122,7 +129,10 @@ class Application:
         return handler
 
     def background(self, job: _Job) -> _Job:
-        """Run a coroutine function from start to stop, and again if it raises. It waits with `ven.clock`."""
+        """Run a coroutine function from start to stop, and again if it raises. It waits with `ven.clock`.
+
+        Raises RuntimeError if the VEN is running.
+        """
         self._require_stopped("background")
         self._handlers.background.append(job)
         return job
@@ -145,6 +155,9 @@ class Application:
         For energy, give the amount in the period just ended; or with `cumulative`, the meter's running total.
         Real power, real energy and pulses go in TELEMETRY_USAGE, and all else in a report whose `name` starts
         with x-. Points that give the same `specifier` share one report.
+
+        Raises ValueError for an ID that is taken, a period that is not whole seconds, options that do not fit
+        each other, and under 2.0a.
         """
 
         def register(handler: _Plain) -> _Plain:
@@ -160,7 +173,7 @@ class Application:
                 reading_type=reading_type,
                 specifier=specifier,
             )
-            self._add(Sampled(point, handler, cumulative), resource)
+            self._add_point(Sampled(point, handler, cumulative), resource)
             return handler
 
         return register
@@ -168,7 +181,10 @@ class Application:
     def report_status(
         self, r_id: str, *, every: timedelta, resource: str | None = None, specifier: str | None = None
     ) -> Callable[[_Plain], _Plain]:
-        """Offer TELEMETRY_STATUS, and be asked for a `ResourceStatus`. `resource` defaults to `r_id`."""
+        """Offer TELEMETRY_STATUS, and be asked for a `ResourceStatus`. `resource` defaults to `r_id`.
+
+        Raises ValueError as `report` does.
+        """
 
         def register(handler: _Plain) -> _Plain:
             point = self._catalog.add(
@@ -182,7 +198,7 @@ class Application:
                 reading_type=ReadingType.NOT_APPLICABLE,
                 specifier=specifier,
             )
-            self._add(Sampled(point, handler), resource or r_id)
+            self._add_point(Sampled(point, handler), resource or r_id)
             return handler
 
         return register
@@ -199,7 +215,10 @@ class Application:
         reading_type: str = ReadingType.DIRECT_READ,
         specifier: str | None = None,
     ) -> None:
-        """Offer a data point as `report` does, with its values handed in through `record`."""
+        """Offer a data point as `report` does, with its values handed in through `record`.
+
+        Raises ValueError as `report` does.
+        """
         self._catalog.add(
             r_id,
             unit=unit,
@@ -211,11 +230,11 @@ class Application:
             reading_type=reading_type,
             specifier=specifier,
         )
-        self._add(None, resource)
+        self._add_point(None, resource)
 
-    def _add(self, source: Sampled | None, resource: str | None) -> None:
+    def _add_point(self, source: Sampled | None, resource: str | None) -> None:
         if source:
             self._handlers.sampled.append(source)
         if resource:
             self._scope.reported.add(resource)
-        self._offered(source)
+        self._on_point_added(source)

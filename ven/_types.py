@@ -38,7 +38,10 @@ class Registration:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class KnownEvent:
-    """An event as this VEN runs it: `start`, `end` and `status` include its random offset."""
+    """An event as this VEN runs it: `start`, `end` and `status` include its random offset.
+
+    `start` and `end` are on the VEN's own clock, even while that is wrong and the VEN goes by the VTN's time.
+    """
 
     event: Event
     opt: Opt | None
@@ -49,7 +52,10 @@ class KnownEvent:
 
 
 class EventChange(StrEnum):
-    """The first three are the VTN's doing. The last three come only for events that the VEN takes part in."""
+    """What has happened to an event.
+
+    The first three are the VTN's doing. The last three come only for events that the VEN takes part in.
+    """
 
     NEW = "new"
     MODIFIED = "modified"
@@ -67,8 +73,39 @@ class Reading:
     quality: str | None = None
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Health:
+    """How a VEN is doing, for a status light or a watchdog. Its times are on the VEN's clock."""
+
+    last_contact: datetime | None
+    """When the VTN last answered or called, since the start."""
+    last_error: str | None
+    """The latest problem since the start, even if it has passed."""
+    last_error_at: datetime | None
+    """When that problem was last seen."""
+    problems: tuple[str, ...]
+    """What is wrong now, with the VTN, the registration, the state file, the clock or a handler."""
+
+    @property
+    def is_ok(self) -> bool:
+        """Whether the VEN has reached its VTN, and has no problem now."""
+        return self.last_contact is not None and not self.problems
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    """What a VEN tells its VTN about an event: the opt, a response code, and a reason if there is one."""
+
+    opt: Opt
+    code: int = Code.OK
+    reason: str | None = None
+
+
 class Decline(Exception):
-    """Raise it in `on_event` to opt out with an error code, such as 460 or 462, and a reason for the VTN."""
+    """An opt-out with an error code, such as 460 or 462, and a reason for the VTN. Raise it in `on_event`.
+
+    Raises ValueError for a code that is not 4xx.
+    """
 
     def __init__(self, code: int = Code.DEPLOYMENT_ERROR, reason: str = "") -> None:
         if not 400 <= code <= 499:

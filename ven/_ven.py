@@ -1,79 +1,49 @@
-"""The public face of a VEN."""
+"""`Ven`: its settings, the choice of a client for its profile, and its start and stop."""
 
 import asyncio
+import contextlib
 import functools
 import os
 import random
-from collections.abc import Callable, Iterable, Mapping
+import signal
+from collections.abc import Iterable
 from dataclasses import replace
-from datetime import datetime, timedelta
-from typing import Concatenate, ParamSpec, Protocol, Self, TypeVar
+from datetime import timedelta
+from pathlib import Path
+from typing import Protocol, Self
 
 from ..certs import Credentials
-from ..schemas import (
-    CreateOpt,
-    CreatePartyRegistration,
-    EventVersion,
-    InForce,
-    Message,
-    Opt,
-    OptReason,
-    Period,
-    Profile,
-    Report,
-    ReportRequest,
-    RequestedPoint,
-    Target,
-    encode,
-)
-from ..transport import Clock, Limits, Peer, Refusal, SimulatedClock, Trace, Wire, XmppAccount
-from ._decorators import Application, signal_name
-from ._model._points import Catalog, Value
-from ._model._records import to_micros
+from ..schemas import CreatePartyRegistration, Profile, Target, encode
+from ..transport import Clock, HttpClient, Limits, SimulatedClock, Trace, Wire, XmppAccount
+from ._decorators import signal_name
+from ._model._points import Catalog
 from ._model._scope import Scope
-from ._runtime._context import Core
-from ._runtime._handlers import Sampled
-from ._runtime._lifecycle import Running
-from ._runtime._store import Store
-from ._types import KnownEvent, Push, Registration, Resource
-from ._v2._exchange import new_id
+from ._operations import Operations, as_tuple
+from ._runtime._context import Setup, empty_context
+from ._runtime._lifecycle import Runtime
+from ._runtime._store import StateError, StateInUseError
+from ._types import Push, Resource
 from ._v2._link import Link
 from ._v2._protocol import Settings
-from ._v2._registrar import State
+from ._v2._send_loop import V2Client
 
-_P = ParamSpec("_P")
-_T = TypeVar("_T")
 _ZERO = timedelta(0)
 
 
 class Device(Protocol):
-    """A bundle of handlers."""
+    """A bundle of handlers, for `Ven.attach`."""
 
-    def attach(self, ven: "Ven", /) -> object: ...
-
-
-def _any_thread(method: Callable[Concatenate["Ven", _P], _T]) -> Callable[Concatenate["Ven", _P], _T]:
-    """Sync handlers run in threads, while the state belongs to the loop."""
-
-    @functools.wraps(method)
-    def on_loop(ven: "Ven", /, *arguments: _P.args, **keywords: _P.kwargs) -> _T:
-        running = ven._running
-        if running is None or asyncio._get_running_loop() is running.loop:
-            return method(ven, *arguments, **keywords)
-
-        async def call() -> _T:
-            return method(ven, *arguments, **keywords)
-
-        return asyncio.run_coroutine_threadsafe(call(), running.loop).result()
-
-    return on_loop
+    def attach(self, ven: "Ven", /) -> object:
+        """Add the handlers to the VEN."""
 
 
-class Ven(Application):
-    """An OpenADR 2.0b client. It registers, polls, answers and reports until stopped, through any outage.
+class Ven(Operations):
+    """An OpenADR client. It registers, polls, answers and reports until stopped, through any outage.
 
     docs/ven.md explains each setting. The methods that are not async may be called from any thread, and what
-    they queue for the VTN is in the state file when they return.
+    they queue for the VTN is in the state file when they return, unless the disk is full.
+
+    Raises ValueError for settings that are out of range or do not fit each other.
     """
 
     def __init__(
@@ -109,6 +79,9 @@ class Ven(Application):
         register_again_after: timedelta | None = timedelta(minutes=1),
         handler_timeout: timedelta = timedelta(seconds=10),
         buffer_size: int = 100_000,
+        save_readings_every: timedelta = timedelta(minutes=15),
+        replace_damaged_state: bool = False,
+        follow_vtn_time: bool = True,
         clock: Clock | None = None,
         seed: int | None = None,
     ) -> None:
@@ -119,105 +92,151 @@ class Ven(Application):
         ):
             if span is not None and span <= _ZERO:
                 raise ValueError(f"{setting} must be above zero, not {span}")
+        if save_readings_every < _ZERO:
+            raise ValueError(f"save_readings_every cannot be negative, as {save_readings_every} is")
         if not 0 <= poll_jitter <= 1:
             raise ValueError(f"poll_jitter is a share of the interval, from 0 to 1, not {poll_jitter}")
         if buffer_size < 100:  # rule 510
             raise ValueError(f"buffer_size must be 100 readings or more, not {buffer_size}")
-        self._profile = Profile(profile)
-        if (registration_id or self._profile is Profile.A) and not ven_id:
+        profile = Profile(profile)
+        if (registration_id or profile is Profile.A) and not ven_id:
             raise ValueError("a VEN that is registered out of band, as every 2.0a VEN is, needs its ven_id")
-        if self._profile is Profile.A and (xmpp or sign or verify or report_only):
+        if profile is Profile.A and (xmpp or sign or verify or report_only):
             raise ValueError("OpenADR 2.0a has no XMPP, signatures or reports; use the profile 2.0b")
         properties = properties or Target()
-        if groups := _several(groups):
+        if groups := as_tuple(groups):
             ids, names = properties.group_ids + groups, properties.group_names + groups
             properties = replace(properties, group_ids=ids, group_names=names)
-        declared = [each if isinstance(each, Resource) else Resource(each) for each in _several(resources)]
+        declared = [each if isinstance(each, Resource) else Resource(each) for each in as_tuple(resources)]
         scope = Scope(
             resources={each.resource_id: each for each in declared},
             properties=properties,
-            market_contexts=_several(market_contexts),
-            other_signals=frozenset(map(signal_name, _several(signals))),
+            market_contexts=as_tuple(market_contexts),
+            other_signals=frozenset(map(signal_name, as_tuple(signals))),
         )
-        super().__init__(scope, Catalog(buffer_size))
-        self.name = name
-        self.clock = clock or Clock()
-        self._application = CreatePartyRegistration(
+        clock = clock or Clock()
+        if limits is None and isinstance(clock, SimulatedClock):
+            limits = Limits(rate=0)
+        registration_request = CreatePartyRegistration(
             ven_name=name,
             ven_id=ven_id,
             registration_id=registration_id,
-            profile=self._profile,
+            profile=profile,
             report_only=report_only,
             xml_signature=sign,
         )
-        encode(self._application)  # a name that XML cannot carry fails here
-        self._settings = Settings(
+        encode(registration_request)  # a name that XML cannot carry fails here
+        settings = Settings(
             vtn_id=vtn_id,
             poll_interval=poll_interval,
             poll_jitter=poll_jitter,
             longest_backoff=longest_backoff,
             register_again_after=register_again_after,
-            act_on_test_events=act_on_test_events,
+            strict=strict,
             values_per_message=200 if xmpp else 500,  # XMPP servers limit a stanza, often to 256 KiB
         )
-        if limits is None and isinstance(self.clock, SimulatedClock):
-            limits = Limits(rate=0)
-        self._link = Link(
-            url,
-            Wire(credentials, strict=strict, sign=sign, verify=verify, limits=limits, trace=trace),
-            profile=self._profile,
-            insecure_http=insecure_http,
-            timeout=request_timeout,
-            push=push,
-            xmpp=xmpp,
-            serve=self._serve,
-            on_connect=self._reconnected,
+        wire = Wire(
+            credentials, strict=strict, sign=sign, verify=verify, limits=limits, trace=trace, partial=True
         )
-        self._state, self._buffer_size, self._handler_timeout = state, buffer_size, handler_timeout
-        self._rng = random.Random(seed)
-        self._opened: Core | None = None
-        self._running: Running | None = None
+        http = HttpClient(wire, credentials, insecure_http=insecure_http, timeout=request_timeout)
+        self._link = Link(url, http, profile=profile, push=push, xmpp=xmpp)
+        setup = Setup(
+            path=Path(state) if state else None,
+            scope=scope,
+            catalog=Catalog(buffer_size),
+            clock=clock,
+            rng=random.Random(seed),
+            make_client=functools.partial(
+                V2Client, link=self._link, settings=settings, registration_request=registration_request
+            ),
+            readings_per_point=buffer_size,
+            save_readings_every=save_readings_every,
+            replace_damaged_state=replace_damaged_state,
+            act_on_test_events=act_on_test_events,
+            follow_vtn_time=follow_vtn_time,
+        )
+        super().__init__(name, profile, setup)
+        self._given_ven_id = ven_id
+        self._handler_timeout = handler_timeout
         self._stopping: asyncio.Task[None] | None = None
 
     def attach(self, device: Device) -> None:
         """Add a bundle of handlers, by calling `device.attach(ven)`."""
         device.attach(self)
 
-    # Running
+    def renew_credentials(self, credentials: Credentials) -> None:
+        """Use another certificate for new connections and signatures, with no restart."""
+        self._link.use_credentials(credentials)
 
     async def run(self) -> None:
-        """Start, and go on until cancelled or stopped."""
+        """Start, and go on until cancelled or stopped. Raises what `start` raises."""
         async with self:
-            assert self._running is not None
-            await self.clock.wait(self._running.stopped)
+            assert self._runtime is not None
+            await self.clock.wait(self._runtime.stopped)
+
+    def run_forever(self) -> None:
+        """Run on an event loop of its own until SIGTERM, SIGHUP or Ctrl-C, and then release every signal.
+
+        Call it from the main thread. Raises what `start` raises.
+        """
+
+        async def run_until_signalled() -> None:
+            task = asyncio.create_task(self.run())
+            for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+                number = getattr(signal, name, None)
+                if number and not (name == "SIGHUP" and signal.getsignal(number) is signal.SIG_IGN):  # nohup
+                    with contextlib.suppress(NotImplementedError):  # on Windows, Ctrl-C cancels it instead
+                        asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+            with contextlib.suppress(asyncio.CancelledError):
+                await task
+            await self.stop()  # a second signal may have cut short the wait for that
+
+        asyncio.run(run_until_signalled())
 
     async def start(self) -> None:
-        """Begin, without waiting for the VTN. Raises StateError, or OSError if the push port is taken."""
-        if self._running is not None:
+        """Begin, without waiting for the VTN.
+
+        Raises StateError if the state file cannot be used, OSError if the push port is taken, and RuntimeError
+        if the VEN is running. Before either of the first two, a VEN with a state file releases every signal,
+        unless another VEN has that file.
+        """
+        if self._runtime is not None:
             raise RuntimeError(f"the VEN {self.name!r} is already running")
-        self._running = Running(self._core, self._link, self._handlers, self._handler_timeout)
         try:
-            await self._running.start(self._application)
-        except BaseException:
+            self._runtime = Runtime(self._context, self._handlers, self._handler_timeout)
+            await self._runtime.start()
+        except BaseException as error:
             await self.stop()
+            is_in_charge = self._setup.path and not isinstance(error, StateInUseError)
+            if isinstance(error, StateError | OSError) and is_in_charge:
+                await self._release_signals()
             raise
+
+    async def _release_signals(self) -> None:
+        context = self._opened = empty_context(self._setup)
+        self._runtime = Runtime(context, self._handlers, self._handler_timeout)
+        try:
+            await self._runtime.release_only()
+        finally:
+            self._runtime = self._opened = None
+            context.state.close()
 
     async def stop(self) -> None:
         """Release every signal, call the stop handlers and close the state file. The registration stays."""
-        if self._running is None:
+        if self._runtime is None:
             self._close()
             return
         if self._stopping is None:
-            self._stopping = asyncio.create_task(self._stop(self._running))
+            self._stopping = asyncio.create_task(self._stop(self._runtime))
         await asyncio.shield(self._stopping)  # a second Ctrl-C must not leave a load shed
 
-    async def _stop(self, running: Running) -> None:
+    async def _stop(self, runtime: Runtime) -> None:
         try:
-            await running.stop()
+            await runtime.stop()
         finally:
-            self._running = self._stopping = None
+            self._runtime = self._stopping = None
             self._close()
-            running.stopped.set()
+            runtime.stopped.set()
 
     async def __aenter__(self) -> Self:
         await self.start()
@@ -226,236 +245,8 @@ class Ven(Application):
     async def __aexit__(self, *_: object) -> None:
         await self.stop()
 
-    async def flush(self) -> None:
-        """Send now, and wait until the VTN has acknowledged, every answer, opt and reading that it is owed.
-
-        That lasts for as long as the VTN is away, or does not ask for a point that has recorded readings.
-        """
-        core = self._running_core()
-        core.protocol.reporter.hurry()
-        core.changed()
-        await core.until(lambda: core.protocol.is_flushed)
-
-    def renew_credentials(self, credentials: Credentials) -> None:
-        """Use another certificate for new connections and signatures, with no restart."""
-        self._link.use(credentials)
-
-    # Registration
-
-    @property
-    @_any_thread
-    def registration(self) -> Registration | None:
-        return self._core.protocol.registrar.current
-
-    async def wait_registered(self) -> Registration:
-        core = self._running_core()
-        registrar = core.protocol.registrar
-        while registrar.current is None or registrar.state is not State.REGISTERED:
-            await core.until(lambda: registrar.state is State.REGISTERED)
-        return registrar.current
-
-    @_any_thread
-    def reregister(self) -> None:
-        """Renew the registration, or make a new one if there is none."""
-        core = self._running_core()
-        core.protocol.register()
-        core.changed()
-
-    async def cancel_registration(self) -> None:
-        """Leave the VTN, which ends all events. The VEN stays away until `reregister` or its next start."""
-        core = self._running_core()
-        core.protocol.leave(core.now())
-        core.changed()
-        await core.until(lambda: core.protocol.registrar.state is not State.LEAVING)
-
-    # Events and opts
-
-    @property
-    @_any_thread
-    def events(self) -> tuple[KnownEvent, ...]:
-        """The pending and active events, by their start."""
-        return self._core.protocol.events.known(self.clock.now())
-
-    @_any_thread
-    def in_force(self, name: str, *, resource: str | None = None) -> InForce | None:
-        """The signal of this name that holds now: its value, its type and unit, and its event."""
-        name, running = signal_name(name), self._core.protocol.events.in_force(self.clock.now(), resource)
-        return next((each for each in running if each.signal.canonical_name == name), None)
-
-    def opt_out(self, event_id: str, *, resources: Iterable[str] = (), reason: str | None = None) -> None:
-        """Leave an event, wholly or for some resources. It acts at once, and outlasts modifications."""
-        self._opt(event_id, Opt.OUT, _several(resources), reason)
-
-    def opt_in(self, event_id: str, *, resources: Iterable[str] = (), reason: str | None = None) -> None:
-        """Join an event after all, wholly or with some resources."""
-        self._opt(event_id, Opt.IN, _several(resources), reason)
-
-    @_any_thread
-    def _opt(self, event_id: str, opt: Opt, resources: tuple[str, ...], reason: str | None) -> None:
-        core = self._core
-        entry = core.protocol.events.entry(event_id)
-        if entry is None:
-            raise ValueError(f"this VEN knows no event {event_id!r}; it may have ended or been cancelled")
-        targeted = self._scope.resources_of(entry.event) or ()
-        if outside := [each for each in resources if each not in targeted]:  # rule 206
-            raise ValueError(f"{outside[0]!r} is not one of this VEN's resources in the event {event_id!r}")
-        # Every VTN takes oadrCreatedEvent, so EiOpt is kept for what that cannot say.
-        refined = resources or reason or core.protocol.opts.has_refined(event_id)
-        if refined and self._profile is Profile.B and entry.event.response_required:  # rule 206
-            version = EventVersion(event_id=event_id, modification_number=entry.event.modification_number)
-            usual = OptReason.PARTICIPATING if opt is Opt.IN else OptReason.NOT_PARTICIPATING
-            core.protocol.opts.add(replace(self._new_opt(opt, reason or usual, resources), event=version))
-        elif resources and self._profile is Profile.A:
-            raise ValueError("OpenADR 2.0a has no opts for single resources")
-        core.protocol.events.choose(entry, opt, resources)
-        core.changed()
-
-    @_any_thread
-    def schedule_opt(
-        self,
-        opt: Opt,
-        windows: Iterable[Period],
-        *,
-        resources: Iterable[str] = (),
-        device_classes: Iterable[str] = (),
-        market_context: str | None = None,
-        reason: str = OptReason.SCHEDULE,
-    ) -> str:
-        """Tell the VTN when we are available (`Opt.IN`) or not (`Opt.OUT`), and return the schedule's ID.
-
-        It replaces earlier schedules of the same kind for the same resources.
-        """
-        self._require_2b("opt schedules")
-        bare = tuple(Period(start=each.start, duration=each.duration) for each in windows)  # rule 200
-        if not bare or any(each.duration < _ZERO for each in bare):
-            raise ValueError("an opt schedule needs at least one window, and none of negative length")
-        schedule = replace(
-            self._new_opt(Opt(opt), reason, _several(resources)),
-            windows=bare,
-            market_context=market_context,
-            device_class=Target(device_classes=_several(device_classes)) or None,  # rule 209
-        )
-        self._core.protocol.opts.add(schedule)
-        self._core.changed()
-        return schedule.opt_id
-
-    @_any_thread
-    def cancel_opt(self, opt_id: str) -> None:
-        """Withdraw an opt schedule."""
-        self._core.protocol.opts.cancel(opt_id)
-        self._core.changed()
-
-    def _new_opt(self, opt: Opt, reason: str, resources: tuple[str, ...]) -> CreateOpt:
-        target, now = Target(resource_ids=resources), self.clock.now()
-        return CreateOpt(opt_id=new_id(), opt=opt, reason=reason, ven_id="", created_at=now, target=target)
-
-    # Reports
-
-    @_any_thread
-    def record(
-        self, r_id: str, readings: Iterable[tuple[datetime, Value]] | Mapping[datetime, Value]
-    ) -> None:
-        """Hand in `(start, value)` readings of an offered point, all or none. Old ones are sent at once.
-
-        Another value for the same start is a correction; the same value again changes nothing.
-        """
-        point = self._catalog.points.get(r_id)
-        if point is None:
-            raise ValueError(f"no data point {r_id!r} is on offer; call offer() first")
-        rows = []
-        for start, value in readings.items() if isinstance(readings, Mapping) else readings:
-            if start.tzinfo is None:
-                raise ValueError(f"the reading of {r_id!r} at {start} has no time zone; give it one")
-            rows.append((to_micros(start), *point.stored(value)))
-        if rows:
-            rows.sort(key=lambda row: row[0])
-            self._core.protocol.reporter.expect(point, rows[0][0])
-            self._core.append(point, rows)
-            self._core.changed()
-
-    @property
-    @_any_thread
-    def vtn_reports(self) -> tuple[Report, ...]:
-        """The metadata of the reports that the VTN offers."""
-        return self._core.protocol.requester.offered
-
-    @_any_thread
-    def request_report(
-        self,
-        specifier_id: str,
-        r_ids: Iterable[str],
-        *,
-        granularity: timedelta = _ZERO,
-        report_every: timedelta = _ZERO,
-        period: Period | None = None,
-    ) -> str:
-        """Ask for one of the VTN's reports, as soon as it is on offer, and return the request's ID."""
-        self._require_2b("reports")
-        if period is None and report_every:  # rule 324
-            period = Period(start=self.clock.now(), duration=_ZERO)
-        request = ReportRequest(
-            report_request_id=new_id(),
-            specifier_id=specifier_id,
-            granularity=granularity,
-            report_every=report_every,
-            period=period and Period(start=period.start, duration=period.duration),  # rule 321
-            points=tuple(RequestedPoint(r_id=each) for each in _several(r_ids)),
-        )
-        self._core.protocol.requester.add(request)
-        self._core.changed()
-        return request.report_request_id
-
-    @_any_thread
-    def cancel_report(self, report_request_id: str, *, report_to_follow: bool = False) -> None:
-        """End a request made with `request_report`."""
-        self._core.protocol.requester.cancel(report_request_id, report_to_follow)
-        self._core.changed()
-
-    # Plumbing
-
-    @property
-    def _core(self) -> Core:
-        if self._opened is None:
-            store = Store(self._state, readings_per_point=self._buffer_size)
-            self._opened = Core(store, self._settings, self._scope, self._catalog, self.clock, self._rng)
-        return self._opened
-
-    def _running_core(self) -> Core:
-        if self._running is None:
-            raise RuntimeError(f"the VEN {self.name!r} is not running; start it first")
-        return self._core
-
     def _close(self) -> None:
-        if self._opened is not None and self._state is not None:  # a temporary store lives as long as we do
-            self._opened.store.close()
+        if self._opened is not None and self._setup.path:  # a temporary store lives as long as we do
+            self._opened.save()
+            self._opened.state.close()
             self._opened = None
-
-    def _require_2b(self, what: str) -> None:
-        if self._profile is Profile.A:
-            raise ValueError(f"OpenADR 2.0a has no {what}; use the profile 2.0b")
-
-    def _require_stopped(self, what: str) -> None:
-        if self._running is not None:
-            raise RuntimeError(f"add {what} handlers before the VEN starts")
-
-    @_any_thread
-    def _offered(self, source: Sampled | None) -> None:
-        self._require_2b("reports")
-        if self._running is not None:
-            if source:
-                self._running.sample(source)
-            self._core.changed()
-
-    async def _serve(self, message: Message, _: Peer) -> Message | None:
-        if self._running is None or not self._running.ready:
-            raise Refusal(503, "the VEN is starting or stopping", retry_after=timedelta(seconds=1))
-        return await self._running.conversation.serve(message)
-
-    def _reconnected(self) -> None:
-        self._core.protocol.reconnected()
-        self._core.changed()
-
-
-def _several(items: Iterable[_T]) -> tuple[_T, ...]:
-    """A lone string is one item, not its letters."""
-    return (items,) if isinstance(items, str) else tuple(items)  # type: ignore[return-value]

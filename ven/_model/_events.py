@@ -1,381 +1,341 @@
-"""The events that a VEN knows, its answer to each, and what they put in force. No I/O and no clock."""
+"""The events that a VEN knows, its answer to each, and what they put in force. No I/O and no clock.
+
+`_event_state.py` has the table of transitions that this module carries out.
+"""
 
 import random
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
-from ...schemas import (
-    Code,
-    CreatedEvent,
-    DistributeEvent,
-    EncodeError,
-    Event,
-    EventResponse,
-    EventStatus,
-    InForce,
-    Message,
-    Opt,
-    Run,
-    Timeline,
-    decode,
-    encode,
-)
-from .._types import Decline, EventChange, KnownEvent
-from .._v2._exchange import Exchange, describe, log, outcome_of, plain
-from ._records import MICROSECOND, Record, Records, from_micros, to_micros
-from ._scope import Scope
+from ...schemas import Code, EncodeError, Event, EventStatus, InForce, Opt, Timeline
+from .._log import log, sanitize
+from .._types import Answer, Decline, EventChange, KnownEvent
+from ._answers import AnswerQueue, Version
+from ._event_state import HeldEvent, events_as_xml
+from ._records import Records
+from ._scope import Rejection, Scope
 
-_KEPT_AFTER_END = timedelta(days=1)  # a VTN may go on listing a completed event (rule 66)
+_KEPT_AFTER_END = timedelta(days=1)  # its random start may be that late (rule 66)
 _OVER = (EventStatus.COMPLETED, EventStatus.CANCELLED)
+_ZERO = timedelta(0)
 
 
-@dataclass(slots=True, kw_only=True)
-class Entry:
-    event: Event
-    """The latest version."""
-    decided: Event | None = None
-    """The version that the handlers last decided on, which runs until they have seen the next."""
-    request_id: str
-    offset: timedelta
-    stop: datetime | None = None
-    decision: Opt = Opt.OUT
-    code: int = Code.OK
-    reason: str | None = None
-    chosen: Opt | None = None
-    """By a later `opt_in` or `opt_out`. It outranks the handlers, and outlasts modifications (rule 206)."""
-    resource_opts: dict[str, Opt] = field(default_factory=dict)
-    phase: EventChange | None = None
-    """The last of RAMP_UP, STARTED and ENDED that was announced."""
+class UnreadableEvent(NamedTuple):
+    """An event in the VTN's list that could not be read. `version` is None if not even its ID could."""
 
-    @property
-    def undecided(self) -> bool:
-        return self.decided is None or self.decided.modification_number != self.event.modification_number
-
-    @property
-    def cancelled(self) -> bool:
-        return self.event.status == EventStatus.CANCELLED
-
-    @property
-    def run(self) -> Run:
-        return Run(event=self.decided or self.event, offset=self.offset, stop=self.stop)
-
-    def opt_of(self, resource: str | None = None) -> Opt:
-        return self.resource_opts.get(resource or "") or self.chosen or self.decision
+    version: Version | None
+    status: EventStatus | None
+    reason: str
 
 
 class EventBook:
+    """The VEN's events. `revision` counts the changes that can alter what is in force."""
+
     def __init__(self, records: Records, scope: Scope, rng: random.Random, *, act_on_tests: bool) -> None:
         self._records = records
         self._scope = scope
         self._rng = rng
         self._act_on_tests = act_on_tests
-        self._entries = {key: _loaded(record) for key, record in records.all("event")}
-        self._one_by_one = False
-        self._told: set[str] = set()
+        self._held = {key: HeldEvent.from_record(record) for key, record in records.all("event")}
+        self._announced: set[str] = set()
+        self.answers = AnswerQueue(records)
         self.notices: list[tuple[Event, EventChange]] = []
         self.revision = 0
         self.on_gone: Callable[[str], None] = lambda event_id: None
         self.on_return: Callable[[str], None] = lambda event_id: None
 
     def __bool__(self) -> bool:
-        return bool(self._entries)
+        return bool(self._held)
 
-    def deliver(self, delivery: DistributeEvent, ven_id: str, now: datetime) -> None:
-        for event in delivery.events:
-            self._take(event, delivery.request_id, ven_id, now)
-        listed = {event.event_id for event in delivery.events}
-        for entry in [each for key, each in self._entries.items() if key not in listed]:
-            self._cancel(entry, entry.event.modification_number, now)  # rule 61
-        for key, _ in self._records.all("answer"):
-            if key not in listed:
-                self._records.drop("answer", key)
+    def get(self, event_id: str) -> HeldEvent | None:
+        held = self._held.get(event_id)
+        return held if held and not held.is_cancelled else None
+
+    # What the VTN sends
+
+    def take_list(
+        self,
+        events: Iterable[Event],
+        now: datetime,
+        *,
+        ven_id: str = "",
+        request_id: str = "",
+        unreadable: Iterable[UnreadableEvent] = (),
+    ) -> None:
+        """Take the VTN's whole list. What is missing from it is cancelled (rule 61)."""
+        listed: set[str | None] = set()
+        for event in events:
+            self._take_event(event, request_id, ven_id, now)
+            listed.add(event.event_id)
+        for each in unreadable:
+            self._take_unreadable(each, request_id, now)
+            listed.add(each.version.event_id if each.version else None)
+        if None in listed:  # the event with no ID may be any of those that seem to be missing
+            return
+        for held in [each for key, each in self._held.items() if key not in listed]:
+            self._cancel(held, held.event.modification_number, now)
+        self.answers.keep_only(listed)
         for key, _ in self._records.all("withdrawn"):
             if key not in listed:
-                self._let_go(key)
+                self.drop_withdrawn(key)
 
-    def _take(self, event: Event, request_id: str, ven_id: str, now: datetime) -> None:
-        entry = self._entries.get(event.event_id)
-        number = event.modification_number
-        if entry and number < entry.event.modification_number:  # rule 58
-            held = f"the VEN holds modification {entry.event.modification_number}"
-            self._refuse(event, request_id, Decline(Code.OUT_OF_SEQUENCE, held))
-        elif event.status == EventStatus.CANCELLED:  # rules 36, 59, 60
-            if entry:
-                self._cancel(entry, number, now)
-            self._answer(event, request_id, Opt.IN)
-            if not event.response_required:
-                self._let_go(event.event_id)
-        elif entry and number == entry.event.modification_number and not entry.cancelled:
-            if (request_id, event.response_required) != (entry.request_id, entry.event.response_required):
-                entry.request_id = request_id
-                entry.event = replace(entry.event, response_required=event.response_required)
-                self._save(entry, changed=False)
-            self._answer_for(entry)  # rule 12
-        elif refusal := self._scope.refusal(event, ven_id) or _unusable(event, entry is None, now):
-            if entry:  # the version that we could run no longer stands
-                self._cancel(entry, number, now)
-            self._refuse(event, request_id, refusal)
-        elif entry is None:  # rule 56
-            entry = Entry(event=event, request_id=request_id, offset=self._draw(event))
-            self._restore_opts(entry)
-            self._save(entry)
+    def cancel_all(self, now: datetime) -> None:
+        self.take_list((), now)
+
+    def _take_event(self, event: Event, request_id: str, ven_id: str, now: datetime) -> None:
+        held, version = self._held.get(event.event_id), Version.of(event)
+        number, is_completed = event.modification_number, event.status == EventStatus.COMPLETED
+        if held and number < held.event.modification_number:  # rule 58
+            reason = f"the VEN holds modification {held.event.modification_number}"
+            self._reject(version, request_id, Rejection(Code.OUT_OF_SEQUENCE, reason))
+        elif event.status == EventStatus.CANCELLED:
+            self._take_cancellation(version, request_id, now)
+        elif held and number == held.event.modification_number and not held.is_cancelled:
+            self._take_repeat(held, event, request_id)
+        elif rejection := self._scope.rejection_of(event, ven_id) or _unusable(event, held is None, now):
+            self._take_rejected(event, request_id, rejection, now)
+        elif held is None:  # rule 56
+            held = HeldEvent(event=event, request_id=request_id, offset=self._draw_offset(event))
+            self._restore_opts(held)
+            self._save(held)
         else:  # rule 57
-            running = entry.run.status_at(now) is EventStatus.ACTIVE
-            if event.start_after != entry.event.start_after and not running:  # rule 30
-                entry.offset = self._draw(event)
-            if entry.cancelled and entry.decided:  # back in the list during its random stop
-                entry.decided = replace(entry.decided, status=event.status)
-                self._restore_opts(entry)
-            entry.event, entry.request_id, entry.stop = event, request_id, None
-            self._records.drop("answer", event.event_id)
-            self._save(entry)
-            self._answer_for(entry)
+            running = held.run.status_at(now) is EventStatus.ACTIVE
+            if event.start_after != held.event.start_after and not running:  # rule 30
+                held.offset = self._draw_offset(event)
+            if held.is_cancelled and held.decided:  # back in the list during its random stop
+                held.decided = replace(held.decided, status=event.status)
+                self._restore_opts(held)
+            if is_completed and held.decided:  # nothing is left to decide, and the answer must stand
+                held.decided = event
+            held.event, held.request_id, held.stop, held.is_completed = event, request_id, None, is_completed
+            self.answers.withdraw(event.event_id)
+            self._save(held)
+            self._answer(held)
 
-    def _cancel(self, entry: Entry, number: int, now: datetime) -> None:
-        if entry.cancelled:
+    def _take_repeat(self, held: HeldEvent, event: Event, request_id: str) -> None:
+        seen = (request_id, event.response_required, event.status == EventStatus.COMPLETED)
+        if seen != (held.request_id, held.event.response_required, held.is_completed):
+            held.request_id, _, held.is_completed = seen
+            held.event = replace(held.event, response_required=event.response_required)
+            self._records.put("event", event.event_id, held.to_record(), lazy=True)
+        self._answer(held, is_repeat=True)  # rule 12
+
+    def _take_rejected(self, event: Event, request_id: str, rejection: Rejection, now: datetime) -> None:
+        held, version = self._held.get(event.event_id), Version.of(event)
+        if event.status == EventStatus.COMPLETED:
+            is_ours = rejection.code == Code.INVALID_DATA  # as for one that is over
+            self._take_completion(version, request_id, Opt.IN if is_ours else Opt.OUT)
             return
-        if entry.chosen or entry.resource_opts:
-            opts = {"chosen": entry.chosen, "resource_opts": dict(entry.resource_opts)}
-            self._records.put("withdrawn", entry.event.event_id, opts)
-        status = entry.run.status_at(now)
-        if entry.decided is None:
-            self._forget(entry)
+        if held:  # the version that we could run no longer stands, which is an error whatever the cause
+            self._cancel(held, event.modification_number, now)
+            if rejection.code == Code.OK:
+                rejection = rejection._replace(code=Code.SIGNAL_NOT_SUPPORTED)
+        self._reject(version, request_id, rejection)
+        self.answers.remember(event.event_id, Opt.OUT)
+
+    def _take_unreadable(self, event: UnreadableEvent, request_id: str, now: datetime) -> None:
+        if event.version is None:
+            log.warning("passed over an event with no readable ID: %s", sanitize(event.reason))
             return
-        cancelled = replace(entry.decided, status=EventStatus.CANCELLED, modification_number=number)
+        held = self._held.get(event.version.event_id)
+        is_current = held is None or event.version.number >= held.event.modification_number
+        if event.status == EventStatus.CANCELLED and is_current:
+            self._take_cancellation(event.version, request_id, now)
+        elif event.status == EventStatus.COMPLETED:
+            self._take_completion(event.version, request_id, Opt.OUT)
+        else:
+            self._reject(event.version, request_id, Rejection(Code.INVALID_DATA, event.reason))
+
+    def _take_completion(self, version: Version, request_id: str, if_unknown: Opt) -> None:
+        """Repeat the opt for a completed event, since some VTNs keep only the last one that they got."""
+        held = self.get(version.event_id)
+        if held and held.decided:
+            held.is_completed, opt = True, held.answer.opt
+        else:
+            opt = self.answers.remembered(version.event_id) or if_unknown
+        self.answers.put(version, request_id, Answer(opt), lazy=True)
+
+    def _take_cancellation(self, version: Version, request_id: str, now: datetime) -> None:
+        """Rules 36, 59 and 60."""
+        if held := self._held.get(version.event_id):
+            self._cancel(held, version.number, now)
+        self.answers.put(version, request_id, Answer(Opt.IN), lazy=held is None)
+        if not version.response_required:
+            self.drop_withdrawn(version.event_id)
+
+    def _reject(self, version: Version, request_id: str, rejection: Rejection) -> None:
+        reason = sanitize(rejection.reason)
+        log.warning("refused event %r: %d %s", version.event_id, rejection.code, reason)
+        self.answers.put(version, request_id, Answer(Opt.OUT, rejection.code, reason), lazy=True)  # rule 48
+
+    def _cancel(self, held: HeldEvent, number: int, now: datetime) -> None:
+        if held.is_cancelled:
+            return
+        if held.chosen or held.resource_opts:
+            opts = {"chosen": held.chosen, "resource_opts": dict(held.resource_opts)}
+            self._records.put("withdrawn", held.event.event_id, opts)
+        status = held.run.status_at(now)
+        if held.decided is None:
+            self._forget(held)
+            return
+        cancelled = replace(held.decided, status=EventStatus.CANCELLED, modification_number=number)
         if status is EventStatus.ACTIVE:
-            entry.stop = now + self._draw(entry.decided)  # rule 65
+            held.stop = now + self._draw_offset(held.decided)  # rule 65
         if status is not EventStatus.COMPLETED:  # one that vanishes after its end was not cancelled
             self.notices.append((cancelled, EventChange.CANCELLED))
-        entry.event = entry.decided = cancelled
-        self._save(entry)
+        held.event = held.decided = cancelled
+        self._save(held)
 
     def is_withdrawn(self, event_id: str) -> bool:
         """Whether it has left us but its opts stand at the VTN, which has no confirmation yet (rule 206)."""
         return self._records.get("withdrawn", event_id) is not None
 
-    def _let_go(self, event_id: str) -> None:
+    def drop_withdrawn(self, event_id: str) -> None:
         self._records.drop("withdrawn", event_id)
         self.on_gone(event_id)
 
-    def _restore_opts(self, entry: Entry) -> None:
-        key = entry.event.event_id
+    def _restore_opts(self, held: HeldEvent) -> None:
+        key = held.event.event_id
         kept = self._records.get("withdrawn", key) or {"chosen": None, "resource_opts": {}}
-        entry.chosen = kept["chosen"] and Opt(kept["chosen"])
-        entry.resource_opts = {resource: Opt(opt) for resource, opt in kept["resource_opts"].items()}
+        held.chosen = kept["chosen"] and Opt(kept["chosen"])
+        held.resource_opts = {resource: Opt(opt) for resource, opt in kept["resource_opts"].items()}
         self._records.drop("withdrawn", key)
         self.on_return(key)
 
-    def cancel_all(self, now: datetime) -> None:
-        self.deliver(DistributeEvent(request_id="", vtn_id=""), "", now)
-
-    def _draw(self, event: Event) -> timedelta:
-        window = event.start_after or timedelta(0)
+    def _draw_offset(self, event: Event) -> timedelta:
+        window = event.start_after or _ZERO
         return timedelta(milliseconds=self._rng.randint(0, window // timedelta(milliseconds=1)))
 
+    # What the application decides
+
     def undecided(self) -> list[Event]:
-        return [entry.event for entry in self._entries.values() if entry.undecided]
+        return [each.event for each in self._held.values() if each.awaits_decision or each.needs_second_look]
 
     def decide(self, event: Event, verdict: Opt | Decline) -> None:
         """Take the handlers' verdict, or a later one. It is void if that version has been replaced."""
-        entry = self._entries.get(event.event_id)
-        if not entry or entry.cancelled or entry.event.modification_number != event.modification_number:
+        held = self.get(event.event_id)
+        if not held or held.event.modification_number != event.modification_number:
             return
-        if entry.undecided:
-            self.notices.append((entry.event, EventChange.MODIFIED if entry.decided else EventChange.NEW))
-        entry.decided = entry.event
+        if held.awaits_decision:
+            self.notices.append((held.event, EventChange.MODIFIED if held.decided else EventChange.NEW))
+        held.decided, held.needs_second_look = held.event, False
         if isinstance(verdict, Decline):
-            entry.decision, entry.code, entry.reason = Opt.OUT, verdict.code, plain(verdict.reason) or None
+            held.decision, held.code, held.reason = Opt.OUT, verdict.code, sanitize(verdict.reason) or None
         else:
-            entry.decision, entry.code, entry.reason = verdict, Code.OK, None
-        self._save(entry)
-        self._answer_for(entry)
+            held.decision, held.code, held.reason = verdict, Code.OK, None
+        self._save(held)
+        self._answer(held)
 
-    def entry(self, event_id: str) -> Entry | None:
-        entry = self._entries.get(event_id)
-        return entry if entry and not entry.cancelled else None
-
-    def choose(self, entry: Entry, opt: Opt, resources: tuple[str, ...]) -> None:
+    def choose(self, held: HeldEvent, opt: Opt, resources: tuple[str, ...]) -> None:
+        """Take an `opt_in` or `opt_out`."""
         if resources:
-            entry.resource_opts.update(dict.fromkeys(resources, opt))
+            held.resource_opts.update(dict.fromkeys(resources, opt))
         else:
-            entry.chosen = opt
-            entry.resource_opts.clear()
-            self._answer_for(entry)
-        self._save(entry)
+            held.chosen = opt
+            held.resource_opts.clear()
+            self._answer(held)
+        self._save(held)
 
-    def _answer_for(self, entry: Entry) -> None:
-        if not entry.undecided:
-            code, reason = (Code.OK, None) if entry.chosen else (entry.code, entry.reason)
-            self._answer(entry.event, entry.request_id, entry.opt_of(), code, reason)
+    def set_failures(self, held: HeldEvent, failures: dict[str, str | None]) -> None:
+        """Note which signal handlers cannot act on the event. It stays in force, so that they go on trying."""
+        before, held.failures = held.answer, failures
+        self._save(held)
+        if held.answer != before:
+            self._answer(held)
 
-    def _refuse(self, event: Event, request_id: str, refusal: Decline) -> None:
-        log.warning("refused event %r: %s", event.event_id, plain(str(refusal)))
-        self._answer(event, request_id, Opt.OUT, refusal.code, plain(refusal.reason))  # rule 48
+    def _answer(self, held: HeldEvent, *, is_repeat: bool = False) -> None:
+        if not held.awaits_decision:
+            self.answers.put(Version.of(held.event), held.request_id, held.answer, lazy=is_repeat)
 
-    def _answer(
-        self, event: Event, request_id: str, opt: Opt, code: int = Code.OK, reason: str | None = None
-    ) -> None:
-        if event.response_required:  # rule 62
-            number = event.modification_number
-            answer = {"number": number, "request_id": request_id, "opt": opt, "code": code, "reason": reason}
-            self._records.put("answer", event.event_id, answer)
-        else:
-            self._records.drop("answer", event.event_id)
+    # What time brings
 
-    @property
-    def owes_answers(self) -> bool:
-        return bool(self._records.all("answer"))
-
-    def answers(self, ven_id: str) -> Exchange | None:
-        owed = self._records.all("answer")[: 1 if self._one_by_one else None]
-        if not owed:
-            self._one_by_one = False
-            return None
-
-        def settle(reply: Message | None) -> bool:
-            outcome = outcome_of(reply)
-            if not outcome.ok and len(owed) > 1:  # rule 48
-                self._one_by_one = True
-                return True
-            for key, answer in owed:
-                if not outcome.ok:
-                    log.warning("the VTN refused our answer to event %r: %s", key, describe(outcome))
-                if self._records.get("answer", key) is answer:
-                    self._records.drop("answer", key)
-                    confirms = answer["code"] == Code.OK and self.is_withdrawn(key)
-                    if confirms and outcome.code != Code.OUT_OF_SEQUENCE:  # else a later version is coming
-                        self._let_go(key)
-            return True
-
-        responses = tuple(
-            EventResponse(
-                event_id=key,
-                modification_number=answer["number"],
-                request_id=answer["request_id"],  # rule 42
-                opt=Opt(answer["opt"]),
-                code=answer["code"],
-                description=answer["reason"],
-            )
-            for key, answer in owed
-        )
-        return Exchange(CreatedEvent(ven_id=ven_id, responses=responses), settle)
+    def reconsider(self, now: datetime) -> None:
+        """After the clock was set, have the handlers look again at what they declined and is yet to end."""
+        self.revision += 1
+        for held in self._held.values():
+            if held.decided and held.decision is Opt.OUT and held.run.status_at(now) not in _OVER:
+                held.needs_second_look = not (held.is_cancelled or held.is_completed)
 
     def advance(self, now: datetime) -> datetime | None:
-        """Note what has started or ended, forget what is long over, and say when to look again."""
-        for entry in list(self._entries.values()):
-            status = entry.run.status_at(now)
-            phase = self._phase(entry, status)
-            key = entry.event.event_id
+        """Note what has started or ended, forget what is long over, and return when to look again."""
+        for key, held in list(self._held.items()):
+            if held.stop and held.stop - now > (held.event.start_after or _ZERO):  # the clock was set back
+                held.stop = now
+            status = held.run.status_at(now)
+            phase = self._phase_of(held, status)
             # After a restart the application is told again of what is under way.
-            if phase != entry.phase or (key not in self._told and phase is not EventChange.ENDED):
-                self._told.add(key)
+            if phase != held.phase or (key not in self._announced and phase is not EventChange.ENDED):
+                self._announced.add(key)
                 if phase:
-                    self.notices.append((entry.run.event, phase))
-                entry.phase = phase
-                self._save(entry, changed=False)
-            end = entry.run.end
-            if status is EventStatus.CANCELLED or (
-                end and not entry.undecided and now - end > _KEPT_AFTER_END
-            ):
-                self._forget(entry)
-        return Timeline(entry.run for entry in self._entries.values() if entry.decided).next_change(now)
+                    self.notices.append((held.run.event, phase))
+                held.phase = phase
+                self._records.put("event", key, held.to_record())
+            end = held.run.end
+            if status is EventStatus.CANCELLED:
+                self._forget(held)
+            elif held.is_completed and end and not held.awaits_decision and now - end > _KEPT_AFTER_END:
+                self.answers.remember(key, held.answer.opt)
+                self._forget(held)
+        return Timeline(held.run for held in self._held.values() if held.decided).next_change(now)
 
-    def _phase(self, entry: Entry, status: EventStatus) -> EventChange | None:
-        resources = self._scope.resources_of(entry.run.event)
-        if entry.decided and self._takes_part(entry, resources):
+    def _phase_of(self, held: HeldEvent, status: EventStatus) -> EventChange | None:
+        resources = self._scope.resources_of(held.run.event)
+        if held.decided and _takes_part(held, resources):
             if status is EventStatus.ACTIVE:
                 return EventChange.STARTED
             if status is EventStatus.NEAR:
                 return EventChange.RAMP_UP
-        return entry.phase and EventChange.ENDED
-
-    @staticmethod
-    def _takes_part(entry: Entry, resources: list[str] | None) -> bool:
-        if resources is None:
-            return entry.opt_of() is Opt.IN
-        return any(entry.opt_of(each) is Opt.IN for each in resources)
+        return held.phase and EventChange.ENDED
 
     def in_force(self, now: datetime, resource: str | None = None) -> Iterator[InForce]:
-        """The running signals that the resource, or else any resource, has to follow; the strongest first."""
-        runs = [each.run for each in self._entries.values() if each.decided]
+        """Yield the running signals that the resource, or else any, has to follow; the strongest first."""
+        runs = [each.run for each in self._held.values() if each.decided]
         for candidate in Timeline(runs).all_at(now):
             if candidate.event.is_test and not self._act_on_tests:
                 continue
             resources = self._scope.resources_of(candidate.event, candidate.signal)
             if resource is not None:
                 resources = [resource] if resources is None or resource in resources else []
-            if self._takes_part(self._entries[candidate.event.event_id], resources):
+            if _takes_part(self._held[candidate.event.event_id], resources):
                 yield candidate
 
-    def known(self, now: datetime) -> tuple[KnownEvent, ...]:
+    def pending_and_active(self, now: datetime, clock_error: timedelta) -> tuple[KnownEvent, ...]:
+        """List the events that are not over, with their times on a clock that is ahead by `clock_error`."""
         listed = []
-        for entry in self._entries.values():
-            run = entry.run
+        for held in self._held.values():
+            run = held.run
             if (status := run.status_at(now)) not in _OVER:
-                taking_part = self._takes_part(entry, self._scope.resources_of(run.event))
-                opt = None if entry.decided is None else Opt.IN if taking_part else Opt.OUT
-                listed.append(
-                    KnownEvent(event=run.event, opt=opt, start=run.start, end=run.end, status=status)
-                )
+                taking_part = _takes_part(held, self._scope.resources_of(run.event))
+                opt = None if held.decided is None else Opt.IN if taking_part else Opt.OUT
+                start, end = run.start + clock_error, run.end and run.end + clock_error
+                listed.append(KnownEvent(event=run.event, opt=opt, start=start, end=end, status=status))
         return tuple(sorted(listed, key=lambda each: (each.start, each.event.rank)))
 
-    def _save(self, entry: Entry, *, changed: bool = True) -> None:
-        self._entries[entry.event.event_id] = entry
-        self._records.put("event", entry.event.event_id, _stored(entry))
-        self.revision += changed
+    def _save(self, held: HeldEvent) -> None:
+        self._held[held.event.event_id] = held
+        self._records.put("event", held.event.event_id, held.to_record())
+        self.revision += 1
 
-    def _forget(self, entry: Entry) -> None:
-        key = entry.event.event_id
-        del self._entries[key]
-        self._told.discard(key)
+    def _forget(self, held: HeldEvent) -> None:
+        key = held.event.event_id
+        del self._held[key]
+        self._announced.discard(key)
         self._records.drop("event", key)
 
 
-def _unusable(event: Event, new: bool, now: datetime) -> Decline | None:
-    if new and event.end and event.end + (event.start_after or timedelta(0)) <= now:  # rule 33
-        return Decline(Code.INVALID_DATA, f"the event is already over at the VEN's time, {now.isoformat()}")
+def _takes_part(held: HeldEvent, resources: list[str] | None) -> bool:
+    if resources is None:
+        return held.opt_of() is Opt.IN
+    return any(held.opt_of(each) is Opt.IN for each in resources)
+
+
+def _unusable(event: Event, is_new: bool, now: datetime) -> Rejection | None:
+    if is_new and event.end and event.end + (event.start_after or _ZERO) <= now:  # rule 33
+        return Rejection(Code.INVALID_DATA, f"the event is already over at the VEN's time, {now.isoformat()}")
     try:
-        _xml(event)
+        events_as_xml(event)
     except EncodeError as error:
-        return Decline(Code.INVALID_DATA, str(error))
+        return Rejection(Code.INVALID_DATA, str(error))
     return None
-
-
-def _xml(*events: Event) -> str:
-    """Events are stored as OpenADR, which unlike our classes will not change."""
-    return encode(DistributeEvent(request_id="", vtn_id="", events=events)).decode()
-
-
-def _stored(entry: Entry) -> Record:
-    return {
-        "xml": _xml(entry.event, entry.decided) if entry.decided and entry.undecided else _xml(entry.event),
-        "decided": entry.decided is not None,
-        "request_id": entry.request_id,
-        "offset": entry.offset // MICROSECOND,
-        "stop": entry.stop and to_micros(entry.stop),
-        "decision": entry.decision,
-        "code": entry.code,
-        "reason": entry.reason,
-        "chosen": entry.chosen,
-        "resource_opts": dict(entry.resource_opts),
-        "phase": entry.phase,
-    }
-
-
-def _loaded(record: Record) -> Entry:
-    versions = decode(record["xml"].encode())
-    assert isinstance(versions, DistributeEvent)
-    return Entry(
-        event=versions.events[0],
-        decided=versions.events[-1] if record["decided"] else None,
-        request_id=record["request_id"],
-        offset=record["offset"] * MICROSECOND,
-        stop=record["stop"] and from_micros(record["stop"]),
-        decision=Opt(record["decision"]),
-        code=record["code"],
-        reason=record["reason"],
-        chosen=record["chosen"] and Opt(record["chosen"]),
-        resource_opts={key: Opt(opt) for key, opt in record["resource_opts"].items()},
-        phase=record["phase"] and EventChange(record["phase"]),
-    )

@@ -24,7 +24,7 @@ from ...schemas import (
     encode,
 )
 from .._types import Reading
-from ._records import MICROSECOND
+from ._records import MICROSECOND, Measurement
 
 METADATA = "METADATA"  # rule 327
 
@@ -46,6 +46,8 @@ Value = float | ResourceStatus | Reading | None
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Point:
+    """One quantity that the VEN reports."""
+
     description: DataPoint
     name: str
     specifier: str
@@ -66,8 +68,8 @@ class Point:
     def is_status(self) -> bool:
         return self.name == ReportName.TELEMETRY_STATUS
 
-    def stored(self, value: Value) -> tuple[float | str, str | None]:
-        """The value and quality to log. Raises ValueError or TypeError for what cannot be reported."""
+    def stored(self, value: Value) -> Measurement:
+        """Return the value and quality to log. Raises ValueError or TypeError for what cannot be reported."""
         quality = None
         if isinstance(value, Reading):
             quality, value = value.quality, value.value
@@ -81,7 +83,7 @@ class Point:
         elif isinstance(value, ResourceStatus | str | bytes):
             raise TypeError(f"{self.r_id} takes a number, not {value!r}")
         elif value is not None and math.isfinite(value):
-            return float(value), quality
+            return float(value) + 0.0, quality  # which makes -0.0 plain 0.0
         placeholder = _status_json(ResourceStatus(online=False)) if self.is_status else 0.0
         return placeholder, quality if is_bad(quality) else Quality.BAD  # rule 318
 
@@ -124,6 +126,8 @@ class Offer:
 
 
 class Catalog:
+    """The VEN's data points, and the reports in which it offers them."""
+
     def __init__(self, readings_per_point: int) -> None:
         self._readings_per_point = readings_per_point
         self.points: dict[str, Point] = {}
@@ -221,7 +225,7 @@ def is_bad(quality: str | None) -> bool:
 
 
 def controls_of(value: float | str) -> frozenset[str]:
-    """Which load controls a stored status has."""
+    """Return the names of the load controls that a stored status has."""
     return frozenset(json.loads(value)["controls"]) if isinstance(value, str) else frozenset()
 
 

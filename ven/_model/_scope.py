@@ -1,7 +1,8 @@
 """Which events and signals concern this VEN, and which of its resources."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from typing import NamedTuple
 
 from ...schemas import (
     Code,
@@ -14,10 +15,21 @@ from ...schemas import (
     check_event,
     normalize_market_context,
 )
-from .._types import Decline, Resource
+from .._types import Resource
 
 _STANDARD = frozenset(SignalName)
 _PROPERTIES = [each.name for each in fields(Target)]
+_MANDATORY = {  # rule 510, besides SIMPLE
+    (SignalName.ELECTRICITY_PRICE, SignalType.PRICE),
+    (SignalName.LOAD_DISPATCH, SignalType.SETPOINT),
+}
+
+
+class Rejection(NamedTuple):
+    """Why the VEN opts out of an event without asking its handlers, and the code of that answer."""
+
+    code: int
+    reason: str
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -32,6 +44,10 @@ class Interest:
     def takes(self, signal: Signal) -> bool:
         if signal.canonical_name != self.name or (self.types and signal.type not in self.types):
             return False
+        if self.name == SignalName.SIMPLE and not self.types and signal.type != SignalType.LEVEL:
+            return (
+                False  # its value is no level, so only a handler that names its type can know what it means
+            )
         try:
             self.rescale(0, signal)
         except ValueError:
@@ -58,28 +74,54 @@ class Scope:
     other_signals: frozenset[str] = frozenset()
     interests: list[Interest] = field(default_factory=list)
 
-    def refusal(self, event: Event, ven_id: str) -> Decline | None:
-        """Why the event cannot be run here, if it cannot (rule 48)."""
+    def rejection_of(self, event: Event, ven_id: str) -> Rejection | None:
+        """Return why the event cannot be run here, if it cannot (rule 48)."""
         contexts = {normalize_market_context(each) for each in self.market_contexts}  # rule 512
         if contexts and normalize_market_context(event.market_context) not in contexts:
-            return Decline(Code.TARGET_MISMATCH, f"the VEN is not in the program {event.market_context}")
+            return Rejection(Code.TARGET_MISMATCH, f"the VEN is not in the program {event.market_context}")
         if not self._is_targeted(event.target, ven_id):
-            reason = f"neither the VEN nor a group or resource that it declares is {_named(event.target)}"
-            return Decline(Code.TARGET_MISMATCH, reason)
-        for fault in check_event(event):
+            reason = f"neither the VEN nor a group or resource that it declares is {_describe_target(event.target)}"
+            return Rejection(Code.TARGET_MISMATCH, reason)
+        for fault in check_event(self._with_named_types_as_private(event)):
             if fault.code:
-                return Decline(fault.code, str(fault))
+                return Rejection(fault.code, str(fault))
+        rejection = None
         for signal in event.signals:
             resources = self.resources_of(event, signal)
             if resources is not None and not resources:  # rule 112
-                return Decline(Code.DEPLOYMENT_ERROR, f"no resource is of a class that {signal.name} targets")
+                return Rejection(
+                    Code.DEPLOYMENT_ERROR, f"no resource is of a class that {signal.name} targets"
+                )
             if not self._supports(signal, resources):  # rule 109
                 form = f"{signal.name} of type {signal.type}" + (f" in {signal.unit}" if signal.unit else "")
-                return Decline(Code.SIGNAL_NOT_SUPPORTED, f"the VEN has no handler for {form}")
-        return None
+                rejection = Rejection(Code.OK, f"the VEN has no handler for {form}")
+                if not self._must_receive(signal):
+                    return rejection._replace(code=Code.SIGNAL_NOT_SUPPORTED)
+        return rejection
+
+    def _must_receive(self, signal: Signal) -> bool:
+        """Whether rule 510 has the VEN receive this signal with no error, though it then opts out."""
+        followed = {each.name for each in self.interests}
+        return (
+            (signal.canonical_name, signal.type) in _MANDATORY
+            and SignalName.SIMPLE in followed
+            and signal.canonical_name not in followed
+        )
+
+    def _with_named_types_as_private(self, event: Event) -> Event:
+        """Exempt from rule 104 each SIMPLE signal of another type that a handler asks for by that type."""
+        signals = tuple(
+            replace(signal, name="x-SIMPLE")
+            if signal.canonical_name == SignalName.SIMPLE
+            and signal.type != SignalType.LEVEL
+            and any(each.takes(signal) for each in self.interests)
+            else signal
+            for signal in event.signals
+        )
+        return replace(event, signals=signals)
 
     def resources_of(self, event: Event, signal: Signal | None = None) -> list[str] | None:
-        """The resources concerned, or None for the whole of a VEN that has declared none."""
+        """Return the resources concerned, or None for the whole of a VEN that has declared none."""
         if not self.resources:
             return None
         # VTNs put the venID beside resource IDs, and then mean those resources alone.
@@ -118,6 +160,6 @@ class Scope:
         )
 
 
-def _named(target: Target) -> str:
+def _describe_target(target: Target) -> str:
     kinds = (f"{name} {list(wanted[:3])}" for name in _PROPERTIES if (wanted := getattr(target, name)))
     return f"among {' or '.join(kinds):.200}"

@@ -10,7 +10,7 @@ from datetime import timedelta
 from typing import Any, TypeVar
 
 from ...transport import Clock
-from .._v2._exchange import log
+from .._log import log
 
 Handler = Callable[..., Any]
 _T = TypeVar("_T")
@@ -54,7 +54,7 @@ def _in_thread(handler: Handler, arguments: tuple[object, ...]) -> asyncio.Futur
     loop = asyncio.get_running_loop()
     outcome: asyncio.Future[Any] = loop.create_future()
 
-    def settle(setter: Callable[[Any], None], value: object) -> None:
+    def deliver(setter: Callable[[Any], None], value: object) -> None:
         if not outcome.done():
             setter(value)
 
@@ -68,7 +68,7 @@ def _in_thread(handler: Handler, arguments: tuple[object, ...]) -> asyncio.Futur
                 value = RuntimeError(f"the handler raised {error!r}")
                 value.__cause__ = error
         with contextlib.suppress(RuntimeError):  # the loop has closed meanwhile
-            loop.call_soon_threadsafe(settle, setter, value)
+            loop.call_soon_threadsafe(deliver, setter, value)
 
     threading.Thread(target=contextvars.copy_context().run, args=(work,), daemon=True).start()
     return outcome

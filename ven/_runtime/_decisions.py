@@ -3,15 +3,17 @@
 from datetime import timedelta
 
 from ...schemas import Code, Event, Opt
+from .._log import log
 from .._types import Decline
-from .._v2._exchange import log
 from ._calls import Handler, Tasks, call, name_of
-from ._context import Core
+from ._context import Context
 
 
 class Decider:
-    def __init__(self, core: Core, tasks: Tasks, handlers: list[Handler], timeout: timedelta) -> None:
-        self._core = core
+    """Opts out for a handler that is too slow, and takes its verdict when it comes."""
+
+    def __init__(self, context: Context, tasks: Tasks, handlers: list[Handler], timeout: timedelta) -> None:
+        self._context = context
         self._tasks = tasks
         self._handlers = handlers
         self._timeout = timeout
@@ -19,16 +21,16 @@ class Decider:
 
     async def run(self) -> None:
         while True:
-            await self._core.until(self._unasked)
+            await self._context.until(self._unasked)
             for event in self._unasked():
                 self._asking.add(_version(event))
                 self._tasks.spawn(self._decide(event))
 
     def _unasked(self) -> list[Event]:
-        return [each for each in self._core.protocol.events.undecided() if _version(each) not in self._asking]
+        return [each for each in self._context.events.undecided() if _version(each) not in self._asking]
 
     async def _decide(self, event: Event) -> None:
-        asking = self._tasks.spawn(self._ask(event))
+        asking = self._tasks.spawn(self._ask_handlers(event))
         in_time = await self._tasks.wait(asking, self._timeout)
         self._asking.discard(_version(event))
         if not in_time:
@@ -37,15 +39,15 @@ class Decider:
                 event.event_id,
                 self._timeout,
             )
-            self._conclude(event, Decline(Code.DEPLOYMENT_ERROR, "the VEN has not decided yet"))
+            self._record_verdict(event, Decline(Code.DEPLOYMENT_ERROR, "the VEN has not decided yet"))
             await self._tasks.wait(asking, None)
-        self._conclude(event, asking.result())
+        self._record_verdict(event, asking.result())
 
-    def _conclude(self, event: Event, verdict: Opt | Decline) -> None:
-        self._core.protocol.events.decide(event, verdict)
-        self._core.changed()
+    def _record_verdict(self, event: Event, verdict: Opt | Decline) -> None:
+        self._context.events.decide(event, verdict)
+        self._context.commit()
 
-    async def _ask(self, event: Event) -> Opt | Decline:
+    async def _ask_handlers(self, event: Event) -> Opt | Decline:
         verdicts: list[Opt | Decline] = []
         for handler in list(self._handlers):
             try:
@@ -59,7 +61,7 @@ class Decider:
                 )
                 verdicts.append(Decline(Code.DEPLOYMENT_ERROR, "the VEN's handler failed"))
         if not verdicts:
-            return Opt.OUT if self._core.protocol.opts.excuses(event) else Opt.IN
+            return Opt.OUT if self._context.opts.is_unavailable_for(event) else Opt.IN
         refusals = (each for each in verdicts if isinstance(each, Decline))
         return next(refusals, Opt.OUT if Opt.OUT in verdicts else Opt.IN)
 

@@ -4,9 +4,9 @@ import asyncio
 from collections import deque
 from dataclasses import dataclass, field
 
+from .._log import log
 from .._model._points import Point
 from .._model._scope import Interest
-from .._v2._exchange import log
 from ._calls import Handler, Tasks, call_logged, name_of
 
 _MOST_NOTICES = 1000
@@ -14,6 +14,8 @@ _MOST_NOTICES = 1000
 
 @dataclass(frozen=True, slots=True)
 class Sampled:
+    """A data point, and the handler that reads it."""
+
     point: Point
     read: Handler
     cumulative: bool = False
@@ -34,7 +36,7 @@ class Handlers:
 
 
 class Notices:
-    """Each handler hears its notices in order, one at a time, and waits for no other handler."""
+    """Queues of notices. Each handler hears its own in order, and waits for no other handler."""
 
     def __init__(self, tasks: Tasks) -> None:
         self._tasks = tasks

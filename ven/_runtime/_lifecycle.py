@@ -4,59 +4,76 @@ import asyncio
 import functools
 from datetime import timedelta
 
-from ...schemas import CreatePartyRegistration
-from .._v2._exchange import log
-from .._v2._link import Link
-from .._v2._send_loop import Conversation
+from .._log import log
 from ._calls import Handler, Tasks, call, call_logged, name_of
-from ._context import Core
+from ._context import Context
 from ._decisions import Decider
 from ._handlers import Handlers, Sampled
 from ._sampling import Sampler
-from ._signals import Conductor
+from ._signals import SignalScheduler
 
 
-class Running:
-    def __init__(self, core: Core, link: Link, handlers: Handlers, handler_timeout: timedelta) -> None:
+class Runtime:
+    """The tasks of one run of a VEN."""
+
+    def __init__(self, context: Context, handlers: Handlers, handler_timeout: timedelta) -> None:
         self.loop = asyncio.get_running_loop()
-        self.conversation = Conversation(core, link)
+        self.context = context
         self.stopped = asyncio.Event()
-        self._core = core
-        self._link = link
         self._handlers = handlers
         self._timeout = handler_timeout
-        self._work = Tasks(core.clock)
-        self._delivery = Tasks(core.clock)  # outlasts the rest, to release the signals
-        self._conductor: Conductor | None = None
-        self.ready = False
+        self._work = Tasks(context.clock)
+        self._delivery = Tasks(context.clock)  # outlasts the rest, to release the signals
+        self._scheduler: SignalScheduler | None = None
+        self._is_running = False
 
-    async def start(self, application: CreatePartyRegistration) -> None:
-        core, handlers = self._core, self._handlers
-        await self._link.open()
+    async def start(self) -> None:
+        context, handlers = self.context, self._handlers
+        await context.client.open()
         await self._run_hooks(handlers.start, "start")
-        core.protocol.begin(self._link.vtn, self._link.complete(application), core.now())
-        self._conductor = Conductor(core, self._delivery, handlers)
-        self._conductor.start()
-        self.ready = True
+        context.reset_time()
+        context.client.begin()
+        self._scheduler = SignalScheduler(context, self._delivery, handlers, self._timeout)
+        self._scheduler.start()
+        self._is_running = True
         for source in handlers.sampled:
-            self.sample(source)
-        decider = Decider(core, self._work, handlers.decide, self._timeout)
+            self.start_sampling(source)
+        decider = Decider(context, self._work, handlers.decide, self._timeout)
         self._work.keep_running(decider.run, "deciding on events")
-        self._work.keep_running(self.conversation.run, "talking to the VTN")
+        self._work.keep_running(context.client.run, "talking to the VTN")
+        self._work.keep_running(context.keep_saving, "saving the state")
         for job in handlers.background:
             self._work.keep_running(functools.partial(call, job), f"background job {name_of(job)}")
 
-    def sample(self, source: Sampled) -> None:
-        if self.ready:
-            sampler = Sampler(self._core, self._work, source, self._timeout)
+    async def release_only(self) -> None:
+        """Release what an earlier run may have left shed, in place of a start that cannot be made."""
+        await self._run_hooks(self._handlers.start, "start")
+        self._scheduler = SignalScheduler(self.context, self._delivery, self._handlers, self._timeout)
+        await self._release()
+
+    def start_sampling(self, source: Sampled) -> None:
+        if self._is_running:
+            sampler = Sampler(self.context, self._work, source, self._timeout)
             self._work.keep_running(sampler.run, f"reading {source.point.r_id!r}")
 
+    async def wait_until_applied(self) -> None:
+        """Wait until the signal handlers have been given what is in force, or for `handler_timeout`."""
+        if self._scheduler:
+            await self.context.until(self._scheduler.is_up_to_date, self._timeout)
+
     async def stop(self) -> None:
-        self.ready = False
-        await self._work.cancel(self._timeout)
-        await self._link.close()
-        if self._conductor:
-            await self._conductor.finish(self._timeout)
+        self._is_running = False
+        try:
+            await self._work.cancel(self._timeout)
+            self.context.on_time_confirmed.clear()
+            await self.context.client.close()
+        finally:
+            await self._release()
+
+    async def _release(self) -> None:
+        scheduler, self._scheduler = self._scheduler, None
+        if scheduler:
+            await scheduler.finish()
             await self._run_hooks(self._handlers.stop[::-1], "stop")
         await self._delivery.cancel(self._timeout)
 
@@ -65,9 +82,5 @@ class Running:
             task = self._delivery.spawn(call_logged(hook, moment))
             # Real time, since nobody advances a simulated clock while waiting for a start or a stop.
             if not (await asyncio.wait([task], timeout=self._timeout.total_seconds()))[0]:
-                log.error(
-                    "handler %s has not returned from %s in %s; going on",
-                    name_of(hook),
-                    moment,
-                    self._timeout,
-                )
+                name = name_of(hook)
+                log.error("handler %s has not returned from %s in %s; going on", name, moment, self._timeout)

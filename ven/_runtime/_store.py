@@ -1,15 +1,21 @@
-"""The VEN's state in SQLite: small JSON records, and a bounded log of readings."""
+"""The VEN's state file, in SQLite: small JSON records, and a log of readings. Each row has a checksum."""
 
+import contextlib
 import json
 import os
 import sqlite3
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
-from .._model._records import Records, Row
+from .._log import log
+from .._model._records import Record, Records, Row
 
 _APPLICATION_ID = 0x4E57564E  # "NWVN"
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_NO_SPACE = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
+_FIRST_WITH_CHECKSUMS = 2
 
 # Entry N takes a file from format N to N + 1. Append only: files in the field have run the earlier ones.
 _MIGRATIONS: tuple[tuple[str, ...], ...] = (
@@ -27,152 +33,256 @@ _MIGRATIONS: tuple[tuple[str, ...], ...] = (
         )""",
         "CREATE INDEX readings_by_arrival ON readings (point, seq)",
     ),
+    (
+        "ALTER TABLE records ADD COLUMN checksum INTEGER",
+        "ALTER TABLE readings ADD COLUMN checksum INTEGER",  # older rows have none, to keep the upgrade short
+        "UPDATE records SET checksum = checksum(kind, key, json)",
+    ),
 )
-
-_SELECT = "SELECT seq, start, value, quality FROM readings WHERE point = ? "
 
 
 class StateError(Exception):
     """The state file cannot be used. The message says why."""
 
 
-class Store:
-    """One VEN's file, locked for as long as it is open. Every write is on disk when it returns."""
+class StateInUseError(StateError):
+    """Another VEN has the file open, and so is in charge of the devices."""
 
-    def __init__(self, path: str | os.PathLike[str] | None, *, readings_per_point: int) -> None:
-        self._bound = readings_per_point
-        self._counts: dict[str, int] = {}
+
+class DamagedStateError(StateError):
+    def __init__(self, path: object, cause: object) -> None:
+        super().__init__(
+            f"the state file {path} is damaged ({cause}); it was left as it is. "
+            "Move it away, or turn on replace_damaged_state"
+        )
+
+
+class Store:
+    """One VEN's file, locked for as long as it is open. Every write is on disk when it returns.
+
+    Opening it writes nothing, so that a full disk does not keep the VEN from starting: the migrations run
+    with the first write. Raises StateError.
+    """
+
+    def __init__(self, path: str | os.PathLike[str] | None) -> None:
+        self.path = None if path is None else Path(path)
+        self.damage: str | None = None
+        """What was found wrong with the file after it was opened."""
+        self._format = 0
+        self._is_durable = path is None
         try:
             # The empty name is a temporary file, which unlike ":memory:" keeps memory flat.
             self._db = sqlite3.connect(path or "", timeout=0.5, isolation_level=None, check_same_thread=False)
         except sqlite3.Error as error:
             raise StateError(f"cannot open the state file {path}: {error}; check its folder") from None
         try:
-            self._prepare(path)
-        except sqlite3.Error as error:
+            self._check()
+        except (sqlite3.Error, UnicodeError) as error:
             self._db.close()
-            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
-                raise StateError(f"the state file {path} is in use; give each VEN its own") from None
-            raise StateError(f"cannot use the state file {path}: {error}; it was left as it is") from None
+            raise self._explain(error) from None
         except StateError:
             self._db.close()
             raise
 
-    def _prepare(self, path: object) -> None:
+    def _check(self) -> None:
+        self._db.create_function("checksum", 3, _checksum, deterministic=True)
         self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
-        version = self._scalar("PRAGMA user_version")
-        ours = self._scalar("PRAGMA application_id") == _APPLICATION_ID
-        if not ours and self._scalar("SELECT count(*) FROM sqlite_master"):
-            raise StateError(f"{path} is a database, but not a VEN's state file; name another file")
-        if version > len(_MIGRATIONS):
+        self._db.execute("PRAGMA cache_size = -256")  # KiB
+        self._db.execute("PRAGMA page_size = 1024")  # for a new file: a small change then writes little
+        self._format = self._scalar("PRAGMA user_version")
+        tables = {name for (name,) in self._db.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
+        is_marked = self._scalar("PRAGMA application_id") == _APPLICATION_ID
+        if tables and not is_marked and tables != {"records", "readings", "sqlite_sequence"}:
+            raise StateError(f"{self.path} is a database, but not a VEN's state file; name another file")
+        if self._format > len(_MIGRATIONS):
             raise StateError(
-                f"the state file {path} has format {version}, and this Negawatt reads up to "
+                f"the state file {self.path} has format {self._format}, and this Negawatt reads up to "
                 f"{len(_MIGRATIONS)}; upgrade Negawatt"
             )
-        self._db.execute("PRAGMA cache_size = -256")  # KiB
-        if path is not None:
-            self._db.execute("PRAGMA journal_mode = WAL")
-            self._db.execute("PRAGMA synchronous = FULL")
-        with self._transaction():
-            for statements in _MIGRATIONS[version:]:
-                for statement in statements:
-                    self._db.execute(statement)
-            self._db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-            self._db.execute(f"PRAGMA user_version = {len(_MIGRATIONS)}")
+        if tables and not (is_marked and self._format > 0):
+            raise DamagedStateError(self.path, "its header has changed")
+        if (verdict := self._scalar("PRAGMA quick_check(1)")) != "ok":
+            raise DamagedStateError(self.path, " ".join(str(verdict).split()))
+        try:
+            self._db.execute("BEGIN EXCLUSIVE")  # the lock stays
+            self._db.execute("ROLLBACK")
+        except sqlite3.Error as error:
+            if _code_of(error) not in _NO_SPACE:
+                raise
+
+    def _explain(self, error: Exception) -> StateError:
+        code = _code_of(error)
+        if code == sqlite3.SQLITE_BUSY:
+            return StateInUseError(f"the state file {self.path} is in use; give each VEN its own")
+        is_unusable = code in (*_NO_SPACE, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
+        if is_unusable or (code == sqlite3.SQLITE_NOTADB and _is_text(self.path)):
+            return StateError(f"cannot use the state file {self.path}: {error}; it was left as it is")
+        return DamagedStateError(self.path, error)
 
     def close(self) -> None:
         self._db.close()
 
     def load(self) -> Records:
-        rows = self._db.execute("SELECT kind, key, json FROM records ORDER BY rowid")
-        return Records((kind, key, json.loads(text)) for kind, key, text in rows)
+        """Read every record. Raises StateError if one is damaged."""
+        loaded = []
+        try:
+            query = f"SELECT kind, key, json, {self._checksum_column} FROM records ORDER BY rowid"
+            for kind, key, text, checksum in self._db.execute(query).fetchall() if self._format else ():
+                if self._format >= _FIRST_WITH_CHECKSUMS and checksum != _checksum(kind, key, text):
+                    raise DamagedStateError(self.path, f"the record {kind!r} {key!r} has changed")
+                loaded.append((kind, key, json.loads(text)))
+            if self._format:
+                self._db.execute(f"{self._select_readings} LIMIT 1").fetchall()
+        except (sqlite3.Error, ValueError, TypeError) as error:
+            raise self._explain(error) from None
+        return Records(loaded)
 
-    def commit(self, records: Records) -> None:
-        """Write what has changed, all or nothing. After a failure it is still there to be written."""
-        if records.changes:
-            with self._transaction():
-                self._write(records)
-            records.changes.clear()
+    def upgrade(self) -> None:
+        """Run the migrations now, unless the disk is full. Raises StateError if they fail otherwise."""
+        try:
+            if self._format < len(_MIGRATIONS):
+                self.write({}, {}, {})
+        except sqlite3.Error as error:
+            if _code_of(error) not in _NO_SPACE:
+                raise self._explain(error) from None
 
-    def append(
-        self, point: str, rows: Iterable[tuple[int, float | str, str | None]], records: Records
+    def write(
+        self,
+        records: Mapping[tuple[str, str], Record | None],
+        readings: Mapping[str, Iterable[Row]],
+        deleted_from: Mapping[str, int],
     ) -> None:
-        """Log (start, value, quality) rows, in one commit with the records.
+        """Write all or nothing. Each point's readings from `deleted_from` on go first. Raises sqlite3.Error."""
+        with self._noting_damage():
+            if not self._is_durable:
+                self._db.execute("PRAGMA journal_mode = WAL")
+                self._db.execute("PRAGMA synchronous = FULL")
+                self._is_durable = True
+            with self._transaction():
+                self._migrate()
+                for (kind, key), record in records.items():
+                    self._write_record(kind, key, record)
+                self._db.executemany(
+                    "DELETE FROM readings WHERE point = ? AND start >= ?", deleted_from.items()
+                )
+                self._db.executemany(
+                    "INSERT OR REPLACE INTO readings (point, seq, start, value, quality, checksum) "
+                    "VALUES (?, ?, ?, ?, ?, ?)",
+                    ((key, *row, _checksum(key, *row)) for key, rows in readings.items() for row in rows),
+                )
+        self._format = len(_MIGRATIONS)
 
-        A row that is already there changes nothing. Another value for the same start is a correction, and
-        counts as a new arrival.
-        """
-        with self._transaction():
-            self._write(records)
-            added = self._db.executemany(
-                """INSERT OR REPLACE INTO readings (point, start, value, quality) SELECT ?1, ?2, ?3, ?4
-                WHERE NOT EXISTS (
-                    SELECT 1 FROM readings WHERE point = ?1 AND start = ?2 AND value = ?3 AND quality IS ?4
-                )""",
-                ((point, *row) for row in rows),
-            ).rowcount
-        records.changes.clear()
-        self._counts[point] = self._count(point) if point not in self._counts else self._counts[point] + added
+    def _migrate(self) -> None:
+        if self._format < len(_MIGRATIONS):
+            for statements in _MIGRATIONS[self._format :]:
+                for statement in statements:
+                    self._db.execute(statement)
+            self._db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+            self._db.execute(f"PRAGMA user_version = {len(_MIGRATIONS)}")
 
-    def trim(self, point: str) -> int | None:
-        """Drop the earliest arrivals beyond the bound, and return the `seq` of the last one dropped."""
-        if self._counts.get(point, 0) <= self._bound + self._bound // 100:  # in steps, since counting is slow
-            return None
-        self._counts[point] = self._count(point)
-        surplus = self._counts[point] - self._bound
-        if surplus <= 0:
-            return None
-        last: int = self._scalar(
-            "SELECT seq FROM readings WHERE point = ? ORDER BY seq LIMIT 1 OFFSET ?", point, surplus - 1
+    def _write_record(self, kind: str, key: str, record: Record | None) -> None:
+        if record is None:
+            self._db.execute("DELETE FROM records WHERE kind = ? AND key = ?", (kind, key))
+            return
+        text = json.dumps(record)
+        self._db.execute(
+            "INSERT INTO records (kind, key, json, checksum) VALUES (?, ?, ?, ?) "
+            "ON CONFLICT (kind, key) DO UPDATE SET json = excluded.json, checksum = excluded.checksum",
+            (kind, key, text, _checksum(kind, key, text)),
         )
-        self._db.execute("DELETE FROM readings WHERE point = ? AND seq <= ?", (point, last))
-        self._counts[point] = self._bound
-        return last
 
-    # The methods below are the `ReadingLog` that the protocol logic reads.
+    def trim(self, point: str, keep: int) -> int | None:
+        """Drop all but the last `keep` arrivals, and return the `seq` of the last one dropped, if any."""
+        with self._noting_damage():
+            query = "SELECT seq FROM readings WHERE point = ? ORDER BY seq DESC LIMIT 1 OFFSET ?"
+            found = self._db.execute(query, (point, keep)).fetchall()
+            if found:
+                self._db.execute("DELETE FROM readings WHERE point = ? AND seq <= ?", (point, found[0][0]))
+        return int(found[0][0]) if found else None
 
-    def last_seq(self) -> int:
-        return int(self._scalar("SELECT coalesce(max(seq), 0) FROM readings"))
+    def readings(self, point: str, condition: str, *arguments: object) -> Iterator[Row]:
+        """Yield a point's readings that meet an SQL condition. Damaged ones are noted, and passed over."""
+        if not self._format:
+            return
+        query = f"{self._select_readings} WHERE point = ? {condition}"
+        try:
+            with contextlib.closing(self._db.execute(query, (point, *arguments))) as cursor:
+                for *row, checksum in cursor:
+                    if checksum in (None, _checksum(point, *row)):
+                        yield Row(*row)
+                    else:
+                        log.warning("passed over a damaged reading of %s in the state file", point)
+        except sqlite3.Error as error:
+            self._note_damage(error)
 
-    def arrived_after(self, point: str, seq: int, limit: int) -> list[Row]:
-        return self._rows("AND seq > ? ORDER BY seq LIMIT ?", point, seq, limit)
+    def aggregate(self, expression: str, condition: str = "", *arguments: object) -> int | None:
+        """Return a count or a `seq` of the readings, or None if there is none or it cannot be read."""
+        try:
+            query = f"SELECT {expression} FROM readings {condition}"
+            return self._scalar(query, *arguments) if self._format else None
+        except sqlite3.Error as error:
+            self._note_damage(error)
+            return None
 
-    def between(self, point: str, start: int, end: int, limit: int = -1) -> list[Row]:
-        return self._rows("AND start >= ? AND start < ? ORDER BY start LIMIT ?", point, start, end, limit)
+    @property
+    def _checksum_column(self) -> str:
+        return "checksum" if self._format >= _FIRST_WITH_CHECKSUMS else "NULL"
 
-    def newest(self, point: str) -> Row | None:
-        return next(iter(self._rows("ORDER BY start DESC LIMIT 1", point)), None)
-
-    def seq_before(self, point: str, start: int) -> int:
-        first = self._scalar("SELECT min(+seq) FROM readings WHERE point = ? AND start >= ?", point, start)
-        return self.last_seq() if first is None else int(first) - 1
-
-    def _rows(self, condition: str, *arguments: object) -> list[Row]:
-        return [Row(*row) for row in self._db.execute(_SELECT + condition, arguments)]
-
-    def _count(self, point: str) -> int:
-        return int(self._scalar("SELECT count(*) FROM readings WHERE point = ?", point))
+    @property
+    def _select_readings(self) -> str:
+        return f"SELECT seq, start, value, quality, {self._checksum_column} FROM readings"
 
     def _scalar(self, query: str, *arguments: object) -> Any:
-        return self._db.execute(query, arguments).fetchone()[0]
+        return self._db.execute(query, arguments).fetchall()[0][0]
 
-    def _write(self, records: Records) -> None:
-        for (kind, key), value in records.changes.items():
-            if value is None:
-                self._db.execute("DELETE FROM records WHERE kind = ? AND key = ?", (kind, key))
-            else:
-                self._db.execute(
-                    "INSERT INTO records VALUES (?, ?, ?) "
-                    "ON CONFLICT (kind, key) DO UPDATE SET json = excluded.json",
-                    (kind, key, json.dumps(value)),
-                )
+    def _note_damage(self, error: sqlite3.Error) -> None:
+        if _code_of(error) in _DAMAGE:
+            self.damage = str(error)
 
-    @contextmanager
+    @contextlib.contextmanager
+    def _noting_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            self._note_damage(error)
+            raise
+
+    @contextlib.contextmanager
     def _transaction(self) -> Iterator[None]:
-        self._db.execute("BEGIN IMMEDIATE")
+        self._db.execute("BEGIN EXCLUSIVE")
         try:
             yield
             self._db.execute("COMMIT")
         finally:
             if self._db.in_transaction:
                 self._db.execute("ROLLBACK")
+
+
+def move_aside(path: Path) -> Path:
+    """Rename a damaged file and its log, in place of any earlier damaged one. Raises StateError."""
+    aside = path.with_name(f"{path.name}.damaged")
+    try:
+        for suffix in ("-wal", "-shm", "-journal", ""):  # the file goes last, so that no log outlives it
+            Path(f"{aside}{suffix}").unlink(missing_ok=True)
+            with contextlib.suppress(FileNotFoundError):
+                Path(f"{path}{suffix}").replace(f"{aside}{suffix}")
+    except OSError as error:
+        raise StateError(f"the state file {path} is damaged, and cannot be moved: {error.strerror}") from None
+    return aside
+
+
+def _checksum(*values: object) -> int:
+    return zlib.crc32(json.dumps(values, default=repr).encode())
+
+
+def _code_of(error: Exception) -> int:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
+def _is_text(path: Path | None) -> bool:
+    """Whether the file is somebody's text, named by mistake, which is never moved aside."""
+    try:
+        with open(path or "", encoding="utf-8") as file:
+            return "".join(file.read(512).split()).isprintable()
+    except (OSError, UnicodeError):
+        return False

@@ -1,14 +1,11 @@
 """One request that the logic wants sent, and what to do with its answer."""
 
-import logging
-import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
 from ...schemas import Message, Outcome
-
-log = logging.getLogger("negawatt.ven")
+from .._log import sanitize
 
 
 class Lane(Enum):
@@ -27,28 +24,20 @@ class Lane(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Exchange:
-    """`settle` takes the VTN's answer, and returns False if its lane should pause before it goes on.
+    """A request, and the function that takes its reply.
 
-    It is not called when no answer came: the state is then unchanged, and gives the same request again.
+    `on_reply` returns False if the request's lane should pause before it goes on. It is not called when no
+    reply came: the state is then unchanged, and gives the same request again.
     """
 
     message: Message
-    settle: Callable[[Message | None], bool]
-
-
-def new_id() -> str:
-    return "n" + secrets.token_hex(8)  # the letter keeps peers from reading it as a number
+    on_reply: Callable[[Message | None], bool]
 
 
 def outcome_of(reply: Message | None) -> Outcome:
-    """An empty answer under HTTP 200 counts as a success."""
+    """Return a reply's outcome. An empty reply under HTTP 200 counts as a success."""
     return getattr(reply, "outcome", None) or Outcome()
 
 
-def describe(outcome: Outcome) -> str:
-    return f"{int(outcome.code)} {plain(outcome.description or '')}".strip()
-
-
-def plain(text: str) -> str:
-    """Text that is safe in XML, a log and a terminal."""
-    return "".join(each if each.isprintable() else " " for each in text[:300])
+def describe_outcome(outcome: Outcome) -> str:
+    return f"{int(outcome.code)} {sanitize(outcome.description or '')}".strip()

@@ -1,46 +1,49 @@
 """The way to the VTN: HTTP pull, HTTP push or XMPP."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime
 from urllib.parse import urlsplit
 
 from ...certs import Credentials, normalize_fingerprint
 from ...schemas import CreatePartyRegistration, Message, Profile, Service, TransportName
-from ...transport import Handler, HttpClient, HttpEndpoint, Peer, Refusal, Wire, XmppAccount, XmppLink
+from ...transport import HttpClient, HttpEndpoint, Peer, Refusal, XmppAccount, XmppLink
 from .._types import Push
 
 _GRACE_S = 2
 
+_Serve = Callable[[Message], Awaitable[Message | None]]
+
 
 class Link:
-    """`serve` answers what the VTN pushes, and `on_connect` is told of each XMPP login."""
+    """Sends messages to the VTN, and hears what it pushes. Raises ValueError for settings that cannot work."""
 
     def __init__(
         self,
         url: str | None,
-        wire: Wire,
+        client: HttpClient,
         *,
         profile: Profile,
-        insecure_http: bool,
-        timeout: timedelta,
         push: Push | None,
         xmpp: XmppAccount | None,
-        serve: Handler,
-        on_connect: Callable[[], object],
     ) -> None:
         if xmpp and (url or push):
             raise ValueError("a VEN on XMPP finds its VTN by discovery; give it neither a URL nor push")
         self._url = url or ""
-        self._wire = wire
+        self._wire = wire = client.wire
         self._profile = profile
         self._push = push
-        self._serve = serve
+        self._serve: _Serve | None = None
+        self._on_connect: Callable[[], object] = lambda: None
         self._fingerprints = (
             {normalize_fingerprint(each) for each in push.vtn_fingerprints} if push else set()
         )
-        self._client = HttpClient(wire, wire.credentials, insecure_http=insecure_http, timeout=timeout)
-        self._xmpp = XmppLink(xmpp, serve, wire, wire.credentials, on_connect=on_connect) if xmpp else None
+        self._client = client
+        self._xmpp = (
+            XmppLink(xmpp, self._pass_on, wire, wire.credentials, on_connect=lambda: self._on_connect())
+            if xmpp
+            else None
+        )
         self._endpoint = None
         if not xmpp:
             if not url:
@@ -73,18 +76,26 @@ class Link:
             return self._xmpp.jid
         return (self._push.address or self._endpoint.url) if self._push and self._endpoint else None
 
-    def complete(self, application: CreatePartyRegistration) -> CreatePartyRegistration:
-        """Rule 402."""
+    def complete(self, registration_request: CreatePartyRegistration) -> CreatePartyRegistration:
+        """Return the request with this link's transport and address (rule 402)."""
         if self._xmpp:
-            return replace(application, transport=TransportName.XMPP, transport_address=self.address)
-        return replace(application, http_pull=self._push is None, transport_address=self.address)
+            return replace(registration_request, transport=TransportName.XMPP, transport_address=self.address)
+        return replace(registration_request, http_pull=self._push is None, transport_address=self.address)
 
-    def use(self, credentials: Credentials) -> None:
+    def use_credentials(self, credentials: Credentials) -> None:
         for part in (self._wire, self._client, self._endpoint, self._xmpp):
             if part is not None:
                 part.credentials = credentials
 
-    async def open(self) -> None:
+    @property
+    def vtn_time(self) -> datetime | None:
+        """The time on the VTN's last reply, unless the messages are better protected than their headers."""
+        is_unprotected = self._wire.verify and not self._url.startswith("https:")
+        return None if is_unprotected else getattr(self._client, "peer_time", None)
+
+    async def open(self, serve: _Serve, on_connect: Callable[[], object]) -> None:
+        """Listen or log in. `serve` answers what the VTN pushes, and `on_connect` hears of each XMPP login."""
+        self._serve, self._on_connect = serve, on_connect
         if self._xmpp:
             await self._xmpp.start()
         elif self._push and self._endpoint:
@@ -110,4 +121,8 @@ class Link:
                 raise Refusal(403, "this VEN hears only from its VTN, and that is not its certificate")
         elif peer.certificate is not None and not peer.is_host(host):
             raise Refusal(403, f"this VEN hears only from its VTN, and the certificate is not for {host}")
-        return await self._serve(message, peer)
+        return await self._pass_on(message, peer)
+
+    async def _pass_on(self, message: Message, _: Peer) -> Message | None:
+        assert self._serve is not None
+        return await self._serve(message)

@@ -11,6 +11,8 @@ _LONGEST_DRAIN = 100  # polls in a row, since a faulty VTN may never say that it
 
 
 class Pacing:
+    """The poll interval, and a back-off for each lane and for the link as a whole."""
+
     def __init__(self, rng: random.Random, *, jitter: float, longest_backoff: timedelta) -> None:
         self._rng = rng
         self._jitter = jitter
@@ -19,35 +21,38 @@ class Pacing:
         self._not_before: dict[Lane | None, float] = {}
         self._drained = 0
 
-    def allows(self, lane: Lane | None, tick: float) -> bool:
-        return tick >= self._not_before.get(lane, -math.inf)
+    def allows(self, lane: Lane | None, monotonic: float) -> bool:
+        return monotonic >= self._not_before.get(lane, -math.inf)
 
     def hold(self, lane: Lane | None, until: float) -> None:
         self._not_before[lane] = until
 
-    def back_off(self, lane: Lane | None, tick: float, at_least: timedelta | None = None) -> float:
+    def back_off(self, lane: Lane | None, monotonic: float, at_least: timedelta | None = None) -> float:
         wait = self._backoffs[lane].next(at_least).total_seconds()
-        self.hold(lane, tick + wait)
+        self.hold(lane, monotonic + wait)
         return wait
 
     def recover(self, lane: Lane | None) -> None:
         self._backoffs[lane].reset()
         self._not_before.pop(lane, None)
 
-    def rest(self, lane: Lane, tick: float, interval: timedelta) -> None:
-        """Jitter only lengthens the interval, as rule 500 asks."""
+    def rest(self, lane: Lane, monotonic: float, interval: timedelta) -> None:
+        """Close a lane for an interval, which jitter only lengthens (rule 500)."""
         self.recover(lane)
-        self.hold(lane, tick + interval.total_seconds() * self._rng.uniform(1, 1 + self._jitter))
+        self.hold(lane, monotonic + interval.total_seconds() * self._rng.uniform(1, 1 + self._jitter))
 
-    def polled(self, tick: float, interval: timedelta, *, more: bool) -> None:
+    def schedule_poll(self, monotonic: float, interval: timedelta, *, more: bool) -> None:
         self._drained = self._drained + 1 if more and self._drained < _LONGEST_DRAIN else 0
         if self._drained:
             self.recover(Lane.POLL)
         else:
-            self.rest(Lane.POLL, tick, interval)
+            self.rest(Lane.POLL, monotonic, interval)
 
-    def next_opening(self, tick: float) -> float:
-        """Seconds until some lane opens."""
-        if not self.allows(None, tick):
-            return self._not_before[None] - tick
-        return min((moment - tick for moment in self._not_before.values() if moment > tick), default=math.inf)
+    def next_opening(self, monotonic: float) -> float:
+        """Return the seconds until some lane opens."""
+        if not self.allows(None, monotonic):
+            return self._not_before[None] - monotonic
+        return min(
+            (moment - monotonic for moment in self._not_before.values() if moment > monotonic),
+            default=math.inf,
+        )

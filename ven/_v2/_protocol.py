@@ -5,7 +5,6 @@ import random
 from collections import deque
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from typing import NamedTuple
 
 from ...schemas import (
     CanceledPartyRegistration,
@@ -18,6 +17,7 @@ from ...schemas import (
     CreatePartyRegistration,
     CreateReport,
     DistributeEvent,
+    InvalidPart,
     Message,
     Outcome,
     Poll,
@@ -32,13 +32,17 @@ from ...schemas import (
     UpdateReport,
 )
 from ...transport import TransportError
-from .._model._events import EventBook
+from .._log import log, sanitize
+from .._model._answers import Version
+from .._model._events import EventBook, UnreadableEvent
+from .._model._opts import OptBook
 from .._model._points import Catalog
-from .._model._records import ReadingLog, Records, to_micros
-from .._model._scope import Scope
+from .._model._records import ReadingLog, Records, new_id, to_micros
+from .._model._timekeeping import Now
 from .._types import Registration
-from ._exchange import Exchange, Lane, describe, log, new_id, outcome_of, plain
-from ._opts import OptBook
+from ._event_responses import EventResponder
+from ._exchange import Exchange, Lane, describe_outcome, outcome_of
+from ._opts import OptSender
 from ._pacing import Pacing
 from ._registrar import Registrar, State
 from ._reporter import Reporter
@@ -48,7 +52,7 @@ _DEFAULT_POLL = timedelta(seconds=10)
 _SHORTEST_POLL = timedelta(seconds=1)  # that a VTN can ask for
 _RESYNC = timedelta(hours=1)  # a VEN that is pushed to has no other way to learn that it was forgotten
 _GATHER_S = 1.0  # answers wait this long for each other, to travel together (rule 12)
-_SETTLED_S = 300.0  # a registration that lasts this long was not part of a loop
+_STABLE_REGISTRATION_S = 300.0  # a registration that lasts this long was not part of a loop
 _REPLY_TRIES = 3
 
 _VTN_REQUESTS = (
@@ -63,11 +67,6 @@ _VTN_REQUESTS = (
 _ONLY_ID_IS_OURS = (Poll, RequestEvent, RegisterReport)  # so 452 in answer means that the venID is unknown
 
 
-class Now(NamedTuple):
-    time: datetime
-    tick: float
-
-
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Settings:
     vtn_id: str | None
@@ -75,57 +74,66 @@ class Settings:
     poll_jitter: float
     longest_backoff: timedelta
     register_again_after: timedelta | None
-    act_on_test_events: bool
+    strict: bool
     values_per_message: int
 
 
 class Protocol:
-    """Call `next` for a request, send it, and pass what came of it to `answered` or `failed`.
+    """The logic of a 2.0 VEN.
 
-    Commit `records` before anything is sent.
+    Call `next_request`, send what it gives, and pass what came of it to `on_reply` or `on_failure`. Commit `records` before anything is sent.
     """
 
     def __init__(
         self,
         settings: Settings,
         records: Records,
-        scope: Scope,
+        events: EventBook,
+        opts: OptBook,
         catalog: Catalog,
         readings: ReadingLog,
         rng: random.Random,
     ) -> None:
         self._settings = settings
-        self.records = records
-        self.registrar = Registrar(records, vtn_id=settings.vtn_id, on_change=self._registration_changed)
-        self.events = EventBook(records, scope, rng, act_on_tests=settings.act_on_test_events)
-        self.opts = OptBook(records, self.events, self.resynchronize)
+        self.registrar = Registrar(
+            records, vtn_id=settings.vtn_id, strict=settings.strict, on_change=self._on_registration_change
+        )
+        self.events, self.opts = events, opts
+        self._responder = EventResponder(events)
+        self._opt_sender = OptSender(opts, events, self.resynchronize)
         self.reporter = Reporter(records, catalog, readings, settings.values_per_message)
         self.requester = Requester(records)
-        self.registrations: list[Registration | None] = []
+        self.registration_changes: list[Registration | None] = []
         """Changes that the application has yet to hear of."""
         self._pacing = Pacing(rng, jitter=settings.poll_jitter, longest_backoff=settings.longest_backoff)
-        self._application = CreatePartyRegistration()
+        self._registration_request = CreatePartyRegistration()
         self._now = Now(datetime.min, 0)  # noqa: DTZ901 (replaced before any use)
         self._lane = Lane.POLL
         self._replies: deque[Message] = deque(maxlen=100)
         self._reply_tries = 0
         self._deliveries = self._repeats = self._successes = 0
-        self._crossed = self._first_poll = self._wants_events = False
+        self._raced_with_push = self._first_poll = self._wants_events = False
         self._gather_until = self._resync_at = self._registered_at = -math.inf
         self._not_found: dict[Lane, int] = {}
 
-    def begin(self, url: str, application: CreatePartyRegistration, now: Now) -> None:
-        self._now, self._application = now, application
-        self.registrar.begin(url, application)
-        if self.registrar.state is State.REGISTERED and not self.registrations:
-            self.registrations.append(self.registrar.current)
+    def begin(self, url: str, registration_request: CreatePartyRegistration, now: Now) -> None:
+        self._now, self._registration_request = now, registration_request
+        self.registrar.begin(url, registration_request)
+        if self.registrar.state is State.REGISTERED and not self.registration_changes:
+            self.registration_changes.append(self.registrar.current)
         self.resynchronize()
 
     def resynchronize(self) -> None:
         """Ask for the events, since a delivery may have been lost."""
-        self._wants_events = not self._application.report_only
+        self._wants_events = not self._registration_request.report_only
 
-    def reconnected(self) -> None:
+    def note_clock_change(self) -> None:
+        self.resynchronize()
+        self.reporter.note_clock_change()
+        if self._registration_request.report_only:  # it asks for no events, so a poll must fetch the time
+            self._pacing.recover(Lane.POLL)
+
+    def note_reconnection(self) -> None:
         self._pacing.recover(None)
         self.resynchronize()
 
@@ -140,54 +148,61 @@ class Protocol:
 
     @property
     def _is_2a(self) -> bool:
-        return self._application.profile is Profile.A
+        return self._registration_request.profile is Profile.A
 
     @property
     def _pulls(self) -> bool:
-        return bool(self._application.http_pull)
+        return bool(self._registration_request.http_pull)
+
+    @property
+    def only_listens(self) -> bool:
+        """Whether the VEN neither polls nor asks for events."""
+        return not self._pulls and self._registration_request.report_only
 
     @property
     def is_flushed(self) -> bool:
         if self.registrar.state is not State.REGISTERED or self._replies or self._wants_events:
             return False
-        if self.events.undecided() or self.events.owes_answers or self.opts.has_unsent:
+        if self.events.undecided() or self.events.answers or self.opts.has_unsent:
             return False
         return self._is_2a or not (self.reporter.owes_metadata or self.reporter.is_behind)
 
     # What to send
 
-    def next(self, now: Now) -> Exchange | None:
+    def next_request(self, now: Now, *, is_time_confirmed: bool) -> Exchange | None:
         self._now = now
-        if not self._pacing.allows(None, now.tick):
+        if not self._pacing.allows(None, now.monotonic):
             return None
-        if not self._pulls and now.tick >= self._resync_at:
-            self._resync_at = now.tick + _RESYNC.total_seconds()
+        if not self._pulls and now.monotonic >= self._resync_at:
+            self._resync_at = now.monotonic + _RESYNC.total_seconds()
             self.resynchronize()
         for lane in Lane:
-            if self._pacing.allows(lane, now.tick) and (exchange := self._next_in(lane)):
+            if lane is Lane.REPORTS and not is_time_confirmed:
+                continue
+            if self._pacing.allows(lane, now.monotonic) and (exchange := self._next_request_in(lane)):
                 self._lane = lane
                 return exchange
         return None
 
     def idle_for(self, now: Now) -> timedelta:
-        """How long `next` has nothing to give, unless something happens. A minute at most, as clocks jump."""
-        waits = [60, self._pacing.next_opening(now.tick)]
-        if self._gather_until > now.tick and self.events.undecided():
-            waits.append(self._gather_until - now.tick)
+        """Return how long nothing is due, unless something happens. A minute at most, as clocks jump."""
+        waits = [60, self._pacing.next_opening(now.monotonic)]
+        if self._gather_until > now.monotonic and self.events.undecided():
+            waits.append(self._gather_until - now.monotonic)
         if due := self.reporter.next_due(micros := to_micros(now.time)):
             waits.append((due - micros) / 1e6)
         return timedelta(microseconds=math.ceil(round(min(waits) * 1e6, 1)) or 1)
 
-    def _next_in(self, lane: Lane) -> Exchange | None:
+    def _next_request_in(self, lane: Lane) -> Exchange | None:
         if lane is Lane.REPLY:
-            return Exchange(self._replies[0], self._replied) if self._replies else None
+            return Exchange(self._replies[0], self._on_response_sent) if self._replies else None
         if lane is Lane.REGISTRATION:
-            return self.registrar.next()
+            return self.registrar.next_request()
         held = self.registrar.current
         if held is None or self.registrar.state is not State.REGISTERED:
             return None
         ven_id, micros = held.ven_id, to_micros(self._now.time)
-        gathering = self._now.tick < self._gather_until and bool(self.events.undecided())
+        gathering = self._now.monotonic < self._gather_until and bool(self.events.undecided())
         if lane is Lane.EVENTS:
             return self._request_events(ven_id) if self._wants_events else None
         if lane is Lane.POLL:
@@ -195,38 +210,42 @@ class Protocol:
                 return None
             if self._is_2a:  # rule 64
                 return None if self.events.undecided() else self._request_events(ven_id)
-            return Exchange(Poll(ven_id=ven_id), self._polled)
+            return Exchange(Poll(ven_id=ven_id), self._on_poll_reply)
         if lane is Lane.METADATA:
-            return None if self._is_2a else self.reporter.metadata(ven_id, micros, self._offered)
+            return None if self._is_2a else self.reporter.metadata(ven_id, micros, self._on_metadata_reply)
         if self._first_poll:  # rule 309: the VTN's metadata comes before all else
             return None
         if lane is Lane.ANSWERS:
-            return None if gathering else self.events.answers(ven_id)
+            return None if gathering else self._responder.next_request(ven_id)
         if self._is_2a:
             return None
         if lane is Lane.OPTS:
-            return self.opts.next(ven_id, self._now.time, resynchronizing=self._wants_events)
-        return self.requester.next(ven_id) if lane is Lane.REQUESTS else self.reporter.update(ven_id, micros)
+            return self._opt_sender.next_request(ven_id, self._now.time, resynchronizing=self._wants_events)
+        return (
+            self.requester.next_request(ven_id)
+            if lane is Lane.REQUESTS
+            else self.reporter.update(ven_id, micros)
+        )
 
     def _request_events(self, ven_id: str) -> Exchange:
         deliveries = self._deliveries
 
-        def settle(reply: Message | None) -> bool:
+        def on_reply(reply: Message | None) -> bool:
             outcome = outcome_of(reply)
             # A list pushed meanwhile may be newer than this one, which would then cancel by omission.
-            self._crossed = self._deliveries != deliveries and not self._crossed
-            self._wants_events = self._crossed
+            self._raced_with_push = self._deliveries != deliveries and not self._raced_with_push
+            self._wants_events = self._raced_with_push
             if not outcome.ok:
-                log.warning("the VTN would not list our events: %s", describe(outcome))
-            elif isinstance(reply, DistributeEvent) and not self._crossed:
+                log.warning("the VTN would not list our events: %s", describe_outcome(outcome))
+            elif isinstance(reply, DistributeEvent) and not self._raced_with_push:
                 self._serve(reply)
-            elif isinstance(reply, Response) and not self._crossed:  # some VTNs say "no events" so
+            elif isinstance(reply, Response) and not self._raced_with_push:  # some VTNs say "no events" so
                 self.events.cancel_all(self._now.time)
             if self._is_2a:
-                self._pacing.rest(Lane.POLL, self._now.tick, self._poll_interval)
+                self._pacing.rest(Lane.POLL, self._now.monotonic, self._poll_interval)
             return True
 
-        return Exchange(RequestEvent(request_id=new_id(), ven_id=ven_id), settle)
+        return Exchange(RequestEvent(request_id=new_id(), ven_id=ven_id), on_reply)
 
     @property
     def _poll_interval(self) -> timedelta:
@@ -237,7 +256,7 @@ class Protocol:
 
     # What came of it
 
-    def answered(self, exchange: Exchange, reply: Message | None, now: Now) -> None:
+    def on_reply(self, exchange: Exchange, reply: Message | None, now: Now) -> None:
         self._now = now
         lane, outcome = self._lane, outcome_of(reply)
         self._successes += 1
@@ -250,38 +269,43 @@ class Protocol:
         as_registered = lane not in (Lane.REPLY, Lane.REGISTRATION)
         if as_registered and (forgotten or isinstance(reply, RequestReregistration)):
             if forgotten:
-                log.warning("the VTN does not know this VEN (%s); registering again", describe(outcome))
+                log.warning(
+                    "the VTN does not know this VEN (%s); registering again", describe_outcome(outcome)
+                )
             elif reply:
                 self._serve(reply)
-            self._doubt_registration()
+            self._schedule_reregistration()
             if self._is_2a or self.registrar.state is State.REGISTERED:
-                self._pacing.back_off(lane, now.tick)
+                self._pacing.back_off(lane, now.monotonic)
         elif outcome.code >= 500 and lane is not Lane.REPLY and self.registrar.state is not State.QUERYING:
-            wait = self._pacing.back_off(lane, now.tick)
+            wait = self._pacing.back_off(lane, now.monotonic)
             log.warning(
-                "the VTN failed on %s (%s); next try in %.0f s", _name(exchange), describe(outcome), wait
+                "the VTN failed on %s (%s); next try in %.0f s",
+                _name(exchange),
+                describe_outcome(outcome),
+                wait,
             )
-        elif not exchange.settle(reply):
-            self._pacing.back_off(lane, now.tick)
+        elif not exchange.on_reply(reply):
+            self._pacing.back_off(lane, now.monotonic)
         elif lane not in (Lane.POLL, Lane.REGISTRATION):
             self._pacing.recover(lane)
             self._not_found.pop(lane, None)
 
-    def failed(self, exchange: Exchange, error: TransportError, now: Now) -> None:
+    def on_failure(self, exchange: Exchange, error: TransportError, now: Now) -> None:
         self._now = now
         lane, status = self._lane, error.status
         if error.reply is not None and not outcome_of(error.reply).ok and status != 503:
-            self.answered(exchange, error.reply, now)  # an OpenADR error under an HTTP error
+            self.on_reply(exchange, error.reply, now)  # an OpenADR error under an HTTP error
             return
         if self._is_final(lane, status):
             outcome = Outcome(code=Code.COMPLIANCE_ERROR, description=str(error))
-            self.answered(exchange, Response(outcome=outcome), now)
+            self.on_reply(exchange, Response(outcome=outcome), now)
             return
         if lane is Lane.POLL or not self._pulls:
             self._first_poll = False
             self.resynchronize()
         whole_link = status in (None, 401, 403, 429, 502, 503, 504)
-        wait = self._pacing.back_off(None if whole_link else lane, now.tick, error.retry_after)
+        wait = self._pacing.back_off(None if whole_link else lane, now.monotonic, error.retry_after)
         log.warning("could not send %s: %s; next try in %.0f s", _name(exchange), error, wait)
 
     def _is_final(self, lane: Lane, status: int | None) -> bool:
@@ -298,31 +322,36 @@ class Protocol:
             return self._not_found.setdefault(lane, self._successes) < self._successes
         return status in (400, 406, 413)
 
-    def _replied(self, reply: Message | None) -> bool:
+    def _on_response_sent(self, reply: Message | None) -> bool:
         sent = self._replies.popleft()
         self._reply_tries = 0
         if not (outcome := outcome_of(reply)).ok:
-            log.info("the VTN answered oadr%s with %s", type(sent).__name__, describe(outcome))
+            log.info("the VTN answered oadr%s with %s", type(sent).__name__, describe_outcome(outcome))
         return True
 
-    def _polled(self, reply: Message | None) -> bool:
+    def _on_poll_reply(self, reply: Message | None) -> bool:
         outcome, revision = outcome_of(reply), self.events.revision
         more = outcome.ok and isinstance(reply, (*_VTN_REQUESTS, CreatedReport, CanceledReport))
         if not outcome.ok:
-            log.warning("the VTN answered a poll with %s", describe(outcome))
+            log.warning("the VTN answered a poll with %s", describe_outcome(outcome))
         elif isinstance(reply, _VTN_REQUESTS):
             self._serve(reply)
         repeat = isinstance(reply, DistributeEvent) and revision == self.events.revision
         self._repeats = self._repeats + 1 if repeat else 0  # some VTNs send the same list at every poll
-        self._pacing.polled(self._now.tick, self._poll_interval, more=more and self._repeats < 2)  # rule 500
+        self._pacing.schedule_poll(
+            self._now.monotonic, self._poll_interval, more=more and self._repeats < 2
+        )  # rule 500
         return True
 
-    def _offered(self, reply: Message | None) -> None:
+    def _on_metadata_reply(self, reply: Message | None) -> None:
         held = self.registrar.current
-        if held and isinstance(reply, RegisteredReport) and reply.requests:  # rule 344
+        if (
+            held and isinstance(reply, RegisteredReport) and (reply.requests or reply.invalid_parts)
+        ):  # rule 344
             outcome = self.reporter.create(
                 reply.requests, reply.outcome.request_id, to_micros(self._now.time)
             )
+            outcome = _with_invalid_parts(outcome, reply)
             self._replies.append(
                 CreatedReport(outcome=outcome, pending=self.reporter.pending, ven_id=held.ven_id)
             )
@@ -331,13 +360,13 @@ class Protocol:
         if answer := self.receive(request, self._now):
             self._replies.append(answer)  # rule 500
 
-    def _doubt_registration(self) -> None:
+    def _schedule_reregistration(self) -> None:
         self.registrar.renew()
-        if self._now.tick - self._registered_at > _SETTLED_S:
+        if self._now.monotonic - self._registered_at > _STABLE_REGISTRATION_S:
             self._pacing.recover(Lane.REGISTRATION)
 
-    def _registration_changed(self, registration: Registration | None, from_scratch: bool) -> None:
-        self.registrations.append(registration)
+    def _on_registration_change(self, registration: Registration | None, from_scratch: bool) -> None:
+        self.registration_changes.append(registration)
         if from_scratch:  # rules 406, 407
             self.reporter.start_over()
             self.requester.forget_vtn()
@@ -352,42 +381,50 @@ class Protocol:
         self._first_poll = self._pulls and not self._is_2a
         self._pacing.recover(Lane.POLL)
         # A VTN that registers us and then denies it must not be asked again at once, for ever.
-        self._registered_at = self._now.tick
-        self._pacing.back_off(Lane.REGISTRATION, self._now.tick)
+        self._registered_at = self._now.monotonic
+        self._pacing.back_off(Lane.REGISTRATION, self._now.monotonic)
 
     # What the VTN asks
 
     def receive(self, request: Message, now: Now) -> Message | None:
-        """The logical response to a request of the VTN's, whether that was pushed or polled."""
+        """Return the logical response to a request of the VTN's, whether that was pushed or polled."""
         self._now = now
         held = self.registrar.current
         request_id = getattr(request, "request_id", "")
         if held is None:  # rule 405
             return Response(outcome=Outcome(code=Code.NOT_REGISTERED, request_id=request_id))
         ven_id = held.ven_id  # rule 508
-        outcome = _mismatch(request, held) or Outcome()
+        outcome = _id_mismatch(request, held) or Outcome()
         outcome = replace(outcome, request_id=request_id)  # rule 303
         if not outcome.ok:
-            log.warning("refused oadr%s: %s", type(request).__name__, describe(outcome))
+            log.warning("refused oadr%s: %s", type(request).__name__, describe_outcome(outcome))
         match request:
             case DistributeEvent() if not outcome.ok:
                 self._replies.append(CreatedEvent(outcome=outcome, ven_id=ven_id))  # rule 35
             case DistributeEvent():
-                if outcome_of(request).ok and not self._application.report_only:
+                if outcome_of(request).ok and not self._registration_request.report_only:
                     self._deliveries += 1
-                    self._gather_until = now.tick + _GATHER_S
-                    self.events.deliver(_as_2b(request) if self._is_2a else request, ven_id, now.time)
+                    self._gather_until = now.monotonic + _GATHER_S
+                    self.events.take_list(
+                        (_as_2b(request) if self._is_2a else request).events,
+                        now.time,
+                        ven_id=ven_id,
+                        request_id=request.request_id,
+                        unreadable=map(_as_unreadable_event, request.invalid_parts),
+                    )
             case RegisterReport():
                 if outcome.ok:
                     self.requester.take_metadata(request)
+                    outcome = _with_invalid_parts(outcome, request)
                 return RegisteredReport(outcome=outcome, ven_id=ven_id)
             case UpdateReport():
-                return UpdatedReport(
-                    outcome=self.requester.take_update(request) if outcome.ok else outcome, ven_id=ven_id
-                )
+                if outcome.ok:
+                    outcome = _with_invalid_parts(self.requester.take_update(request), request)
+                return UpdatedReport(outcome=outcome, ven_id=ven_id)
             case CreateReport():
                 if outcome.ok:
                     outcome = self.reporter.create(request.requests, request_id, to_micros(now.time))
+                    outcome = _with_invalid_parts(outcome, request)
                 return CreatedReport(outcome=outcome, pending=self.reporter.pending, ven_id=ven_id)
             case CancelReport():
                 outcome = self.reporter.cancel(request) if outcome.ok else outcome
@@ -400,7 +437,7 @@ class Protocol:
                 )
             case RequestReregistration():
                 if outcome.ok:
-                    self._doubt_registration()
+                    self._schedule_reregistration()
                 return Response(outcome=outcome, ven_id=ven_id)
             case CreatedReport() | CanceledReport() | Response():
                 return Response(
@@ -419,22 +456,39 @@ class Protocol:
         self.registrar.wipe()
         if (after := self._settings.register_again_after) is not None and not leaving:  # rule 401
             self.registrar.renew()
-            self._pacing.rest(Lane.REGISTRATION, self._now.tick, after)
+            self._pacing.rest(Lane.REGISTRATION, self._now.monotonic, after)
 
 
-def _mismatch(request: Message, held: Registration) -> Outcome | None:
-    """Rule 21."""
+def _id_mismatch(request: Message, held: Registration) -> Outcome | None:
+    """Return the outcome for a request that bears another party's ID, if it does (rule 21)."""
     for field, name in (("ven_id", "venID"), ("vtn_id", "vtnID"), ("registration_id", "registrationID")):
         given, expected = getattr(request, field, None), getattr(held, field)
         if given and expected and given != expected:  # rule 512
             return Outcome(
-                code=Code.INVALID_ID, description=plain(f"the {name} is {expected!r}, not {given!r}")
+                code=Code.INVALID_ID, description=sanitize(f"the {name} is {expected!r}, not {given!r}")
             )
     return None
 
 
+def _as_unreadable_event(part: InvalidPart) -> UnreadableEvent:
+    version = None
+    if part.event_id:
+        version = Version(part.event_id, part.modification_number or 0, part.response_required is not False)
+    return UnreadableEvent(version, part.status, part.reason)
+
+
+def _with_invalid_parts(outcome: Outcome, message: Message) -> Outcome:
+    """Return an outcome that tells of the first invalid part of a message, whose other parts were taken."""
+    for part in message.invalid_parts:
+        reason = sanitize(f"{part.report_request_id or part.specifier_id or 'a part'!r}: {part.reason}")
+        log.warning("refused a part of oadr%s, %s", type(message).__name__, reason)
+        if outcome.ok:
+            outcome = replace(outcome, code=Code.INVALID_DATA, description=reason)
+    return outcome
+
+
 def _as_2b(delivery: DistributeEvent) -> DistributeEvent:
-    """In 2.0a the type of SIMPLE is only a hint (rule 69)."""
+    """Return the list with every signal as a level, since in 2.0a the type is only a hint (rule 69)."""
     events = tuple(
         replace(event, signals=tuple(replace(each, type=SignalType.LEVEL) for each in event.signals))
         for event in delivery.events

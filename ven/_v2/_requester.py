@@ -15,16 +15,17 @@ from ...schemas import (
     decode,
     encode,
 )
+from .._log import log, sanitize
 from .._model._points import METADATA
-from .._model._records import Records
-from ._exchange import Exchange, describe, log, new_id, outcome_of, plain
+from .._model._records import Records, new_id
+from ._exchange import Exchange, describe_outcome, outcome_of
 
 _UNSENT, _SENT, _TO_CANCEL, _CLOSING = "unsent", "sent", "to cancel", "closing"
 _MOST_ONE_SHOTS = 100  # answered ones are remembered, since an answer can come in several parts
 
 
 class Requester:
-    """A request is made once the VTN offers its report, and again whenever new metadata has ended it."""
+    """Makes each request once the VTN offers its report, and again whenever new metadata has ended it."""
 
     def __init__(self, records: Records) -> None:
         self._records = records
@@ -74,7 +75,7 @@ class Requester:
         keys = {record["wire_id"]: (key, record) for key, record in self._records.all("request")}
         for report in message.reports:
             if report.report_request_id not in keys:  # rule 304
-                reason = plain(f"the VEN made no report request {report.report_request_id!r}")
+                reason = sanitize(f"the VEN made no report request {report.report_request_id!r}")
                 return Outcome(code=Code.INVALID_ID, description=reason, request_id=message.request_id)
         for report in message.reports:
             key, record = keys[report.report_request_id]
@@ -86,7 +87,7 @@ class Requester:
             self._records.drop("request", key)
         return Outcome(request_id=message.request_id)
 
-    def next(self, ven_id: str) -> Exchange | None:
+    def next_request(self, ven_id: str) -> Exchange | None:
         available = {METADATA, *(report.specifier_id for report in self.offered)}
         for key, record in self._records.all("request"):
             if record["state"] == _TO_CANCEL:
@@ -108,16 +109,18 @@ class Requester:
     def _exchange(self, key: str, message: Message, then: str) -> Exchange:
         record = self._records.get("request", key)
 
-        def settle(reply: Message | None) -> bool:
+        def on_reply(reply: Message | None) -> bool:
             outcome = outcome_of(reply)
             if not outcome.ok:
-                log.error("the VTN refused oadr%s %s: %s", type(message).__name__, key, describe(outcome))
+                log.error(
+                    "the VTN refused oadr%s %s: %s", type(message).__name__, key, describe_outcome(outcome)
+                )
                 self._records.drop("request", key)
             elif self._records.get("request", key) is record:
                 self._update(key, state=then)
             return True
 
-        return Exchange(message, settle)
+        return Exchange(message, on_reply)
 
     def _update(self, key: str, **changes: object) -> None:
         self._records.put("request", key, (self._records.get("request", key) or {}) | changes)

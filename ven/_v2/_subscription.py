@@ -15,6 +15,8 @@ _MOST_ROWS = 20_000  # read at once, where many rows make one interval
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Subscription:
+    """A report request that the VEN serves, and how far it has got."""
+
     request_id: str
     specifier: str
     r_ids: list[str]
@@ -55,7 +57,7 @@ class Delivery(NamedTuple):
 
 
 def subscribe(request: ReportRequest, catalog: Catalog, now: int) -> Subscription:
-    """Raises Decline for a request that cannot be served."""
+    """Return the subscription for a request. Raises Decline if it cannot be served."""
     granularity, every = request.granularity // MICROSECOND, request.report_every // MICROSECOND
     length = request.period.duration // MICROSECOND if request.period else 0
     start = to_micros(request.period.start) if request.period else now
@@ -99,10 +101,10 @@ def subscribe(request: ReportRequest, catalog: Catalog, now: int) -> Subscriptio
     return asked
 
 
-def one_shot(
+def one_shot_delivery(
     points: list[Point], log: ReadingLog, fresh: Mapping[str, tuple[float | str, str | None]], now: int
 ) -> Delivery:
-    """One value for each point (rules 324, 337): just read if we have that, and otherwise the newest."""
+    """Return one value for each point: just read if we have that, or else the newest (rules 324, 337)."""
     samples = []
     for point in points:
         if point.r_id in fresh:
@@ -114,17 +116,19 @@ def one_shot(
     return Delivery(samples, _span(points[0]), None)
 
 
-def history(request: Subscription, points: list[Point], log: ReadingLog, limit: int) -> Delivery:
+def history_delivery(request: Subscription, points: list[Point], log: ReadingLog, limit: int) -> Delivery:
     pages = {point.r_id: log.between(point.key, request.start, request.end, limit + 1) for point in points}
     cut = min((rows[-1].start for rows in pages.values() if len(rows) > limit), default=FOREVER)
     samples = [_sample(point, row) for point in points for row in pages[point.r_id] if row.start < cut]
     if not samples:
         samples = [_placeholder(points[0], request.start or request.end - 1)]
     after = None if cut == FOREVER else replace(request, start=cut)
-    return Delivery(_completed(samples, points, log), _span(points[0]), after)
+    return Delivery(_with_every_point(samples, points, log), _span(points[0]), after)
 
 
-def periodic(request: Subscription, points: list[Point], log: ReadingLog, limit: int, now: int) -> Delivery:
+def periodic_delivery(
+    request: Subscription, points: list[Point], log: ReadingLog, limit: int, now: int
+) -> Delivery:
     assert request.cursors is not None
     ending = request.closing or now >= request.end
     period, is_interval = points[0].every, points[0].is_interval
@@ -137,23 +141,28 @@ def periodic(request: Subscription, points: list[Point], log: ReadingLog, limit:
         taken = _with_same_controls(rows[:most]) if point.is_status else rows[:most]
         more |= len(taken) < len(rows)
         if is_interval and step > period:
-            taken = _whole_steps(point, taken, rows[len(taken) :], log, step, ending)
+            taken = _rows_of_whole_steps(point, taken, rows[len(taken) :], log, step, ending)
             more &= bool(taken)
         if taken:
             cursors[point.key] = taken[-1].seq
         wanted = [row for row in taken if row.start < request.end]
         if is_interval and step > period:
-            samples += [_sum(point, log, start, step) for start in {r.start - r.start % step for r in wanted}]
+            samples += [
+                _summed_sample(point, log, start, step)
+                for start in {r.start - r.start % step for r in wanted}
+            ]
         elif request.granularity or is_interval:
             samples += [_sample(point, row) for row in wanted if row.start % step < period]
         else:
-            samples += _changes(point, wanted, previous, now, owed=now >= request.due and not more)
+            samples += _changed_samples(point, wanted, previous, now, owed=now >= request.due and not more)
     if request.closing and not samples:
-        return one_shot(points, log, {}, now)
+        return one_shot_delivery(points, log, {}, now)
     after = replace(request, cursors=cursors, previous=previous, behind=more)
     done = request.closing or (ending and not more)
     return Delivery(
-        _completed(samples, points, log) if samples and step == period and request.granularity else samples,
+        _with_every_point(samples, points, log)
+        if samples and step == period and request.granularity
+        else samples,
         step * is_interval,
         None if done else after.rescheduled(now) if now >= request.due else after,
     )
@@ -180,10 +189,10 @@ def report_of(delivery: Delivery, request: Subscription, offer: Offer, now: int)
     )
 
 
-def _changes(
+def _changed_samples(
     point: Point, rows: Iterable[Row], previous: dict[str, list[float | str | None]], now: int, *, owed: bool
 ) -> list[Sample]:
-    """Rule 317."""
+    """Return the samples of a report on change (rule 317)."""
     samples = []
     for row in rows:
         if previous.get(point.r_id) != [row.value, row.quality]:
@@ -198,14 +207,14 @@ def _changes(
 
 
 def _with_same_controls(rows: list[Row]) -> list[Row]:
-    """Rule 334: a change in which controls a status has starts a new report."""
+    """Return the rows up to a change in which controls a status has, which starts a new report (rule 334)."""
     return list(next(groupby(rows, key=lambda row: controls_of(row.value)), (None, ()))[1])
 
 
-def _whole_steps(
+def _rows_of_whole_steps(
     point: Point, rows: list[Row], later: list[Row], log: ReadingLog, step: int, ending: bool
 ) -> list[Row]:
-    """The rows up to the first whose step is still filling, or is cut by the size of the report."""
+    """Return the rows up to the first whose step is still filling, or is cut by the size of the report."""
     newest = log.newest(point.key)
     complete_to = FOREVER if ending or newest is None else newest.start + point.every
     for position, row in enumerate(rows):
@@ -216,7 +225,7 @@ def _whole_steps(
     return rows
 
 
-def _sum(point: Point, log: ReadingLog, start: int, step: int) -> Sample:
+def _summed_sample(point: Point, log: ReadingLog, start: int, step: int) -> Sample:
     good = [row for row in log.between(point.key, start, start + step) if not is_bad(row.quality)]
     if not good:
         return _placeholder(point, start)
@@ -226,8 +235,8 @@ def _sum(point: Point, log: ReadingLog, start: int, step: int) -> Sample:
     return Sample(start, point, sum(float(row.value) for row in good), quality)
 
 
-def _completed(samples: list[Sample], points: list[Point], log: ReadingLog) -> list[Sample]:
-    """Rule 318: every requested point appears. A placeholder never replaces a value that we hold."""
+def _with_every_point(samples: list[Sample], points: list[Point], log: ReadingLog) -> list[Sample]:
+    """Add a sample for each point that has none (rule 318): a value that we hold, or else a placeholder."""
     present = {each.point.r_id for each in samples}
     last = max(each.start for each in samples)
     for point in points:
