@@ -25,7 +25,7 @@ _ZERO = timedelta(0)
 
 
 def _any_thread(method: Callable[Concatenate[Any, _P], _T]) -> Callable[Concatenate[Any, _P], _T]:
-    """Run a method on the VEN's loop, to which the state belongs, though sync handlers call it from threads."""
+    """Run a method on the VEN's loop, which owns the state, though sync handlers call it from threads."""
 
     @functools.wraps(method)
     def on_loop(ven: "Operations", /, *arguments: _P.args, **keywords: _P.kwargs) -> _T:

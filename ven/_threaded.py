@@ -43,7 +43,7 @@ class VenThread:
             raise
 
     def stop(self) -> None:
-        """Release every signal, stop the VEN and end its thread. It does nothing if the VEN is not running."""
+        """Release every signal, stop the VEN and end its thread. It does nothing if called again."""
         if self._running is None:
             return
         loop, thread = self._running

@@ -139,7 +139,7 @@ class Ven(Operations):
             credentials, strict=strict, sign=sign, verify=verify, limits=limits, trace=trace, partial=True
         )
         http = HttpClient(wire, credentials, insecure_http=insecure_http, timeout=request_timeout)
-        self._link = Link(url, http, profile=profile, push=push, xmpp=xmpp)
+        self._link = Link(url, http, profile=profile, verifies=verify, push=push, xmpp=xmpp)
         setup = Setup(
             path=Path(state) if state else None,
             scope=scope,
@@ -196,9 +196,9 @@ class Ven(Operations):
     async def start(self) -> None:
         """Begin, without waiting for the VTN.
 
-        Raises StateError if the state file cannot be used, OSError if the push port is taken, and RuntimeError
-        if the VEN is running. Before either of the first two, a VEN with a state file releases every signal,
-        unless another VEN has that file.
+        Raises StateError if the state file cannot be used, OSError if the push port is taken, and
+        RuntimeError if the VEN is running. Before either of the first two, a VEN with a state file releases
+        every signal, unless another VEN has that file.
         """
         if self._runtime is not None:
             raise RuntimeError(f"the VEN {self.name!r} is already running")

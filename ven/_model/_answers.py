@@ -86,7 +86,7 @@ class AnswerQueue:
         record = self._records.get("answered", event_id)
         return Opt(record["opt"]) if record else None
 
-    def keep_only(self, listed: Container[str]) -> None:
+    def keep_only(self, listed: Container[str | None]) -> None:
         for kind in ("answer", "answered"):
             for key, _ in self._records.all(kind):
                 if key not in listed:

@@ -64,7 +64,7 @@ class HeldEvent:
     is_completed: bool = False
     """The VTN has said so, which unlike the VEN's clock cannot be undone."""
     failures: dict[str, str | None] = field(default_factory=dict)
-    """The signal handlers that cannot act on it, each with its resource, or None if that is the whole event."""
+    """The signal handlers that cannot act on it, each with its resource, or None for the whole event."""
     needs_second_look: bool = False
     """The handlers declined it while the clock was wrong."""
 

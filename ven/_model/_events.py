@@ -239,7 +239,7 @@ class EventBook:
         self._save(held)
 
     def set_failures(self, held: HeldEvent, failures: dict[str, str | None]) -> None:
-        """Note which signal handlers cannot act on the event. It stays in force, so that they go on trying."""
+        """Note which signal handlers cannot act on the event. It stays in force, so they go on trying."""
         before, held.failures = held.answer, failures
         self._save(held)
         if held.answer != before:

@@ -81,7 +81,7 @@ class OptBook:
             self._drop(key)
 
     def _repeat_for_event(self, event_id: str) -> None:
-        """Send an event's opts again. The VTN has dropped them if only its reply to our confirmation was lost."""
+        """Send an event's opts again. The VTN has dropped them if it got our confirmation after all."""
         for key in self._keys_for_event(event_id):
             self._update(key, state=OptState.UNSENT)
 

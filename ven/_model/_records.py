@@ -28,7 +28,7 @@ class Records:
     """JSON records by kind and key, in the order in which they were first put.
 
     A change is urgent, and saved before anything is sent or applied, unless it is marked `lazy`. A lazy one
-    waits for the next save, which spares the flash. It suits only what a restart can work out or ask for again.
+    waits for the next save, which spares the flash. It suits only what a restart can find out again.
     """
 
     def __init__(self, stored: Iterable[tuple[str, str, Record]] = ()) -> None:

@@ -45,9 +45,7 @@ class Interest:
         if signal.canonical_name != self.name or (self.types and signal.type not in self.types):
             return False
         if self.name == SignalName.SIMPLE and not self.types and signal.type != SignalType.LEVEL:
-            return (
-                False  # its value is no level, so only a handler that names its type can know what it means
-            )
+            return False  # it is no level, so only a handler that names its type knows its meaning
         try:
             self.rescale(0, signal)
         except ValueError:

@@ -76,7 +76,7 @@ class TimeKeeper:
             self.correction = offset
 
     def likely_shift(self, wall: Now) -> timedelta | None:
-        """Return the best shift for held readings if the VTN never answers in this run, or None if none is."""
+        """Return the best shift for held readings, should this run never reach the VTN; None if unknown."""
         if self._was_confirmed:
             return _ZERO
         return None if self.is_doubtful(wall) else self.correction - self.reading_correction

@@ -20,7 +20,7 @@ _HELD_PER_PAGE = 5000
 
 
 class Sampler:
-    """Reads a point at multiples of its period, so that readings line up with meter intervals and each other."""
+    """Reads a point at multiples of its period, so that readings line up with meter intervals."""
 
     def __init__(self, context: Context, tasks: Tasks, source: Sampled, timeout: timedelta) -> None:
         self._context = context

@@ -53,7 +53,7 @@ class SignalDelivery:
         self._call: asyncio.Task[bool] | None = None
         self._is_overdue = False
         self._stuck: set[asyncio.Task[bool]] = set()
-        self._failures = 0
+        self._failures = self._late_returns = 0
 
     def follow(self, running: list[InForce]) -> None:
         """Take the signals in force, the strongest first."""
@@ -116,7 +116,7 @@ class SignalDelivery:
         if not context.records.get("applied", self._key):
             context.records.put("applied", self._key, {"held": True})
             context.commit()
-        number, stuck = wanted.number if wanted else None, len(self._stuck)
+        number, late_returns = wanted.number if wanted else None, self._late_returns
         self._call = call = self._tasks.spawn(call_logged(self._handler, self._describe(wanted), number))
         self._is_overdue = False
         if not await self._tasks.wait(call, self._timeout) and not await self._outwait(call, wanted):
@@ -125,9 +125,9 @@ class SignalDelivery:
             problem = f"handler {name_of(self._handler)} failed on {self._describe(wanted)}"
             context.health.set_problem(self._key, problem)
             return False
-        if len(self._stuck) == stuck:  # else a stuck call has just returned, and may have had the last word
+        if late_returns == self._late_returns:  # else a stuck call may have had the last word
             self._applied = wanted
-        if wanted is None and not self._stuck:
+        if self._applied is None and not self._stuck:
             context.records.drop("applied", self._key)
         return True
 
@@ -163,6 +163,7 @@ class SignalDelivery:
         self._stuck.discard(call)
         if not call.cancelled():  # it may have switched the device, after a later call
             self._applied = _UNKNOWN
+            self._late_returns += 1
             self._changed.set()
 
     def _tell_vtn(self) -> None:

@@ -152,7 +152,7 @@ class Store:
         readings: Mapping[str, Iterable[Row]],
         deleted_from: Mapping[str, int],
     ) -> None:
-        """Write all or nothing. Each point's readings from `deleted_from` on go first. Raises sqlite3.Error."""
+        """Write all or nothing, after deleting the readings from `deleted_from` on. Raises sqlite3.Error."""
         with self._noting_damage():
             if not self._is_durable:
                 self._db.execute("PRAGMA journal_mode = WAL")

@@ -16,7 +16,7 @@ _Serve = Callable[[Message], Awaitable[Message | None]]
 
 
 class Link:
-    """Sends messages to the VTN, and hears what it pushes. Raises ValueError for settings that cannot work."""
+    """Sends messages to the VTN, and hears its pushes. Raises ValueError for settings that cannot work."""
 
     def __init__(
         self,
@@ -24,6 +24,7 @@ class Link:
         client: HttpClient,
         *,
         profile: Profile,
+        verifies: bool,
         push: Push | None,
         xmpp: XmppAccount | None,
     ) -> None:
@@ -32,6 +33,7 @@ class Link:
         self._url = url or ""
         self._wire = wire = client.wire
         self._profile = profile
+        self._verifies = verifies
         self._push = push
         self._serve: _Serve | None = None
         self._on_connect: Callable[[], object] = lambda: None
@@ -90,11 +92,11 @@ class Link:
     @property
     def vtn_time(self) -> datetime | None:
         """The time on the VTN's last reply, unless the messages are better protected than their headers."""
-        is_unprotected = self._wire.verify and not self._url.startswith("https:")
+        is_unprotected = self._verifies and not self._url.startswith("https:")
         return None if is_unprotected else getattr(self._client, "peer_time", None)
 
     async def open(self, serve: _Serve, on_connect: Callable[[], object]) -> None:
-        """Listen or log in. `serve` answers what the VTN pushes, and `on_connect` hears of each XMPP login."""
+        """Listen or log in. `serve` answers the VTN's pushes, and `on_connect` hears of each XMPP login."""
         self._serve, self._on_connect = serve, on_connect
         if self._xmpp:
             await self._xmpp.start()

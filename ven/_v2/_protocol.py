@@ -81,7 +81,8 @@ class Settings:
 class Protocol:
     """The logic of a 2.0 VEN.
 
-    Call `next_request`, send what it gives, and pass what came of it to `on_reply` or `on_failure`. Commit `records` before anything is sent.
+    Call `next_request`, send what it gives, and pass what came of it to `on_reply` or `on_failure`. Commit
+    the records before anything is sent.
     """
 
     def __init__(

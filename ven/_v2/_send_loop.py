@@ -1,4 +1,4 @@
-"""The OpenADR 2.0 client: carries the logic's requests to the VTN one at a time, and the VTN's to the logic."""
+"""The OpenADR 2.0 client: carries requests between the logic and the VTN, one at a time."""
 
 import asyncio
 import contextlib

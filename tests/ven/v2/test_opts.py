@@ -31,7 +31,10 @@ async def test_opting_out_releases_at_once_outlasts_modification_and_can_be_undo
         (1, Opt.IN),
     ]
     assert changes == ["e1 new", "e1 started", "e1 ended", "e1 modified", "e1 started"]
-    assert not vtn.got(s.CreateOpt)
+    assert [(each.opt, each.reason) for each in vtn.got(s.CreateOpt)] == [  # rule 510
+        (Opt.OUT, "notParticipating"),
+        (Opt.IN, "participating"),
+    ]
 
 
 async def test_field_fault_24_one_resource_opts_out_through_the_opt_service(vtn):
@@ -82,7 +85,7 @@ async def test_opts_made_in_an_outage_survive_a_restart_in_order(vtn, tmp_path):
     vtn.down, vtn.events = False, [event(modification_number=1)]
     vtn.log.clear()
     await vtn.start(vtn.ven(state=tmp_path / "ven.db", resources=["pump"]))
-    answer, refined, cancel, schedule = vtn.got(s.CreatedEvent | s.CreateOpt | s.CancelOpt)
+    answer, _, refined, cancel, schedule = vtn.got(s.CreatedEvent | s.CreateOpt | s.CancelOpt)
     assert (answer.responses[0].opt, refined.opt, refined.event.modification_number) == (Opt.OUT, Opt.IN, 1)
     assert (cancel.opt_id, schedule.opt_id, schedule.device_class.device_classes) == (
         withdrawn,
