@@ -53,6 +53,10 @@ class Ven(Operations):
         name: str,
         credentials: Credentials | None = None,
         insecure_http: bool = False,
+        ca: str | os.PathLike[str] | None = None,
+        basic_auth: tuple[str, str] | None = None,
+        bearer_token: str | None = None,
+        http_proxy: str | None = None,
         state: str | os.PathLike[str] | None = None,
         ven_id: str | None = None,
         vtn_id: str | None = None,
@@ -103,6 +107,10 @@ class Ven(Operations):
             raise ValueError("a VEN that is registered out of band, as every 2.0a VEN is, needs its ven_id")
         if profile is Profile.A and (xmpp or sign or verify or report_only):
             raise ValueError("OpenADR 2.0a has no XMPP, signatures or reports; use the profile 2.0b")
+        if xmpp and (ca or basic_auth or bearer_token or http_proxy):
+            raise ValueError("ca, basic_auth, bearer_token and http_proxy are for HTTP, not XMPP")
+        if push and credentials is None and (push.address or url or "").startswith("https:"):
+            raise ValueError("a VEN that takes pushes over https:// needs credentials of its own")
         properties = properties or Target()
         if groups := as_tuple(groups):
             ids, names = properties.group_ids + groups, properties.group_names + groups
@@ -138,7 +146,16 @@ class Ven(Operations):
         wire = Wire(
             credentials, strict=strict, sign=sign, verify=verify, limits=limits, trace=trace, partial=True
         )
-        http = HttpClient(wire, credentials, insecure_http=insecure_http, timeout=request_timeout)
+        http = HttpClient(
+            wire,
+            credentials,
+            insecure_http=insecure_http,
+            timeout=request_timeout,
+            ca=ca,
+            basic_auth=basic_auth,
+            bearer_token=bearer_token,
+            http_proxy=http_proxy,
+        )
         self._link = Link(url, http, profile=profile, verifies=verify, push=push, xmpp=xmpp)
         setup = Setup(
             path=Path(state) if state else None,

@@ -2,6 +2,8 @@
 
 import collections
 import contextlib
+import email.utils
+import re
 from datetime import UTC, datetime, timedelta
 
 from aiohttp import web
@@ -52,6 +54,7 @@ class ScriptedVtn:
         self.poll_interval = 10 * SECOND
         self.requests_telemetry = False
         self.down = False
+        self.tells_time = True
         self._exit = contextlib.AsyncExitStack()
 
     async def __aenter__(self):
@@ -142,7 +145,8 @@ class ScriptedVtn:
             else (200, answer)
         )
         body = body if isinstance(body, bytes) else s.encode(body)
-        return web.Response(status=status, body=body, content_type="application/xml")
+        date = email.utils.format_datetime(self.clock.now(), usegmt=True) if self.tells_time else ""
+        return web.Response(status=status, body=body, content_type="application/xml", headers={"Date": date})
 
     def registered(self, **fields):
         profiles = (s.SupportedProfile(profile=s.Profile.B, transports=(s.TransportName.HTTP,)),)
@@ -189,6 +193,13 @@ class ScriptedVtn:
             case s.CancelReport():
                 return s.CanceledReport()
         return s.Response()
+
+
+def with_xml(message, old, new):
+    """The message as another stack might send it."""
+    xml = s.encode(message).decode()
+    assert re.search(old, xml, re.DOTALL)
+    return re.sub(old, new, xml, count=1, flags=re.DOTALL).encode()
 
 
 def follow(ven, name="SIMPLE", **options):

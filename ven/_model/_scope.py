@@ -78,7 +78,8 @@ class Scope:
         if contexts and normalize_market_context(event.market_context) not in contexts:
             return Rejection(Code.TARGET_MISMATCH, f"the VEN is not in the program {event.market_context}")
         if not self._is_targeted(event.target, ven_id):
-            reason = f"neither the VEN nor a group or resource that it declares is {_describe_target(event.target)}"
+            wanted = _describe_target(event.target)
+            reason = f"neither the VEN nor a group or resource that it declares is {wanted}"
             return Rejection(Code.TARGET_MISMATCH, reason)
         for fault in check_event(self._with_named_types_as_private(event)):
             if fault.code:

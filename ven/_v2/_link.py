@@ -93,7 +93,7 @@ class Link:
     def vtn_time(self) -> datetime | None:
         """The time on the VTN's last reply, unless the messages are better protected than their headers."""
         is_unprotected = self._verifies and not self._url.startswith("https:")
-        return None if is_unprotected else getattr(self._client, "peer_time", None)
+        return None if is_unprotected else self._client.peer_time
 
     async def open(self, serve: _Serve, on_connect: Callable[[], object]) -> None:
         """Listen or log in. `serve` answers the VTN's pushes, and `on_connect` hears of each XMPP login."""

@@ -32,6 +32,8 @@ from .._model._records import Records, new_id
 from .._types import Registration
 from ._exchange import Exchange, describe_outcome, outcome_of
 
+_ECHOES_TAKEN_FOR_REFUSALS = 3
+
 
 class State(Enum):
     QUERYING = auto()
@@ -89,6 +91,7 @@ class Registrar:
         self._registration_request = CreatePartyRegistration()
         self._details: list[object] = []
         self._strict = strict
+        self._echoes = 0
         self.fault: str | None = None
         """Why the last attempt to register failed, if it did."""
         self.state = State.IDLE
@@ -193,11 +196,7 @@ class Registrar:
         outcome = outcome_of(reply)
         if not outcome.ok:
             fault = describe_outcome(outcome)
-        elif not (
-            isinstance(reply, CreatedPartyRegistration)
-            and reply.ven_id
-            and (reply.registration_id or not self._strict)
-        ):
+        elif not (isinstance(reply, CreatedPartyRegistration) and reply.ven_id and self._has_ids(reply)):
             fault = "its answer has no registrationID and venID; is this VEN enrolled?"  # rule 403
         elif self._expected_vtn_id not in (None, reply.vtn_id):  # rule 400
             fault = f"its ID is {reply.vtn_id!r}, not {self._expected_vtn_id!r}"
@@ -225,6 +224,14 @@ class Registrar:
         self._records.drop("registration")
         self._on_change(None, False)
         return True
+
+    def _has_ids(self, reply: CreatedPartyRegistration) -> bool:
+        """Whether the reply has a registrationID, or comes from a VTN that gives none."""
+        if reply.registration_id or self._strict:
+            return bool(reply.registration_id)
+        # Some VTNs refuse by echoing our own venID. If one keeps at it, our first request will tell.
+        self._echoes = self._echoes + 1 if reply.ven_id == self._registration_request.ven_id else 0
+        return not 0 < self._echoes <= _ECHOES_TAKEN_FOR_REFUSALS
 
     def _on_cancellation_reply(self, reply: Message | None) -> bool:
         if not (outcome := outcome_of(reply)).ok:

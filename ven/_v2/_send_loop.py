@@ -10,6 +10,7 @@ from ...transport import Refusal, TransportError
 from .._log import log
 from .._runtime._context import Context
 from .._types import Registration
+from ._exchange import describe_outcome, outcome_of
 from ._link import Link
 from ._protocol import Protocol, Settings
 from ._registrar import State
@@ -124,7 +125,9 @@ class V2Client:
                 context.health.set_problem("vtn", str(error))
                 protocol.on_failure(exchange, error, context.now())
             else:
-                context.health.set_problem("vtn", None)
+                outcome = outcome_of(reply)
+                failure = f"the VTN failed: {describe_outcome(outcome)}" if outcome.code >= 500 else None
+                context.health.set_problem("vtn", failure)
                 context.note_contact(self._link.vtn_time)
                 protocol.on_reply(exchange, reply, context.now())
             finally:
