@@ -13,7 +13,7 @@ ORIGIN = datetime(2020, 1, 1, tzinfo=UTC)
 
 
 def tell(*news):
-    print(json.dumps(news), flush=True)
+    print(json.dumps(news) + "\n", end="", flush=True)  # in one write, as handlers run in threads
 
 
 async def main(name, certs, first, trace, url=None, push_port=None, xmpp_port=None):
