@@ -137,7 +137,7 @@ class Aggregator:
         """Lose some of trading's writes just before their commit, and some just after. Counts each fate."""
         write, failures = self.vtn.database.write, Counter()
         fates = itertools.islice(
-            itertools.cycle(["before", "works", "after", "works", "works", "works"]), offset, None
+            itertools.cycle(["before", "works", "after", "works", "works"]), offset, None
         )
 
         async def unreliable(work):

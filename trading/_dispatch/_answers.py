@@ -11,7 +11,6 @@ from .._model._trades import Assignment, Order
 from .._store import _tables as db
 from .._store._context import Context, Transaction
 from .._store._stale import mark_stale
-from . import _by_item
 from ._events import order_of
 
 
@@ -50,7 +49,7 @@ async def catch_up_on_answers(context: Context, order: Order) -> None:
 
 async def record_answers(context: Context, assignments: Sequence[Assignment]) -> list[Assignment]:
     """Bring assignments into line with the answers that the VTN holds, and return them as they then stand."""
-    stored = await _by_item.event_answers(context, [each.id for each in assignments])
+    stored = await context.vtn.event_answers([each.id for each in assignments])
     answers = {
         each.id: answer
         for each in assignments

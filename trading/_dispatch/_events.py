@@ -21,7 +21,6 @@ from .._model._parties import Site
 from .._model._trades import Assignment
 from .._store import _tables as db
 from .._store._context import Context, Job, Transaction
-from . import _by_item
 from ._signals import signals_for
 
 _log = logging.getLogger("negawatt.trading")
@@ -73,9 +72,7 @@ async def _send_events(context: Context, seconds: Histogram, job: Job) -> None:
     released = [each for each in assignments if each.released_at and not each.event_cancelled]
     cancelled = {each.id for each in released if _is_due_for_cancelling(each, now)} - failures.keys()
     if cancelled:
-        await _by_item.cancel_events(
-            context, sorted(cancelled)
-        )  # one that is over or gone needs nothing more
+        await context.vtn.cancel_events(sorted(cancelled))  # one that is over or gone needs nothing more
     done = cancelled | failures.keys()
     later = [each.released_at for each in released if each.released_at and each.id not in done]
 
@@ -119,7 +116,7 @@ async def _create_events(context: Context, drafts: Mapping[str, Any]) -> dict[st
     for at in range(0, len(ids), _EVENTS_AT_ONCE):
         batch = ids[at : at + _EVENTS_AT_ONCE]
         for id, result in zip(
-            batch, await _by_item.create_events(context, [drafts[id] for id in batch]), strict=True
+            batch, await context.vtn.create_events([drafts[id] for id in batch]), strict=True
         ):
             if isinstance(result, Conflict):
                 _log.warning("%s was sent before its site was changed, and stays as it was", id)

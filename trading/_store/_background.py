@@ -14,6 +14,7 @@ from ._context import Context, JobQueue, Step
 _log = logging.getLogger("negawatt.trading")
 
 _AFTER_A_FAULT = timedelta(seconds=5)
+_CONTENDED_SECONDS = 0.02
 _RENEWAL_SECONDS = _jobs.CLAIM_TERM.total_seconds() / 3
 
 
@@ -42,18 +43,21 @@ async def _keep_running(context: Context, wake: asyncio.Event, step: Step) -> No
 
 async def _run_due_jobs(context: Context, queue: JobQueue) -> datetime | None:
     """Claim and run some of a queue's due jobs, and say when to come back."""
-    kinds, node = list(queue.handlers), context.node_id
-    due_at = await context.read(lambda connection: _jobs.next_due(connection, kinds, node, context.now()))
+    database, kinds, node = context.vtn.database, list(queue.handlers), context.node_id
+    due_at = await database.read(lambda c: _jobs.next_due(c, kinds, node, context.now()), snapshot=False)
     if due_at is None or due_at > context.now():
         return due_at
     renewing = asyncio.create_task(_keep_claims(context, kinds))
     try:
-        claim = partial(_jobs.claim, kinds=kinds, node=node, most=queue.claimed_at_once)
-        for job in await context.write(SYSTEM, lambda tx: claim(tx.connection, now=tx.now)):
+        most = queue.claimed_at_once
+        claimed = await database.write_unlocked(lambda c: _jobs.claim(c, kinds, node, context.now(), most))
+        for job in claimed:
             await _run_job(context, queue, job)
+        if not claimed:  # another node got there first, or a write that is under way holds the row
+            await asyncio.sleep(_CONTENDED_SECONDS)
     except asyncio.CancelledError:  # the VTN is stopping, so no other node need wait for the claims to lapse
         with contextlib.suppress(DatabaseUnavailable):
-            await context.write(SYSTEM, lambda tx: _jobs.release(tx.connection, kinds, node))
+            await database.write_unlocked(lambda connection: _jobs.release(connection, kinds, node))
         raise
     finally:
         renewing.cancel()
@@ -72,4 +76,6 @@ async def _keep_claims(context: Context, kinds: list[str]) -> None:
     while True:
         await asyncio.sleep(_RENEWAL_SECONDS)  # real time, as that is what a long job takes
         with contextlib.suppress(DatabaseUnavailable):
-            await context.write(SYSTEM, lambda tx: _jobs.renew(tx.connection, kinds, context.node_id, tx.now))
+            await context.vtn.database.write_unlocked(
+                lambda c: _jobs.renew(c, kinds, context.node_id, context.now())
+            )

@@ -27,7 +27,7 @@ from typing import Literal
 
 import sqlalchemy as sa
 
-from ._bulk import among, upsert_rows
+from ._bulk import upsert_rows
 from ._tables import Where, jobs
 
 CLAIM_TERM = timedelta(seconds=15)
@@ -70,9 +70,7 @@ def next_due(connection: sa.Connection, kinds: Sequence[str], node: str, now: da
 
 def claim(connection: sa.Connection, kinds: Sequence[str], node: str, now: datetime, most: int) -> list[Job]:
     """Take up to `most` of the jobs that are due, earliest first."""
-    key = (jobs.c.kind, jobs.c.subject)
-    due = sa.select(*key).where(jobs.c.kind.in_(kinds), jobs.c.due_at <= now, _is_free(node, now))
-    taking = jobs.update().where(sa.tuple_(*key).in_(due.order_by(jobs.c.due_at, *key).limit(most)))
+    taking = _update_unlocked(kinds, jobs.c.due_at <= now, _is_free(node, now), most=most)
     rows = connection.execute(taking.values(claimed_by=node, claimed_until=now + CLAIM_TERM).returning(jobs))
     return [
         Job(row.kind, row.subject, row.token, row.failures, node)
@@ -81,13 +79,13 @@ def claim(connection: sa.Connection, kinds: Sequence[str], node: str, now: datet
 
 
 def renew(connection: sa.Connection, kinds: Sequence[str], node: str, now: datetime) -> None:
-    held = jobs.update().where(among(jobs.c.kind, kinds), jobs.c.claimed_by == node)
-    connection.execute(held.values(claimed_until=now + CLAIM_TERM))
+    connection.execute(
+        _update_unlocked(kinds, jobs.c.claimed_by == node).values(claimed_until=now + CLAIM_TERM)
+    )
 
 
 def release(connection: sa.Connection, kinds: Sequence[str], node: str) -> None:
-    held = jobs.update().where(among(jobs.c.kind, kinds), jobs.c.claimed_by == node)
-    connection.execute(held.values(_UNCLAIMED))
+    connection.execute(_update_unlocked(kinds, jobs.c.claimed_by == node).values(_UNCLAIMED))
 
 
 def finish(connection: sa.Connection, job: Job) -> Literal["current", "outdated", "lost"]:
@@ -104,6 +102,13 @@ def postpone(connection: sa.Connection, job: Job, now: datetime) -> None:
     held = jobs.update().where(*_claimed(job))
     connection.execute(held.where(jobs.c.token == job.token).values(due_at=due_at, failures=job.failures + 1))
     connection.execute(held.values(_UNCLAIMED))
+
+
+def _update_unlocked(kinds: Sequence[str], *where: Where, most: int | None = None) -> sa.Update:
+    """Claims do not take the write lock. They pass over the rows that a write holds, and so never wait."""
+    key = (jobs.c.kind, jobs.c.subject)
+    chosen = sa.select(*key).where(jobs.c.kind.in_(kinds), *where).order_by(jobs.c.due_at, *key).limit(most)
+    return jobs.update().where(sa.tuple_(*key).in_(chosen.with_for_update(skip_locked=True).correlate(None)))
 
 
 def _claimed(job: Job) -> list[Where]:

@@ -16,7 +16,6 @@ from ....vtn import Conflict
 from ..._model._parties import Site
 from ..._model._wholesale import WholesaleBid, WholesaleDay, WholesaleInterval
 from ..._store import _tables as db
-from ..._store._batches import WRITES_AT_ONCE, in_groups
 from ..._store._context import Context, Job
 
 _log = logging.getLogger("negawatt.trading")
@@ -54,8 +53,10 @@ async def send(context: Context, job: Job) -> None:
         # A target of 0 is sent only where it must override a day-ahead schedule.
         targets = {site_id: (kw,) for site_id, kw in interval.targets_kw.items() if kw or scheduled[site_id]}
     if context.now() < (interval or day).end:
-        await sender.prices([float(price) for price in prices], [sites[bid.site_id].ven_id for bid in bids])
-        await in_groups((sender.targets(sites[id], kw) for id, kw in targets.items()), WRITES_AT_ONCE)
+        await sender.prices(
+            [float(price) for price in prices], [sites[bid.site_id].ven_id for bid in bids], day.currency
+        )
+        await sender.targets([(sites[id], kw) for id, kw in targets.items()])
     await context.finish(job)
 
 
@@ -71,10 +72,15 @@ class _Sender:
             priority,
         )
 
-    async def prices(self, prices: Sequence[float], ven_ids: Sequence[str]) -> None:
+    async def prices(self, prices: Sequence[float], ven_ids: Sequence[str], currency: str | None) -> None:
         terms = self._context.settings.wholesale
         steps = [(self._step, price) for price in prices]
-        signal = Signal.of(SignalName.ELECTRICITY_PRICE, SignalType.PRICE, steps, unit=terms.price_unit)
+        signal = Signal.of(
+            SignalName.ELECTRICITY_PRICE,
+            SignalType.PRICE,
+            steps,
+            unit=Unit.parse(f"{currency or terms.currency}/kWh"),
+        )
         audience = [("ven_ids", id) for id in sorted(set(ven_ids))] + [
             ("groups", g) for g in terms.price_groups
         ]
@@ -93,24 +99,31 @@ class _Sender:
             await self._prices_to(audience[:half], f"{name}-0", signal)
             await self._prices_to(audience[half:], f"{name}-1", signal)
 
-    async def targets(self, site: Site, targets_kw: Sequence[float]) -> None:
-        steps = [(self._step, 0 - kw) for kw in targets_kw]
-        signal = Signal.of(SignalName.LOAD_DISPATCH, SignalType.DELTA, steps, unit=Unit.KW)
-        within = Target(resource_ids=(site.ven_resource_id,)) if site.ven_resource_id else None
-        try:
-            await self._create(f"target-{site.id}", signal, ven_ids=[site.ven_id], within=within)
-        except ValueError as error:
-            _log.error("could not send the target of %s to site %s: %s", self._prefix, site.id, error)
+    async def targets(self, targets_kw: Sequence[tuple[Site, Sequence[float]]]) -> None:
+        drafts = []
+        for site, by_step in targets_kw:
+            steps = [(self._step, 0 - kw) for kw in by_step]
+            signal = Signal.of(SignalName.LOAD_DISPATCH, SignalType.DELTA, steps, unit=Unit.KW)
+            within = Target(resource_ids=(site.ven_resource_id,)) if site.ven_resource_id else None
+            drafts.append(self._draft(f"target-{site.id}", signal, ven_ids=[site.ven_id], within=within))
+        for draft, result in zip(drafts, await self._context.vtn.create_events(drafts), strict=True):
+            if isinstance(result, Conflict):
+                _log.warning("%s was sent before its site changed, and stays as it was", draft["event_id"])
+            elif isinstance(result, Exception):
+                _log.error("could not send %s: %s", draft["event_id"], result)
 
     async def _create(self, name: str, signal: Signal, **more: Any) -> None:
         try:
-            await self._context.vtn.create_event(
-                event_id=f"{self._prefix}-{name}",
-                start=self._start,
-                signals=[signal],
-                priority=self._priority,
-                market_context=self._context.settings.market_context,
-                **more,
-            )
+            await self._context.vtn.create_event(**self._draft(name, signal, **more))
         except Conflict:
             _log.warning("%s-%s was sent before a site changed, and stays as it was", self._prefix, name)
+
+    def _draft(self, name: str, signal: Signal, **more: Any) -> Any:
+        return {
+            "event_id": f"{self._prefix}-{name}",
+            "start": self._start,
+            "signals": [signal],
+            "priority": self._priority,
+            "market_context": self._context.settings.market_context,
+            **more,
+        }

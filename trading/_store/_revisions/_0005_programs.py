@@ -7,6 +7,7 @@ from alembic import op
 
 revision = "0005"
 down_revision = "0004"
+rolling = False  # an older node could not read the orders that a newer one stores
 
 
 def upgrade() -> None:
