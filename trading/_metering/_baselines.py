@@ -19,7 +19,6 @@ from ...market import (
     baseline,
     days_read,
     hours_read,
-    load_method,
 )
 from .._model._parties import Contract
 from .._model._rulebook import Rulebook
@@ -69,7 +68,7 @@ class Measurement:
 class _Terms:
     """All that decides which slots a site's baseline reads. Most sites of an order share theirs."""
 
-    method_name: str
+    method_name: str | None
     adjusts: bool
     barred: frozenset[date]
     earlier_call: Call | None
@@ -257,7 +256,7 @@ def read_measurements(
             own_calls = tuple(calls.get(site_id, ()))
             if (called := days_by_calls.get(own_calls)) is None:
                 called = days_by_calls[own_calls] = called_days(rulebook, own_calls)
-            name = method_name or (contract and contract.baseline_method) or rulebook.rules.baseline
+            name = method_name or (contract.baseline_method if contract else None)
             adjusts = bool(contract and contract.same_day_adjustment)
             terms = _Terms(name, adjusts, frozenset({*called, *barred}), called.get(today))
             if terms not in by_terms:
@@ -283,7 +282,7 @@ def spread(result: Baseline, first: int, last: int) -> Values:
 
 def _make_plans(rulebook: Rulebook, terms: _Terms, start: datetime, end: datetime) -> list[_Plan]:
     """Return a plan for each call of `market.baseline` that the site needs."""
-    method, zone = load_method(terms.method_name), rulebook.zone
+    method, zone = rulebook.baseline_method(terms.method_name), rulebook.zone
     has_its_own = isinstance(method, XOfY) and method.adjustment is not None
     adjustment = SameDayAdjustment() if terms.adjusts and not has_its_own else None
     before, after = hours_read(method, adjustment)

@@ -85,7 +85,7 @@ class Intake:
         is_sweep = self._swept_at is None or not timedelta(0) <= now - self._swept_at < context.settings.sweep
         if is_sweep:
             self._swept_at = now
-        rows = await context.vtn.database.read(lambda c: c.execute(_CURSORS).all())
+        rows = await context.vtn.database.read(lambda c: c.execute(_CURSORS).all(), snapshot=False)
         if not (rows[0].has_sites or is_sweep):
             return None  # a site that is added later has its own backfill
         try:
@@ -94,7 +94,7 @@ class Intake:
         except BaseException:
             self._swept_at = None
             raise
-        mine = None
+        mine = await context.vtn.hold_shards("trading.intake", INTAKE_SHARDS) if self._is_sharded else None
         # The node that holds a shard hears nothing of the reports that other nodes store. If it is too idle
         # to notice them, whichever node does takes them in.
         cursors = {
@@ -139,7 +139,7 @@ class Intake:
             if run.first_sequence + len(run.values) - 1 > cursors[run.shard_key % INTAKE_SHARDS]:
                 by_point[run.ven_id, run.r_id].append(run)
         of_these_vens = db.among(db.sites.c.ven_id, {ven_id for ven_id, _ in by_point})
-        found = await vtn.database.read(lambda c: db.sites.find(c, of_these_vens))
+        found = await vtn.database.read(lambda c: db.sites.find(c, of_these_vens), snapshot=False)
         sites = [site for site in found if (site.ven_id, site.meter_point) in by_point]
         runs = {site.id: by_point[site.ven_id, site.meter_point] for site in sites}
         progress = {"worked_at": now} | ({} if batch.more else {"caught_up_at": now})
@@ -156,7 +156,7 @@ class Intake:
             telemetry = await self._prepare(sites, runs, irregular)
             now = self._context.now()
             try:
-                has_findings = await vtn.database.write(commit)
+                has_findings = await vtn.database.write_unlocked(commit)
             except NeedsNeighbours as need:
                 irregular |= need.site_ids
             except _CursorMoved:
@@ -203,7 +203,7 @@ class Intake:
     async def _backfill(self) -> bool:
         """Take in what some sites' meter points reported before they were added. Return whether more wait."""
         vtn = self._context.vtn
-        rows = await vtn.database.read(lambda c: c.execute(_BACKFILLS).all())
+        rows = await vtn.database.read(lambda c: c.execute(_BACKFILLS).all(), snapshot=False)
         if not rows:
             return False
         sites = [Site.model_validate_json(row.document) for row in rows]
@@ -225,7 +225,7 @@ class Intake:
             findings = writer.write([each for each in telemetry if each.site.id in states], self.profiles)
             return leave_findings(connection, findings, now), len(states) < len(rows)
 
-        has_findings, has_skipped = await vtn.database.write(commit)
+        has_findings, has_skipped = await vtn.database.write_unlocked(commit)
         if has_findings:
             await self._publish_findings()
         return has_skipped or len(rows) == _BACKFILLS_AT_ONCE

@@ -179,7 +179,7 @@ class Metering:
     async def baseline(self, caller: Caller, site_id: str, query: BaselineQuery) -> SiteBaseline:
         """Return a site's baseline for any span of up to a day, with the days used and dropped.
 
-        Raises `NotFound`, and `Invalid` for a longer span or an unknown method.
+        Raises `NotFound` for an unknown site or program, and `Invalid` for a longer span or an unknown method.
         """
         if not timedelta(0) < query.end - query.start <= timedelta(hours=25):
             raise Invalid({"end": "must be after start, and within a day"})
@@ -187,7 +187,7 @@ class Metering:
             load_method(query.method or "max-4-5")
         except ValueError as error:
             raise Invalid({"method": str(error)}) from None
-        context = self._context
+        context, program_id = self._context, query.program_id or query.kind
 
         def read(connection: sa.Connection) -> StoredMeasurements:
             visible_site(connection, caller, site_id)
@@ -195,11 +195,11 @@ class Metering:
             of_the_site = sa.select(assigned.order_id).where(
                 assigned.site_id == site_id, assigned.start < query.end, assigned.end > query.start
             )
-            order = db.orders.first(connection, orders.id.in_(of_the_site), orders.kind == query.kind)
+            order = db.orders.first(connection, orders.id.in_(of_the_site), orders.program_id == program_id)
             if order:
                 rulebook = context.rulebooks.of_order(connection, order)
             else:
-                rulebook = context.rulebooks.on_day(connection, query.kind, context.rulebook.day(query.start))
+                rulebook = context.rulebooks.on_day(connection, program_id, context.rulebook.day(query.start))
             return read_measurements(
                 connection,
                 rulebook,

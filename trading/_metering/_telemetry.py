@@ -102,13 +102,16 @@ class TelemetryWriter:
         for each in batch:
             if each.runs:
                 least, most = profiles[each.site.id].limits(each.site.capacity_kw)
-            for first, kwh in each.runs:
+            is_in_order = True  # a value is judged after those before it
+            for first, kwh in sorted(each.runs):
                 is_live = today - 2 <= first // SLOTS_PER_DAY and first + len(kwh) <= self._latest + 1
                 lowest = min(kwh)
                 is_usual = -most <= lowest and max(kwh) <= most and (least < 0 or lowest > least)
-                if is_live and is_usual and not self._mark_at(each.site.id, first - 1) & _marks.SUSPECT:
+                follows_suspect = self._mark_at(each.site.id, first - 1) & _marks.SUSPECT
+                if is_in_order and is_live and is_usual and not follows_suspect:
                     self._append(each.site.id, first, kwh)
                     continue
+                is_in_order = False
                 none, every = np.zeros(len(kwh), dtype=bool), np.ones(len(kwh), dtype=bool)
                 updates.append((each.site, Update(first, np.array(kwh), none, every, none)))
         if updates:
@@ -159,15 +162,16 @@ class TelemetryWriter:
     def _apply_all(self, updates: Sequence[tuple[Site, Update]], cache: ProfileCache, today: int) -> None:
         live = [(site, update) for site, update in updates if update.first // SLOTS_PER_DAY >= today - 2]
         cached = cache.read(self._connection, (site.id for site, _ in live), today)
-        doubtful = defaultdict(list)
+        doubtful, deferred = defaultdict(list), set()
         for site, update in updates:
             days = (update.first // SLOTS_PER_DAY, (update.first + len(update.kwh)) // SLOTS_PER_DAY)
             if days[0] >= today - 2:
                 states = self._judge(site, update, cached[site.id], ())
-                if not (states & _marks.SUSPECT).any():
+                if site.id not in deferred and not (states & _marks.SUSPECT).any():
                     self._apply(site.id, update, states)
                     continue
                 days = (today, today)
+            deferred.add(site.id)
             # Whole weeks, so that a fleet that catches up after an outage shares its queries.
             doubtful[days[0] // 7 * 7, days[1] // 7 * 7 + 6].append((site, update))
         for (first_day, last_day), group in doubtful.items():
@@ -187,6 +191,8 @@ class TelemetryWriter:
         kwh, marks = self._read(site.id, REPORT, first, last)
         kwh[((marks & _marks.STATE) == _marks.ACCEPTED) | ((marks & _marks.STATE) == _marks.FUTURE)] = np.nan
         np.copyto(kwh[_LOOK_BACK:], update.kwh, where=update.touched)
+        if marks[_LOOK_BACK - 1] & _marks.STATE in (_marks.ZEROS, _marks.UNIT_SLIP):
+            calls = ()  # it went dead before it had a reason to
         slots = np.arange(first, last)
         if not profile.is_established:
             own = Profile.of_new_values(slots, kwh) if len(update.kwh) > 3 else Profile()

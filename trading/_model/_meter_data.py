@@ -3,7 +3,7 @@
 from datetime import date
 from typing import Literal
 
-from ._fields import Model, Moment, SlotBoundary, Text
+from ._fields import Id, Model, Moment, SlotBoundary, Text
 from ._parties import MethodName
 from ._trades import OrderKind
 
@@ -118,6 +118,8 @@ class BaselineQuery(Model):
     """The program whose rules apply."""
     method: MethodName | None = None
     """By default, that of the site's contract or of the program."""
+    program_id: Id | None = None
+    """A program to take in place of the default one of `kind`."""
 
 
 class SiteBaselinePeriod(Model):

@@ -1,7 +1,6 @@
 """Customers, sites, resources, and the contracts that enrol a site in a resource."""
 
 import asyncio
-import contextlib
 from collections.abc import Callable, Iterable
 from datetime import date
 from typing import Literal
@@ -124,11 +123,7 @@ class Portfolio:
         """
         caller.require_operator()
         listed = await asyncio.to_thread(read_sites, file, decimal)
-        enrolled = set()
-        for site in listed.sites.values():
-            with contextlib.suppress(Invalid):
-                await self._check_ven(site)
-                enrolled.add(site.ven_id)
+        enrolled = await self._context.vtn.get_vens({site.ven_id for site in listed.sites.values()})
         result = await self._context.create(
             caller,
             key,
@@ -277,7 +272,17 @@ class Portfolio:
 
         def register(tx: Transaction) -> Resource:
             resource = db.resources.get(tx.connection, id)
-            months = set(_months(registration))
+            rulebooks, months = self._context.rulebooks, set(_months(registration))
+            rulebook = rulebooks.default
+            if registration.program_id is not None:
+                # Its first day begins on the program's own clock, which a later moment will tell.
+                later = rulebook.at(registration.start + timedelta(days=2))
+                start = rulebooks.for_trade(tx.connection, registration.program_id, later).at(
+                    registration.start
+                )
+                rulebook = rulebooks.for_trade(
+                    tx.connection, registration.program_id, start, kind="reliability"
+                )
             for other in resource.registrations:
                 if months.intersection(_months(other)):
                     raise Conflict(
@@ -299,7 +304,7 @@ class Portfolio:
             if faults:
                 raise Invalid(faults)
             for month in months:
-                closes = self._context.rulebook.at(month_span(month)[1]) + tx.settings.close_month_after
+                closes = rulebook.at(month_span(month)[1]) + tx.settings.close_month_after
                 tx.schedule("month", f"{month}/{id}", closes)
             tx.audit("resource.registered", id, registration)
             registrations = sorted((*resource.registrations, registration), key=lambda each: each.start)

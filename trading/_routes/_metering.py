@@ -106,10 +106,13 @@ def add_metering(api: OperatorApi, trading: Services) -> None:
         end: SlotBoundary,
         kind: OrderKind = "reliability",
         method: str | None = None,
+        program_id: str | None = None,
     ) -> SiteBaseline:
         """Get a site's baseline, with the days used and dropped."""
         return await metering.baseline(
-            caller_of(call), id, BaselineQuery(start=start, end=end, kind=kind, method=method)
+            caller_of(call),
+            id,
+            BaselineQuery(start=start, end=end, kind=kind, method=method, program_id=program_id),
         )
 
     @on.get("/meter-imports", tag="sites")

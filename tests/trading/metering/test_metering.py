@@ -1,70 +1,11 @@
-"""Readings arrive as raw OpenADR reports, so that they can take the forms of other makers' VENs."""
+"""Each form of reading becomes energy in slots, in whatever order it comes."""
 
-import aiohttp
 import pytest
-from aggregator import HOUR, MINUTE, OPERATOR, SLOT, at, series
+from aggregator import MINUTE, OPERATOR, SLOT, at, series
+from raw_meter import Meter
 
-from negawatt import schemas
 from negawatt.schemas import Quality, Unit
 from negawatt.trading import BaselineQuery, Customer, MeterQuery, Site
-
-
-class Meter:
-    def __init__(self, firm, ven_id="a"):
-        self.firm, self.ven_id = firm, ven_id
-
-    async def send(self, message):
-        url = f"{self.firm.vtn.url.partition('/OpenADR2')[0]}/OpenADR2/Simple/2.0b/{message.service}"
-        headers = {"Content-Type": "application/xml"}
-        async with (
-            aiohttp.ClientSession() as http,
-            http.post(url, data=schemas.encode(message), headers=headers) as response,
-        ):
-            reply = schemas.decode(await response.read())
-        assert reply.outcome.code == 200, reply
-        return reply
-
-    async def offer(self, unit, report_type="usage"):
-        await self.send(
-            schemas.CreatePartyRegistration(request_id="1", ven_id=self.ven_id, ven_name=self.ven_id)
-        )
-        point = schemas.DataPoint(
-            r_id="meter",
-            report_type=report_type,
-            unit=unit,
-            reading_type="Direct Read",
-            sampling=schemas.SamplingRate(min_period=MINUTE, max_period=HOUR, on_change=False),
-        )
-        report = schemas.Report(
-            specifier_id="s",
-            name="METADATA_TELEMETRY_USAGE",
-            duration=HOUR,
-            created_at=at(0),
-            points=(point,),
-        )
-        reply = await self.send(schemas.RegisterReport(request_id="2", ven_id=self.ven_id, reports=(report,)))
-        self.request_id = reply.requests[0].report_request_id
-        return self
-
-    async def report(self, values, duration=None, quality=None):
-        """`values` are by minutes after 10:00."""
-        intervals = tuple(
-            schemas.Interval(
-                start=at(10, minute),
-                duration=duration,
-                payloads=(schemas.ReportValue(r_id="meter", value=value, quality=quality),),
-            )
-            for minute, value in values.items()
-        )
-        report = schemas.Report(
-            report_request_id=self.request_id,
-            specifier_id="s",
-            name="TELEMETRY_USAGE",
-            created_at=at(12),
-            intervals=intervals,
-        )
-        await self.send(schemas.UpdateReport(request_id="3", ven_id=self.ven_id, reports=(report,)))
-        await self.firm.clock.settle()
 
 
 async def slots(firm, site="a"):
