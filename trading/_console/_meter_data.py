@@ -6,7 +6,7 @@ from typing import Any, get_args
 from aiohttp import web
 
 from .._metering._service import LARGEST_METER_FILE
-from .._model._meter_data import FlagStatus, MeterQuery, MeterReview
+from .._model._meter_data import FlagStatus, MeterFileImport, MeterQuery, MeterReview
 from ._charts import day_chart
 from ._forms import Form
 from ._request import PAGE_SIZE, PageRequest, Redirect
@@ -27,11 +27,14 @@ def add_pages(console: Console) -> None:
 def _add_import_pages(console: Console) -> None:
     metering, portfolio = console.trading.metering, console.trading.portfolio
 
-    @console.page("/sites/{id}/upload", operators_only=True)
-    async def meter_file(request: PageRequest, done: object = None) -> web.Response:
+    async def show_upload(request: PageRequest, done: MeterFileImport | None) -> web.Response:
         site = await portfolio.site(request.caller, request["id"])
         form = request.form(path("sites", site.id, "upload"))
         return request.page("meter_upload", site=site, form=form, done=done)
+
+    @console.page("/sites/{id}/upload", operators_only=True)
+    async def meter_file(request: PageRequest) -> web.Response:
+        return await show_upload(request, None)
 
     @console.action("/sites/{id}/upload", meter_file, operators_only=True, largest_file=LARGEST_METER_FILE)
     async def import_meter(request: PageRequest, form: Form) -> web.Response:
@@ -42,7 +45,7 @@ def _add_import_pages(console: Console) -> None:
         )
         if form.flag("preview"):
             request.sent = form  # so that its options need not be typed again
-        return await meter_file(request, done)
+        return await show_upload(request, done)
 
     @console.page("/meter-imports", operators_only=True)
     async def imports(request: PageRequest) -> web.Response:

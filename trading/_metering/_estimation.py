@@ -30,7 +30,8 @@ def fill_gaps(
     for first, last in edges:
         inside = slice(*np.searchsorted(slots, [first, last]))
         for step in (1, -1):
-            _extend_to_edge(*(each[:, inside][:, ::step] for each in (kwh, missing, anchors)), longest)
+            way = slice(None), slice(None, None, step)
+            _extend_to_edge(kwh[:, inside][way], missing[:, inside][way], anchors[:, inside][way], longest)
 
 
 def _draw_lines(kwh: Values, slots: Slots, missing: Mask, anchors: Mask, longest: int) -> None:

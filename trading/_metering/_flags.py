@@ -11,8 +11,6 @@ as long as any slot in its span still has its mark.
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from ...vtn import Conflict
 from .._model._access import Invalid
 from .._model._meter_data import MeterFlag, MeterReview
@@ -157,18 +155,21 @@ def review_flag(tx: Transaction, id: str, review: MeterReview, *, accept: bool) 
 
 
 def _after_verdict(flag: MeterFlag, marks: Marks, *, accept: bool) -> Marks:
-    was_revised = (marks & _marks.REVISED) != 0
+    marks, was_revised = marks.copy(), (marks & _marks.REVISED) != 0
     if flag.reason != "revision":
-        marks = marks & (0xFF ^ _marks.STATE) | (_marks.ACCEPTED if accept else _marks.REJECTED)
+        marks &= 0xFF ^ _marks.STATE
+        marks |= _marks.ACCEPTED if accept else _marks.REJECTED
     if not accept:
-        return np.where(was_revised, marks & (0xFF ^ _marks.REVISED) | _marks.REVERTED, marks)
-    return marks & (0xFF ^ _marks.REVISED) if flag.reason == "revision" else marks
+        marks[was_revised] ^= _marks.REVISED | _marks.REVERTED
+    elif flag.reason == "revision":
+        marks &= 0xFF ^ _marks.REVISED
+    return marks
 
 
 def _is_marked(flag: MeterFlag, marks: Marks) -> Mask:
-    if flag.reason == "revision":
-        return np.not_equal(marks & _marks.REVISED, 0)
-    return np.equal(marks & (_marks.STATE | _marks.REVERTED), _MARKS[flag.reason])
+    bits = _marks.REVISED if flag.reason == "revision" else _marks.STATE | _marks.REVERTED
+    marked: Mask = (marks & bits) == _MARKS[flag.reason]
+    return marked
 
 
 def _has_marks(flag: MeterFlag, days: Mapping[DayKey, Day]) -> bool:

@@ -189,7 +189,7 @@ class StoredLoads:
         for name, (all_kwh, all_marks) in ((REPORT, layers.report), (ORIGINAL, layers.original)):
             places, kwh, marks = unpack(by_source.pop(name, ()))
             all_kwh.ravel()[places], all_marks.ravel()[places] = kwh, marks
-        file_kwh, file_marks = (table.ravel() for table in layers.file)
+        file_kwh, file_marks = layers.file[0].ravel(), layers.file[1].ravel()
         suspect_kwh, suspect_state, suspect_file = (table.ravel() for table in layers.suspect)
         for source in sorted(by_source, key=file_rank):
             places, kwh, marks = unpack(by_source[source])

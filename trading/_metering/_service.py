@@ -84,7 +84,7 @@ class Metering:
         It may run up to a day ahead of the clock, as a simulation's does. Raises `Invalid` and `NotFound`.
         """
         caller.require_operator()
-        how = {"assumptions": (), "skipped_lines": {}}
+        how: dict[str, Any] = {"assumptions": (), "skipped_lines": {}}
         latest = self._context.now() + _SERIES_LEEWAY
         record = await self._import(caller, site_id, series, latest, how, [], preview=preview)
         return MeterImport(**{name: getattr(record, name) for name in MeterImport.model_fields})
@@ -179,7 +179,7 @@ class Metering:
     async def baseline(self, caller: Caller, site_id: str, query: BaselineQuery) -> SiteBaseline:
         """Return a site's baseline for any span of up to a day, with the days used and dropped.
 
-        Raises `NotFound` for an unknown site or program, and `Invalid` for a longer span or an unknown method.
+        Raises `NotFound` for an unknown site or program, and `Invalid` for a long span or an unknown method.
         """
         if not timedelta(0) < query.end - query.start <= timedelta(hours=25):
             raise Invalid({"end": "must be after start, and within a day"})
