@@ -1,9 +1,10 @@
-"""Battery control on a steel plant's year beside the perfect-foresight optimum, and the one-minute models.
+"""Battery control beside the perfect-foresight optimum, and the one-minute models.
 
-    python benchmarks/battery.py [FOLDER] [--json]
+    python benchmarks/battery.py [FOLDER] [--periods] [--json]
 
-FOLDER holds the data files that docs/battery-analysis.md names; the default is ../shared/data.
-The exit code is 1 if the steel plant's year takes a minute.
+FOLDER holds the data files that docs/battery-results.md names; the default is ../shared/data.
+The exit code is 1 if the steel plant's year takes a minute. --periods runs the 15 site-periods instead, which
+takes some minutes, and exits with 1 if the strategy forecast averages under 65% of the optimum.
 """
 
 import argparse
@@ -29,6 +30,24 @@ from negawatt.market.tariffs import compute_bill, load_tariff
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 PRESET = "kepco-industrial-b-hv-a-2013"
 LIMIT_SECONDS = 60
+LEAST_SHARE = 0.65
+CAMPUS = {"tz": "America/Los_Angeles", "column": "RealPower", "unit": "kW"}
+CAMBRIDGE = {"tz": "UTC", "stamp": "start"}
+# Each site's file, how to read it, its holidays, its years, and the month in which a simulation starts.
+# The history is the year before, or else the months before in the same year.
+SITES = {
+    "Library": ("ucsd_geisel_library_15min.csv.gz", CAMPUS, "US", (2018, 2019), 1),
+    "Music building": ("ucsd_music_building_15min.csv.gz", CAMPUS, "US", (2018, 2019), 1),
+    "Student services": ("ucsd_student_services_15min.csv.gz", CAMPUS, "US", (2017, 2018, 2019), 1),
+    "Office": ("ucsd_east_campus_office_15min.csv.gz", CAMPUS, "US", (2018, 2019), 1),
+    "Campus": ("ucsd_whole_campus_15min.csv.gz", CAMPUS | {"column": "TotalCampusLoad"}, "US", (2019,), 1),
+    "Steel plant": ("steel_gwangyang_2018_15min.csv.gz", {"tz": "Asia/Seoul"}, None, (2018,), 7),
+    "Korea": ("kpx_hourly_demand_2013-2017.csv", {"tz": "Asia/Seoul", "unit": "MW"}, None, (2016,), 1),
+    **{
+        f"Cambridge {name}": (f"cambridge_{name}_2016_hourly.csv", CAMBRIDGE, "GB", (2016,), 7)
+        for name in ("b5", "b19", "b24")
+    },
+}
 SCORES = ("deviation", "ksi", "over", "load_ksi", "load_over", "kept_load_ksi", "kept_load_over")
 QUARTER, WEEK = timedelta(minutes=15), timedelta(days=7)
 
@@ -100,7 +119,7 @@ def optimum(quarters, limits, tariff):
 def compare(title, load, tariff, history=None):
     limits = paper_battery(load)
     began, cpu = time.perf_counter(), time.process_time()
-    comparison = compare_battery_controls(load, limits, tariff, history=history)
+    comparison = compare_battery_controls(load, limits, tariff, history=history, with_forecast=True)
     took, cpu = time.perf_counter() - began, time.process_time() - cpu
     quarters = comparison.runs["none"].grid
     bills = {name: run.bill for name, run in comparison.runs.items()}
@@ -119,7 +138,7 @@ def compare(title, load, tariff, history=None):
             "benefit_per_kwh": round(float(saving) / limits.capacity_kwh),
             "share_of_optimum": round(float(saving / best), 3),
         }
-        print("{:16}{:16.1f}{:15,}{:13,}{:12.0%}".format(name, *row.values()))
+        print("{:16}{:16.1f}{:15,}{:13,}{:12.1%}".format(name, *row.values()))
     return {
         "title": title,
         "capacity_kwh": round(limits.capacity_kwh, 1),
@@ -157,24 +176,41 @@ def score_models(path, tariff):
     return found
 
 
-def library_years(path):
-    """The tariff is moved to the library's clock and holidays."""
+def moved_tariff(zone, holidays):
+    """The preset's rates and hours, on a site's own clock and holidays."""
+    if holidays is None:
+        return load_tariff(PRESET)
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "tariff.toml")
-        file.write_text(f'extends = "{PRESET}"\ntimezone = "America/Los_Angeles"\nholidays = "US"\n')
-        moved = load_tariff(file)
-    library = read_meter(path, tz="America/Los_Angeles", column="RealPower", unit="kW")
-    years = [datetime(year, 1, 1, tzinfo=moved.tz) for year in (2018, 2019, 2020)]
-    before, year = library.between(*years[:2]), library.between(*years[1:])
-    return [
-        compare("Library, 2019, tuned on the same year", year, moved),
-        compare("Library, 2019, tuned on 2018", year, moved, before),
-    ]
+        file.write_text(f'extends = "{PRESET}"\ntimezone = "{zone}"\nholidays = "{holidays}"\n')
+        return load_tariff(file)
+
+
+def compare_periods(data):
+    periods = []
+    for site, (name, options, holidays, years, month) in SITES.items():
+        tariff, load = moved_tariff(options["tz"], holidays), read_meter(data / name, **options)
+        for year in years:
+            first, start, end = (
+                datetime(*each, 1, tzinfo=tariff.tz)
+                for each in ((year - (month == 1), 1), (year, month), (year + 1, 1))
+            )
+            periods.append(
+                compare(f"{site}, {year}", load.between(start, end), tariff, load.between(first, start))
+            )
+    print(f"\nShares of the optimum over {len(periods)} periods")
+    shares = {}
+    for name in ("conventional", "demand-control", "forecast"):
+        each = [period["strategies"][name]["share_of_optimum"] for period in periods]
+        shares[name] = {"mean": round(float(np.mean(each)), 3), "lowest": min(each), "highest": max(each)}
+        print("{:16}mean {:.1%}, from {:.1%} to {:.1%}".format(name, *shares[name].values()))
+    return {"periods": periods, "shares": shares}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", nargs="?", type=Path, default=DATA)
+    parser.add_argument("--periods", action="store_true")
     parser.add_argument("--json", action="store_true")
     arguments = parser.parse_args()
     if not (data := arguments.folder).is_dir():
@@ -182,13 +218,19 @@ def main():
     warnings.simplefilter("ignore")
     tariff = load_tariff(PRESET)
     with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
-        steel = read_meter(data / "steel_gwangyang_2018_15min.csv.gz", tz="Asia/Seoul")
-        years = [compare("Steel plant, 2018, tuned on the same year", steel, tariff)]
-        years += library_years(data / "ucsd_geisel_library_15min.csv.gz")
-        models = score_models(data / "uci_household_2006-12_1min.csv.gz", tariff)
+        if arguments.periods:
+            results = compare_periods(data)
+            failed = results["shares"]["forecast"]["mean"] < LEAST_SHARE
+        else:
+            steel = read_meter(data / "steel_gwangyang_2018_15min.csv.gz", tz="Asia/Seoul")
+            results = {
+                "years": [compare("Steel plant, 2018, tuned on the same year", steel, tariff)],
+                "minute_models": score_models(data / "uci_household_2006-12_1min.csv.gz", tariff),
+            }
+            failed = results["years"][0]["seconds"] >= LIMIT_SECONDS
     if arguments.json:
-        print(json.dumps({"years": years, "minute_models": models}, indent=2))
-    sys.exit(years[0]["seconds"] >= LIMIT_SECONDS)
+        print(json.dumps(results, indent=2))
+    sys.exit(failed)
 
 
 if __name__ == "__main__":

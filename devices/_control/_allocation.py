@@ -12,6 +12,7 @@ from ._requests import CHARGE_KINDS, HOUR, LIMIT_KINDS, METERED_KINDS, EventPoli
 from ._shedding import Shedder
 
 _SOC_TOLERANCE = 0.005  # devices give whole percents; chasing less than half of one would only chatter
+_LIMIT_MEMORY_S = 900.0
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -53,6 +54,7 @@ class Allocator:
     ) -> None:
         self._shedder, self._battery, self._events = shedder, battery, events
         self._step_h = step / HOUR
+        self._highest_normal = (-math.inf, -math.inf)  # in kW, and when it was measured
         self._anchors: dict[object, float] = {}  # what was measured when a relative request began
 
     def allocate(self, in_force: Sequence[SignalRequests], site: SiteState, monotonic: float) -> Allocation:
@@ -63,7 +65,7 @@ class Allocator:
         }
         imports, exports = (limited.get(kind) for kind in LIMIT_KINDS)
         others = [signal for signal in in_force if signal.requests[0].kind not in LIMIT_KINDS]
-        least_stages = self._stages_for_limit(imports, site) if imports else {}
+        least_stages = self._stages_for_limit(imports, site, monotonic) if imports else {}
         battery_kw = self._serve_requests(others, least_stages, site, monotonic)
         if site.load_kw is None:
             return Allocation(battery_kw)
@@ -75,10 +77,17 @@ class Allocator:
             load_kw + exports.requests[0].value if exports else math.inf,
         )
 
-    def _stages_for_limit(self, limit: SignalRequests, site: SiteState) -> dict[str, int]:
+    def _stages_for_limit(self, limit: SignalRequests, site: SiteState, monotonic: float) -> dict[str, int]:
         if site.load_kw is None:  # no meter to steer by: stay as we are
             return dict(self._shedder.stages)
         normal_kw = site.load_kw + self._shedder.shed_kw()
+        # A load often saves more at first than its stage says. Were that taken for a fall in demand, it would
+        # be released at once, and the limit broken at every other step.
+        highest_kw, seen_at = self._highest_normal
+        if normal_kw < highest_kw and self._shedder.shed_kw() and monotonic - seen_at < _LIMIT_MEMORY_S:
+            normal_kw = highest_kw
+        else:
+            self._highest_normal = (normal_kw, monotonic)
         excess_kw = normal_kw - limit.requests[0].value
         if site.battery is not None:
             binding = takewhile(lambda request: request.value < normal_kw, limit.requests)

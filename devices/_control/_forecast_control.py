@@ -25,10 +25,7 @@ _PERIOD_H = PERIOD_S / 3600
 _SHARE_HELD = 0.5  # of the scenarios, in which the cap must hold
 _BAD_DAY_DEVIATIONS = 3.0
 _MISS_DEVIATIONS = 2.5  # of a period's last step, which cannot be foreseen
-_CHARGE_MARGIN = 1.0
-_SMOOTH = 0.5
-_POWER = True
-_LEVELS = np.linspace(0, 1, 9)
+_LEVELS = np.linspace(0, 1, 9)  # each round of the search for a cap narrows it to an eighth
 
 
 class ForecastController(BatteryController):
@@ -84,14 +81,10 @@ class ForecastController(BatteryController):
         # On its first day a site does not know what demand it is billed, and an event comes first.
         uncapped = power < 0 and (fill or mode is Mode.EVENT) and not self._knows_site()
         if self.target_kw < math.inf and not uncapped:
-            expected_kw = load_kw
-            if (gone_h := _PERIOD_H - left_h) > step_h and not self._guessed:
-                weight = _SMOOTH * (1 - step_h / left_h)
-                expected_kw += weight * (self._period_load_kwh / gone_h - load_kw)
-            needed_kw = expected_kw - (self.target_kw * _PERIOD_H - self._period_kwh) / left_h
+            needed_kw = load_kw - (self.target_kw * _PERIOD_H - self._period_kwh) / left_h
             if power < 0:  # charging stays clear of the cap, so that its misses set no peak
                 level_kw = self.target_kw if stored_kwh < self._reserve_kwh else self._floor_kw
-                clear_kw = self.target_kw - level_kw + _CHARGE_MARGIN * self._miss_kw()
+                clear_kw = self.target_kw - level_kw + self._miss_kw()
                 power = min(0.0, max(power, needed_kw + clear_kw * _PERIOD_H / left_h))
             if needed_kw > power:
                 power, mode = needed_kw, Mode.DEMAND_CONTROL
@@ -184,9 +177,9 @@ class ForecastController(BatteryController):
         dearer_kwh = sum(
             sellable_kwh[at] for at in range(cheaper_at) if (prices[at] - wear) * efficiency > price
         )
-        self._goal_kwh = max(
-            reserves[1], min(dearer_kwh + reserves[cheaper_at], limits.usable_kwh) * bool(dearer_kwh)
-        )
+        self._goal_kwh = reserves[1]
+        if dearer_kwh:
+            self._goal_kwh = max(reserves[1], min(dearer_kwh + reserves[cheaper_at], limits.usable_kwh))
 
         if worth > min(day_prices):
             refill_at = next((at for at, later in enumerate(prices) if later < worth), len(prices))
@@ -214,7 +207,7 @@ def _lowest_cap_kw(paths_kw: Floats, floor_kw: float, stored_kwh: float, limits:
     enough = math.floor(_SHARE_HELD * (len(paths_kw) - 1)) + 1
     peaks_kw = np.sort(paths_kw.max(axis=1))
     high_kw = float(peaks_kw[enough - 1])  # this takes no energy at all
-    low_kw = max(floor_kw, high_kw - limits.max_discharge_kw) if _POWER else floor_kw
+    low_kw = max(floor_kw, high_kw - limits.max_discharge_kw)
     if high_kw <= low_kw:
         return low_kw
     for _ in range(4):

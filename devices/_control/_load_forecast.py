@@ -21,7 +21,8 @@ _DAYS_KEPT = 20  # of each kind
 _MOST_MISSING = 8  # quarter hours of a day that may be filled in, as after a restart or a change of clocks
 _WINDOWS = (1, 4, 16)  # in quarter hours
 _PRIOR_FADE = 0.98  # what is left of a difference after each quarter hour, until the days say otherwise
-_PRIOR_WEIGHT = 2.0  # in days
+_PRIOR_WEIGHT = 20.0  # in days: a fit to so few is itself noisy, and does best when it is half believed
+_RIDGE = 0.02
 _QUARTER = timedelta(minutes=15)
 
 
@@ -121,8 +122,7 @@ class _DayModel:
         targets = np.array([products.diagonal(ahead).sum(axis=1) for ahead in range(QUARTERS)])
         prior = np.zeros((QUARTERS, len(_WINDOWS)))
         prior[:, :2] = _PRIOR_FADE ** np.arange(1, QUARTERS + 1)[:, None] / 2
-        self._prior = prior
-        ridge = moments[:, 0, 0] * 0.02 + 1e-9
+        ridge = moments[:, 0, 0] * _RIDGE + 1e-9
         fitted = np.linalg.solve(
             moments + ridge[:, None, None] * np.eye(len(_WINDOWS)),
             (targets + ridge[:, None] * prior)[..., None],

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 from reference import ROOT
 
@@ -7,6 +9,8 @@ from negawatt.ven import Ven
 LINK = '[links.a]\nprotocol = "modbus"\nhost = "127.0.0.1"\n'
 BACNET = '[links.a]\nprotocol = "bacnet"\nhost = "127.0.0.1"\n'
 OBIX = '[links.a]\nprotocol = "obix"\nurl = "http://127.0.0.1/obix/"\n'
+RTU = '[links.a]\nprotocol = "modbus-rtu"\ndevice = "/dev/ttyS9"\n'
+MQTT = '[links.a]\nprotocol = "mqtt"\nhost = "127.0.0.1"\n'
 METER = '[meter]\nlink = "a"\n'
 LOAD = '[loads.x]\nlink = "a"\nstages_kw = [1]\n'
 SIMULATED = '[meter]\ndriver = "simulated"\nbase_kw = 1\n[battery]\ndriver = "simulated"\ncapacity_kwh = 10\n'
@@ -109,6 +113,20 @@ async def test_the_simulated_example_runs(rig):
             "meter.power_kw: href 'http://127.0.0.1:2/p' is not on the link's server",
         ),
         ("[battery]\ndriver = 'simulated'\ncapacity_kwh = 10", "control.allow_export: must be true"),
+        (SIMULATED + "[control]\nstrategy = 'best'", "control.strategy: must be one of"),
+        (SIMULATED + "[control]\nstrategy = 'forecast'", "control.strategy: forecast needs a tariff"),
+        (RTU + RTU.replace("links.a", "links.b"), "links.b: another link uses /dev/ttyS9"),
+        (RTU + METER + "power_kw = { address = 1, unit_id = 0 }", "unit_id must be from 1 to 247"),
+        (MQTT + METER + "power_kw.topic = 'a/#'", "meter.power_kw.topic: must be one topic"),
+        (MQTT + LOAD + "values = [1]\ncommand.topic = 'a'", "loads.x.command: an MQTT point is only read"),
+        (LINK + "[mqtt]\nlink = 'a'", "mqtt.link: must name a link whose protocol is 'mqtt'"),
+        ("[modbus_server]\nclients = ['plc']", "modbus_server.clients: 'plc' does not appear"),
+        ("[modbus_server]\nsignals = ['PRICES']", "modbus_server.signals.0: 'PRICES' is not a signal"),
+        (
+            OBIX + LOAD + "values = [1]\ncommand = { href = 'a', override_seconds = 60 }",
+            "at least three times",
+        ),
+        (LINK + "[battery]\ndriver = 'sunspec'\nlink = 'a'\nignore_alarms = ['DOOR']", "is no SunSpec alarm"),
         ("[control]\ntarget_kw = 100", "control.target_kw: needs a battery and a meter"),
         ("[site]\nstale_after_seconds = 0", "site.stale_after_seconds: must be above 0"),
         (
@@ -165,7 +183,6 @@ def test_an_override_that_the_file_no_longer_names_is_reported(site_file, tmp_pa
 async def test_the_manuals_own_driver_works_from_a_site_file(rig, site_file, tmp_path, monkeypatch):
     manual = (ROOT / "docs/devices.md").read_text(encoding="utf-8").partition("## Writing a driver")[2]
     (tmp_path / "acme.py").write_text(manual.split("```python\n")[1].split("```")[0])
-    monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "relay").write_text("0")
     await rig.start(site_file(manual.split("```toml\n")[1].split("```")[0].replace("/run/heater/", "")))
@@ -175,3 +192,17 @@ async def test_the_manuals_own_driver_works_from_a_site_file(rig, site_file, tmp
     assert (tmp_path / "relay").read_text() == "0"
     await rig.until(10)
     assert (tmp_path / "relay").read_text() == "1"
+
+
+def test_each_site_finds_the_driver_beside_its_own_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    for name in ("north", "south"):
+        (folder := tmp_path / name).mkdir()
+        (folder / "site_driver.py").write_text(
+            "from negawatt.devices import SimulatedMeter\n"
+            "class Meter(SimulatedMeter):\n"
+            f"    def __init__(self): raise ValueError('the meter of {name}')\n"
+        )
+        (folder / "site.toml").write_text("meter.driver = 'site_driver:Meter'")
+        with pytest.raises(ConfigError, match=f"the meter of {name}"):
+            load_site(folder / "site.toml")
