@@ -31,6 +31,14 @@ class VenTable(Table):
     insecure_http: bool | None = None
     sign: bool | None = None
     verify: bool | None = None
+    basic_user: str | None = None
+    http_proxy: str | None = None
+    save_readings_every_seconds: Seconds | None = None
+    follow_vtn_time: bool | None = None
+    profile: Literal["2.0a", "2.0b", "3.0", "3.1"] | None = None
+    client_id: str | None = None
+    token_url: str | None = None
+    scope: str | None = None
 
 
 class SiteTable(Table):

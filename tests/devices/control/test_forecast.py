@@ -106,9 +106,7 @@ def live_site(soc, base_kw=300, folder=None, **policy):
     files = {"peaks_file": folder / "peaks.json", "history_file": folder / "history.json"} if folder else {}
     spans = {"every": timedelta(minutes=5), "report_every": DAY}
     meter, policy = SimulatedMeter(base_kw, battery), replace(FORECAST, **policy)
-    return Site(
-        meter=meter, battery=battery, battery_policy=policy, **spans, **files
-    ), battery
+    return Site(meter=meter, battery=battery, battery_policy=policy, **spans, **files), battery
 
 
 async def test_a_live_site_fills_for_an_event_on_its_first_day_and_serves_it(rig):
