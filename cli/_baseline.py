@@ -75,8 +75,8 @@ def command(
 ) -> None:
     """Compute a site's baseline for an event, and show the days used and dropped."""
     from ..market import Calendar, SameDayAdjustment, XOfY, baseline, load_method
-    from ..market._case_file import default_flow
     from ..market._plot import plot_baselines
+    from ..market._settle_case import default_flow
 
     if plot and plot.resolve() == file.resolve():
         raise BadInput(f"{plot} is the input, and would be overwritten")

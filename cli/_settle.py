@@ -14,7 +14,8 @@ from ._meter_options import MeterFlags, meter_options
 from ._output import BadInput, json_option, print_json
 
 if TYPE_CHECKING:
-    from ..market._case_file import Case, SettledCase
+    from ..market._case_file import Case
+    from ..market._settle_case import SettledCase
 
 _MAX_PANELS = 24
 _AMOUNT = click.FloatRange(0)
@@ -58,8 +59,9 @@ def command(
     --day and --capacity-kw are then required, and --price unless the rules have one. Under a capacity
     program, the event's whole month is settled.
     """
-    from ..market._case_file import load_case, settle_case
+    from ..market._case_file import load_case
     from ..market._plot import plot_baselines
+    from ..market._settle_case import settle_case
 
     with shared.bad_input():
         if file.suffix.lower() == ".toml":
@@ -99,7 +101,8 @@ def _refuse_flags(site: dict[str, Any]) -> None:
 def _one_site(file: Path, site: dict[str, Any], meter: MeterFlags) -> tuple["Case", tzinfo | None]:
     """The flags as a case, and the site's clock where only the file gives it."""
     from ..market import load_method, load_rules
-    from ..market._case_file import Case, Customer, Event, default_flow
+    from ..market._case_file import Case, Customer, Event
+    from ..market._settle_case import default_flow
 
     terms = load_rules(site["rules"] or "fixed-rate")
     needed = ["day", "capacity_kw"] + ["price"] * (terms.energy.price is None)

@@ -179,12 +179,15 @@ def _join_blocks(blocks: list[Block], context: ReadContext) -> dict[str, Block]:
 def _split_by_columns(layout: Layout, column: int, block: Block, context: ReadContext) -> list[Block]:
     entries = block.entries
     skip = {column, *layout.stamp_columns, *layout.day_columns}
+    stamps = [(entry.date, entry.time) for entry in entries]
+    if len(set(stamps)) == len(stamps):  # only a column of a few words can then part the rows
+        skip |= {i for i in range(len(layout.labels)) if len({e.row.cells[i] for e in entries[:500]}) > 12}
     texts = {
         index: [entry.row.cells[index] for entry in entries]
         for index, label in enumerate(layout.labels)
         if index not in skip and not units_in(label)
     }
-    names = _series_names(layout, texts, [(entry.date, entry.time) for entry in entries])
+    names = _series_names(layout, texts, stamps)
     if names is None:
         for index, cells in texts.items():
             if _names_flows(layout.labels[index], set(cells)):

@@ -31,6 +31,9 @@ def choose_columns(layout: Layout, context: ReadContext) -> list[int]:
     """The column of the load, or those of its tariffs or phases. Raises MeterFileError if that is open."""
     sample = layout.sample()
     names = _channel_names(layout)
+    if layout.day_columns:  # all of them are read, and the first stands for the rest
+        keep_flow([names[min(layout.day_columns)]], context)
+        return [min(layout.day_columns)]
     columns = _numeric_columns(layout, sample)
     groups = [
         group
@@ -65,7 +68,9 @@ def _channel_names(layout: Layout) -> list[str]:
     ]
     for_all = len({cell for _, cell in marks}) == 1 and marks[0][1] not in NOT_LOAD
     return [
-        " ".join([label, *dict.fromkeys(cell for over, cell in marks if over == column or for_all)])
+        label
+        if label in GRID_IMPORT
+        else " ".join([label, *dict.fromkeys(cell for over, cell in marks if over == column or for_all)])
         for column, label in enumerate(layout.labels)
     ]
 

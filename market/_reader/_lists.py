@@ -64,7 +64,8 @@ def read_list(
         header.pop()
     _check_header(header, known, list(required))
 
-    records, faults, passed_over = {}, {}, []
+    records: dict[int, dict[str, str]] = {}
+    faults, passed_over = {}, []
     for line, cells in rows[start + 1 :]:
         record = {name: cell for name, cell in zip(header, cells, strict=False) if cell and name in known}
         is_total = _is_total(cells, record, numbers, records)

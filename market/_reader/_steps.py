@@ -114,7 +114,8 @@ def drop_blanks_between_readings(readings: Readings, context: ReadContext) -> Re
     ):
         return readings
     stamps = elapsed_stamps(readings)
-    spacing, of_rows = np.diff(np.unique(stamps[present])), np.diff(np.unique(stamps))
+    spacing = np.diff(np.unique(stamps[present])).astype(np.int64)
+    of_rows = np.diff(np.unique(stamps)).astype(np.int64)
     if not len(spacing) or (step := most_common(spacing)) > _HOUR or (spacing % step).any():
         return readings
     if step == most_common(of_rows) or (context.interval and context.interval.total_seconds() < step):

@@ -22,7 +22,7 @@ _DURATION = re.compile(r"(?:PT?)?(\d{1,6}) ?(m|min|mins|minutes?|h|hours?|d|days
 
 def table_readings(layout: Layout, context: ReadContext) -> Readings:
     """The load's readings in a table. Those of its tariffs or phases are added up."""
-    columns = [min(layout.day_columns)] if layout.day_columns else choose_columns(layout, context)
+    columns = choose_columns(layout, context)
     blocks = [(column, block) for column in columns for block in read_series(layout, column, context)]
     _describe_layout(layout, list(dict.fromkeys(block.header for _, block in blocks)), context)
     entries = [entry for _, block in blocks for entry in block.entries]

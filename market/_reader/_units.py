@@ -56,14 +56,15 @@ def _stated_unit(
     in_header = units_in(label)
     in_header = [unit for unit in in_header if unit != "W" or _SPELT_AS_WATTS.search(label)] or in_header
     in_titles = _units_in_titles(layout, column)
-    filled = [(row, text) for row, text in zip(rows, values, strict=True) if not is_missing(text)]
+    blanks = set(filter(is_missing, set(values)))
+    filled = [(row, text) for row, text in zip(rows, values, strict=True) if text not in blanks]
     cells = (filled[len(filled) // 2][0] if filled else rows[0]).cells
     unit_column = _find_unit_column(layout, column, cells, in_header, [each.unit for each in in_titles])
     if unit_column is None:
         written = [(text[-1:].isalpha() and unit_after(text)) or "" for _, text in filled]
     else:
         written = [row.cells[unit_column] for row, _ in filled]
-    if counts := Counter(text for text in written if not is_missing(text)):
+    if counts := Counter(text for text in written if text and not is_missing(text)):
         common = counts.most_common(1)[0][0]
         if len(in_header) == 1 and counts.total() < len(filled) / 2:
             common = in_header[0]

@@ -70,7 +70,10 @@ FLOW_PAIRS = [
 # A title's cell that is nothing but the name of a channel.
 CHANNEL_MARK = re.compile(
     r"[APQR] ?[-+]|[-+][APQR]|(?:1-\d+:)?[1-8]\.(?:8|29|5|9)\.\d|k?varh?|Bezug|Einspeisung|"
-    "Consommation|Production|Injection",
+    "Consommation|Production|Injection|"
+    r"(?:[\w ]{1,25}: ?)?(?:(?:active )?energy (?:export|exported|received|returned)|"
+    r"surplus generation|feed-?in|"
+    r"(?:export|exported|received|returned) (?:active )?energy|\w*einspeisung|teruglevering)",
     re.IGNORECASE,
 )
 PHASE = re.compile(

@@ -11,7 +11,7 @@ from reference import ROOT
 from negawatt.cli import main
 
 
-@pytest.mark.parametrize("page", ["meter-files.md", "settlement.md"])
+@pytest.mark.parametrize("page", ["meter-files.md", "settlement.md", "other-markets.md"])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     samples = shutil.copytree(ROOT / "examples/settlement", tmp_path / "examples/settlement")
     monkeypatch.chdir(tmp_path)

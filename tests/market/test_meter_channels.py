@@ -331,6 +331,18 @@ ADVICE = {
         {"flow": "export"},
     ),
     "export by its title": (text(table(["kWh"], lambda v, x, day: [v], [["", "P-"]])), {"flow": "export"}),
+    "export in a row for each day": (
+        text(
+            [
+                ["Flow: Energy exported"],
+                ["Unit: kWh"],
+                ["Date", *range(1, 25)],
+                ["2024-02-13", *LOAD[:24]],
+                ["2024-02-14", *LOAD[24:]],
+            ]
+        ),
+        {"flow": "export"},
+    ),
     "export in XML": (feed(({"flowDirection": 19}, hourly(LOAD))), {"flow": "export"}),
     "unnamed blocks": (text(block("Meter", "kWh", EXPORT) + block("Meter", "kWh", LOAD)), {"select": "2"}),
     "unknown parts": (text(table(["Oven kWh", "Rest kWh"], lambda v, x, day: [1, v - 1])), {"column": "2,3"}),
