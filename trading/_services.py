@@ -10,6 +10,7 @@ from ._programs._catalog import Programs
 from ._programs._forward import ForwardMarket
 from ._programs._spot import SpotMarket
 from ._programs._wholesale._market import WholesaleMarket
+from ._settlement._review import Review
 from ._settlement._statements import Statements
 from ._store._context import Context
 
@@ -28,6 +29,7 @@ class Services:
         self.wholesale = WholesaleMarket(context)
         self.orders = Orders(context)
         self.statements = Statements(context)
+        self.review = Review(context, self.statements._settlers | {"wholesale": self.wholesale._settler})
         self.cim = Cim(context, self.orders, self.metering)
         self.accounts = Accounts(context)
         self.outbox = Outbox(context)

@@ -12,7 +12,7 @@ import aiohttp
 import numpy as np
 
 from negawatt.market import MeterSeries
-from negawatt.schemas import Opt, Unit
+from negawatt.schemas import Opt, Profile, Unit
 from negawatt.trading import Caller, Customer, NewContract, NewOrder, NewResource, Registration, Site, Trading
 from negawatt.ven import Ven
 from negawatt.vtn import DatabaseUnavailable, OperatorApi, SimulatedClock, Vtn
@@ -152,11 +152,20 @@ class Aggregator:
         return failures
 
     async def add_site(
-        self, name, kw=100, *, usual_kw=500, history=None, live=True, customer=None, **contract
+        self,
+        name,
+        kw=100,
+        *,
+        usual_kw=500,
+        history=None,
+        live=True,
+        customer=None,
+        registered=False,
+        **contract,
     ):
         """A site, owned by "NAME-co", with a contract, three weeks of flat history and a running VEN."""
         portfolio, customer = self.trading.portfolio, customer or f"{name}-co"
-        await self.vtn.enroll(name, ven_id=name)
+        await self.vtn.enroll(name, ven_id=name, registered_as=Profile.B if registered else None)
         if customer not in {each.id for each in await portfolio.customers(OPERATOR)}:
             await portfolio.add_customer(
                 OPERATOR, Customer(id=customer, name=customer, email=f"{customer}@example.com")

@@ -90,6 +90,12 @@ async def test_no_route_gives_a_participant_anything_of_anothers(database):
             "PATCH /programs/{id}": {"name": "x"},
             "POST /orders": {"resource_id": "pool"} | TIMES,
             "POST /statements/{id}/payment": {"reference": "x"},
+            "POST /statements/{id}/adjustments": {"amount": 1, "reason": "x"},
+            "POST /statements/{id}/disputes": {"reason": "x"},
+            "POST /drafts/{id}/adjustments": {"amount": 1, "reason": "x"},
+            "POST /drafts/{id}/reject": {"reason": "x"},
+            "POST /draft-approvals": {"subject": "order-1"},
+            "POST /disputes/{id}/resolve": {"answer": "x"},
             "POST /users": {"name": "x", "password": PASSWORD, "role": "operator"},
             "POST /users/{name}/tokens": {"label": "x"},
         }
@@ -119,7 +125,7 @@ async def test_no_route_gives_a_participant_anything_of_anothers(database):
                         answered.add(area)
                     else:
                         assert status in (403, 404), (route, reply)
-        assert answered == {*shared, "customers", "sites", "contracts", "statements", "balances"}
+        assert answered == {*shared, "customers", "sites", "contracts", "statements", "balances", "disputes"}
         assert await trading.accounts.audit_log(OPERATOR) == audit
 
         _, order = await firm.call("GET", "/orders/order-1", token=token.secret)

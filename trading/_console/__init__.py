@@ -5,6 +5,7 @@ from .._services import Services
 from .._store._context import Context
 from . import (
     _auctions,
+    _drafts,
     _events,
     _fleet,
     _meter_data,
@@ -31,6 +32,7 @@ def add_console(api: OperatorApi, trading: Services, context: Context) -> None:
         _auctions,
         _programs,
         _statements,
+        _drafts,
         _users,
         _portfolio,
         _site_forms,

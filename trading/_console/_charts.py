@@ -12,7 +12,8 @@ from decimal import Decimal
 from zoneinfo import ZoneInfo
 
 from .._model._meter_data import MeterData, SiteBaseline
-from .._model._slots import SLOTS_PER_HOUR
+from .._model._slots import SLOT, SLOTS_PER_HOUR
+from .._model._statements import MeteredDelivery
 from .._model._trades import Block, CurvePoint, Figures, PeriodResult
 from ._templates import number
 
@@ -102,6 +103,43 @@ def delivery_chart(slots: Sequence[Figures], zone: ZoneInfo, now: datetime, enou
     chart.area("short", f"Below {enough:.0%}", bars["short"])
     chart.area("partial", "Data incomplete", bars["partial"])
     chart.line("asked", "Requested", asked)
+    return chart
+
+
+def statement_chart(metered: MeteredDelivery, zone: ZoneInfo, now: datetime) -> Chart:
+    """The baseline and load behind a statement, with the slots that were not measured marked."""
+    slots = [
+        Figures(
+            start=metered.start + n * SLOT,
+            end=metered.start + (n + 1) * SLOT,
+            requested_kwh=asked,
+            baseline_kwh=usual,
+            load_kwh=used,
+            reduction_kwh=None if usual is None or used is None else usual - used,
+            remaining_kwh=0,
+            delivery_rate=None,
+            complete=True,
+        )
+        for n, (asked, usual, used) in enumerate(
+            zip(metered.requested_kwh, metered.baseline_kwh, metered.load_kwh, strict=True)
+        )
+    ]
+    chart = load_chart(slots, zone, now)
+    target = [
+        _in_kw(slot, None if slot.baseline_kwh is None else slot.baseline_kwh - slot.requested_kwh)
+        for slot in slots
+    ]
+    low, high = chart.y_range
+    drawn, chart.shapes = chart.shapes, []
+    for quality, name in (("estimated", "Estimated"), ("missing", "No data"), ("suspect", "Suspect")):
+        marked = (slot for slot, each in zip(slots, metered.quality, strict=True) if each == quality)
+        chart.area(
+            f"slots-{quality}", name, ((s.start.timestamp(), s.end.timestamp(), low, high) for s in marked)
+        )
+    chart.line(
+        "target", "Load asked for", (step for step in target if step[2] is not None and step[2] >= low)
+    )
+    chart.shapes += drawn
     return chart
 
 

@@ -4,12 +4,13 @@ from aiohttp import web
 from lxml import etree
 
 from ...schemas import DecodeError, parse
-from ...vtn import Page, TracedMessage
+from ...vtn import TracedMessage
 from .._model._access import Invalid
 from ._charts import delivery_chart
 from ._forms import Form
 from ._health import FleetHealth, Surveyor, health_of
-from ._request import PAGE_SIZE, PageRequest, Redirect
+from ._orders import order_total
+from ._request import PAGE_SIZE, PageRequest, Redirect, page_of
 from ._server import Console
 from ._templates import path
 
@@ -31,14 +32,18 @@ def add_pages(console: Console) -> None:
         latest = await trading.orders.search(caller, limit=5)
         running = [order for order in pending if order.phase(request.now) == "active"]
         order = next((each for each in [*running, *latest] if each.status != "cancelled"), None)
-        total = (await trading.orders.performance(caller, order.id)).total if order else None
+        total = await order_total(trading, caller, order) if order else None
+        held = await trading.review.count_held(caller) if caller.is_operator else 0
         enough = trading.settings.monitoring.call_below
         return request.page(
             "overview",
             fleet=(await surveyor.survey())[0] if caller.is_operator else None,
             order=order,
             total=total,
-            chart=total and delivery_chart(total.slots, request.zone, request.now, enough),
+            chart=total and total.slots and delivery_chart(total.slots, request.zone, request.now, enough),
+            held=held,
+            drafts=await trading.review.drafts(caller, limit=5) if held else (),
+            disputes=await trading.review.disputes(caller, status="open", limit=5),
             auctions=await trading.spot.auctions(caller, status="open", limit=5),
             statements=await trading.statements.search(caller, limit=5),
         )
@@ -53,11 +58,7 @@ def add_pages(console: Console) -> None:
             if wanted in (None, health)
             and (not words or any(words in text.casefold() for text in (ven.ven_id, ven.name, *ven.groups)))
         ]
-        if not (cursor := request.cursor or "0").isdecimal():
-            raise Invalid({"cursor": "must come from a link on this page"})
-        first, last = int(cursor), int(cursor) + PAGE_SIZE
-        page = Page(tuple(found[first:last]), str(last) if last < len(found) else None)
-        return request.page("fleet", fleet=summary, vens=page, filters=filters)
+        return request.page("fleet", fleet=summary, vens=page_of(found, request.cursor), filters=filters)
 
     @console.page("/new-ven", operators_only=True)
     async def enrolment(request: PageRequest) -> web.Response:

@@ -1,12 +1,15 @@
 """Orders: placing them, and following their delivery."""
 
+import contextlib
 from datetime import timedelta
 
 from aiohttp import web
 
-from .._model._access import Invalid
+from ...vtn import NotFound, Page
+from .._model._access import Caller, Invalid
 from .._model._fields import Model, Price
-from .._model._trades import NewOrder
+from .._model._trades import NewOrder, Order, Progress, SiteProgress
+from .._services import Services
 from ._charts import delivery_chart, load_chart
 from ._forms import MOST_CHOICES, Form
 from ._request import PAGE_SIZE, PageRequest, Redirect
@@ -16,6 +19,33 @@ from ._templates import path
 
 class _Pricing(Model):
     price: Price
+
+
+async def order_total(
+    trading: Services, caller: Caller, order: Order, site_id: str | None = None
+) -> Progress:
+    """Return an order's figures: those that its statements rest on, or until then the latest.
+
+    An order with more than a page of sites is not measured for each look, but shown as it was last checked.
+    """
+    with contextlib.suppress(NotFound):  # the site was released before the start, or there is no check yet
+        if order.status == "settled":
+            return (await trading.statements.settlement(caller, order.id, site_id=site_id)).total
+        if caller.is_operator and site_id is None:
+            some = await trading.orders.assignments(caller, order_id=order.id, limit=PAGE_SIZE)
+            if some.next:
+                return (await trading.orders.latest_check(caller, order.id)).total
+    return (await trading.orders.performance(caller, order.id, site_id=site_id)).total
+
+
+async def _site_figures(trading: Services, request: PageRequest, order: Order) -> Page[SiteProgress]:
+    caller, cursor = request.caller, request.http.query.get("sites") or None
+    if order.status == "settled":
+        settled = await trading.statements.settled_sites(caller, order.id, limit=PAGE_SIZE, cursor=cursor)
+        return Page(tuple(site.progress for site in settled), settled.next)
+    called = await trading.orders.assignments(caller, order_id=order.id, limit=PAGE_SIZE, cursor=cursor)
+    measured = await trading.orders.performance(caller, order.id, site_ids=[each.site_id for each in called])
+    return Page(measured.sites, called.next)
 
 
 def add_pages(console: Console) -> None:
@@ -59,16 +89,19 @@ def add_pages(console: Console) -> None:
         caller, site_id = request.caller, request.http.query.get("site") or None
         order = await orders.get(caller, request["id"])
         site = await trading.portfolio.site(caller, site_id) if site_id else None
-        measured = await orders.performance(caller, order.id, site_id=site_id)
-        slots, enough = measured.total.slots, settings.monitoring.call_below
+        total, enough = await order_total(trading, caller, order, site_id), settings.monitoring.call_below
+        is_settled, drafts = order.status == "settled", trading.review.drafts
         return request.page(
             "order",
             order=order,
             site=site,
-            measured=measured,
+            total=total,
+            sites=None if site else await _site_figures(trading, request, order),
             enough=enough,
-            load_chart=load_chart(slots, request.zone, request.now),
-            delivery_chart=delivery_chart(slots, request.zone, request.now, enough),
+            load_chart=total.slots and load_chart(total.slots, request.zone, request.now),
+            delivery_chart=total.slots and delivery_chart(total.slots, request.zone, request.now, enough),
+            is_settled=is_settled,
+            drafts=list(await drafts(caller, subject=order.id, limit=10)) if caller.is_operator else [],
             parts=await orders.assignments(
                 caller, order_id=order.id, site_id=site_id, limit=PAGE_SIZE, cursor=request.cursor
             ),
@@ -96,6 +129,8 @@ def add_pages(console: Console) -> None:
     @console.action("/orders/{id}/settle", details, operators_only=True)
     async def settle(request: PageRequest, _: Form) -> Redirect:
         issued = await trading.statements.settle_order(request.caller, request["id"])
+        held = await trading.review.count_held(request.caller, subject=request["id"])
         return Redirect(
-            path("orders", request["id"]), f"The order is settled. New statements: {len(issued)}."
+            path("orders", request["id"]),
+            f"The order is settled. New statements: {len(issued)}." + f" Held: {held}." * bool(held),
         )

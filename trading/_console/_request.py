@@ -1,21 +1,35 @@
 """One request to the console: who makes it, what it asks, and the ways to answer it."""
 
 import hmac
+import re
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import TypeVar
 from urllib.parse import quote, unquote
 from zoneinfo import ZoneInfo
 
 from aiohttp import web
 
+from ...vtn import Page
 from .._accounts import Session
-from .._model._access import Caller
+from .._model._access import Caller, Invalid
 from ._forms import Form
 from ._templates import environment
 
 PAGE_SIZE = 50
+
+_T = TypeVar("_T")
+
+
+def page_of(items: Sequence[_T], cursor: str | None) -> Page[_T]:
+    """Return one page of a list that is in memory. Raises `Invalid` for a cursor that no page gave."""
+    if not re.fullmatch(r"[0-9]{0,9}", cursor or ""):
+        raise Invalid({"cursor": "must come from a link on this page"})
+    first = int(cursor or 0)
+    last = first + PAGE_SIZE
+    return Page(tuple(items[first:last]), str(last) if last < len(items) else None)
 
 
 @dataclass(frozen=True, slots=True)

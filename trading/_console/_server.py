@@ -165,16 +165,16 @@ class Console:
             answer.cancel()
 
     @web.middleware
-    async def _unknown_address(self, http: web.Request, handler: Handler) -> web.StreamResponse:
-        error = http.match_info.http_exception
-        is_browser = "text/html" in http.headers.get("Accept", "")
-        if error is None or not is_browser or http.path.startswith("/api/"):
-            return await handler(http)
+    async def _unknown_address(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        error = request.match_info.http_exception
+        is_browser = "text/html" in request.headers.get("Accept", "")
+        if error is None or not is_browser or request.path.startswith("/api/"):
+            return await handler(request)
 
         async def refuse(_: PageRequest) -> web.Response:
             raise NotFound("there is no page at this address")
 
-        return await self._serve(refuse, False, True, http)
+        return await self._serve(refuse, False, True, request)
 
 
 async def _read_upload(http: web.Request, largest_file: int) -> tuple[dict[str, str], bytes]:

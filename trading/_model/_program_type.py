@@ -1,7 +1,7 @@
 """What a type of program must provide. `_programs` has one module for each, and the table of them all."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from typing import Generic, TypeVar
 
@@ -12,6 +12,10 @@ from ._rulebook import Rulebook
 from ._trades import Order, Performance
 
 Lines = TypeVar("Lines")
+MonthLines = Callable[[Sequence[tuple[Order, Performance]], bool], Lines]
+"""A pure function from the trading year's orders to a month's lines. It raises `ValueError` if it lacks
+something. An order that was delivered in full comes without its sites. The flag asks for a penalty to be
+shared by capacity, as the first release did."""
 
 
 class ProgramType(ABC, Generic[Lines]):
@@ -25,6 +29,8 @@ class ProgramType(ABC, Generic[Lines]):
     """The value of the SIMPLE signal in its events."""
     cancellable: bool
     """Whether the buyer alone places, prices and cancels its orders. A trade binds both sides."""
+    pays_monthly = False
+    """Whether it pays for capacity by the month, and its orders bear on that."""
 
     def check_order(
         self,
@@ -60,8 +66,11 @@ class ProgramType(ABC, Generic[Lines]):
     ) -> Callable[[Performance], Lines]:
         """Read what an order's statements need, and return a pure function from delivery to lines."""
 
-    def month_lines(
-        self, connection: sa.Connection, rulebook: Rulebook, resource_id: str, month: str
-    ) -> tuple[Lines, list[Order]]:
-        """Return a month's capacity lines, and the orders whose settlement they must still wait for."""
+    def prepare_month_lines(
+        self, connection: sa.Connection, rulebooks: Mapping[str, Rulebook], resource_id: str
+    ) -> MonthLines[Lines]:
+        """Read what a month's statements need, if the program `pays_monthly`.
+
+        `rulebooks` has each month of the trading year so far, and ends with the one to be settled.
+        """
         raise ValueError(f"a {self.name} program pays nothing by the month")

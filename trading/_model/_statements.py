@@ -190,6 +190,10 @@ class SettledSite(Model):
     doubts: tuple[HoldReason, ...] = ()
     approved_by: str | None = None
     """The operator who accepted these figures in spite of the doubts."""
+    changed_at: Moment | None = None
+    """When they last changed, after the order was first settled."""
+    changed_by: tuple[str, ...] = ()
+    """What changed them then, such as a meter file."""
 
     @property
     def is_doubtful(self) -> bool:
@@ -203,5 +207,8 @@ class OrderSettlement(Model):
     id: str
     """The order's."""
     total: Progress
+    prices: tuple[Decimal | None, ...] = ()
+    """Per kWh, in each period."""
+    sites_in_doubt: int = 0
     holidays: dict[date, str] = Field(default_factory=dict)
     """Those that the settlement used, from the oldest baseline day to the order's."""

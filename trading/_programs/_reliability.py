@@ -1,24 +1,25 @@
 """The reliability program: a registered resource is paid for its capacity, and must deliver on order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import datetime
 
 import sqlalchemy as sa
 
 from .._model._access import Invalid
-from .._model._program_type import ProgramType
+from .._model._program_type import MonthLines, ProgramType
 from .._model._rulebook import Rulebook
 from .._model._trades import Order, Performance
 from .._settlement._lines import StatementDraft, prepare_order_lines
 from .._store import _tables as db
 from ._limits import broken_limits
-from ._reliability_month import calculate_month_lines
+from ._reliability_month import prepare_month_lines
 
 
 class ReliabilityType(ProgramType[StatementDraft]):
     """An order of the system operator's. The resource is paid, and fined, as one."""
 
     name, priority, simple_level, cancellable = "reliability", 2, 2, True
+    pays_monthly = True
 
     def check_order(
         self,
@@ -52,7 +53,7 @@ class ReliabilityType(ProgramType[StatementDraft]):
     ) -> Callable[[Performance], StatementDraft]:
         return prepare_order_lines(connection, rulebook, order, pooled=True)
 
-    def month_lines(
-        self, connection: sa.Connection, rulebook: Rulebook, resource_id: str, month: str
-    ) -> tuple[StatementDraft, list[Order]]:
-        return calculate_month_lines(connection, rulebook, resource_id, month)
+    def prepare_month_lines(
+        self, connection: sa.Connection, rulebooks: Mapping[str, Rulebook], resource_id: str
+    ) -> MonthLines[StatementDraft]:
+        return prepare_month_lines(connection, rulebooks, resource_id)

@@ -1,77 +1,16 @@
-"""Routes for statements, users, the audit log and notifications."""
+"""Routes for users, the audit log and notifications."""
 
 from typing import Literal
-
-from aiohttp import web
 
 from ...vtn import Call, OperatorApi
 from .._model._fields import Model, Text
 from .._model._parties import AuditEntry, NewUser, Notification, Token, User, UserChange
-from .._model._statements import Balance, Statement
 from .._services import Services
 from ._common import Limit, Listing, RouteDecorators, caller_of, listing
 
 
-class NewPayment(Model):
-    reference: Text
-    """The bank's or the ledger's reference for the transfer."""
-
-
 class NewToken(Model):
     label: Text
-
-
-def add_statements(api: OperatorApi, trading: Services) -> None:
-    on, statements = RouteDecorators(api), trading.statements
-
-    @on.get("/statements")
-    async def search(
-        call: Call,
-        subject: str | None = None,
-        month: str | None = None,
-        resource_id: str | None = None,
-        customer_id: str | None = None,
-        limit: Limit = 100,
-        cursor: str | None = None,
-    ) -> Listing[Statement]:
-        """List statements and adjustments, newest first."""
-        page = await statements.search(
-            caller_of(call),
-            subject=subject,
-            month=month,
-            resource_id=resource_id,
-            customer_id=customer_id,
-            limit=limit,
-            cursor=cursor,
-        )
-        return listing(page)
-
-    @on.get("/statements/{id}")
-    async def statement(call: Call, id: str) -> Statement:
-        """Get a statement."""
-        return await statements.get(caller_of(call), id)
-
-    @on.get("/statements/{id}/csv", produces=["text/csv"])
-    async def as_csv(call: Call, id: str) -> web.Response:
-        """Get a statement as CSV."""
-        body = await statements.csv(caller_of(call), id)
-        headers = {"Content-Disposition": f'attachment; filename="{id}.csv"'}
-        return web.Response(body=body, content_type="text/csv", charset="utf-8", headers=headers)
-
-    @on.create("/statements/{id}/payment")
-    async def record_payment(call: Call, id: str, body: NewPayment) -> Statement:
-        """Record that a statement was paid. It can be paid only once."""
-        return await statements.record_payment(caller_of(call), id, body.reference, key=call.idempotency_key)
-
-    @on.get("/balances/{month}", tag="statements")
-    async def balances(call: Call, month: str) -> Listing[Balance]:
-        """Get each party's total, paid and unpaid amounts for a month, such as 2027-01."""
-        return listing(await statements.balances(caller_of(call), month))
-
-    @on.post("/resources/{id}/months/{month}/close", tag="statements")
-    async def close_month(call: Call, id: str, month: str) -> Listing[Statement]:
-        """Settle a month's capacity without waiting. Lists the statements that this issued."""
-        return listing(await statements.close_month(caller_of(call), id, month))
 
 
 def add_accounts(api: OperatorApi, trading: Services) -> None:

@@ -11,7 +11,7 @@ from ... import market
 from ...market._money import round_to
 from .._model._parties import Contract
 from .._model._rulebook import Rulebook
-from .._model._statements import StatementLine
+from .._model._statements import HoldReason, StatementLine
 from .._model._trades import Figures, Order, Performance
 from .._store import _tables as db
 
@@ -24,8 +24,15 @@ class StatementDraft:
 
     rules: market.Rules
     notes: list[str] = field(default_factory=list)
+    explanations: dict[str | None, list[str]] = field(default_factory=lambda: defaultdict(list))
+    """Sentences about each site, and under None about the resource."""
+    holds: list[HoldReason] = field(default_factory=list)
+    """The program's own reasons to hold every statement."""
+    is_shared: bool = False
+    """Whether one site's money can depend on another's delivery."""
     _lines: dict[str | None, list[StatementLine]] = field(default_factory=lambda: defaultdict(list))
-    _gross: dict[Contract, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
+    _gross: dict[str, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
+    _contracts: dict[str, Contract] = field(default_factory=dict)
 
     def add(self, line: market.Line, contracts: Mapping[str, Contract], tag: str = "") -> None:
         """Put a line on the resource's statement, and each contract's part of it on its customer's."""
@@ -41,16 +48,24 @@ class StatementDraft:
         )
         self._lines[None].append(whole)
         for id, amount in line.parts.items():
-            self._gross[contracts[id].model_copy(update={"entry_test": None})] += amount
+            self._gross[id] += amount
+            self._contracts[id] = contracts[id]
             if alone:
                 self._lines[alone.customer_id].append(whole)
 
     def add_shared(
-        self, line: market.Line, contracts: Mapping[str, Contract], basis: str, weights: Mapping[str, Decimal]
+        self,
+        line: market.Line,
+        contracts: Mapping[str, Contract],
+        basis: str,
+        weights: Mapping[str, Decimal],
+        total: Decimal | None = None,
     ) -> None:
-        """Add a line that the contracts share, each by its `basis`."""
+        """Add a line that the contracts share, each by its `basis`, out of `total`: by default, their sum."""
         self.add(line, contracts)
-        whole, total = self._lines[None][-1], sum(weights.values(), _ZERO)
+        self.is_shared = True
+        whole, total = self._lines[None][-1], total or sum(weights.values(), _ZERO)
+        amount_text, total_text = _plain(line.amount), _plain(total)
         for id, weight in weights.items():
             part = {
                 "key": f"{whole.key}/{id}",
@@ -58,17 +73,19 @@ class StatementDraft:
                 "amount": line.parts.get(id, _ZERO),
                 "formula": f"resource_amount × site_{basis} / resource_{basis}" if total else "0",
                 "inputs": {
-                    "resource_amount": _plain(line.amount),
+                    "resource_amount": amount_text,
                     f"site_{basis}": _plain(weight),
-                    f"resource_{basis}": _plain(total),
+                    f"resource_{basis}": total_text,
                 },
             }
             self._lines[contracts[id].customer_id].append(whole.model_copy(update=part))
 
     def lines(self) -> dict[str | None, list[StatementLine]]:
+        """Return each party's lines, with the aggregator's fees."""
         lines = {party: list(each) for party, each in self._lines.items()}
         unit = self.rules.smallest_unit
-        for contract, gross in self._gross.items():
+        for id, gross in self._gross.items():
+            contract = self._contracts[id]
             net = round_to(gross * contract.share, unit)
             if net != gross:
                 fee = StatementLine(
@@ -122,7 +139,11 @@ def _as_one_resource(
         draft.rules, deliveries.values(), contracts=market_contracts(contracts.values())
     ).lines:
         assert line.start is not None
-        weights = {id: max(deliveries[line.start].reduction_of(id), _ZERO) for id in contracts}
+        delivery = deliveries[line.start]
+        elsewhere = delivery.paid_elsewhere_kwh
+        weights = {
+            id: max(delivery.reduction_of(id) - Decimal(elsewhere.get(id, 0)), _ZERO) for id in contracts
+        }
         draft.add_shared(line, contracts, "reduction_kwh", weights)
 
 
@@ -148,6 +169,7 @@ def _site_by_site(
 
 
 def resource_deliveries(order: Order, measured: Performance) -> list[market.Delivery]:
+    """Return an order's periods as the market settles them: the resource as one, with each site's part."""
     return [
         _delivery(total, {site.contract_id: site.periods[n] for site in measured.sites}, period.price)
         for n, (period, total) in enumerate(zip(order.periods, measured.total.periods, strict=True))
@@ -158,23 +180,28 @@ def market_contracts(contracts: Iterable[Contract]) -> list[market.Contract]:
     return [market.Contract(customer=each.id, capacity_kw=exact(each.capacity_kw)) for each in contracts]
 
 
-def _delivery(figures: Figures, by_contract: Mapping[str, Figures], price: Decimal | None) -> market.Delivery:
+def _delivery(figures: Figures, parts: Mapping[str, Figures], price: Decimal | None) -> market.Delivery:
     return market.Delivery(
         start=figures.start,
         ordered_kwh=exact(figures.requested_kwh),
-        reductions_kwh={id: settled_kwh(each) for id, each in by_contract.items()},
+        reductions_kwh={id: settled_kwh(part) for id, part in parts.items()},
+        asked_kwh={id: exact(part.requested_kwh) for id, part in parts.items()},
         paid_elsewhere_kwh={
-            id: exact(each.paid_elsewhere_kwh) for id, each in by_contract.items() if each.complete
+            id: exact(part.paid_elsewhere_kwh)
+            for id, part in parts.items()
+            if part.paid_elsewhere_kwh > 0 and part.complete
         },
         price=price or _ZERO,
     )
 
 
 def settled_kwh(figures: Figures) -> Decimal:
+    """Return the reduction that is paid on: none in a period that is not complete."""
     return exact(figures.reduction_kwh or 0) if figures.complete else _ZERO
 
 
 def exact(value: float) -> Decimal:
+    """Return a measured figure as the decimal, of six places at most, that money is worked out from."""
     return Decimal(str(round(value, 6)))
 
 

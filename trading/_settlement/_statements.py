@@ -1,79 +1,69 @@
-"""Settles orders and months, shows statements, and records their payment."""
+"""Settles orders and months on request, shows statements, and records their payment."""
 
+import asyncio
 import csv
 import io
-import logging
 import re
 from collections import defaultdict
-from collections.abc import Callable
-from datetime import timedelta
+from collections.abc import Sequence
 from decimal import Decimal
+from functools import partial
 
 import sqlalchemy as sa
 
 from ...market import csv_text
-from ...vtn import Conflict, Page
-from .._dispatch._answers import catch_up_on_answers
-from .._dispatch._performance import read_delivery
+from ...vtn import Conflict, NotFound, Page
 from .._model._access import Caller, Invalid
 from .._model._fields import is_printable
-from .._model._rulebook import month_span
-from .._model._slots import slot_of
-from .._model._statements import Balance, Payment, Statement
-from .._model._trades import Order, Performance
+from .._model._statements import Balance, OrderSettlement, Payment, SettledSite, Statement
 from .._store import _tables as db
-from .._store._context import Context, Job, Transaction, get_checkpoint
+from .._store._context import Context, Transaction
 from .._store._queries import visible_to
-from ._ledger import issue
-from ._lines import StatementDraft
-
-_log = logging.getLogger("negawatt.trading")
-
-_WHILE_BLOCKED = timedelta(hours=1)
-
-Commit = Callable[[Transaction], list[Statement]]
+from .._store._settlement_tables import disputes, settled_sites, settlements
+from ._figures import sum_sites
+from ._months import month_job, prepare_month
+from ._orders import prepare_order
+from ._settler import Settler
+from ._states import STATEMENT, next_state
 
 
 class Statements:
+    """Issued statements, and the figures behind them. Those that are held are in `Trading.review`.
+
+    A participant sees only its own: another's raises `NotFound`, as an unknown ID does. What is for operators
+    raises `Forbidden`, and a malformed month, limit or cursor `Invalid`.
+    """
+
     def __init__(self, context: Context) -> None:
         self._context = context
-        for kind in ("settle", "month"):
-            context.add_job(kind, self._when_due, queue="settlement")
+        self._settlers = {
+            "event": Settler(context, "settle", partial(prepare_order, context)),
+            "month": Settler(context, "month", partial(prepare_month, context)),
+        }
 
     async def settle_order(self, caller: Caller, order_id: str) -> list[Statement]:
-        """Settle an order that has ended, without waiting. Returns what this issued: nothing, if repeated."""
+        """Settle an order without waiting, and return what this issued: nothing, if repeated or all is held.
+
+        Raises `Conflict` if the order has not ended, or has no price.
+        """
         caller.require_operator()
-        await self._note_answers(order_id)
-
-        # Reckoned outside the write, which would hold up the whole VTN; inside only if something got between.
-        seen, prepared = await self._context.read(
-            lambda c: (_progress(c, order_id), self._prepare_order(c, order_id))
-        )
-
-        def settle(tx: Transaction) -> list[Statement]:
-            is_current = _progress(tx.connection, order_id) == seen
-            commit = prepared if is_current else self._prepare_order(tx.connection, order_id)
-            tx.unschedule("settle", order_id)
-            return commit(tx)
-
-        return await self._context.write(caller, settle)
+        await self._context.read(lambda connection: db.orders.get(connection, order_id))
+        return await self._settlers["event"].settle_now(caller, order_id)
 
     async def close_month(self, caller: Caller, resource_id: str, month: str) -> list[Statement]:
-        """Settle the capacity of a month that has ended, without waiting."""
+        """Settle a month's capacity without waiting, and return what this issued.
+
+        Raises `Conflict` if the month has not ended, waits for an order, or lacks a price.
+        """
         caller.require_operator()
         _check_month(month)
-
-        def close(tx: Transaction) -> list[Statement]:
-            commit = self._prepare_month(tx.connection, resource_id, month)
-            tx.unschedule("month", f"{month}/{resource_id}")
-            return commit(tx)
-
-        return await self._context.write(caller, close)
+        await self._context.read(lambda connection: db.resources.get(connection, resource_id))
+        return await self._settlers["month"].settle_now(caller, month_job(resource_id, month))
 
     async def get(self, caller: Caller, id: str) -> Statement:
-        return await self._context.read(
-            lambda c: _with_payment(c, db.statements.get(c, id, *visible_to(caller, db.statements)))
-        )
+        """Return a statement, with its payment and any open dispute."""
+        where = visible_to(caller, db.statements)
+        return await self._context.read(lambda c: _with_status(c, [db.statements.get(c, id, *where)])[0])
 
     async def search(
         self,
@@ -86,7 +76,7 @@ class Statements:
         limit: int = 100,
         cursor: str | None = None,
     ) -> Page[Statement]:
-        """Newest first."""
+        """List statements and adjustments, newest first."""
         where = db.statements.where(
             subject=subject, month=month, resource_id=resource_id, customer_id=customer_id
         )
@@ -94,44 +84,101 @@ class Statements:
 
         def find(connection: sa.Connection) -> Page[Statement]:
             page = db.statements.page(connection, *where, limit=limit, cursor=cursor, newest=True)
-            return Page(tuple(_with_payment(connection, each) for each in page.items), page.next)
+            return Page(tuple(_with_status(connection, page.items)), page.next)
 
         return await self._context.read(find)
 
-    async def balances(self, caller: Caller, month: str) -> list[Balance]:
-        """Each party's total for a month, over its event statements, month statement and adjustments."""
-        _check_month(month)
-        where = [db.statements.c.month == month, *visible_to(caller, db.statements)]
-        found = await self._context.read(
-            lambda c: [_with_payment(c, each) for each in db.statements.find(c, *where)]
-        )
-        parties = defaultdict(list)
-        for each in found:
-            parties[each.resource_id, each.customer_id or "", each.currency].append(each)
-        return [
-            Balance(
-                month=month,
-                resource_id=resource_id,
-                customer_id=customer_id or None,
-                currency=currency,
-                statement_ids=tuple(each.id for each in statements),
-                total=sum((each.total for each in statements), Decimal(0)),
-                paid=sum((each.total for each in statements if each.payment), Decimal(0)),
-                unpaid=sum((each.total for each in statements if not each.payment), Decimal(0)),
-            )
-            for (resource_id, customer_id, currency), statements in sorted(parties.items())
+    async def settlement(
+        self, caller: Caller, order_id: str, *, site_id: str | None = None
+    ) -> OrderSettlement:
+        """Return the figures on which an order was last settled: in total, or for one site.
+
+        Raises `NotFound` until it is settled.
+        """
+        where = [
+            *visible_to(caller, settled_sites),
+            *settled_sites.where(id=site_id and f"{order_id}/{site_id}"),
         ]
+
+        def read(connection: sa.Connection) -> tuple[OrderSettlement, db.Fetched[SettledSite] | None]:
+            own = (
+                settled_sites.fetch(connection, *settled_sites.where(order_id=order_id), *where)
+                if where
+                else None
+            )
+            if own and not own.documents:
+                raise NotFound(f"there is no settled order {order_id!r}")
+            return settlements.get(connection, order_id), own
+
+        def narrow(whole: OrderSettlement, sites: Sequence[SettledSite]) -> OrderSettlement:
+            in_doubt = sum(site.is_doubtful for site in sites)
+            return whole.model_copy(update={"total": sum_sites(sites), "sites_in_doubt": in_doubt})
+
+        whole, own = await self._context.read(read)
+        return await asyncio.to_thread(lambda: narrow(whole, own.parse())) if own else whole
+
+    async def settled_sites(
+        self, caller: Caller, order_id: str, *, limit: int = 100, cursor: str | None = None
+    ) -> Page[SettledSite]:
+        """List the figures on which each site's part of an order was last settled."""
+        where = [*settled_sites.where(order_id=order_id), *visible_to(caller, settled_sites)]
+        return await self._context.read(lambda c: settled_sites.page(c, *where, limit=limit, cursor=cursor))
+
+    async def balances(self, caller: Caller, month: str) -> list[Balance]:
+        """Return each party's total for a month, over all its statements and adjustments."""
+        found: list[Balance] = []
+        cursor = None
+        while True:
+            page = await self.search_balances(caller, month, limit=1000, cursor=cursor)
+            found += page.items
+            if (cursor := page.next) is None:
+                return sorted(
+                    found, key=lambda each: (each.resource_id, each.customer_id or "", each.currency)
+                )
+
+    async def search_balances(
+        self,
+        caller: Caller,
+        month: str,
+        *,
+        customer_id: str | None = None,
+        limit: int = 100,
+        cursor: str | None = None,
+    ) -> Page[Balance]:
+        """List a month's balances, for up to `limit` customers at a time. The resources' come first."""
+        _check_month(month)
+        db.check_limit(limit)
+        if not is_printable(cursor or ""):
+            raise Invalid({"cursor": "must be the `next` of an earlier page"})
+        party = db.statements.c.customer_id
+        where = [
+            *db.statements.where(month=month, customer_id=customer_id),
+            *visible_to(caller, db.statements),
+        ]
+        following = sa.select(party).distinct().where(*where, party > (cursor or "")).order_by(party)
+
+        def read(connection: sa.Connection) -> Page[Balance]:
+            ids = connection.scalars(following.limit(limit + 1)).all()
+            wanted = sa.or_(db.among(party, ids[:limit]), party.is_(None) if not cursor else sa.false())
+            return Page(
+                _read_balances(connection, month, *where, wanted), ids[limit - 1] if ids[limit:] else None
+            )
+
+        return await self._context.read(read)
 
     async def record_payment(
         self, caller: Caller, id: str, reference: str, *, key: str | None = None
     ) -> Statement:
-        """Mark a statement paid. The same `reference` again changes nothing; another is a `Conflict`."""
+        """Mark a statement paid. The same `reference` again changes nothing.
+
+        Raises `Conflict` if it was paid under another reference, or nothing is due on it.
+        """
         caller.require_operator()
         if not 1 <= len(reference) <= 255 or not is_printable(reference):
             raise Invalid({"reference": "must be 1 to 255 printable characters"})
 
         def record(tx: Transaction) -> Statement:
-            statement = _with_payment(tx.connection, db.statements.get(tx.connection, id))
+            (statement,) = _with_status(tx.connection, [db.statements.get(tx.connection, id)])
             if statement.payment and statement.payment.reference == reference:
                 return statement
             if statement.payment:
@@ -142,7 +189,7 @@ class Statements:
             tx.connection.execute(
                 db.payments.insert().values(statement_id=id, document=payment.model_dump_json())
             )
-            statement = _with_payment(tx.connection, statement)
+            statement = _as_paid(statement, payment)
             tx.audit("statement.paid", id, {"reference": reference, "total": statement.total})
             summary = f"{id} is paid: {statement.total:,f} {statement.currency}"
             tx.notify("statement.paid", summary, statement, customer_id=statement.customer_id)
@@ -151,7 +198,7 @@ class Statements:
         return await self._context.create(caller, key, [id, reference], Statement, record)
 
     async def csv(self, caller: Caller, id: str) -> bytes:
-        """A statement for a spreadsheet: UTF-8 with a byte-order mark, and no cell that runs as a formula."""
+        """Return a statement for a spreadsheet: UTF-8 with a byte-order mark, and no formulas."""
         statement, zone = await self.get(caller, id), self._context.rulebook.zone
         text = io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
@@ -177,125 +224,56 @@ class Statements:
         writer.writerow([id, csv_text(party), "", "", "Total", statement.total, statement.currency, "", ""])
         return text.getvalue().encode("utf-8-sig")
 
-    async def _when_due(self, job: Job) -> None:
-        """The reckoning is done outside the write, which would hold up the whole VTN."""
-        month, _, resource_id = job.subject.partition("/")
-        try:
-            if job.kind == "settle":
-                if (await self._note_answers(job.subject)).status == "cancelled":
-                    return await self._context.finish(job)
-                commit = await self._context.read(lambda c: self._prepare_order(c, job.subject))
-            else:
-                commit = await self._context.read(lambda c: self._prepare_month(c, resource_id, month))
-        except Conflict as error:
-            reason = str(error)
-            return await self._context.finish(job, lambda tx: _blocked(tx, job, reason))
-        await self._context.finish(job, commit)
 
-    async def _note_answers(self, order_id: str) -> Order:
-        order = await self._context.read(lambda connection: db.orders.get(connection, order_id))
-        if order.status == "dispatched":
-            await catch_up_on_answers(self._context, order)
-        return order
+def _with_status(connection: sa.Connection, statements: Sequence[Statement]) -> list[Statement]:
+    """Add to each statement what has happened to it since it was issued."""
+    ids = [statement.id for statement in statements]
+    paid = db.payments.select().where(db.among(db.payments.c.statement_id, ids))
+    payments = {row.statement_id: row.document for row in connection.execute(paid)}
+    open_ones = disputes.find(connection, disputes.c.status == "open", db.among(disputes.c.statement_id, ids))
+    disputed = {each.statement_id: each.id for each in open_ones}
+    found = []
+    for statement in statements:
+        if statement.id in payments:
+            statement = _as_paid(statement, Payment.model_validate_json(payments[statement.id]))
+        if statement.id in disputed:
+            statement = statement.model_copy(update={"open_dispute": disputed[statement.id]})
+        found.append(statement)
+    return found
 
-    def _prepare_order(self, connection: sa.Connection, order_id: str) -> Commit:
-        order = db.orders.get(connection, order_id)
-        rulebook = self._context.rulebooks.of_order(connection, order)
-        if order.phase(self._context.now()) not in ("ended", "settled"):
-            raise Conflict(
-                f"{order_id} is {order.phase(self._context.now())}; only one that has ended is settled"
-            )
-        if any(period.kw and period.price is None for period in order.periods):
-            raise Conflict(f"{order_id} has no price yet; set one, and it will be settled")
-        measured = read_delivery(self._context, connection, order).calculate().performance(slot_of(order.end))
-        reckoning, month = (
-            self._context.program_types[order.kind].prepare_lines(connection, rulebook, order)(measured),
-            rulebook.month(order.start),
+
+def _as_paid(statement: Statement, payment: Payment) -> Statement:
+    status = next_state(STATEMENT, statement.id, statement.status, "paid")
+    return statement.model_copy(update={"status": status, "payment": payment})
+
+
+def _read_balances(connection: sa.Connection, month: str, *where: db.Where) -> tuple[Balance, ...]:
+    """The database picks out the totals, as a resource's statement may have a line for each of its sites."""
+    issued = db.statements.c
+    document = sa.type_coerce(issued.document, sa.JSON)
+    if connection.dialect.name != "sqlite":
+        document = sa.cast(issued.document, sa.JSON)  # type: ignore[assignment]
+    currency, total = (document[name].as_string() for name in ("currency", "total"))
+    is_paid = sa.exists().where(db.payments.c.statement_id == issued.id)
+    query = sa.select(issued.customer_id, issued.resource_id, currency, issued.id, total, is_paid)
+    parties = defaultdict(list)
+    for customer_id, resource_id, unit, id, amount, paid in connection.execute(
+        query.where(*where).order_by(issued.seq)
+    ):
+        parties[customer_id or "", resource_id, unit].append((id, Decimal(amount), paid))
+    return tuple(
+        Balance(
+            month=month,
+            resource_id=resource_id,
+            customer_id=customer_id or None,
+            currency=unit,
+            statement_ids=tuple(id for id, _, _ in own),
+            total=sum((amount for _, amount, _ in own), Decimal(0)),
+            paid=sum((amount for _, amount, paid in own if paid), Decimal(0)),
+            unpaid=sum((amount for _, amount, paid in own if not paid), Decimal(0)),
         )
-
-        def commit(tx: Transaction) -> list[Statement]:
-            db.orders.update(tx.connection, db.orders.get(tx.connection, order_id), status="settled")
-            if _keep(tx, measured) and order.kind == "reliability":
-                self._close_later_months_again(tx, order.resource_id, month)
-            return _issue(tx, reckoning, "event", order_id, month, order.resource_id)
-
-        return commit
-
-    def _prepare_month(self, connection: sa.Connection, resource_id: str, month: str) -> Commit:
-        rulebook = self._context.rulebooks.of_month(connection, "reliability", month)
-        if self._context.now() < rulebook.at(month_span(month)[1]):
-            raise Conflict(f"{month} has not ended")
-        try:
-            reckoning, waiting = self._context.program_types[rulebook.kind].month_lines(
-                connection, rulebook, resource_id, month
-            )
-        except ValueError as error:
-            raise Conflict(str(error)) from None
-        if waiting:
-            raise Conflict(f"{month} waits for the settlement of {', '.join(order.id for order in waiting)}")
-        return lambda tx: _issue(tx, reckoning, "month", month, month, resource_id)
-
-    def _close_later_months_again(self, tx: Transaction, resource_id: str, month: str) -> None:
-        rulebook = self._context.rulebook
-        day = month_span(month)[0]
-        year_end = rulebook.trading_year(day)[1]
-        while day < year_end:
-            following = month_span(f"{day:%Y-%m}")[1]
-            if rulebook.at(following) > tx.now:
-                return
-            closes = rulebook.at(following) + tx.settings.close_month_after
-            where = db.statements.where(kind="month", resource_id=resource_id, month=f"{day:%Y-%m}")
-            due_at = tx.now if db.statements.first(tx.connection, *where) else max(tx.now, closes)
-            tx.schedule("month", f"{day:%Y-%m}/{resource_id}", due_at)
-            day = following
-
-
-def _issue(
-    tx: Transaction, reckoning: StatementDraft, kind: str, subject: str, month: str, resource_id: str
-) -> list[Statement]:
-    return issue(
-        tx,
-        kind=kind,
-        subject=subject,
-        month=month,
-        resource_id=resource_id,
-        currency=reckoning.rules.currency,
-        lines=reckoning.lines(),
-        notes=reckoning.notes,
+        for (customer_id, resource_id, unit), own in sorted(parties.items())
     )
-
-
-def _progress(connection: sa.Connection, order_id: str) -> object:
-    """Changes whenever an order is settled, or new data or a new price has it wait to be."""
-    job = sa.select(db.jobs.c.token).where(db.jobs.c.kind == "settle", db.jobs.c.subject == order_id)
-    issued = sa.select(sa.func.max(db.statements.c.seq)).where(db.statements.c.subject == order_id)
-    return connection.scalar(job), connection.scalar(issued)
-
-
-def _keep(tx: Transaction, measured: Performance) -> bool:
-    """Store the figures on which an order was settled, and say whether they are new."""
-    earlier = db.performances.first(tx.connection, db.performances.c.id == measured.id)
-    (db.performances.update if earlier else db.performances.add)(tx.connection, measured)
-    return earlier != measured
-
-
-def _blocked(tx: Transaction, job: Job, reason: str) -> None:
-    """Try again later, and tell the operators once for each reason."""
-    tx.schedule(job.kind, job.subject, tx.now + _WHILE_BLOCKED)
-    if get_checkpoint(tx.connection, f"blocked/{job.subject}") != reason:
-        tx.set_checkpoint(f"blocked/{job.subject}", reason)
-        _log.warning("cannot settle %s: %s", job.subject, reason)
-        tx.audit("statement.blocked", job.subject, {"reason": reason})
-        tx.notify("statement.blocked", f"Cannot settle: {reason}", {"subject": job.subject, "reason": reason})
-
-
-def _with_payment(connection: sa.Connection, statement: Statement) -> Statement:
-    text = connection.scalar(
-        sa.select(db.payments.c.document).where(db.payments.c.statement_id == statement.id)
-    )
-    if text is None:
-        return statement
-    return statement.model_copy(update={"status": "paid", "payment": Payment.model_validate_json(text)})
 
 
 def _check_month(month: str) -> None:

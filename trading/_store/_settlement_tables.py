@@ -14,12 +14,13 @@ settlements = Records("settlements", OrderSettlement, "settled order")
 settled_sites = Records("settled_sites", SettledSite, "settled site", order_id=_T, customer_id=_T)
 
 # A row says that a site's data changed in a way that may bear on an order or a market day that has ended.
+# With no site, it asks only for the money to be worked out again.
 stale_sites = sa.Table(
     "trading_stale_sites",
     metadata,
     sa.Column("id", sa.Text, primary_key=True),
     sa.Column("subject", sa.Text, nullable=False, index=True),
-    sa.Column("site_id", sa.Text, nullable=False),
+    sa.Column("site_id", sa.Text),
     sa.Column("start", Instant, nullable=False),
     sa.Column("end", Instant, nullable=False),
     sa.Column("cause", sa.Text, nullable=False),

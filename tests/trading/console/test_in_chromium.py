@@ -8,6 +8,7 @@ import pytest
 import pytest_asyncio
 from aggregator import HOUR, MINUTE, OPERATOR, SLOT, TOKEN, Aggregator, at, series
 from console_rig import MARKUP, PASSWORD, add_user, busy_afternoon
+from money_rig import add_sites, load
 from playwright.async_api import async_playwright, expect
 from reference import system_program
 
@@ -215,6 +216,43 @@ async def test_an_order_is_placed_followed_live_settled_and_paid(firm, tab):
     await firm.node.api.stop()
     await page.clock.fast_forward("01:10")
     await expect(page.get_by_role("alert")).to_contain_text("out of date")
+
+
+async def test_a_held_draft_is_traced_to_a_wrong_file_which_is_withdrawn_and_the_statement_issued(firm, tab):
+    await add_sites(firm, "mill")
+    await add_user(firm, "op")
+    await add_user(firm, "me", "mill-co")
+    await firm.order(kind="emergency")
+    await firm.clock.advance_to(at(15))
+    await load(firm, "mill", at(14), 400)
+    wrong = await load(firm, "mill", at(0), *[15_000] * 15)  # another site's
+    await firm.clock.advance(HOUR)
+
+    page = await tab("op")
+    await follow(page, await row(page, "Held for review", "draft").first.inner_text())
+    await expect(page.locator(".reason").first).to_contain_text(re.compile(f"suspect data.*{wrong.id}", re.S))
+    await expect(page.locator("figcaption")).to_contain_text("Suspect")
+    await follow(page, f"Open {wrong.id}")
+    await page.get_by_text("Withdraw…").click()
+    await send(page, "Withdraw the file", {"Reason": "it is the foundry's"})
+    await follow(page, "Drafts")
+    await follow(page, "draft-2")
+    await send(page, "Check again")
+    await expect(page.get_by_role("heading", level=1)).to_have_text("statement-2 unpaid")
+    await expect(page.locator(".prose")).to_contain_text("The baseline was 500 kWh and the load 400 kWh")
+    await expect(page.locator(".total")).to_have_text("Total 200,000 KRW")
+
+    me = await tab("me", viewport=PHONE)
+    await follow(me, "statement-2")
+    await me.get_by_text("Dispute…").click()
+    await send(me, "Open a dispute", {"What is wrong": MARKUP})
+    await follow(page, "Overview")
+    await expect(page.locator("main")).not_to_contain_text("Held for review")
+    await expect(row(page, "Open disputes", "statement-2").last).to_have_text(MARKUP)
+    await follow(page, "statement-2")
+    await page.get_by_text("Answer the dispute…").click()
+    await send(page, "Send the answer", {"Answer": "Granted", "Adjustment (KRW)": "500"})
+    assert await firm.owed("order-1") == {None: 200_000, "mill-co": 200_500}
 
 
 async def test_an_auction_is_opened_and_a_participant_bids_from_a_phone(firm, tab):

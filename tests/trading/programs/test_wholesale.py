@@ -79,7 +79,9 @@ def shed_kw(plant):
 
 
 async def notes(firm):
-    return [note for each in await firm.trading.statements.search(OPERATOR) for note in each.notes]
+    """The resource's. Each customer gets those of them that concern it."""
+    found = await firm.trading.statements.search(OPERATOR)
+    return [note for each in found if each.customer_id is None for note in each.notes]
 
 
 async def test_every_kind_from_the_bid_to_the_statement(sqlite):

@@ -21,6 +21,7 @@ from ..._model._wholesale import (
     WholesaleRebid,
     WholesaleSystem,
 )
+from ..._settlement._settler import Settler
 from ..._store import _tables as db
 from ..._store._context import Context, Transaction
 from ..._store._queries import contract_on, visible_site, visible_to
@@ -40,9 +41,7 @@ class WholesaleMarket:
                 "wholesale-dispatch", partial(_clearing.dispatch_next, context), queue="real-time"
             )
         context.add_job("wholesale-send", partial(_events.send, context), queue="real-time")
-        context.add_job(
-            "wholesale-settle", partial(_settlement.settle_day, context), queue="wholesale-settlement"
-        )
+        self._settler = Settler(context, "wholesale-settle", partial(_settlement.prepare_day, context))
 
     async def open_day(self, caller: Caller, day: date, new: NewWholesaleDay) -> WholesaleDay:
         """Open a day for bids, or replace its case until gate closure. It then runs by itself."""

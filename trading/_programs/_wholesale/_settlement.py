@@ -3,28 +3,30 @@
 import asyncio
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import sqlalchemy as sa
-from numpy.typing import NDArray
 
 from ....market._money import round_to
 from ....market.wholesale import Account, BidKind, DayAhead, Dispatch, Item, Line, settle
-from ..._metering import _series
-from ..._model._parties import Contract
-from ..._model._rulebook import Rulebook
-from ..._model._slots import SLOTS_PER_HOUR, Values, slot_of
 from ..._model._statements import StatementLine
 from ..._model._wholesale import WholesaleBid, WholesaleDay, WholesaleInterval
-from ..._settlement._ledger import issue
+from ..._settlement._explanations import MOST_SITES_TOLD, kwh
+from ..._settlement._holds import Holds
+from ..._settlement._ledger import Party, Subject, is_from_first_release, read_ledger
+from ..._settlement._reconciliation import Calculation, Explanation, reconcile
+from ..._settlement._settler import Outcome
 from ..._store import _tables as db
-from ..._store._context import Context, Job, Transaction
+from ..._store._context import Context, Transaction
+from ..._store._stale import clear_marks, read_marks
 from ._cases import Book, per_kwh, read_book, unit_name
 from ._clearing import on_forecast
+from ._metered import MeteredBid, read_metered, taken_by_orders
 
 _WITHHELD = "withheld"
 _LABELS = {
@@ -37,94 +39,56 @@ _LABELS = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class _Entry:
-    bid: WholesaleBid
-    contract: Contract
-    metered_kw: Values | None
-    """By interval, with NaN for gaps. None for the kinds whose meters do not count."""
+async def prepare_day(context: Context, day_id: str, afresh: bool) -> Outcome:
+    """Work out a market day's settlement, for each resource that bid in it."""
 
-
-async def settle_day(context: Context, job: Job) -> None:
-    def read(connection: sa.Connection) -> tuple[Book, list[WholesaleInterval], list[_Entry]]:
-        book = read_book(connection, job.subject)
-        intervals = db.wholesale_intervals.find(connection, db.wholesale_intervals.c.day_id == job.subject)
-        rulebook = context.rulebooks.on_day(connection, "spot", context.rulebook.day(book.day.start))
-        return (
-            book,
-            intervals,
-            [_entry(connection, rulebook, book, intervals, bid) for bid in book.bids],
-        )
-
-    book, intervals, entries = await context.read(read)
-    terms = context.settings.wholesale
-    lines = await asyncio.to_thread(_lines, book, intervals, entries, terms.smallest_unit)
-
-    def commit(tx: Transaction) -> None:
-        db.wholesale_days.update(tx.connection, book.day, status="settled")
-        for resource_id, by_party in lines.items():
-            own_entries = [entry for entry in entries if entry.contract.resource_id == resource_id]
-            issue(
-                tx,
-                kind="wholesale",
-                subject=book.day.id,
-                month=context.rulebook.month(book.day.start),
-                resource_id=resource_id,
-                currency=terms.currency,
-                lines=by_party,
-                notes=list(_notes(book.day, intervals, own_entries)),
+    def read(connection: sa.Connection) -> Callable[[], Outcome]:
+        book = read_book(connection, day_id)
+        day, terms, now = book.day, context.settings.wholesale, context.now()
+        intervals = db.wholesale_intervals.find(connection, db.wholesale_intervals.c.day_id == day_id)
+        rulebook = context.rulebooks.of_trade(connection, day.rulebook_id, "spot")
+        measure, marks = read_metered(connection, rulebook, book, intervals), read_marks(connection, day_id)
+        of_bids = db.among(db.contracts.c.id, (bid.contract_id for bid in book.bids))
+        ledgers = [
+            read_ledger(connection, Subject("wholesale", day.id, context.rulebook.month(day.start), id))
+            for id in sorted(
+                connection.scalars(sa.select(db.contracts.c.resource_id).distinct().where(of_bids))
             )
+        ]
 
-    await context.finish(job, commit)
+        def store(tx: Transaction) -> None:
+            db.wholesale_days.update(tx.connection, day, status="settled")
+            clear_marks(tx, marks)
 
+        def calculate() -> Outcome:
+            entries, changes, causes = measure(), [], defaultdict(list)
+            lines = _lines(book, intervals, entries, day.smallest_unit or terms.smallest_unit)
+            for mark in marks:
+                causes[mark.site_id or ""].append((now, mark.cause))
+            for ledger in ledgers:
+                resource_id, accounts = ledger.subject.resource_id, ledger.accounts()
+                own = {e.bid.site_id: e for e in entries if e.contract.resource_id == resource_id}
+                held = {line.site_id for each in accounts.values() if each.held for line in each.held.lines}
+                owed = Calculation(
+                    subject=ledger.subject,
+                    rulebook=rulebook,
+                    currency=day.currency or terms.currency,
+                    lines=lines[resource_id],
+                    holds=Holds({id: list(entry.doubts) for id, entry in own.items() if entry.doubts}),
+                    explain=partial(_explain, day, intervals, own),
+                    causes=causes,
+                    only_sites=({*causes, *held} or None) if is_from_first_release(accounts) else None,
+                )
+                changes.append(reconcile(accounts, owed, context.settings, now))
+            return Outcome(changes, lambda c: all(each.is_current(c) for each in ledgers), store)
 
-def _entry(
-    connection: sa.Connection,
-    rulebook: Rulebook,
-    book: Book,
-    intervals: Sequence[WholesaleInterval],
-    bid: WholesaleBid,
-) -> _Entry:
-    day, contract = book.day, db.contracts.get(connection, bid.contract_id)
-    if not bid.offer.kind.rights.settles_deviation:
-        return _Entry(bid, contract, None)
-    load_kw = _by_interval(day, _series.load(connection, bid.site_id, slot_of(day.start), slot_of(day.end)))
-    if bid.offer.kind is BidKind.ND:
-        return _Entry(bid, contract, load_kw)
-    # Only where a market asked for something: elsewhere, ordinary swings would be paid as reductions.
-    asked = np.repeat(bid.scheduled_kw, day.intervals // day.periods) > 0
-    for interval in intervals:
-        asked[(interval.start - day.start) // day.interval] |= interval.targets_kw[bid.site_id] > 0
-    reduction_kw = _baseline_kw(connection, rulebook, day, bid, contract) - load_kw
-    counted = asked & ~_taken(book, bid)
-    return _Entry(bid, contract, np.where(counted, reduction_kw.clip(0, contract.capacity_kw), 0))
+        return calculate
 
-
-def _baseline_kw(
-    connection: sa.Connection, rulebook: Rulebook, day: WholesaleDay, bid: WholesaleBid, contract: Contract
-) -> Values:
-    if not (bid.called_from and bid.called_until):
-        return np.full(day.intervals, np.nan)
-    result, _ = _series.site_baseline(
-        connection, rulebook, bid.site_id, bid.called_from, bid.called_until, contract=contract
-    )
-    return _by_interval(day, _series.spread(result, slot_of(day.start), slot_of(day.end)))
-
-
-def _by_interval(day: WholesaleDay, slots_kwh: Values) -> Values:
-    mean_kw: Values = (slots_kwh.reshape(day.intervals, -1).mean(axis=1) * SLOTS_PER_HOUR).round(3)
-    return mean_kw
-
-
-def _taken(book: Book, bid: WholesaleBid) -> NDArray[np.bool_]:
-    day, taken = book.day, np.zeros(book.day.intervals, dtype=bool)
-    for start, end in book.taken.get(bid.site_id, ()):
-        taken[(start - day.start) // day.interval : math.ceil((end - day.start) / day.interval)] = True
-    return taken
+    return await asyncio.to_thread(await context.read(read))
 
 
 def _accounts(
-    book: Book, intervals: Sequence[WholesaleInterval], entries: Sequence[_Entry]
+    book: Book, intervals: Sequence[WholesaleInterval], entries: Sequence[MeteredBid]
 ) -> dict[str, Account]:
     day, case, day_ahead = book.day, on_forecast(book.case()), book.system.day_ahead
     assert day_ahead is not None
@@ -159,7 +123,7 @@ def _as_scheduled(day_ahead: DayAhead, interval: int, period: int) -> Dispatch:
 
 
 def _lines(
-    book: Book, intervals: Sequence[WholesaleInterval], entries: Sequence[_Entry], unit: Decimal
+    book: Book, intervals: Sequence[WholesaleInterval], entries: Sequence[MeteredBid], unit: Decimal
 ) -> dict[str, dict[str | None, list[StatementLine]]]:
     """By resource and party. A customer gets every line, and the resource each site's sum for each item."""
     accounts = _accounts(book, intervals, entries)
@@ -186,7 +150,7 @@ def _withheld(book: Book, bid: WholesaleBid, account: Account) -> Iterator[tuple
     """NDDR and NDG settle no deviation, so without this they would be paid twice when an order has them."""
     if bid.offer.kind.rights.settles_deviation:
         return
-    taken, step = _taken(book, bid), book.day.interval_minutes
+    taken, step = taken_by_orders(book, bid), book.day.interval_minutes
     for line in account.lines:
         minutes = int(taken[line.minute // step : (line.minute + line.minutes) // step].sum()) * step
         if line.item is Item.DAY_AHEAD_ENERGY and minutes:
@@ -219,7 +183,7 @@ def _sum(bid: WholesaleBid, item: str, lines: Sequence[StatementLine]) -> Statem
 
 
 def _fee(
-    entry: _Entry, items: Mapping[str, Sequence[StatementLine]], unit: Decimal
+    entry: MeteredBid, items: Mapping[str, Sequence[StatementLine]], unit: Decimal
 ) -> Iterator[StatementLine]:
     """The aggregator shares what a seller makes. What ND buys is passed on at cost."""
     gross, share = (
@@ -237,13 +201,32 @@ def _fee(
         )
 
 
-def _notes(
-    day: WholesaleDay, intervals: Sequence[WholesaleInterval], entries: Sequence[_Entry]
-) -> Iterator[str]:
+def _explain(
+    day: WholesaleDay,
+    intervals: Sequence[WholesaleInterval],
+    entries: Mapping[str, MeteredBid],
+    party: Party,
+    site_ids: Sequence[str],
+) -> Explanation:
+    notes, sentences = (
+        [],
+        ["What cleared day-ahead is paid at that price, and deviations at the real-time one."],
+    )
     if missed := day.intervals - len(intervals):
-        yield f"{missed} of {day.intervals} intervals were not dispatched, and take the day-ahead price"
-    for entry in entries:
-        if entry.metered_kw is not None and (gaps := int(np.isnan(entry.metered_kw).sum())):
-            buys = entry.bid.offer.kind is BidKind.ND
-            lacks, counts = ("a reading", "as scheduled") if buys else ("a reading or a baseline", "as 0")
-            yield f"{entry.bid.site_id} lacks {lacks} in {gaps} intervals, which count {counts}"
+        notes.append(
+            f"{missed} of {day.intervals} intervals were not dispatched, and take the day-ahead price"
+        )
+    for entry in entries.values() if party is None else (entries[id] for id in site_ids if id in entries):
+        site_id, buys = entry.bid.site_id, entry.bid.offer.kind is BidKind.ND
+        scheduled = kwh(sum(entry.bid.scheduled_kw) * day.period_minutes / 60)
+        sentence = f"{site_id} {'bought' if buys else 'sold'} {scheduled} day-ahead"
+        if entry.metered_kw is not None:
+            metered = kwh(float(np.nansum(entry.metered_kw)) * day.interval_minutes / 60)
+            sentence += f", and its meter shows {'a load' if buys else 'a reduction'} of {metered}"
+            if gaps := int(np.isnan(entry.metered_kw).sum()):
+                lacks, counts = ("a reading", "as scheduled") if buys else ("a reading or a baseline", "as 0")
+                notes.append(f"{site_id} lacks {lacks} in {gaps} intervals, which count {counts}")
+        if entry.estimated_slots:
+            notes.append(f"{site_id}: the load is estimated for {5 * entry.estimated_slots} minutes")
+        sentences.append(f"{sentence}.")
+    return Explanation(sentences[: MOST_SITES_TOLD + 1], notes)

@@ -1,0 +1,185 @@
+"""Settles a resource's month, from the figures on which its orders were settled."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+
+import sqlalchemy as sa
+
+from ...vtn import Conflict
+from .._model._program_type import MonthLines
+from .._model._rulebook import Rulebook, month_span
+from .._model._statements import HoldReason, OrderSettlement, SettledSite
+from .._model._trades import Order
+from .._store import _tables as db
+from .._store._context import Context, Transaction
+from .._store._settlement_tables import drafts, settled_sites, settlements
+from ._explanations import MOST_SITES_TOLD
+from ._figures import performance_of
+from ._holds import Holds, hold_dependents
+from ._ledger import Party, StoredLedger, Subject, is_from_first_release, read_ledger
+from ._lines import StatementDraft
+from ._reconciliation import Calculation, Explanation, reconcile
+from ._settler import Outcome, blocked_outcome
+
+
+@dataclass(frozen=True, slots=True)
+class _Year:
+    """A month, with the orders of its trading year up to its end."""
+
+    rulebook: Rulebook
+    ledger: StoredLedger
+    orders: Sequence[Order]
+    settlements: Mapping[str, OrderSettlement]
+    sites: db.Fetched[SettledSite]
+    calculate_lines: MonthLines[StatementDraft]
+
+
+def month_job(resource_id: str, month: str) -> str:
+    """Return the subject of the job that settles a resource's month."""
+    return f"{month}/{resource_id}"
+
+
+async def prepare_month(context: Context, job_subject: str, afresh: bool) -> Outcome:
+    """Work out a month's settlement. Raises `Conflict` until it has ended and its orders are settled."""
+    month, _, resource_id = job_subject.partition("/")
+    year = await context.read(partial(_read_year, context, resource_id, month))
+    return await asyncio.to_thread(_calculate, context, year, context.now())
+
+
+def schedule_months_again(tx: Transaction, rulebook: Rulebook, resource_id: str, since: str) -> None:
+    """Have each month that has ended settled again, from `since` to the end of its trading year."""
+    begun = sa.union(
+        *(
+            sa.select(records.c.month).where(*records.where(kind="month", resource_id=resource_id))
+            for records in (db.statements, drafts)
+        )
+    )
+    day, closed = month_span(since)[0], None
+    year_end = rulebook.trading_year(day)[1]
+    while day < year_end and rulebook.at(following := month_span(month := f"{day:%Y-%m}")[1]) <= tx.now:
+        closed = set(tx.connection.scalars(begun)) if closed is None else closed
+        closes = rulebook.at(following) + tx.settings.close_month_after
+        tx.schedule(
+            "month", month_job(resource_id, month), tx.now if month in closed else max(tx.now, closes)
+        )
+        day = following
+
+
+def _read_year(context: Context, resource_id: str, month: str, connection: sa.Connection) -> _Year:
+    program_id = db.resources.get(connection, resource_id).program_in(month)
+    rulebook = context.rulebooks.of_month(connection, program_id, month)
+    first, end = month_span(month)
+    if context.now() < rulebook.at(end):
+        raise Conflict(f"{month} has not ended")
+    day, rulebooks = rulebook.trading_year(first)[0], {}
+    orders = db.orders.find(
+        connection,
+        *db.orders.where(resource_id=resource_id, program_id=program_id),
+        db.orders.c.status != "cancelled",
+        db.orders.c.start >= rulebook.at(day),
+        db.orders.c.start < rulebook.at(end),
+    )
+    if waiting := [order.id for order in orders if order.status != "settled"]:
+        raise Conflict(f"{month} waits for the settlement of {', '.join(waiting)}")
+    while day < first:
+        rulebooks[f"{day:%Y-%m}"] = context.rulebooks.of_month(connection, program_id, f"{day:%Y-%m}")
+        day = month_span(f"{day:%Y-%m}")[1]
+    settled = settlements.get_many(connection, (order.id for order in orders))
+    # Where every period was delivered in full and beyond doubt, no site's own figures can matter.
+    detailed = [
+        id
+        for id, each in settled.items()
+        if each.sites_in_doubt or any((p.reduction_kwh or 0) < p.requested_kwh for p in each.total.periods)
+    ]
+    return _Year(
+        rulebook,
+        read_ledger(connection, Subject("month", month, month, resource_id)),
+        orders,
+        settled,
+        settled_sites.fetch(connection, db.among(settled_sites.c.order_id, detailed)),
+        context.program_types[rulebook.kind].prepare_month_lines(
+            connection, rulebooks | {month: rulebook}, resource_id
+        ),
+    )
+
+
+def _calculate(context: Context, year: _Year, now: datetime) -> Outcome:
+    rules, ledger, accounts = year.rulebook.rules, year.ledger, year.ledger.accounts()
+    sites, by_order = year.sites.parse(), defaultdict(list)
+    for site in sites:
+        by_order[site.order_id].append(site)
+
+    def calculate(doubtful_rate: float | None = None) -> StatementDraft:
+        delivered = [
+            (
+                order,
+                performance_of(year.settlements[order.id], by_order[order.id], doubtful_rate=doubtful_rate),
+            )
+            for order in year.orders
+        ]
+        return year.calculate_lines(delivered, is_from_first_release(accounts))
+
+    try:
+        draft = calculate()
+    except ValueError as error:
+        lacks_price = "no capacity price" in str(error)
+        reason = HoldReason(code="no-price" if lacks_price else "cannot-calculate", text=str(error))
+        return blocked_outcome(ledger, rules.currency, reason, now)
+    lines, holds = draft.lines(), Holds(everyone=draft.holds)
+    doubts: dict[str, list[HoldReason]] = defaultdict(list)
+    causes: dict[str, list[tuple[datetime, str]]] = defaultdict(list)
+    for site in sites:
+        if site.is_doubtful:
+            doubts[site.site_id] += [
+                r.model_copy(update={"text": f"{site.order_id}: {r.text}"}) for r in site.doubts
+            ]
+        if site.changed_at:
+            causes[site.site_id] += [
+                (site.changed_at, f"{cause} for {site.order_id}") for cause in site.changed_by
+            ]
+    if doubts:
+        hold_dependents(
+            holds, doubts, lines, (calculate(rate).lines() for rate in (0, 1)), rules.smallest_unit
+        )
+
+    def explain(party: Party, site_ids: Sequence[str]) -> Explanation:
+        if party is None:
+            return Explanation(draft.explanations[None], draft.notes)
+        if len(site_ids) > MOST_SITES_TOLD:
+            penalised = {line.site_id for line in lines[party] if line.key.startswith("penalty")}
+            site_ids = sorted(site_ids, key=lambda id: id not in penalised)[:MOST_SITES_TOLD]
+        return Explanation([sentence for id in site_ids for sentence in draft.explanations[id]])
+
+    owed = Calculation(
+        subject=ledger.subject,
+        rulebook=year.rulebook,
+        currency=rules.currency,
+        lines=lines,
+        holds=holds,
+        explain=explain,
+        causes=causes,
+    )
+    changes = reconcile(accounts, owed, context.settings, now)
+
+    def store(tx: Transaction) -> None:
+        if changes.issues:
+            context.rulebooks.keep_month(tx, year.rulebook, ledger.subject.month)
+
+    return Outcome([changes], ledger.is_current, store)
+
+
+def is_priced_for_good(connection: sa.Connection, subject: Subject) -> bool:
+    """Say whether a month has a statement, after which its price no longer follows the program's."""
+    where = db.statements.where(kind="month", subject=subject.id, resource_id=subject.resource_id)
+    return bool(connection.scalar(sa.select(sa.exists().where(*where))))
+
+
+def keep_month_rules(context: Context, tx: Transaction, subject: Subject) -> None:
+    """Freeze a month's rules, as one of its drafts is being approved."""
+    program_id = db.resources.get(tx.connection, subject.resource_id).program_in(subject.month)
+    rulebook = context.rulebooks.of_month(tx.connection, program_id, subject.month)
+    context.rulebooks.keep_month(tx, rulebook, subject.month)
