@@ -8,19 +8,26 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ._credentials import credentials_options, load_credentials
+from ._credentials import PASSWORD_VARIABLE, credentials_options
 from ._output import BadInput, json_option, print_json
 
 if TYPE_CHECKING:
+    from ..devices import SiteConfig
     from ..schemas import Event
     from ..ven import EventChange, Registration, Ven
+    from ._ven_service import CredentialFiles
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _XMPP_PASSWORD = "NEGAWATT_XMPP_PASSWORD"
+_BASIC_PASSWORD = "NEGAWATT_BASIC_PASSWORD"
+_BEARER_TOKEN = "NEGAWATT_BEARER_TOKEN"
 _AS_GIVEN = (
     *("name", "state", "ven_id", "vtn_id", "insecure_http", "sign", "verify", "strict", "report_only"),
     *("groups", "resources", "market_contexts", "signals", "act_on_test_events", "poll_jitter", "profile"),
+    *("http_proxy", "follow_vtn_time"),
 )
+_DURATIONS = ("poll_interval", "save_readings_every")
+_RELEASE_TRIES = 3
 
 _Emit = Callable[[dict[str, object]], None]
 
@@ -34,7 +41,13 @@ def command() -> None:
 @click.argument("url", required=False)
 @click.option("--name", help="The VEN's name, as the VTN has enrolled it.")
 @credentials_options
+@click.option("--basic-user", metavar="NAME", help=f"Use HTTP Basic, with the password in {_BASIC_PASSWORD}.")
+@click.option("--http-proxy", metavar="URL", help="An outgoing proxy; '' for none.  [default: HTTPS_PROXY]")
 @click.option("--state", type=_FILE, help="Keep the registration, events and unsent readings in this file.")
+@click.option(
+    "--save-readings-every", metavar="PT15M", help="The most that a power cut can lose.  [default: PT15M]"
+)
+@click.option("--own-clock", is_flag=True, help="Go by this machine's clock even where the VTN's differs.")
 @click.option("--config", type=_FILE, help="A site's devices, in TOML. Flags override its [ven] table.")
 @click.option("--ven-id", help="A venID that was issued in advance.")
 @click.option("--vtn-id", help="Register only with a VTN that has this vtnID.")
@@ -68,40 +81,94 @@ def command() -> None:
 def run(as_json: bool, verbose: bool, config: Path | None, **flags: Any) -> None:
     """Register with the VTN at URL and follow its events, until Ctrl-C or SIGTERM.
 
-    Without --config it opts in to every event with standard signals, and prints them.
+    Without --config it opts in to every event with standard signals, and prints them. SIGHUP, or replacing
+    the files, reloads the certificate. A bearer token is read from NEGAWATT_BEARER_TOKEN.
     """
     import asyncio
     import logging
 
     from ..ven import StateError
+    from ._ven_service import serve
 
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("negawatt").setLevel(logging.INFO if verbose else logging.WARNING)
     given = {
         key: value for key, value in flags.items() if value is not None and value is not False and value != ()
     }
+    if given.pop("own_clock", False):
+        given["follow_vtn_time"] = False
+    site = None
     try:
-        if config is None:
-            ven = _build(given)
-            _print_notices(ven, _print_line if as_json else _print_text)
-        else:
+        if config is not None:
             from ..devices import load_site
 
-            site = load_site(config)
-            ven = _build(dict(site.ven) | given)
-            _print_notices(ven, _print_line if as_json else _print_text)
+            site = load_site(config, recover=True)
+        options = dict(site.ven if site else {}) | given
+        files = _credential_files(options)
+        ven = _build(options, files)
+        _print_notices(ven, _print_line if as_json else _print_text)
+        if site:
             ven.attach(site)
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, BadInput) as error:
+        _release(site)
         raise BadInput(str(error)) from None
     try:
-        asyncio.run(_until_signalled(ven))
-    except StateError as error:
+        asyncio.run(serve(ven, files))
+    except StateError as error:  # the VEN has released the site, unless another VEN has it
         raise BadInput(str(error)) from None
     except OSError as error:
+        if "state" not in options:
+            _release(site)
         raise BadInput(f"cannot listen for pushes: {error}; choose another --push-port") from None
 
 
-def _build(options: dict[str, Any]) -> "Ven":
+def _release(site: "SiteConfig | None") -> None:
+    """Release what an earlier run may have left shed, before giving up."""
+    import asyncio
+
+    async def release(site: "SiteConfig") -> None:
+        for _ in range(_RELEASE_TRIES):
+            if await site.release():
+                return
+
+    if site is not None:
+        asyncio.run(release(site))
+
+
+def _credential_files(options: dict[str, Any]) -> "CredentialFiles | None":
+    """Read the certificate. One that is out of date is no reason to stop: it or the clock may be mended."""
+    from ..certs import CertificateError, Credentials
+    from ._ven_service import CredentialFiles
+
+    cert, key, ca = (options.get(each) for each in ("cert", "key", "ca"))
+    certification = options.get("certification", False)
+    if cert is None:
+        if key or certification:
+            raise BadInput("--key and --certification need --cert")
+        is_secure = options.get("url", "" if "xmpp" in options else "https:").startswith("https:")
+        if not (is_secure or options.get("insecure_http")):
+            raise BadInput("give an https:// URL, or --cert, --key and --ca for XMPP, or --insecure-http")
+        return None
+
+    def load() -> Credentials:
+        return Credentials(
+            cert, key, ca, password=os.environ.get(PASSWORD_VARIABLE), certification=certification
+        )
+
+    try:
+        return CredentialFiles([each for each in (cert, key, ca) if each], load)
+    except CertificateError as error:
+        hint = f" in {PASSWORD_VARIABLE}" if str(error).endswith("its password") else ""
+        raise BadInput(f"{error}{hint}") from None
+
+
+def _secret(variable: str, flag: str) -> str:
+    if variable not in os.environ:
+        raise BadInput(f"{flag} needs its secret in the environment variable {variable}")
+    return os.environ[variable]
+
+
+def _build(options: dict[str, Any], files: "CredentialFiles | None") -> "Ven":
     from ..ven import Push, Trace, Ven, XmppAccount
 
     def chosen(**names: str) -> dict[str, Any]:
@@ -119,21 +186,23 @@ def _build(options: dict[str, Any]) -> "Ven":
     xmpp = chosen(jid="xmpp", host="xmpp_host", port="xmpp_port", discover_at="xmpp_discover_at")
     if xmpp and "jid" not in xmpp:
         raise BadInput("--xmpp-host, --xmpp-port and --xmpp-discover-at need --xmpp JID")
-    cert, key, ca = (options.get(each) for each in ("cert", "key", "ca"))
+    user = options.get("basic_user")
+    durations = {each: _duration(each, options[each]) for each in _DURATIONS if each in options}
     return Ven(
         options.get("url"),
-        credentials=load_credentials(
-            cert, key, ca, options.get("insecure_http", False), options.get("certification", False)
-        ),
+        credentials=files.credentials if files else None,
+        ca=None if files else options.get("ca"),
+        basic_auth=(user, _secret(_BASIC_PASSWORD, "--basic-user")) if user else None,
+        bearer_token=None if user or xmpp else os.environ.get(_BEARER_TOKEN) or None,
         push=Push(**push) if push else None,
         xmpp=XmppAccount(**xmpp, password=os.environ.get(_XMPP_PASSWORD)) if xmpp else None,
         trace=Trace(options["trace"]) if "trace" in options else None,
-        poll_interval=_duration(options.get("poll_interval")),
-        **{each: options[each] for each in _AS_GIVEN if each in options},
+        replace_damaged_state=True,
+        **{each: options[each] for each in _AS_GIVEN if each in options} | durations,
     )
 
 
-def _duration(given: str | timedelta | None) -> timedelta | None:
+def _duration(option: str, given: str | timedelta) -> timedelta:
     from ..schemas import parse_duration
 
     if not isinstance(given, str):
@@ -141,20 +210,8 @@ def _duration(given: str | timedelta | None) -> timedelta | None:
     try:
         return parse_duration(given) if given.startswith("P") else timedelta(seconds=float(given))
     except (ValueError, OverflowError):
-        raise BadInput(f"--poll-interval takes a duration such as PT10S or 0.5, not {given!r}") from None
-
-
-async def _until_signalled(ven: "Ven") -> None:
-    import asyncio
-    import contextlib
-    import signal
-
-    interrupted = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        with contextlib.suppress(NotImplementedError):  # on Windows, Ctrl-C cancels this task instead
-            asyncio.get_running_loop().add_signal_handler(number, interrupted.set)
-    async with ven:
-        await interrupted.wait()
+        flag = "--" + option.replace("_", "-")
+        raise BadInput(f"{flag} takes a duration such as PT10S or 0.5, not {given!r}") from None
 
 
 def _print_notices(ven: "Ven", emit: _Emit) -> None:

@@ -3,15 +3,19 @@
 import json
 import signal
 import socket
-from datetime import UTC, datetime
+import ssl
+from datetime import UTC, datetime, timedelta
 
 import pki
 import prosody
 import pytest
+from aiohttp import web
+from aiohttp.test_utils import RawTestServer
 from click.testing import CliRunner
 from processes import Processes
-from vtn_rig import LOOPBACK, event
+from vtn_rig import LOOPBACK, event, eventually
 
+from negawatt.certs import Authority, Credentials
 from negawatt.cli import main
 from negawatt.vtn import Vtn
 
@@ -55,6 +59,9 @@ async def test_it_prints_what_happens_and_releases_on_sigterm(tmp_path, way, as_
         ([*PLAIN, "--poll-interval", "soon"], "such as PT10S"),
         ([*PLAIN, "--push-host", "127.0.0.1"], "need --push-port"),
         ([*PLAIN, "--profile", "2.0a"], "needs its ven_id"),
+        ([*PLAIN, "--basic-user", "shop"], "NEGAWATT_BASIC_PASSWORD"),
+        ([*PLAIN, "--http-proxy", "socks5://gateway"], "not the URL of an HTTP proxy"),
+        ([*PLAIN, "--save-readings-every", "often"], "--save-readings-every takes a duration"),
         ([*PLAIN, "--sign"], "signing needs credentials"),
         ([*PLAIN, "--signal", "SIMPEL"], "'SIMPEL' is not a signal"),
         ([*PLAIN, "--state", "notes.txt"], "it was left as it is"),
@@ -71,3 +78,86 @@ def test_a_push_port_that_is_taken():
     with socket.create_server(("127.0.0.1", 0)) as taken:
         result = CliRunner().invoke(main, ["ven", "run", *PLAIN, "--push-port", str(taken.getsockname()[1])])
     assert (result.exit_code, "choose another --push-port" in result.stderr) == (2, True)
+
+
+HEATER = """
+from pathlib import Path
+from negawatt.devices import Load, LoadState
+
+class Heater(Load):
+    stages_kw = (6,)
+    async def read(self): return LoadState()
+    async def shed(self, stage): Path("relay").write_text("shed")
+    async def release(self): Path("relay").write_text("released")
+"""
+
+
+@pytest.fixture
+def site(tmp_path):
+    """The folder of a site whose heater was left shed."""
+    (tmp_path / "heater.py").write_text(HEATER)
+    (tmp_path / "site.toml").write_text(
+        '[ven]\nname = "box"\nstate = "ven.db"\ncert = "box.pem"\nkey = "box.key"\nca = "ca.pem"\n'
+        '[loads.heater]\ndriver = "heater:Heater"\n'
+    )
+    (tmp_path / "relay").write_text("shed")
+    return tmp_path
+
+
+async def test_a_site_outlives_a_bad_certificate_a_damaged_file_and_sighup(site, monkeypatch):
+    authority = Authority.create(site)
+    authority.issue("box", valid_for=timedelta(days=-1))
+    authority.issue("renewed")
+    (site / "ven.db").write_bytes(b"\xff" * 8192)
+    systemd = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+    systemd.bind(str(site / "notify"))
+    monkeypatch.setenv("NOTIFY_SOCKET", str(site / "notify"))
+
+    async def relay_is(position):
+        await eventually(lambda: (site / "relay").read_text() == position)
+
+    settings = {"credentials": Credentials.from_directory(site, "vtn"), "open_enrollment": True}
+    async with Vtn(site / "vtn.db", **settings) as vtn, Processes(site) as run:
+        await event(vtn, datetime.now(UTC), level=2, everyone=True)
+        ven = await run.python("-m", "negawatt", "ven", "run", vtn.url, "--config", "site.toml")
+        await relay_is("released")
+        await ven.until(lambda: any("expired" in line for line in ven.errors))
+        assert (site / "ven.db.damaged").exists()
+
+        for suffix in ("pem", "key"):
+            (site / f"renewed.{suffix}").replace(site / f"box.{suffix}")
+        await relay_is("shed")
+        reloads = sum("reloaded" in line for line in ven.errors)
+        ven._process.send_signal(signal.SIGHUP)
+        await ven.until(lambda: sum("reloaded" in line for line in ven.errors) > reloads)
+        assert (site / "relay").read_text() == "shed"
+        assert await ven.end(signal.SIGTERM) == 0
+    with systemd:
+        assert (systemd.recv(999), systemd.recv(999)[:11]) == (b"READY=1", b"WATCHDOG=1\n")
+    assert (site / "relay").read_text() == "released"
+
+
+def test_a_site_is_released_before_a_mistake_ends_the_command(site, monkeypatch):
+    monkeypatch.chdir(site)
+    result = CliRunner().invoke(main, ["ven", "run", "https://127.0.0.1:1", "--config", "site.toml"])
+    assert (result.exit_code, "box.pem" in result.stderr) == (2, True)
+    assert (site / "relay").read_text() == "released"
+
+
+async def test_https_with_basic_and_no_client_certificate(tmp_path, monkeypatch):
+    heard, context = [], ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(pki.vtn().cert, pki.vtn().key)
+
+    async def refuse(request):
+        heard.append(request.headers["Authorization"])
+        return web.Response(status=401, text="wrong password open-sesame")
+
+    monkeypatch.setenv("NEGAWATT_BASIC_PASSWORD", "open-sesame")
+    server = RawTestServer(refuse, host="127.0.0.1")
+    await server.start_server(ssl=context)
+    async with Processes(tmp_path) as run:
+        flags = ["--name", "shop", "--ca", pki.vtn().ca, "--basic-user", "shop"]
+        ven = await run.python("-m", "negawatt", "ven", "run", f"https://127.0.0.1:{server.port}", *flags)
+        await ven.until(lambda: any("401" in line for line in ven.errors))
+    await server.close()
+    assert heard[0] == "Basic c2hvcDpvcGVuLXNlc2FtZQ==" and "sesame" not in str(ven.errors)

@@ -2,9 +2,9 @@
 
 import asyncio
 import signal
+import sys
 
 import pytest
-from processes import Processes
 from scripted_vtn import HOUR, MINUTE, SECOND, T0, event, refusal
 
 from negawatt import schemas as s
@@ -104,7 +104,9 @@ from negawatt.ven import Ven
 ven = Ven({vtn.url!r}, name="shop", insecure_http=True)
 ven.on_signal("SIMPLE")(lambda level: print(level, flush=True))
 ven.run_forever()"""
-    async with Processes(tmp_path) as run:
-        ven = await run.python("-c", program)
-        await ven.prints("1.0")
-        assert (await ven.end(signal.SIGTERM), ven.lines) == (0, ["1.0", "None"])
+    ven = await asyncio.create_subprocess_exec(sys.executable, "-c", program, cwd=tmp_path, stdout=-1)
+    try:
+        first = await asyncio.wait_for(ven.stdout.readline(), 60)
+    finally:
+        ven.send_signal(signal.SIGTERM)
+    assert (first, await ven.stdout.read(), await ven.wait()) == (b"1.0\n", b"None\n", 0)

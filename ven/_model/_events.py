@@ -46,9 +46,6 @@ class EventBook:
         self.on_gone: Callable[[str], None] = lambda event_id: None
         self.on_return: Callable[[str], None] = lambda event_id: None
 
-    def __bool__(self) -> bool:
-        return bool(self._held)
-
     def get(self, event_id: str) -> HeldEvent | None:
         held = self._held.get(event_id)
         return held if held and not held.is_cancelled else None

@@ -66,7 +66,7 @@ class Client(Protocol):
         """Take up the stored registration, or begin a new one."""
 
     async def run(self) -> None:
-        """Talk to the VTN until cancelled."""
+        """Talk to the VTN until cancelled, and read the context's time each minute, to show any step."""
 
     async def close(self) -> None:
         """Stop listening, and drop all connections."""

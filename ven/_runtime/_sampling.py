@@ -15,7 +15,7 @@ from ._context import Context
 from ._handlers import Sampled
 
 _SECOND = 1_000_000
-_CLOCK_CHECK = 60 * _SECOND  # timers keep their length when the wall clock is set
+_LONGEST_WAIT = 3600 * _SECOND  # timers keep their length when the wall clock is nudged
 _HELD_PER_PAGE = 5000
 
 
@@ -53,7 +53,7 @@ class Sampler:
                 def is_needed(seen: int = shift) -> bool:
                     return point.r_id in reporter.wanted or seen != self._recorder.total_shift
 
-                await context.until(is_needed, min(slot + point.every - now, _CLOCK_CHECK) * MICROSECOND)
+                await context.until(is_needed, min(slot + point.every - now, _LONGEST_WAIT) * MICROSECOND)
 
     async def _sample(self, slot: int, now: int, *, is_first: bool) -> None:
         point, recorder, shift = self._point, self._recorder, self._recorder.total_shift
@@ -138,7 +138,7 @@ class Recorder:
     def _on_time_confirmed(self, shift: timedelta) -> None:
         context = self._context
         context.readings.delete_from(
-            self._point.key, context.reading_time() + self._point.every + _CLOCK_CHECK
+            self._point.key, context.reading_time() + self._point.every + 60 * _SECOND
         )
         if context.records.get("held", self._point.key):
             self._release_held(shift // MICROSECOND)

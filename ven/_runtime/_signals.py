@@ -13,6 +13,7 @@ from ._handlers import Handlers, Notices
 from ._signal_delivery import SignalDelivery
 
 _CLOCK_CHECK = timedelta(seconds=30)  # timers keep their length when the wall clock is set
+_WATCH_CLOCK_FOR = timedelta(hours=1)  # before a change; until then, the client's look each minute will do
 _UNKNOWN = object()
 
 
@@ -91,7 +92,10 @@ class SignalScheduler:
             delivery.follow(running[delivery.interest.resource])
         self._announce(running[None])
         context.commit()
-        return min(upcoming - now, _CLOCK_CHECK) if upcoming else _CLOCK_CHECK if events else None
+        if upcoming is None:
+            return None
+        left = upcoming - now
+        return left - _WATCH_CLOCK_FOR if left > _WATCH_CLOCK_FOR else min(left, _CLOCK_CHECK)
 
     def _announce(self, running: list[InForce]) -> None:
         records, winners = (
