@@ -91,12 +91,20 @@ class Handlers:
         self.opt: list[Handler] = []
         self.opt_schedule: list[Handler] = []
         self.readings: list[Handler] = []
+        self.readings_stored: list[Callable[[], object]] = []
         self.start: list[Handler] = []
         self.stop: list[Handler] = []
 
     def notify(self, handlers: list[Handler], argument: object, ven_id: str) -> None:
         for handler in handlers:
             handler.notify(self._tasks, argument, ven_id)
+
+    def call_readings_stored(self) -> None:
+        for callback in self.readings_stored:
+            try:
+                callback()
+            except Exception:
+                log.exception("the on_readings_stored callback %r failed", callback)
 
     async def run_stop_hooks(self) -> None:
         for hook in reversed(self.stop):

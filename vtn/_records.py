@@ -1,10 +1,13 @@
 """What the VTN tells its user about VENs, events, answers and readings."""
 
-from collections.abc import Iterator, Mapping
+import functools
+import math
+from array import array
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from enum import StrEnum
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from ..schemas import Event, EventStatus, Opt, Period, Profile, ReportRequest, ResourceStatus, Unit
 
@@ -54,7 +57,10 @@ class VenRecord:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Targets:
-    """Who gets an event: each VEN that is named, is in one of the groups or has one of the resources."""
+    """Who gets an event: each VEN that is named, is in one of the groups or has one of the resources.
+
+    One text in place of a list raises ValueError.
+    """
 
     ven_ids: tuple[str, ...] = ()
     groups: tuple[str, ...] = ()
@@ -78,14 +84,17 @@ class EventRecord:
 
     @property
     def event_id(self) -> str:
+        """The event's ID."""
         return self.event.event_id
 
     @property
     def modification_number(self) -> int:
+        """Its version, which counts from 0."""
         return self.event.modification_number
 
     @property
     def status(self) -> EventStatus:
+        """Its status when this record was made."""
         return self.event.status
 
 
@@ -157,10 +166,81 @@ class Reading:
     feed: str | None
     """Green Button data, as XML."""
     sequence: int
-    """Rises in the order of storing. A correction gets a new one."""
+    """Rises in the order of storing, with gaps. A correction gets a new one."""
+
+
+class _UnfrozenReading(Reading):
+    """A Reading that can still be assigned to. A frozen class's constructor takes four times as long."""
+
+    __slots__ = ()
+    __setattr__ = object.__setattr__
+    __delattr__ = object.__delattr__
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ReadingRun:
+    """Readings of one data point that came together, as arrays. The other fields are as in `Reading`."""
+
+    ven_id: str
+    specifier_id: str
+    r_id: str
+    starts: Sequence[int]
+    """Microseconds since 1970 UTC, rising."""
+    values: "array[float]"
+    """NaN where a reading has no number."""
+    duration: timedelta | None
+    unit: Unit | None
+    report_type: str
+    reading_type: str
+    quality: str | None
+    status: ResourceStatus | None
+    confidence: int | None
+    accuracy: float | None
+    feed: str | None
+    first_sequence: int
+    """The `sequence` of the first reading. Each of the others has the next number."""
+    is_correction: bool
+    """Whether these replaced different readings with the same starts."""
+    shard_key: int
+    """The same for all of a VEN's readings. Its shard is `shard_key % shard_count`."""
+
+    def readings(self) -> list[Reading]:
+        """Return the run as one `Reading` for each value."""
+        found = []
+        for sequence, (start, value) in enumerate(
+            zip(self.starts, self.values, strict=True), self.first_sequence
+        ):
+            new: Any = object.__new__(_UnfrozenReading)
+            new.ven_id, new.specifier_id, new.r_id = self.ven_id, self.specifier_id, self.r_id
+            new.start, new.duration, new.sequence = _moment(start), self.duration, sequence
+            new.value, new.quality = None if math.isnan(value) else value, self.quality
+            new.unit, new.report_type, new.reading_type = self.unit, self.report_type, self.reading_type
+            new.status, new.feed = self.status, self.feed
+            new.confidence, new.accuracy = self.confidence, self.accuracy
+            new.__class__ = Reading
+            found.append(new)
+        return found
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ReadingBatch:
+    """What `Vtn.follow_readings` found, in order of storing."""
+
+    runs: tuple[ReadingRun, ...]
+    sequence: int
+    """Where to go on from. Store it together with your results."""
+    more: bool
+    """Whether to ask again at once."""
+
+
+@functools.lru_cache(maxsize=4096)  # a fleet's meters keep the same times
+def _moment(micros: int) -> datetime:
+    return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=micros)
 
 
 class RequestState(StrEnum):
+    """How far a request for a report has got."""
+
     REQUESTED = "requested"
     ACTIVE = "active"
     REFUSED = "refused"

@@ -22,7 +22,7 @@ from ..transport import (
 )
 from ._cluster._leases import Leases
 from ._cluster._replica import Node
-from ._cluster._retention import expire_readings
+from ._cluster._retention import expire_old_data, keep_partitions_ready, prepare_partitions
 from ._errors import DatabaseUnavailable
 from ._handlers import Tasks
 from ._methods._answers import AnswerMethods
@@ -69,6 +69,7 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
         telemetry_interval: How often, within what the VEN offers. By default, as often as it can.
         redeliver_after: How long to wait for a VEN's answer before sending a message again.
         keep_readings: Delete readings that are older than this. By default they are kept for good.
+        keep_events: Delete events, with their answers, this long after they end. At least a day.
         trace: A file for the messages of chosen peers, even of those that are not enrolled.
     """
 
@@ -97,6 +98,7 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
         telemetry_interval: timedelta | None = None,
         redeliver_after: timedelta = timedelta(seconds=30),
         keep_readings: timedelta | None = None,
+        keep_events: timedelta | None = None,
         trace: Trace | None = None,
         clock: Clock | None = None,
     ) -> None:
@@ -104,7 +106,10 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
             raise ValueError("a VTN needs credentials for mutual TLS, a trusted proxy, or insecure_http=True")
         if keep_readings is not None and not timedelta(0) < keep_readings <= timedelta(days=36_525):
             raise ValueError(f"keep_readings must be above zero and at most 100 years, not {keep_readings}")
+        if keep_events is not None and not timedelta(days=1) <= keep_events <= timedelta(days=36_525):
+            raise ValueError(f"keep_events must be from a day to 100 years, not {keep_events}")
         settings = Settings(
+            strict=strict,
             vtn_id=vtn_id,
             poll_interval=poll_interval,
             redeliver_after=redeliver_after,
@@ -144,7 +149,7 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
         self._leader_tasks: LeaderTasks = LeaderTasks(node, self._leases, handle, wire, credentials, xmpp)
         self._host, self._port, self._reuse_port, self._sock = host, port, reuse_port, sock
         self._reaches_out = port is not None or xmpp is not None
-        self._keep_readings = keep_readings
+        self._keep_readings, self._keep_events = keep_readings, keep_events
         self._work = Tasks(node.clock)
         self._is_serving = False
         self._shutdown: contextlib.AsyncExitStack | None = None
@@ -265,6 +270,9 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
             await node.catch_up()
             for loop in (node.follow, node.run_maintenance, self._leases.keep_renewing):
                 loops.adopt(asyncio.create_task(loop(), name=f"vtn {loop.__name__}"))
+            if node.database._is_postgres:
+                await prepare_partitions(node)
+                loops.adopt(asyncio.create_task(keep_partitions_ready(node), name="vtn partitions"))
             shutdown.push_async_callback(self._work.stop)
             for hook in node.handlers.start:
                 await hook.call()
@@ -278,8 +286,8 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
                     self._host, self._port, reuse_port=self._reuse_port, sock=self._sock
                 )
                 shutdown.push_async_callback(self._endpoint.stop)
-            if self._keep_readings is not None:
-                self.spawn(expire_readings(node, self._leases, self._keep_readings))
+            if self._keep_readings or self._keep_events:
+                self.spawn(expire_old_data(node, self._leases, self._keep_readings, self._keep_events))
             self._is_serving = True
         except BaseException:
             await self.stop()

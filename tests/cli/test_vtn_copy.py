@@ -84,7 +84,9 @@ async def test_a_backup_under_load_holds_all_that_was_acknowledged_before_it(kin
         stored = await stored_readings(restored)
     assert acknowledged <= stored == set().union(*(each for each in load.acknowledged if each & stored))
     # Tables that were read at different moments would disagree here.
-    assert sql(backup, "SELECT value FROM counters WHERE name = 'readings'") == [(len(stored),)]
+    changes = "SELECT (SELECT max(sequence) FROM changes) = value FROM counters WHERE name = 'changes'"
+    numbering = "SELECT (SELECT max(sequence) FROM readings) <= value FROM counters WHERE name = 'readings'"
+    assert sql(backup, changes) == sql(backup, numbering) == [(1,)]
 
 
 async def test_what_cannot_be_copied_whole_is_refused_and_leaves_nothing(db, tmp_path):

@@ -13,6 +13,7 @@ from typing import TypeVar
 
 import sqlalchemy as sa
 
+from ...schemas import DataPoint
 from ...transport import Clock
 from .._errors import DatabaseUnavailable, NotFound
 from .._handlers import Handler, Handlers, log
@@ -24,8 +25,10 @@ from .._store import _changes, _events, _vens
 from .._store._changes import Changed
 from .._store._database import Database
 from .._store._engines import Lane
+from .._store._job_queue import BulkWork
 
 _T = TypeVar("_T")
+_Item = TypeVar("_Item")
 
 _FOLLOW_SECONDS = 0.2
 _FRESH_SECONDS = 1.0  # no VEN is answered from a memory older than this
@@ -55,6 +58,7 @@ class Node:
         self.offers: dict[str, tuple[Offer, Handler]] = {}
         self.ven_cache = VenCache()
         self.event_cache = EventCache()
+        self.quantities: dict[int, DataPoint] = {}  # they never change
         self.sequence: int | None = None
         self.on_changes: Callable[[ChangeBatch], None] | None = None
         self._recently_seen: set[CachedVen] = set()
@@ -68,7 +72,14 @@ class Node:
 
     async def change(self, work: Callable[[sa.Connection], _T]) -> _T:
         """Write, and let this node's memory show it before returning."""
-        result = await self.database.write(work)
+        return await self._show(await self.database.write(work))
+
+    async def change_each(self, work: BulkWork[_Item, _T], item: _Item) -> _T:
+        """Like `change`, with one call of `work` for all the items that are waiting."""
+        return await self._show(await self.database._writes.submit(work, item))
+
+    async def _show(self, result: _T) -> _T:
+        self._expects_changes = True
         with contextlib.suppress(DatabaseUnavailable):  # it is stored, and the follower will bring it
             await self.catch_up()
         return result

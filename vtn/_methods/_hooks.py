@@ -1,5 +1,6 @@
 """The decorators with which a user's code joins the VTN."""
 
+import inspect
 from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import TypeVar
@@ -58,6 +59,16 @@ class Hooks:
         self._node.handlers.readings.append(Handler(handler))
         return handler
 
+    def on_readings_stored(self, callback: _Hook) -> _Hook:
+        """Call `callback()` whenever this node has stored new readings: a cue to call `follow_readings`.
+
+        Unlike a handler it runs on the event loop, so it must only set a flag. An async one raises TypeError.
+        """
+        if inspect.iscoroutinefunction(callback):
+            raise TypeError("on_readings_stored takes a plain function, such as an asyncio.Event's `set`")
+        self._node.handlers.readings_stored.append(callback)
+        return callback
+
     def on_start(self, hook: _Hook) -> _Hook:
         """Call `hook()` once the database is ready, before any VEN is served. It can make `start` raise."""
         self._node.handlers.start.append(Handler(hook))
@@ -79,7 +90,8 @@ class Hooks:
     ) -> Callable[[_Reader], _Reader]:
         """Offer VENs a data point, sampled at most `every`. `reader(ven_id)` gives its value, or None.
 
-        Anything but real power, real energy or pulses needs a `name` that starts with `x-`.
+        Anything but real power, real energy or pulses needs a `name` that starts with `x-`. Raises
+        ValueError for that, for a bad `r_id` or `every`, and for a point that is already offered.
         """
         if name != ReportName.TELEMETRY_USAGE and (not name.startswith("x-") or "HISTORY" in name):
             raise ValueError(
@@ -96,7 +108,10 @@ class Hooks:
     def report_history(
         self, r_id: str, *, unit: Unit, every: timedelta, holds: timedelta = timedelta(days=365)
     ) -> Callable[[_Historian], _Historian]:
-        """Offer VENs a usage history. `reader(ven_id, start, end)` gives its (start, value) pairs."""
+        """Offer VENs a usage history. `reader(ven_id, start, end)` gives its (start, value) pairs.
+
+        Raises ValueError as `report` does.
+        """
         offer = self._offer(ReportName.HISTORY_USAGE, r_id, unit, every, holds, ReportType.USAGE)
 
         def add(reader: _Historian) -> _Historian:

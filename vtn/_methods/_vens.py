@@ -14,6 +14,7 @@ from ...schemas import CancelPartyRegistration, Profile, RequestReregistration
 from .._cluster._replica import Node
 from .._errors import Conflict
 from .._handlers import in_turns
+from .._model._request_ids import new_request_id
 from .._model._states import RegistrationState, RegistrationTrigger, can_trigger, next_registration_state
 from .._model._validation import check_id_list, check_name, check_names, new_id
 from .._model._ven_cache import CachedVen, StoredVen
@@ -187,7 +188,7 @@ class VenMethods:
             ven.state = next_registration_state(ven.state, RegistrationTrigger.VTN_CANCELS)
             _vens.save(connection, ven)
             _outbox.remove(connection, _outbox.of_ven(connection, ven.id))
-            request_id = _outbox.new_request_id()
+            request_id = new_request_id()
             notice = CancelPartyRegistration(
                 request_id=request_id, registration_id=ven.registration_id, ven_id=ven_id
             )

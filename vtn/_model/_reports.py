@@ -1,13 +1,15 @@
 """What VENs offer to report, the requests made of them, and the values that come."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from ...schemas import Code, Report, ReportRequest
 from .._errors import Rejected
-from .._records import RequestState
+from .._records import ReportRequestRecord, RequestState
+from ._request_ids import topic_prefix
+from ._stored_forms import load_request
 from ._validation import LONGEST_NAME, is_name
 
 METADATA = "METADATA"  # rule 327
@@ -45,3 +47,44 @@ def offers_by_specifier(reports: Iterable[Report]) -> dict[str, Report]:
 def has_ended(request: ReportRequest, now: datetime) -> bool:
     end = request.period.end if request.period and request.report_every else None
     return end is not None and end <= now  # rule 325
+
+
+@dataclass(slots=True, kw_only=True)
+class StoredRequest:
+    id: int
+    ven: int
+    report_request_id: str
+    origin: str | None
+    message_id: str
+    state: str
+    reason: str | None
+    specifier_id: str
+    once: bool
+    points: dict[str, list[int]]
+    xml: bytes
+    updated_at: datetime
+
+    @property
+    def request(self) -> ReportRequest:
+        return load_request(self.xml)
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether data that comes under it changes nothing about it."""
+        return self.state == RequestState.ACTIVE and not self.once
+
+    def was_asked_in(self, request_id: str) -> bool:
+        """Whether this is the ID of the message that it first went in, or of its fallback."""
+        return request_id == self.message_id or request_id.startswith(topic_prefix(self.id))
+
+    def record(self, ven_id: str, now: datetime) -> ReportRequestRecord:
+        request = self.request
+        over = self.state == RequestState.ACTIVE and has_ended(request, now)
+        return ReportRequestRecord(
+            ven_id=ven_id,
+            report_request_id=self.origin or self.report_request_id,
+            request=request,
+            state=RequestState.COMPLETED if over else RequestState(self.state),
+            reason=self.reason,
+            automatic=self.origin is None,
+        )

@@ -14,6 +14,7 @@ class Settings:
     redeliver_after: timedelta
     open_enrollment: bool
     insecure_http: bool
+    strict: bool
     xmpp: bool
     push_to: AddressPolicy
     pushes_over_tls: bool

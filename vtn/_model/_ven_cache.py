@@ -7,6 +7,7 @@ from datetime import datetime
 
 from ...schemas import Profile
 from .._records import Delivery, Targets, VenRecord
+from ._reports import StoredRequest
 from ._states import RegistrationState
 
 
@@ -70,6 +71,8 @@ class CachedVen(StoredVen):
     next_message_due: float = math.inf
     """When the outbox may next hold something due."""
     last_seen_flush_due: float = -math.inf
+    steady_requests: dict[str, StoredRequest] | None = None
+    """Report requests by ID, once data has come under them. Any change to the VEN drops them."""
 
 
 class VenCache:
@@ -130,6 +133,6 @@ def _refresh_in_place(ven: CachedVen, new: CachedVen) -> CachedVen:
     if (ven.registration_id, ven.groups, ven.resources) != (new.registration_id, new.groups, new.resources):
         ven.served_revision = 0
     new.last_seen = max(filter(None, (ven.last_seen, new.last_seen)), default=None)
-    for name in (*STORED_FIELDS, "next_message_due"):
+    for name in (*STORED_FIELDS, "next_message_due", "steady_requests"):
         setattr(ven, name, getattr(new, name))
     return ven

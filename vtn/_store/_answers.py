@@ -9,9 +9,10 @@ import sqlalchemy as sa
 
 from ...schemas import Opt
 from .._model._answers import Answer
+from .._model._time import to_micros
 from ._engines import WriteRace
-from ._sql import among, insert_rows, is_sqlite, replacing
-from ._tables import Row, answers, events, to_micros
+from ._sql import Lookup, among, insert_rows, replacing
+from ._tables import Row, answers, events
 
 Pair = tuple[int, int]  # event, VEN
 
@@ -24,34 +25,22 @@ _OF_EVENTS = (
     .where(among(events.c.event_id, "event_ids"))
     .order_by(answers.c.event, answers.c.ven)
 )
-_NAMES = ", ".join(f'answers."{name}"' for name in _COLUMNS)
-# Each of these looks every pair up by the primary key, which no planner can get wrong.
-_OF_PAIRS_IN_SQLITE = sa.text(
-    f"SELECT {_NAMES} FROM json_each(:pairs) AS pair CROSS JOIN answers "
-    "ON event = json_extract(pair.value, '$[0]') AND ven = json_extract(pair.value, '$[1]')"
-).columns(*_SELECT.selected_columns)
-_OF_PAIRS_IN_POSTGRES = {
-    lock: sa.text(
-        f"SELECT {_NAMES} FROM unnest(CAST(:events AS bigint[]), CAST(:vens AS bigint[])) AS pair (e, v), "
-        f"LATERAL (SELECT * FROM answers WHERE event = e AND ven = v LIMIT 1 {lock}) AS answers"
-    ).columns(*_SELECT.selected_columns)
-    for lock in ("", "FOR UPDATE")
-}
+_OF_PAIRS, _OF_PAIRS_LOCKED = (
+    Lookup(
+        [answers.c[name] for name in _COLUMNS],
+        {"event_key": "bigint", "ven_key": "bigint"},
+        {"answers": "event = event_key AND ven = ven_key"},
+        locking,
+    )
+    for locking in ("", "FOR UPDATE")
+)
 _REPLACE = replacing("event, ven", _FIELDS)
 
 
 def load(connection: sa.Connection, pairs: Collection[Pair], *, lock: bool = False) -> dict[Pair, Answer]:
     """Return the answers that exist. To change them, `lock` them and then call `save`."""
-    if not pairs:
-        return {}
-    if is_sqlite(connection):
-        rows = connection.execute(_OF_PAIRS_IN_SQLITE, {"pairs": json.dumps(list(pairs))})
-    else:
-        event_keys, ven_keys = zip(*sorted(pairs), strict=True)
-        rows = connection.execute(
-            _OF_PAIRS_IN_POSTGRES["FOR UPDATE" if lock else ""], {"events": event_keys, "vens": ven_keys}
-        )
-    return {(row[0], row[1]): _answer(row) for row in rows.all()}
+    rows = (_OF_PAIRS_LOCKED if lock else _OF_PAIRS).rows(connection, sorted(pairs))
+    return {(row[0], row[1]): _answer(row) for row in rows}
 
 
 def of_events(connection: sa.Connection, event_ids: Collection[str]) -> Sequence[Row]:

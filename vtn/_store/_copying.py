@@ -14,7 +14,10 @@ import sqlalchemy as sa
 from .._errors import Conflict, DatabaseUnavailable
 from ._engines import Location, describe
 from ._migrate import is_served, migrating, upgrade
+from ._partitions import add_partitions, busy_months, partition_names
 from ._postgres import UNLIMITED, is_behind_pooler, make_engine, set_locally
+from ._reading_numbers import carry_numbering_over
+from ._sql import is_sqlite
 from ._tables import leases
 
 Counts = dict[str, int]
@@ -132,7 +135,7 @@ def _copy_rows(origin: sa.Connection, destination: sa.Connection, revisions: Map
         if theirs != set(destination.scalars(targets[f"{name}_version"].select())):
             raise Conflict(
                 f"the {name} tables are from another version (revision {', '.join(sorted(theirs))}); "
-                "use that version, or start and stop this one on them first"
+                "use that version, or run `negawatt vtn migrate` on them first"
             )
     if unknown := sources.keys() - targets.keys():
         raise Conflict(
@@ -141,6 +144,8 @@ def _copy_rows(origin: sa.Connection, destination: sa.Connection, revisions: Map
         )
     for table in reversed(targets.values()):
         destination.execute(table.delete())  # what the migrations put in
+    if not is_sqlite(destination):
+        add_partitions(destination, busy_months(origin))
     counts = {}
     for name, table in targets.items():
         if name != leases.name:
@@ -153,12 +158,14 @@ def _copy_rows(origin: sa.Connection, destination: sa.Connection, revisions: Map
             raise DatabaseUnavailable(f"the copy of {name} has {counts[name]} rows of {expected}")
         if destination.dialect.name != "sqlite":
             destination.exec_driver_sql(f"ANALYZE {_quoted(destination, table)}")
+    carry_numbering_over(origin, destination)
     return counts
 
 
 def _tables(connection: sa.Connection) -> dict[str, sa.Table]:
     metadata = sa.MetaData()
-    metadata.reflect(connection)
+    partitions = partition_names(connection)
+    metadata.reflect(connection, only=lambda name, _: name not in partitions)
     for table in metadata.tables.values():
         for column in table.columns:
             if isinstance(column.type, sa.JSON):

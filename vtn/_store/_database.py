@@ -15,13 +15,14 @@ import sqlalchemy as sa
 
 from .._errors import DatabaseUnavailable
 from .._handlers import log
+from .._model._time import from_micros
 from . import _copying
 from ._engines import Engine, Lane, Location, Work, check_not_aborted, describe, is_outage, is_race
 from ._job_queue import BulkWork, JobQueue
 from ._migrate import OWN_REVISIONS, check_revisions, one_migration_at_a_time, upgrade
 from ._postgres import PostgresEngine, is_behind_pooler
 from ._sqlite import SqliteEngine
-from ._tables import from_micros, traces
+from ._tables import traces
 
 _T = TypeVar("_T")
 _Item = TypeVar("_Item")
@@ -56,6 +57,7 @@ class Database:
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self._location = _parse(os.fspath(location))
+        self._is_postgres = not isinstance(self._location, Path)
         self._revisions = {"vtn": OWN_REVISIONS}
         self._engine: Engine | None = None
         self._stats = _Stats()
@@ -105,7 +107,7 @@ class Database:
         There it is a READ COMMITTED transaction beside others, so it must lock the rows that it decides by,
         best in order of their keys. After a deadlock it is run again. On SQLite it is the same as `write`.
         """
-        if not self._running_engine().has_concurrent_writers:
+        if not self._is_postgres:
             return await self.write(work)
         async with self._unlocked_calls:
             return await self._write_for_cluster(work)
@@ -144,7 +146,7 @@ class Database:
 
     def _write_each(self, work: BulkWork[_Item, _T], item: _Item) -> asyncio.Future[_T]:
         """Like `write_unlocked`, with one call of `work` for all the items that are waiting."""
-        if not self._running_engine().has_concurrent_writers:
+        if not self._is_postgres:
             return self._writes.submit(work, item)
         if work not in self._unlocked_writes:  # two kinds in one transaction could lock rows in two orders
             commit = partial(self._commit, lane=Lane.UNLOCKED)
@@ -153,7 +155,7 @@ class Database:
 
     async def _write_for_cluster(self, work: Work[_T]) -> _T:
         """Like `write_unlocked`, but never behind extensions' calls of it."""
-        if not self._running_engine().has_concurrent_writers:
+        if not self._is_postgres:
             return await self.write(work)
 
         def checked(connection: sa.Connection) -> _T:

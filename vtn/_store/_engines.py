@@ -32,7 +32,6 @@ class Lane(StrEnum):
 
 
 class Engine(Protocol):
-    has_concurrent_writers: bool
     lock_wait_seconds: float
 
     async def transact(self, lane: Lane, work: Work[_T], *, snapshot: bool = True) -> _T:

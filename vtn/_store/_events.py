@@ -12,12 +12,13 @@ import sqlalchemy as sa
 from ...schemas import EventStatus
 from .._errors import NotFound
 from .._model._event_cache import StoredEvent
+from .._model._time import to_micros
 from .._model._validation import is_name
 from .._model._ven_cache import StoredVen
 from .._records import Targets
 from ._changes import Changed, log_change
 from ._sql import among, insert_rows, replacing
-from ._tables import Row, answers, event_targets, events, opts, to_micros
+from ._tables import Row, answers, event_targets, events, opts
 
 _c = events.c
 _SELECT = sa.select(_c.id, _c.event_id, _c.xml, _c.format, _c.targets, _c.former_targets, _c.live_until)

@@ -7,18 +7,20 @@ from typing import Any
 import sqlalchemy as sa
 
 from ...schemas import DistributeEvent, Message, encode
+from .._model._request_ids import is_our_request_id
 from .._model._stored_forms import load_message
-from .._model._validation import new_id
 from ._changes import Changed, log_change
 from ._tables import outbox
 
-_OUR_MARK = "vtn-"
 _OF_VEN = outbox.select().where(outbox.c.ven == sa.bindparam("ven")).order_by(outbox.c.id)
 _ADD = outbox.insert()
 _UPDATE = outbox.update().where(outbox.c.id == sa.bindparam("key"))
 _REMOVE = outbox.delete().where(outbox.c.id == sa.bindparam("key"))
 _HELD = outbox.update().where(
-    outbox.c.ven == sa.bindparam("key"), outbox.c.attempts == 0, outbox.c.handed_at.is_not(None)
+    outbox.c.ven == sa.bindparam("key"),
+    outbox.c.kind == "RegisterReport",
+    outbox.c.attempts == 0,
+    outbox.c.handed_at.is_not(None),
 )
 
 
@@ -46,18 +48,6 @@ class QueuedMessage:
         return max(self.handed_at + patience - now, timedelta(0))
 
 
-def new_request_id(topic: object = "") -> str:
-    return f"{topic_prefix(topic)}{new_id()}"
-
-
-def topic_prefix(topic: object) -> str:
-    return f"{_OUR_MARK}{topic}-" if topic else _OUR_MARK
-
-
-def is_our_request_id(text: str) -> bool:
-    return text.startswith(_OUR_MARK)
-
-
 def of_ven(connection: sa.Connection, ven: int) -> list[QueuedMessage]:
     return [QueuedMessage(**row) for row in connection.execute(_OF_VEN, {"ven": ven}).mappings()]
 
@@ -81,7 +71,7 @@ def mark_sent(connection: sa.Connection, queued: QueuedMessage, now: datetime) -
 
 
 def release(connection: sa.Connection, ven: int) -> None:
-    """Make due what was held back."""
+    """Make the VTN's metadata due, if it was held back."""
     if connection.execute(_HELD, {"key": ven, "handed_at": None}).rowcount:
         log_change(connection, Changed.VEN, [ven])
 

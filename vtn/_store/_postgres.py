@@ -108,8 +108,6 @@ def set_locally(settings: Mapping[str, str]) -> list[str]:
 class PostgresEngine:
     """`Lane.WRITE` takes one advisory lock on all nodes, which gives its writes SQLite's serial order."""
 
-    has_concurrent_writers = True
-
     def __init__(self, url: sa.URL, *, is_pooled: bool) -> None:
         self.lock_wait_seconds = 0.0
         self._engines = {

@@ -2,23 +2,23 @@
 
 import hashlib
 from collections.abc import Collection
-from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import sqlalchemy as sa
 
 from ...schemas import DataPoint, RegisterReport, Report, ReportRequest, encode
-from .._model._reports import OPEN, has_ended, offers_by_specifier
-from .._model._stored_forms import dump_request, load_message, load_request
-from .._records import ReportRequestRecord, RequestState
+from .._model._reports import OPEN, StoredRequest, offers_by_specifier
+from .._model._stored_forms import dump_request, load_message
+from .._records import RequestState
+from ._changes import Changed, log_change
+from ._sql import among
 from ._tables import offers, points, quantities, report_requests
-from ._vens import chunks
 
 _LATE_DATA = timedelta(days=90)  # how long readings are still taken under a request that has ended
 
 _c = report_requests.c
-_BY_IDS = report_requests.select().where(_c.report_request_id.in_(sa.bindparam("ids", expanding=True)))
+_BY_IDS = report_requests.select().where(among(_c.report_request_id, "ids"))
 # A whole fleet may register at once, and building a statement costs several times more than running it.
 _OF_VEN = report_requests.select().where(_c.ven == sa.bindparam("key")).order_by(_c.id)
 _ADD = report_requests.insert().returning(_c.id)
@@ -34,38 +34,6 @@ _POINTS = sa.select(points.c.r_id, points.c.id).filter_by(
 )
 _ADD_POINTS = points.insert()
 _QUANTITY = sa.select(quantities.c.id).where(quantities.c.digest == sa.bindparam("digest"))
-
-
-@dataclass(slots=True, kw_only=True)
-class StoredRequest:
-    id: int
-    ven: int
-    report_request_id: str
-    origin: str | None
-    message_id: str
-    state: str
-    reason: str | None
-    specifier_id: str
-    once: bool
-    points: dict[str, list[int]]
-    xml: bytes
-    updated_at: datetime
-
-    @property
-    def request(self) -> ReportRequest:
-        return load_request(self.xml)
-
-    def record(self, ven_id: str, now: datetime) -> ReportRequestRecord:
-        request = self.request
-        over = self.state == RequestState.ACTIVE and has_ended(request, now)
-        return ReportRequestRecord(
-            ven_id=ven_id,
-            report_request_id=self.origin or self.report_request_id,
-            request=request,
-            state=RequestState.COMPLETED if over else RequestState(self.state),
-            reason=self.reason,
-            automatic=self.origin is None,
-        )
 
 
 def load_offers(connection: sa.Connection, ven: int) -> dict[str, Report]:
@@ -88,9 +56,10 @@ def requests_of(connection: sa.Connection, ven: int) -> list[StoredRequest]:
     return [StoredRequest(**row) for row in rows.mappings()]
 
 
-def requests_by_id(connection: sa.Connection, ids: Collection[str]) -> dict[str, StoredRequest]:
-    rows = (row for chunk in chunks(ids) for row in connection.execute(_BY_IDS, {"ids": chunk}).mappings())
-    return {row["report_request_id"]: StoredRequest(**row) for row in rows}
+def requests_by_id(connection: sa.Connection, wanted: list[set[str]]) -> list[dict[str, StoredRequest]]:
+    rows = connection.execute(_BY_IDS, {"ids": set().union(*wanted)}).mappings()
+    found = {row["report_request_id"]: StoredRequest(**row) for row in rows}
+    return [{key: found[key] for key in ids if key in found} for ids in wanted]
 
 
 def add_request(
@@ -111,7 +80,7 @@ def add_request(
         "reason": None,
         "specifier_id": request.specifier_id,
         "once": not request.report_every,
-        "points": {} if offer is None else _point_keys(connection, ven, offer),
+        "points": {} if offer is None else point_keys(connection, ven, offer),
         "xml": dump_request(request),
         "updated_at": now,
     }
@@ -129,6 +98,9 @@ def set_state(
     if requests:
         values = {"state": state, "reason": reason and reason[:500], "updated_at": now}
         connection.execute(_UPDATE, [{"key": request.id, **values} for request in requests])
+    log_change(
+        connection, Changed.VEN, {each.ven for each in requests if each.is_steady}
+    )  # nodes cache those
     for request in requests:
         request.state, request.reason, request.updated_at = state, reason, now
 
@@ -137,7 +109,8 @@ def forget_old_requests(connection: sa.Connection, ven: int, now: datetime) -> N
     connection.execute(_FORGET, {"key": ven, "before": now - _LATE_DATA})
 
 
-def _point_keys(connection: sa.Connection, ven: int, offer: Report) -> dict[str, list[int]]:
+def point_keys(connection: sa.Connection, ven: int, offer: Report) -> dict[str, list[int]]:
+    """Return the point and the quantity of each of an offer's rIDs, and add those that are new."""
     owner = {"ven": ven, "specifier_id": offer.specifier_id}
     keys = {row.r_id: row.id for row in connection.execute(_POINTS, owner)}
     if missing := [point.r_id for point in offer.points if point.r_id not in keys]:

@@ -4,7 +4,7 @@ import functools
 import itertools
 import json
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import sqlalchemy as sa
@@ -60,6 +60,43 @@ def _compile_among(element: _Among, compiler: SQLCompiler, **options: Any) -> st
 def among(column: sa.ColumnElement[Any], parameter: str) -> sa.ColumnElement[bool]:
     """`column IN :parameter`. Unlike `in_`, it is the same statement for any number of integers or texts."""
     return _Among(column, sa.bindparam(parameter, type_=_Values()))
+
+
+class Lookup:
+    """A query that looks each of many keys up by an index, in a way that no planner can get wrong.
+
+    The keys are the rows of a table `given`, whose columns and their types are in `keys`. `joins` has each
+    table to join, in order, with its condition. `locking` is added to each join on PostgreSQL.
+    """
+
+    def __init__(
+        self,
+        columns: Sequence[sa.ColumnClause[Any]],
+        keys: Mapping[str, str],
+        joins: Mapping[str, str],
+        locking: str = "",
+    ) -> None:
+        names = ", ".join(f'{getattr(each.table, "name", "given")}."{each.name}"' for each in columns)
+        elements = ", ".join(f"json_extract(value, '$[{n}]') AS {name}" for n, name in enumerate(keys))
+        arrays = ", ".join(f"CAST(:{name} AS {kind}[])" for name, kind in keys.items())
+        in_sqlite = f"SELECT {names} FROM (SELECT {elements} FROM json_each(:keys)) AS given"
+        in_postgres = f"SELECT {names} FROM unnest({arrays}) AS given ({', '.join(keys)})"
+        for table, condition in joins.items():
+            in_sqlite += f" CROSS JOIN {table} ON {condition}"
+            in_postgres += (
+                f", LATERAL (SELECT * FROM {table} WHERE {condition} OFFSET 0 {locking}) AS {table}"
+            )
+        self._keys = tuple(keys)
+        self._in_sqlite = sa.text(in_sqlite).columns(*columns)
+        self._in_postgres = sa.text(in_postgres).columns(*columns)
+
+    def rows(self, connection: sa.Connection, keys: Sequence[tuple[Any, ...]]) -> Sequence[Row]:
+        if not keys:
+            return []
+        if is_sqlite(connection):
+            return connection.execute(self._in_sqlite, {"keys": json.dumps(keys, ensure_ascii=False)}).all()
+        arrays = dict(zip(self._keys, zip(*keys, strict=True), strict=True))
+        return connection.execute(self._in_postgres, arrays).all()
 
 
 def insert_rows(

@@ -19,8 +19,6 @@ _T = TypeVar("_T")
 class SqliteEngine:
     """One writing thread and a few reading ones. Other processes may use the file at the same time."""
 
-    has_concurrent_writers = False
-
     def __init__(self, path: Path) -> None:
         self._path = path
         # It holds password hashes and meter data. SQLite gives its log the same mode, and reports any fault.

@@ -1,22 +1,13 @@
 """The tables. Times are microseconds since 1970 UTC; OpenADR objects are kept as their 2.0b XML."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from typing import Any, TypeAlias
 
 import sqlalchemy as sa
 
+from .._model._time import from_micros, to_micros
+
 Row: TypeAlias = "sa.Row[*tuple[Any, ...]]"
-
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MICROSECOND = timedelta(microseconds=1)
-
-
-def to_micros(moment: datetime) -> int:
-    return (moment - _EPOCH) // _MICROSECOND
-
-
-def from_micros(micros: int) -> datetime:
-    return _EPOCH + timedelta(microseconds=micros)
 
 
 class Moment(sa.TypeDecorator[datetime]):
@@ -46,7 +37,7 @@ metadata = sa.MetaData(
     }
 )
 
-# Numbers handed out in commit order, with none reused: "changes" and "readings".
+# Numbers handed out in commit order, with none reused: "changes", and on SQLite "readings".
 counters = sa.Table(
     "counters", metadata, sa.Column("name", sa.Text, primary_key=True), _required("value", sa.BigInteger)
 )
@@ -210,18 +201,22 @@ report_requests = sa.Table(
     sqlite_autoincrement=True,
 )
 
-# Clustered by point and time, so that neither adding nor reading a site's data depends on the table's size.
+# One row for each `Run`. Keyed by point and time, so that neither adding nor reading a site's data depends
+# on the table's size. On PostgreSQL it is partitioned by the month of `last_start`.
 readings = sa.Table(
     "readings",
     metadata,
     sa.Column("point", sa.BigInteger, primary_key=True),
-    sa.Column("start", sa.BigInteger, primary_key=True),
+    sa.Column("last_start", sa.BigInteger, primary_key=True),
+    _required("first_start", sa.BigInteger),
     _required("sequence", sa.BigInteger, index=True),
     _required("quantity", sa.BigInteger),
     sa.Column("duration", sa.BigInteger),
-    sa.Column("value", sa.Double),
     sa.Column("quality", sa.Text),
-    sa.Column("details", sa.Text),  # JSON: status, confidence, accuracy, feed
+    sa.Column("details", sa.Text),
+    _required("is_correction", sa.Boolean),
+    _required("packed_values", sa.LargeBinary),
+    sa.Column("packed_starts", sa.LargeBinary),
     sqlite_with_rowid=False,
 )
 

@@ -12,13 +12,15 @@ import sqlalchemy as sa
 from ...schemas import Profile
 from .._errors import NotFound
 from .._model._states import RegistrationState, RegistrationTrigger, next_registration_state
+from .._model._time import to_micros
 from .._model._validation import is_name
 from .._model._ven_cache import STORED_FIELDS, CachedVen, StoredVen
 from .._records import Delivery
 from . import _tables as tables
 from ._changes import Changed, log_change
+from ._reading_writes import delete_of_ven
 from ._sql import among, is_sqlite, upsert
-from ._tables import Row, outbox, revocations, to_micros, vens
+from ._tables import Row, outbox, revocations, vens
 
 _T = TypeVar("_T")
 
@@ -108,9 +110,8 @@ def unregister(connection: sa.Connection, ven: StoredVen) -> None:
 
 def remove(connection: sa.Connection, key: int) -> None:
     wipe_session(connection, key)
-    points = sa.select(tables.points.c.id).where(tables.points.c.ven == key)
-    connection.execute(tables.readings.delete().where(tables.readings.c.point.in_(points)))
-    for table in (tables.points, tables.opts, tables.answers, tables.traces):
+    delete_of_ven(connection, key)
+    for table in (tables.opts, tables.answers, tables.traces):
         connection.execute(table.delete().where(table.c.ven == key))
     connection.execute(vens.delete().where(vens.c.id == key))
     log_change(connection, Changed.VEN, [key])

@@ -27,7 +27,7 @@ from .._records import EventAnswer
 from .._store import _answers, _changes, _events
 from .._store._answers import Pair
 from . import _event_rules as rules
-from ._rejection import partly_rejected, success
+from ._rejection import invalid_part_refusals, partly_rejected, success
 
 _Submission = tuple[CachedVen, list[tuple[StoredEvent, EventResponse]], datetime]
 
@@ -112,7 +112,7 @@ def _load_events(connection: sa.Connection, event_ids: list[str]) -> list[Stored
 
 async def created_event(node: Node, ven: CachedVen, message: CreatedEvent) -> Message:
     responses = []
-    refusals = [Rejected(Code.INVALID_DATA, part.reason) for part in message.invalid_parts]
+    refusals = invalid_part_refusals(message)
     if not message.outcome.ok:  # rule 25
         outcome = message.outcome
         is_suspect = outcome.code == Code.INVALID_ID and node.settings.vtn_id.islower()

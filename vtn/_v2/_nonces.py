@@ -7,9 +7,10 @@ import sqlalchemy as sa
 
 from ...transport import Refusal
 from .._errors import DatabaseUnavailable
+from .._model._time import to_micros
 from .._store._database import Database
 from .._store._sql import insert_rows
-from .._store._tables import nonces, to_micros
+from .._store._tables import nonces
 
 _PRUNE_SECONDS = 10
 _CLOCK_SKEW = timedelta(minutes=1)  # between nodes

@@ -84,6 +84,6 @@ def abandon_message(connection: sa.Connection, queued: QueuedMessage, reason: st
         lost = [
             each
             for each in requests
-            if (each.message_id, each.state) == (queued.request_id, RequestState.REQUESTED)
+            if each.state == RequestState.REQUESTED and each.was_asked_in(queued.request_id)
         ]
         _reports.set_state(connection, lost, RequestState.REFUSED, now, reason)

@@ -53,9 +53,7 @@ class Pusher:
         self._retries = asyncio.Semaphore(_RETRIES_AT_ONCE)
 
     def wake(self, vens: Iterable[CachedVen], *, revived: bool = False) -> None:
-        """Push what waits for these VENs. With `revived` they may be reachable again, and skip their
-        back-off.
-        """
+        """Push what waits for these VENs. With `revived` they may be back, and skip their back-off."""
         if not self._is_leader():
             return
         for ven in vens:
@@ -115,14 +113,14 @@ class Pusher:
         queued = next((each for each in queue if each.is_a(*URGENT)), None)
         if queued is None and has_unsent_events(node, ven) and await self._push_events(ven, always=False):
             return True
-        queued = queued or next(iter(queue), None)
-        if queued is None:
+        if not queue:
             return False
-        if wait := queued.wait(
-            node.clock.now(), node.settings.redeliver_after
-        ):  # rule 309: all else waits too
+        now, patience = node.clock.now(), node.settings.redeliver_after
+        queued = queued or min(queue, key=lambda each: each.wait(now, patience))
+        if wait := queued.wait(now, patience):
             ven.next_message_due = node.clock.monotonic() + wait.total_seconds()
-            ven.events_resend_due = max(ven.events_resend_due, ven.next_message_due)
+            if queued.is_a(*URGENT):  # rule 309: all else waits too
+                ven.events_resend_due = max(ven.events_resend_due, ven.next_message_due)
             return False
         await self._push_queued_message(ven, queued)
         return True

@@ -103,12 +103,15 @@ def _created(request: Message, ven: StoredVen | None, settings: Settings) -> Mes
 async def cancel_registration(
     node: Node, ven: CachedVen, request: schemas.CancelPartyRegistration
 ) -> Message:
-    if request.registration_id != ven.registration_id:
+    registration_id = request.registration_id
+    if not registration_id and request.ven_id and not node.settings.strict:  # the VEN has only one
+        registration_id = ven.registration_id or ""
+    if registration_id != ven.registration_id:
         rules.check_registered(ven)
-    rules.check_registration_id(ven, request.registration_id)
-    await unregister(node, ven, request.registration_id)
+    rules.check_registration_id(ven, registration_id)
+    await unregister(node, ven, registration_id)
     return schemas.CanceledPartyRegistration(
-        outcome=success(request), registration_id=request.registration_id, ven_id=ven.ven_id
+        outcome=success(request), registration_id=registration_id, ven_id=ven.ven_id
     )
 
 

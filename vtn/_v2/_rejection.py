@@ -3,13 +3,22 @@
 from collections.abc import Sequence
 
 from ... import schemas
-from ...schemas import Message, Outcome, Profile, SupportedProfile, TransportName
+from ...schemas import Code, Message, Outcome, Profile, SupportedProfile, TransportName
 from .._errors import Rejected
 from .._model._settings import Settings
 
 
 def success(request: Message) -> Outcome:
     return Outcome(description="OK", request_id=_request_id(request))
+
+
+def failure(request: Message, error: Rejected) -> Outcome:
+    return Outcome(code=error.code, description=str(error)[:500], request_id=_request_id(request))
+
+
+def invalid_part_refusals(message: Message) -> list[Rejected]:
+    """Return an error for each report, request or answer that the codec has taken out of the message."""
+    return [Rejected(Code.INVALID_DATA, part.reason) for part in message.invalid_parts]
 
 
 def partly_rejected(refusals: Sequence[Rejected], taken: int, parts: str) -> Rejected:
@@ -29,7 +38,7 @@ def supported_profiles(settings: Settings) -> tuple[SupportedProfile, ...]:
 
 def rejection(request: Message, error: Rejected, settings: Settings) -> Message:
     """The error in the payload type that properly answers the request (rules 48, 517)."""
-    outcome = Outcome(code=error.code, description=str(error)[:500], request_id=_request_id(request))
+    outcome = failure(request, error)
     match request:
         case schemas.QueryRegistration() | schemas.CreatePartyRegistration():
             profiles = supported_profiles(settings)

@@ -1,8 +1,9 @@
 """The reports that VENs offer: what to ask for, and how to read what comes."""
 
+import contextlib
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -11,6 +12,7 @@ from ...schemas import (
     DataPoint,
     GreenButtonData,
     Period,
+    RegisterReport,
     Report,
     ReportRequest,
     ReportValue,
@@ -18,9 +20,11 @@ from ...schemas import (
     ResourceStatus,
 )
 from .._errors import Rejected
-from .._model._reports import METADATA, Sample
+from .._model._reports import METADATA, Sample, StoredRequest, has_ended, offers_by_specifier
 from .._model._settings import Settings
 from .._model._validation import new_id
+from .._model._ven_cache import StoredVen
+from .._records import RequestState
 
 _ZERO = timedelta(0)
 _SECOND = timedelta(seconds=1)
@@ -139,6 +143,65 @@ def check_request(request: ReportRequest, offers: Mapping[str, Report]) -> None:
         raise Rejected(
             Code.INVALID_DATA, f"report {offer.specifier_id!r} holds only {offer.duration} of data"
         )
+
+
+def sort_out_metadata(reports: Iterable[Report]) -> tuple[list[Report], list[Rejected]]:
+    """Return the metadata reports that can be used, and why each of the others cannot."""
+    taken, refusals = [], []
+    offers: dict[str, Report] = {}
+    for report in reports:
+        earlier = offers.get(report.specifier_id)
+        try:
+            offers |= offers_by_specifier([earlier, report] if earlier else [report])
+        except Rejected as refusal:
+            refusals.append(refusal)
+        else:
+            taken.append(report)
+    return taken, refusals
+
+
+def is_reply_lost(running: Sequence[StoredRequest], message: RegisterReport) -> bool:
+    """Whether all these requests went out in the reply to this same message, and none has arrived."""
+    unheard = (message.request_id, RequestState.REQUESTED)
+    return bool(running) and all((each.message_id, each.state) == unheard for each in running)
+
+
+def requests_after_metadata(
+    offers: Mapping[str, Report], ended: Iterable[StoredRequest], now: datetime, settings: Settings
+) -> list[tuple[ReportRequest, str | None]]:
+    """Return what to ask for, with its origin: the defaults, and the operator's requests that still fit."""
+    wanted: list[tuple[ReportRequest, str | None]] = [
+        (request, None) for request in default_requests(offers.values(), now, settings)
+    ]
+    for old in ended:
+        if old.origin is not None and not has_ended(request := old.request, now):
+            with contextlib.suppress(Rejected):
+                check_request(request, offers)
+                wanted.append((replace(request, report_request_id=new_id()), old.origin))
+    return wanted
+
+
+def check_report(report: Report, request: StoredRequest | None, ven: StoredVen) -> StoredRequest:
+    """Return the request under which this VEN's data report comes. Raises Rejected if there is none."""
+    if request is None or request.ven != ven.id:  # rule 304
+        raise Rejected(Code.INVALID_ID, f"this VEN has no report request {report.report_request_id!r}")
+    if report.specifier_id != request.specifier_id:
+        raise Rejected(
+            Code.INVALID_ID, f"that request is for {request.specifier_id!r}, not {report.specifier_id!r}"
+        )
+    return request
+
+
+def state_after_data(request: StoredRequest) -> RequestState:
+    """Return a request's state once data has come, which proves that it arrived, whatever the VEN said."""
+    if request.state in (RequestState.CANCELLED, RequestState.COMPLETED):
+        return RequestState(request.state)
+    return RequestState.COMPLETED if request.once else RequestState.ACTIVE
+
+
+def ignores_cancellation(request: StoredRequest, newest: datetime) -> bool:
+    """Whether data this new, under a cancelled request, is more than a straggler."""
+    return not request.once and newest > request.updated_at + request.request.report_every
 
 
 def samples_of(report: Report, r_ids: Collection[str]) -> list[Sample]:

@@ -15,6 +15,7 @@ from .._errors import DatabaseUnavailable
 from .._handlers import Handler, log
 from .._model import _own_reports as rules
 from .._model._reports import METADATA
+from .._model._request_ids import new_request_id
 from .._store import _outbox, _subscriptions
 from .._store._subscriptions import Subscription
 from ._subscriptions import own_metadata
@@ -73,9 +74,7 @@ class SubscriptionTask:
                 step = rules.take_sample(request, offer, progress, value, due_at, now, closing=closing)
                 reports = [step.report] if step.report else []
             messages += [
-                UpdateReport(
-                    request_id=_outbox.new_request_id(subscription.id), reports=(each,), ven_id=ven.ven_id
-                )
+                UpdateReport(request_id=new_request_id(subscription.id), reports=(each,), ven_id=ven.ven_id)
                 for each in reports
             ]
         await node.change(partial(_store, subscription=subscription, step=step, messages=messages))

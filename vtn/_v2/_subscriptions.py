@@ -1,6 +1,6 @@
 """The EiReport service, for the reports that the VTN offers."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from datetime import datetime
 
 import sqlalchemy as sa
@@ -10,11 +10,12 @@ from ...schemas import CancelReport, Code, Message, RegisterReport, ReportReques
 from .._cluster._replica import Node
 from .._errors import Rejected
 from .._model._own_reports import first_due
+from .._model._request_ids import new_request_id, topic_prefix
 from .._model._stored_forms import dump_request
 from .._model._validation import LONGEST_NAME, is_name
 from .._model._ven_cache import CachedVen
 from .._store import _outbox, _subscriptions
-from ._rejection import success
+from ._rejection import failure, invalid_part_refusals, partly_rejected, success
 from ._report_rules import check_request
 
 _RUNNING_PER_VEN = 100
@@ -26,7 +27,7 @@ def own_metadata(
 ) -> Callable[[str], RegisterReport]:
     reports = tuple(offer.metadata(now) for offer, _ in node.offers.values())  # rule 305: perhaps none
     return lambda ven_id: RegisterReport(
-        request_id=_outbox.new_request_id(),
+        request_id=new_request_id(),
         reports=reports,
         ven_id=ven_id,
         report_request_id=report_request_id,
@@ -45,7 +46,7 @@ async def registered_report(node: Node, ven: CachedVen, answer: schemas.Register
 
     def work(connection: sa.Connection) -> None:
         _outbox.remove_answered(connection, ven.id, RegisterReport, answer.outcome.request_id)
-        if answer.requests:  # rule 344
+        if answer.requests or answer.invalid_parts:  # rule 344
             confirmation = _subscribe(connection, node, ven, answer, answer.requests, now)
             if not any(queued.message() == confirmation for queued in _outbox.of_ven(connection, ven.id)):
                 _outbox.put(connection, ven.id, confirmation)
@@ -59,7 +60,7 @@ def _subscribe(
     node: Node,
     ven: CachedVen,
     message: Message,
-    requests: Iterable[ReportRequest],
+    requests: Sequence[ReportRequest],
     now: datetime,
 ) -> Message:
     known = _subscriptions.of_ven(connection, ven.id)
@@ -80,10 +81,10 @@ def _subscribe(
         if len(new) + sum(each.due_at is not None for each in known.values()) > _RUNNING_PER_VEN:
             raise Rejected(Code.DEPLOYMENT_ERROR, f"a VEN may have {_RUNNING_PER_VEN} requests running")
     except Rejected as error:  # the refusal lists what is pending too
-        outcome, new = (
-            schemas.Outcome(code=error.code, description=str(error), request_id=outcome.request_id),
-            {},
-        )
+        outcome, new = failure(message, error), {}
+    else:
+        if unreadable := invalid_part_refusals(message):
+            outcome = failure(message, partly_rejected(unreadable, len(requests), "requests"))
     for request in new.values():
         _subscriptions.add(
             connection, ven.id, request, first_due(request, offers.get(request.specifier_id), now)
@@ -103,7 +104,7 @@ def _pending(connection: sa.Connection, ven: int) -> tuple[str, ...]:
     return tuple(  # rule 329
         key
         for key, each in _subscriptions.of_ven(connection, ven).items()
-        if each.due_at is not None or any(text.startswith(_outbox.topic_prefix(each.id)) for text in queued)
+        if each.due_at is not None or any(text.startswith(topic_prefix(each.id)) for text in queued)
     )
 
 
@@ -146,6 +147,6 @@ def _unsubscribe(connection: sa.Connection, ven: int, request: CancelReport, now
         one_more = request.report_to_follow and subscription.due_at is not None  # rule 345
         _subscriptions.close(connection, subscription, now if one_more else None)
         if one_more or not request.report_to_follow:
-            prefix = _outbox.topic_prefix(subscription.id)
+            prefix = topic_prefix(subscription.id)
             _outbox.remove(connection, [queued for queued in queue if queued.request_id.startswith(prefix)])
     return []

@@ -1,5 +1,7 @@
 """The migrations make exactly the tables that the code declares."""
 
+import re
+
 import pytest
 import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
@@ -12,7 +14,9 @@ from negawatt.vtn._store._tables import metadata as vtn_tables
 
 
 def differences(connection):
-    options = {"include_name": lambda name, kind, _: kind != "table" or not name.endswith("_version")}
+    options = {
+        "include_name": lambda name, kind, _: kind != "table" or not re.search("_version$|^readings_", name)
+    }
     context = MigrationContext.configure(connection, opts=options | {"compare_type": True})
     found = compare_metadata(context, [vtn_tables, trading_tables])
     inspector = sa.inspect(connection)

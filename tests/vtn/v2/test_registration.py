@@ -15,7 +15,7 @@ async def test_field_fault_15_every_step_of_the_life_cycle(any_rig):
 
     query = await ven.ask(s.QueryRegistration)
     assert (query.ven_id, query.registration_id) == (None, None)
-    assert {each.profile for each in query.profiles} == set(s.Profile)
+    assert {each.profile for each in query.profiles} == {s.Profile.A, s.Profile.B}
 
     created = await ven.register(ven_id=None, request_id="0042")
     assert (created.ven_id, created.poll_interval) == ("issued-in-advance", 7 * SECOND)

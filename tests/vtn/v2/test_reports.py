@@ -113,7 +113,7 @@ async def test_intervals_may_inherit_their_starts(rig):
     assert [each.start for each in await vtn.readings("ven")] == [T0, T0 + 15 * MINUTE]
 
 
-async def test_a_message_with_one_bad_report_stores_nothing(rig):
+async def test_a_bad_report_is_refused_and_the_good_one_beside_it_is_stored(rig):
     vtn = await rig.vtn()
     ven = await rig.joined(vtn)
     (request,) = await ven.offer()
@@ -125,8 +125,9 @@ async def test_a_message_with_one_bad_report_stores_nothing(rig):
         (data(request, [1.0], duration=-MINUTE), 454),
         (replace(good, start=None, intervals=(replace(good.intervals[0], start=None),)), 454),
     ]:
-        assert (await ven.deliver(good, bad)).outcome.code == code
-    assert await values(vtn) == []
+        outcome = (await ven.deliver(bad, good)).outcome
+        assert outcome.code == code and outcome.description.startswith("1 of 2 reports were taken")
+    assert await values(vtn) == [1]
 
 
 async def test_new_metadata_renews_requests_and_old_readings_keep_their_unit(any_rig):
