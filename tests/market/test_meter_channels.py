@@ -218,7 +218,8 @@ ONE_LOAD = {
     "true watts": table(["Value", "Unit"], lambda v, x, day: [v * 1000, "W"]),
     "a month's total": [["Start", "End", "kWh"]]
     + [[stamp(n), stamp(n + 1), v] for n, v in enumerate(LOAD)]
-    + [[stamp(-24 * 12), stamp(24 * 17), 999], [stamp(0), stamp(24), 99], [stamp(6), stamp(12), 9]],
+    + [[stamp(-24 * 12), stamp(24 * 17), 999], [stamp(0), stamp(24), 99], [stamp(6), stamp(12), 9]]
+    + [[stamp(-24 * 43), stamp(-24 * 12), 888]],
     "a day's total by its times": [["Date", "From", "To", "kWh"]]
     + [[*stamp(n).split(), stamp(n + 1)[11:], v] for n, v in enumerate(LOAD)]
     + [[stamp(0)[:10], "00:00", end, 99] for end in ("00:00", "23:59", "24:00")],
