@@ -8,6 +8,7 @@ from ._metering._service import Metering
 from ._portfolio._service import Portfolio
 from ._programs._catalog import Programs
 from ._programs._forward import ForwardMarket
+from ._programs._nominations import Nominations
 from ._programs._spot import SpotMarket
 from ._programs._wholesale._market import WholesaleMarket
 from ._settlement._review import Review
@@ -24,6 +25,7 @@ class Services:
         self.metering = Metering(context)
         self.portfolio = Portfolio(context, self.metering._intake.look_for_backfills)
         self.programs = Programs(context)
+        self.nominations = Nominations(context)
         self.spot = SpotMarket(context)
         self.forward = ForwardMarket(context)
         self.wholesale = WholesaleMarket(context)

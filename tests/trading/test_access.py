@@ -87,6 +87,7 @@ async def test_no_route_gives_a_participant_anything_of_anothers(database):
             "POST /auctions": {"market": "hour-ahead", "reference_kw": 1} | TIMES,
             "POST /forward-programs": new.model_dump(mode="json"),
             "POST /programs": {"id": "x", "preset": "us-ca-elrp"},
+            "PUT /programs/{id}/nominations/{month}/{resource_id}": {},
             "PATCH /programs/{id}": {"name": "x"},
             "POST /orders": {"resource_id": "pool"} | TIMES,
             "POST /statements/{id}/payment": {"reference": "x"},

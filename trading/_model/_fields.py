@@ -84,10 +84,9 @@ def _day(day: date) -> date:
     return day
 
 
-def _month(text: str) -> str:
-    if not re.fullmatch(r"(199[0-9]|2[01][0-9]{2})-(0[1-9]|1[0-2])", text):
-        raise ValueError("must be written as 2027-01")
-    return text
+def is_month(text: str) -> bool:
+    """Say whether a text is a month, written as 2027-01."""
+    return bool(re.fullmatch(r"(199[0-9]|2[01][0-9]{2})-(0[1-9]|1[0-2])", text))
 
 
 def _utc(moment: datetime) -> datetime:
@@ -107,7 +106,6 @@ Text = Annotated[
 ]
 Email = Annotated[str, StringConstraints(max_length=254), AfterValidator(_email)]
 Day = Annotated[date, AfterValidator(_day)]
-Month = Annotated[str, AfterValidator(_month)]
 Span = Annotated[timedelta, Field(ge=timedelta(0), le=timedelta(days=366))]
 Moment = Annotated[AwareDatetime, AfterValidator(_utc)]
 SlotBoundary = Annotated[Moment, AfterValidator(_on_mark)]

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from ._fields import Day, Id, Kw, Model, Moment, Month, Price, Span, Text
+from ._fields import Day, Id, Kw, Model, Moment, Price, Span, Text
 from ._parties import MethodName
 from ._trades import CurveStep, OrderKind
 
@@ -183,7 +183,7 @@ class Nomination(Model):
 
     id: str
     program_id: str
-    month: Month
+    month: str
     resource_id: str
     kw: float
     sites_kw: dict[str, float]

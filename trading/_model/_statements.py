@@ -59,7 +59,7 @@ class _Bill(Model):
     kind: str
     """`event`, `month` or `wholesale`, or an extension's own."""
     subject: str
-    """The order's ID, the month as 2027-01, or the market day."""
+    """The order's ID, the month as 2027-01 (2027-01/PROGRAM for a nominated one), or the market day."""
     month: str
     resource_id: str
     customer_id: str | None

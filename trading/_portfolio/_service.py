@@ -347,12 +347,12 @@ class Portfolio:
 
     def _close_months_again(self, tx: Transaction, resource_id: str, since: date) -> None:
         closed = [
-            sa.select(table.c.month).where(
+            sa.select(table.c.subject).where(
                 table.c.kind == "month", table.c.resource_id == resource_id, table.c.month >= f"{since:%Y-%m}"
             )
             for table in (db.statements, drafts)
         ]
-        months = [f"{month}/{resource_id}" for month in tx.connection.scalars(sa.union(*closed))]
+        months = [f"{subject}/{resource_id}" for subject in tx.connection.scalars(sa.union(*closed))]
         tx.schedule_many("month", months, tx.now + tx.settings.settle_after)
 
     async def _check_ven(self, site: Site) -> None:

@@ -6,9 +6,11 @@ from .._model._program_type import ProgramType
 from .._settlement._lines import StatementDraft
 from ._emergency import EmergencyType
 from ._forward import ForwardType
+from ._nominated import NominatedType
 from ._reliability import ReliabilityType
 from ._spot import SpotType
 
 PROGRAM_TYPES: Mapping[str, ProgramType[StatementDraft]] = {
-    each.name: each for each in (EmergencyType(), ReliabilityType(), ForwardType(), SpotType())
+    each.name: each
+    for each in (EmergencyType(), ReliabilityType(), NominatedType(), ForwardType(), SpotType())
 }

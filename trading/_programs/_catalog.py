@@ -13,6 +13,7 @@ from .._model._program_terms import preset_terms, usual_kind
 from .._model._programs import NewProgram, Program, ProgramChange, ProgramVersion, apply_changes
 from .._model._rulebook import GENERAL_KEYS, Rulebook
 from .._model._trades import OrderKind
+from .._settlement._months import retry_held_months
 from .._store import _tables as db
 from .._store._context import Context, Transaction
 
@@ -122,6 +123,7 @@ class Programs:
         except ValueError as error:
             raise Invalid({_field_at_fault(str(error), changes): str(error)}) from None
         tx.audit(action, id, version)
+        retry_held_months(tx)
         return self._rulebook(tx.connection, id, effective).program
 
 

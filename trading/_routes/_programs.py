@@ -2,7 +2,7 @@
 
 from ...vtn import Call, OperatorApi
 from .._model._fields import Day
-from .._model._programs import NewProgram, Program, ProgramChange, ProgramVersion
+from .._model._programs import NewNomination, NewProgram, Nomination, Program, ProgramChange, ProgramVersion
 from .._services import Services
 from ._common import Limit, Listing, RouteDecorators, caller_of, listing
 
@@ -39,3 +39,28 @@ def add_programs(api: OperatorApi, trading: Services) -> None:
     async def program_versions(call: Call, id: str) -> Listing[ProgramVersion]:
         """List a program's versions, oldest first, each with what it changed."""
         return listing(await programs.versions(caller_of(call), id))
+
+    @on.get("/programs/{id}/nominations")
+    async def nominations(
+        call: Call,
+        id: str,
+        month: str | None = None,
+        resource_id: str | None = None,
+        limit: Limit = 100,
+        cursor: str | None = None,
+    ) -> Listing[Nomination]:
+        """List a program's nominations, newest first."""
+        page = await trading.nominations.search(
+            caller_of(call), id, month=month, resource_id=resource_id, limit=limit, cursor=cursor
+        )
+        return listing(page)
+
+    @on.put("/programs/{id}/nominations/{month}/{resource_id}")
+    async def nominate(call: Call, id: str, month: str, resource_id: str, body: NewNomination) -> Nomination:
+        """Nominate a resource's sites for a month. It can be replaced until the month has an order."""
+        return await trading.nominations.submit(caller_of(call), id, month, resource_id, body)
+
+    @on.delete("/programs/{id}/nominations/{month}/{resource_id}")
+    async def withdraw_nomination(call: Call, id: str, month: str, resource_id: str) -> None:
+        """Withdraw a nomination, until the month has an order."""
+        await trading.nominations.withdraw(caller_of(call), id, month, resource_id)

@@ -122,9 +122,11 @@ def add_statements(api: OperatorApi, trading: Services) -> None:
         return listing(await statements.settled_sites(caller_of(call), id, limit=limit, cursor=cursor))
 
     @on.post("/resources/{id}/months/{month}/close", tag="statements")
-    async def close_month(call: Call, id: str, month: str) -> Listing[Statement]:
+    async def close_month(
+        call: Call, id: str, month: str, program_id: str | None = None
+    ) -> Listing[Statement]:
         """Settle a month's capacity without waiting. Lists the statements that this issued."""
-        return listing(await statements.close_month(caller_of(call), id, month))
+        return listing(await statements.close_month(caller_of(call), id, month, program_id=program_id))
 
 
 def add_review(api: OperatorApi, trading: Services) -> None:

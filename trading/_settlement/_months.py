@@ -38,15 +38,31 @@ class _Year:
     calculate_lines: MonthLines[StatementDraft]
 
 
-def month_job(resource_id: str, month: str) -> str:
+def month_subject(rulebook: Rulebook, month: str) -> str:
+    """Return the subject of a month's statements: the month, and for a nominated program its ID too.
+
+    A resource is registered in one program a month, but may be nominated to several.
+    """
+    return f"{month}/{rulebook.program_id}" if rulebook.kind == "nominated" else month
+
+
+def month_job(resource_id: str, subject_id: str) -> str:
     """Return the subject of the job that settles a resource's month."""
-    return f"{month}/{resource_id}"
+    return f"{subject_id}/{resource_id}"
+
+
+def retry_held_months(tx: Transaction) -> None:
+    """Have the months that have a held draft worked out again, as a price may have been supplied."""
+    held = sa.select(drafts.c.resource_id, drafts.c.subject).where(*drafts.where(kind="month", status="held"))
+    tx.schedule_many("month", (month_job(*row) for row in tx.connection.execute(held.distinct())))
 
 
 async def prepare_month(context: Context, job_subject: str, afresh: bool) -> Outcome:
     """Work out a month's settlement. Raises `Conflict` until it has ended and its orders are settled."""
-    month, _, resource_id = job_subject.partition("/")
-    year = await context.read(partial(_read_year, context, resource_id, month))
+    id, _, resource_id = job_subject.rpartition("/")
+    year = await context.read(
+        partial(_read_year, context, Subject("month", id, id.partition("/")[0], resource_id))
+    )
     return await asyncio.to_thread(_calculate, context, year, context.now())
 
 
@@ -54,7 +70,7 @@ def schedule_months_again(tx: Transaction, rulebook: Rulebook, resource_id: str,
     """Have each month that has ended settled again, from `since` to the end of its trading year."""
     begun = sa.union(
         *(
-            sa.select(records.c.month).where(*records.where(kind="month", resource_id=resource_id))
+            sa.select(records.c.subject).where(*records.where(kind="month", resource_id=resource_id))
             for records in (db.statements, drafts)
         )
     )
@@ -63,14 +79,19 @@ def schedule_months_again(tx: Transaction, rulebook: Rulebook, resource_id: str,
     while day < year_end and rulebook.at(following := month_span(month := f"{day:%Y-%m}")[1]) <= tx.now:
         closed = set(tx.connection.scalars(begun)) if closed is None else closed
         closes = rulebook.at(following) + tx.settings.close_month_after
-        tx.schedule(
-            "month", month_job(resource_id, month), tx.now if month in closed else max(tx.now, closes)
-        )
+        id = month_subject(rulebook, month)
+        tx.schedule("month", month_job(resource_id, id), tx.now if id in closed else max(tx.now, closes))
         day = following
 
 
-def _read_year(context: Context, resource_id: str, month: str, connection: sa.Connection) -> _Year:
-    program_id = db.resources.get(connection, resource_id).program_in(month)
+def _program_of(connection: sa.Connection, subject: Subject) -> str:
+    return subject.id.partition("/")[2] or db.resources.get(connection, subject.resource_id).program_in(
+        subject.month
+    )
+
+
+def _read_year(context: Context, subject: Subject, connection: sa.Connection) -> _Year:
+    program_id, resource_id, month = _program_of(connection, subject), subject.resource_id, subject.month
     rulebook = context.rulebooks.of_month(connection, program_id, month)
     first, end = month_span(month)
     if context.now() < rulebook.at(end):
@@ -89,15 +110,20 @@ def _read_year(context: Context, resource_id: str, month: str, connection: sa.Co
         rulebooks[f"{day:%Y-%m}"] = context.rulebooks.of_month(connection, program_id, f"{day:%Y-%m}")
         day = month_span(f"{day:%Y-%m}")[1]
     settled = settlements.get_many(connection, (order.id for order in orders))
-    # Where every period was delivered in full and beyond doubt, no site's own figures can matter.
+    # Where every period was delivered in full and beyond doubt, no site's own figures bear on a penalty.
+    pays_by_performance = (
+        rulebook.rules.capacity is not None and rulebook.rules.capacity.performance is not None
+    )
     detailed = [
         id
         for id, each in settled.items()
-        if each.sites_in_doubt or any((p.reduction_kwh or 0) < p.requested_kwh for p in each.total.periods)
+        if pays_by_performance
+        or each.sites_in_doubt
+        or any((p.reduction_kwh or 0) < p.requested_kwh for p in each.total.periods)
     ]
     return _Year(
         rulebook,
-        read_ledger(connection, Subject("month", month, month, resource_id)),
+        read_ledger(connection, subject),
         orders,
         settled,
         settled_sites.fetch(connection, db.among(settled_sites.c.order_id, detailed)),
@@ -180,6 +206,5 @@ def is_priced_for_good(connection: sa.Connection, subject: Subject) -> bool:
 
 def keep_month_rules(context: Context, tx: Transaction, subject: Subject) -> None:
     """Freeze a month's rules, as one of its drafts is being approved."""
-    program_id = db.resources.get(tx.connection, subject.resource_id).program_in(subject.month)
-    rulebook = context.rulebooks.of_month(tx.connection, program_id, subject.month)
+    rulebook = context.rulebooks.of_month(tx.connection, _program_of(tx.connection, subject), subject.month)
     context.rulebooks.keep_month(tx, rulebook, subject.month)

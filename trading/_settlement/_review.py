@@ -245,7 +245,7 @@ class Review:
         return await self._context.create(caller, key, [id, answer, amount], Dispute, resolve)
 
     async def _settle(self, caller: Caller, draft: Draft, *, if_due: bool) -> None:
-        subject = month_job(draft.resource_id, draft.month) if draft.kind == "month" else draft.subject
+        subject = month_job(draft.resource_id, draft.subject) if draft.kind == "month" else draft.subject
         if draft.kind == "month" and if_due:  # a change of price schedules no job
             if_due = await self._context.read(lambda c: is_priced_for_good(c, Subject.of(draft)))
         await self._settlers[draft.kind].settle_now(caller, subject, if_due=if_due)

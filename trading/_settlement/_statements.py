@@ -3,7 +3,6 @@
 import asyncio
 import csv
 import io
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from decimal import Decimal
@@ -14,14 +13,14 @@ import sqlalchemy as sa
 from ...market import csv_text
 from ...vtn import Conflict, NotFound, Page
 from .._model._access import Caller, Invalid
-from .._model._fields import is_printable
+from .._model._fields import is_month, is_printable
 from .._model._statements import Balance, OrderSettlement, Payment, SettledSite, Statement
 from .._store import _tables as db
 from .._store._context import Context, Transaction
 from .._store._queries import visible_to
 from .._store._settlement_tables import disputes, settled_sites, settlements
 from ._figures import sum_sites
-from ._months import month_job, prepare_month
+from ._months import month_job, month_subject, prepare_month
 from ._orders import prepare_order
 from ._settler import Settler
 from ._states import STATEMENT, next_state
@@ -50,15 +49,24 @@ class Statements:
         await self._context.read(lambda connection: db.orders.get(connection, order_id))
         return await self._settlers["event"].settle_now(caller, order_id)
 
-    async def close_month(self, caller: Caller, resource_id: str, month: str) -> list[Statement]:
+    async def close_month(
+        self, caller: Caller, resource_id: str, month: str, *, program_id: str | None = None
+    ) -> list[Statement]:
         """Settle a month's capacity without waiting, and return what this issued.
 
+        `program_id` names a nominated program; by default, it is the one that the resource is registered in.
         Raises `Conflict` if the month has not ended, waits for an order, or lacks a price.
         """
         caller.require_operator()
         _check_month(month)
         await self._context.read(lambda connection: db.resources.get(connection, resource_id))
-        return await self._settlers["month"].settle_now(caller, month_job(resource_id, month))
+        subject_id = month
+        if program_id is not None:
+            rulebook = await self._context.read(
+                lambda c: self._context.rulebooks.of_month(c, program_id, month)
+            )
+            subject_id = month_subject(rulebook, month)
+        return await self._settlers["month"].settle_now(caller, month_job(resource_id, subject_id))
 
     async def get(self, caller: Caller, id: str) -> Statement:
         """Return a statement, with its payment and any open dispute."""
@@ -277,5 +285,5 @@ def _read_balances(connection: sa.Connection, month: str, *where: db.Where) -> t
 
 
 def _check_month(month: str) -> None:
-    if not re.fullmatch(r"(199[0-9]|2[01][0-9]{2})-(0[1-9]|1[0-2])", month):
+    if not is_month(month):
         raise Invalid({"month": "must be written as 2027-01"})

@@ -1,0 +1,184 @@
+"""The service for nominations: the capacity that a resource offers to a program, month by month."""
+
+from collections import Counter
+from collections.abc import Mapping
+from datetime import date
+
+import sqlalchemy as sa
+
+from ...vtn import Conflict, Page
+from .._dispatch._assignments import split
+from .._model._access import Caller, Invalid
+from .._model._fields import is_month
+from .._model._programs import NewNomination, Nomination
+from .._model._rulebook import Rulebook, month_span
+from .._settlement._months import month_job, month_subject
+from .._store import _tables as db
+from .._store._context import Context, Transaction
+from .._store._queries import visible_to
+
+_MOST_FAULTS = 50
+
+
+class Nominations:
+    """Takes and shows nominations. Each method raises `NotFound` for an unknown program or resource."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+
+    async def submit(
+        self, caller: Caller, program_id: str, month: str, resource_id: str, new: NewNomination
+    ) -> Nomination:
+        """Nominate a resource's sites for a month, or replace its nomination.
+
+        Raises `Forbidden` for a participant, `Invalid` for a month outside the season or more kW than a site
+        has left, and `Conflict` once the month has ended or has an order.
+        """
+        caller.require_operator()
+
+        def put(tx: Transaction) -> Nomination:
+            rulebook = self._open_month(tx, program_id, month, resource_id)
+            sites_kw = _allot(new, self._free_capacity_kw(tx.connection, rulebook, month, resource_id), month)
+            nomination = Nomination(
+                id=f"{program_id}/{month}/{resource_id}",
+                program_id=program_id,
+                month=month,
+                resource_id=resource_id,
+                kw=round(sum(sites_kw.values()), 3),
+                sites_kw=sites_kw,
+                submitted_at=tx.now,
+            )
+            db.nominations.put_many(tx.connection, [nomination])
+            tx.audit("nomination.set", program_id, nomination)
+            if rulebook.rules.capacity:
+                paid_in = _month_of_payment(rulebook, month)
+                closes = rulebook.at(month_span(paid_in)[1]) + tx.settings.close_month_after
+                tx.schedule("month", month_job(resource_id, month_subject(rulebook, paid_in)), closes)
+            return nomination
+
+        return await self._context.write(caller, put)
+
+    async def withdraw(self, caller: Caller, program_id: str, month: str, resource_id: str) -> None:
+        """Withdraw a nomination.
+
+        Raises `Forbidden` for a participant, and `Conflict` once the month has ended or has an order.
+        """
+        caller.require_operator()
+
+        def delete(tx: Transaction) -> None:
+            nomination = db.nominations.get(tx.connection, f"{program_id}/{month}/{resource_id}")
+            self._open_month(tx, program_id, month, resource_id, must_be_in_season=False)
+            db.nominations.delete(tx.connection, db.nominations.c.id == nomination.id)
+            db.advance_counter(tx.connection, db.PLANNING_INPUTS)
+            tx.audit("nomination.withdrawn", program_id, {"month": month, "resource_id": resource_id})
+
+        await self._context.write(caller, delete)
+
+    async def search(
+        self,
+        caller: Caller,
+        program_id: str,
+        *,
+        month: str | None = None,
+        resource_id: str | None = None,
+        limit: int = 100,
+        cursor: str | None = None,
+    ) -> Page[Nomination]:
+        """List a program's nominations, newest first. Raises `Invalid` for a bad `limit` or `cursor`."""
+        where = db.nominations.where(program_id=program_id, month=month, resource_id=resource_id)
+
+        def find(connection: sa.Connection) -> Page[Nomination]:
+            self._context.rulebooks.versions(connection, program_id)
+            page = db.nominations.page(connection, *where, limit=limit, cursor=cursor, newest=True)
+            if caller.is_operator:
+                return page
+            owned = set(connection.scalars(sa.select(db.sites.c.id).where(*visible_to(caller, db.sites))))
+            narrowed = (_only(owned, nomination) for nomination in page)
+            return Page(tuple(each for each in narrowed if each.sites_kw), page.next)
+
+        return await self._context.read(find)
+
+    def _open_month(
+        self,
+        tx: Transaction,
+        program_id: str,
+        month: str,
+        resource_id: str,
+        *,
+        must_be_in_season: bool = True,
+    ) -> Rulebook:
+        if not is_month(month):
+            raise Invalid({"month": "must be written as 2027-01"})
+        rulebook = self._context.rulebooks.of_month(tx.connection, program_id, month)
+        db.resources.get(tx.connection, resource_id)
+        first, end = month_span(month)
+        if rulebook.kind != "nominated":
+            raise Conflict(f"{program_id} is a {rulebook.kind} program, which takes no nominations")
+        if must_be_in_season and rulebook.limits.months and first.month not in rulebook.limits.months:
+            season = ", ".join(map(str, rulebook.limits.months))
+            raise Invalid({"month": f"{month} is outside the season: months {season}"})
+        if rulebook.at(end) <= tx.now:
+            raise Conflict(f"{month} has ended")
+        columns = db.orders.c
+        if order := db.orders.first(
+            tx.connection,
+            *db.orders.where(program_id=program_id, resource_id=resource_id),
+            columns.status != "cancelled",
+            columns.start >= rulebook.at(first),
+            columns.start < rulebook.at(end),
+        ):
+            raise Conflict(f"{order.id} has been placed on the nomination for {month}, which now stands")
+        return rulebook
+
+    def _free_capacity_kw(
+        self, connection: sa.Connection, rulebook: Rulebook, month: str, resource_id: str
+    ) -> dict[str, float]:
+        """Return what each primary site can offer. No kW is nominated to two programs that pay for it."""
+        (first, end), columns = month_span(month), db.contracts.c
+        contracts = db.contracts.find(
+            connection, columns.resource_id == resource_id, columns.start < end, columns.end > first
+        )
+        free_kw = {each.site_id: each.capacity_kw for each in contracts if each.role == "primary"}
+        if not rulebook.rules.capacity:
+            return free_kw
+        taken_kw: Counter[str] = Counter()
+        others = db.nominations.c.month == month, db.nominations.c.program_id != rulebook.program_id
+        for other in db.nominations.find(connection, *others):
+            if self._context.rulebooks.of_month(connection, other.program_id, month).rules.capacity:
+                taken_kw.update(other.sites_kw)
+        return {site_id: round(max(kw - taken_kw[site_id], 0), 3) for site_id, kw in free_kw.items()}
+
+
+def _allot(new: NewNomination, free_kw: Mapping[str, float], month: str) -> dict[str, float]:
+    if new.sites_kw is None:
+        most_kw = round(sum(free_kw.values()), 3)
+        if not most_kw:
+            raise Invalid({"resource_id": f"has no primary site with capacity left in {month}"})
+        if new.kw is not None and new.kw > most_kw:
+            raise Invalid({"kw": f"is above the {most_kw:g} kW that its primary sites have left in {month}"})
+        return {site_id: kw for site_id, kw in split(new.kw or most_kw, free_kw).items() if kw}
+    faults = {}
+    for site_id, kw in new.sites_kw.items():
+        if site_id not in free_kw:
+            faults[f"sites_kw.{site_id}"] = f"has no primary contract with this resource in {month}"
+        elif kw > free_kw[site_id]:
+            faults[f"sites_kw.{site_id}"] = (
+                f"is above the {free_kw[site_id]:g} kW that it has left in {month}"
+            )
+    if faults:
+        raise Invalid(dict(list(faults.items())[:_MOST_FAULTS]))
+    return new.sites_kw
+
+
+def _month_of_payment(rulebook: Rulebook, month: str) -> str:
+    """A season is paid with its last month."""
+    capacity, first = rulebook.rules.capacity, month_span(month)[0]
+    if not (capacity and capacity.performance and capacity.performance.paid_each == "season"):
+        return month
+    last = rulebook.limits.months[-1] if rulebook.limits.months else 12
+    return f"{date(first.year + (last < first.month), last, 1):%Y-%m}"
+
+
+def _only(site_ids: set[str], nomination: Nomination) -> Nomination:
+    sites_kw = {site_id: kw for site_id, kw in nomination.sites_kw.items() if site_id in site_ids}
+    return nomination.model_copy(update={"sites_kw": sites_kw, "kw": round(sum(sites_kw.values()), 3)})
