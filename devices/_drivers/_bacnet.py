@@ -134,6 +134,7 @@ class BacnetPoint(Point):
         super().__init__(f"{link.name}/{table.object}", link, table, journal)
         self.whole_numbers = not table.object.startswith("analog")
         self._link, self._object, self._priority = link, table.object, table.priority
+        self._has_priority_array = False
 
     def check_writable(self, *values: float) -> None:
         if "-input" in self._object:
@@ -146,7 +147,7 @@ class BacnetPoint(Point):
 
     async def release(self) -> None:
         try:
-            await self._priority_array()
+            await self._check_commandable()
         except _NotThere:
             return  # it was never written
         await self._link.command(self._object, None, self._priority)
@@ -159,11 +160,19 @@ class BacnetPoint(Point):
     def restores(self) -> bool:
         return False
 
+    async def _check_commandable(self) -> None:
+        """Without a priority array, a value could not be relinquished."""
+        if not self._has_priority_array:
+            await self._priority_array()
+
     async def _priority_array(self) -> list[Any]:
         try:
-            return list(await self._link.read(self._object, "priority-array"))
+            slots = list(await self._link.read(self._object, "priority-array"))
         except _NotThere as error:
+            self._has_priority_array = False
             raise _NotThere(f"{error}; an object with no priority array is never written") from None
+        self._has_priority_array = True
+        return slots
 
     async def _flags(self) -> Any:
         return await self._link.read(self._object, "status-flags")
@@ -175,7 +184,7 @@ class BacnetPoint(Point):
         return float(await self._link.read(self._object, "present-value"))
 
     async def _write(self, raw: float) -> None:
-        await self._priority_array()  # without one, the value could not be relinquished
+        await self._check_commandable()
         await self._link.command(self._object, raw, self._priority)
 
 

@@ -124,7 +124,12 @@ class ObixPoint(Point):
             await super().write(value)
 
     async def release(self) -> None:
-        point = await self._get()
+        try:
+            point = await self._get()
+        except DeviceError:
+            if self._release_url is None:
+                raise
+            point = _element("obj", {})  # the operation may work all the same
         if self._release_url is None and not _is_niagara(point):
             await (self._send({"null": "true"}) if self._releases_by_null else super().release())
             return
