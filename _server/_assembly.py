@@ -6,7 +6,6 @@ import logging
 import os
 import signal
 import socket
-import ssl
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,9 +23,9 @@ from ..vtn import (
     XmppAccount,
 )
 from ._config import ServerConfig
-from ._credentials import load_server_credentials
+from ._credentials import RenewableTls, load_server_credentials
 from ._metrics import SharedMetrics
-from ._secrets import PASSWORD_VARIABLE, read_secret
+from ._secrets import read_secret
 from ._upstream import StandbyVen, follow_upstreams
 
 _log = logging.getLogger("negawatt.vtn")
@@ -54,12 +53,13 @@ class Server:
         self._config, self._resources = config, resources
         try:
             self.vtn = self._vtn()
+            self._api_tls = self._load_api_tls()
             self.api = OperatorApi(
                 self.vtn,
                 token=token,
                 host=config.api_host or config.host,
                 port=config.api_port,
-                tls=self._api_tls(),
+                tls=self._api_tls.context if self._api_tls else None,
                 sock=resources.api_port if resources else None,
             )
             trading = Trading(config.trading)
@@ -130,26 +130,20 @@ class Server:
             telemetry_interval=config.telemetry_interval,
             redeliver_after=config.redeliver_after,
             keep_readings=config.keep_readings,
+            keep_events=config.keep_events,
             trace=Trace(config.trace.file, peers=config.trace.peers) if config.trace else None,
         )
 
     def _credentials(self) -> Credentials | None:
         config = self._config
         may_do_without = config.insecure_http or config.proxy is not None
-        return load_server_credentials(config.certs, may_do_without, config.certification)
+        return load_server_credentials(config.certs, may_do_without, config.certification, config.crl)
 
-    def _api_tls(self) -> ssl.SSLContext | None:
+    def _load_api_tls(self) -> RenewableTls | None:
         cert, key = self._config.api_cert, self._config.api_key
-        if cert is None:
-            if key is not None:
-                raise ValueError("--api-key needs --api-cert")
-            return None
-        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-        try:
-            context.load_cert_chain(cert, key, read_secret(PASSWORD_VARIABLE) or "")
-        except OSError as error:
-            raise ValueError(f"--api-cert {cert} and its --api-key cannot be loaded: {error}") from None
-        return context
+        if cert is None and key is not None:
+            raise ValueError("--api-key needs --api-cert")
+        return None if cert is None else RenewableTls(cert, key, "--api")
 
     def _renew_certificates(self) -> None:
         try:
@@ -158,6 +152,12 @@ class Server:
                 _log.info("read the certificates in %s again", self._config.certs)
         except ValueError as error:
             _log.error("keeping the old certificates: %s", error)
+        try:
+            if self._api_tls is not None:
+                self._api_tls.renew()
+                _log.info("read the API's certificate %s again", self._config.api_cert)
+        except ValueError as error:
+            _log.error("keeping the API's old certificate: %s", error)
 
 
 def _stop_without_parent(resources: WorkerResources, stopping: asyncio.Event) -> None:
@@ -166,7 +166,7 @@ def _stop_without_parent(resources: WorkerResources, stopping: asyncio.Event) ->
 
 
 def allow_many_connections() -> None:
-    """Each VEN's connection takes a descriptor, and the usual soft limit is 1,024."""
+    """Raise the limit on open files. Each VEN's connection takes one, and the usual soft limit is 1,024."""
     with contextlib.suppress(ImportError, ValueError, OSError):
         import resource
 

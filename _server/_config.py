@@ -1,4 +1,4 @@
-"""The settings of `negawatt vtn serve`: a TOML file, overridden by flags."""
+"""The settings of `negawatt vtn serve`: a TOML file, overridden by variables, overridden by flags."""
 
 import tomllib
 from collections.abc import Mapping
@@ -6,6 +6,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import sqlalchemy as sa
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -18,6 +19,8 @@ from pydantic import (
 )
 
 from ..schemas import parse_duration
+from ._environment import Override, settings_from_environment
+from ._secrets import read_secret
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
@@ -95,6 +98,7 @@ class ServerConfig(_Table):
     vtn_id: str = "NegawattVTN"
     poll_interval: _Duration = timedelta(seconds=10)
     certs: _Path | None = None
+    crl: _Path | None = None
     insecure_http: bool = False
     certification: bool = False
     open_enrollment: bool = False
@@ -106,6 +110,7 @@ class ServerConfig(_Table):
     telemetry_interval: _Duration | None = None
     redeliver_after: _Duration = timedelta(seconds=30)
     keep_readings: _Duration | None = None
+    keep_events: _Duration | None = None
     workers: Annotated[int, Field(ge=1, le=256)] = 1
     log_format: Literal["text", "json"] = "text"
     verbose: bool = False
@@ -119,14 +124,17 @@ class ServerConfig(_Table):
 
     @field_validator("upstream")
     @classmethod
-    def _apart(cls, tables: list[UpstreamTable]) -> list[UpstreamTable]:
+    def _check_state_files_differ(cls, tables: list[UpstreamTable]) -> list[UpstreamTable]:
         if len({table.state.resolve() for table in tables}) < len(tables):
             raise ValueError("two tables name the same state file; give each its own")
         return tables
 
 
 def load_config(file: Path | None, flags: Mapping[str, Any]) -> ServerConfig:
-    """`flags` holds only those that were given. A file's relative paths start from its own folder."""
+    """Read the settings. `flags` holds only those that were given. Raises ValueError for a wrong one.
+
+    A file's relative paths start from its own folder, and all others from the working directory.
+    """
     values: dict[str, Any] = {}
     if file is not None:
         try:
@@ -135,19 +143,43 @@ def load_config(file: Path | None, flags: Mapping[str, Any]) -> ServerConfig:
             raise ValueError(f"{file}: {error}") from None
         if isinstance(db := values.get("db"), str) and "://" not in db:
             values["db"] = str(file.parent / db)
+    overrides = settings_from_environment(ServerConfig)
     for name, value in flags.items():
-        table, _, key = name.partition("__")
-        value = value.absolute() if isinstance(value, Path) else value
-        earlier = values.get(table)
-        values[table] = {**(earlier if isinstance(earlier, dict) else {}), key: value} if key else value
+        overrides.append(
+            Override(f"--{name.replace('__', '-').replace('_', '-')}", tuple(name.split("__")), value)
+        )
+    for _, (*tables, key), value in overrides:
+        place = values
+        for table in tables:
+            if not isinstance(place.get(table), dict):
+                place[table] = {}
+            place = place[table]
+        place[key] = value.absolute() if isinstance(value, Path) else value
     try:
-        return ServerConfig.model_validate(values, context=file and file.parent)
+        config = ServerConfig.model_validate(values, context=file and file.parent)
     except ValidationError as error:
-        raise ValueError("; ".join(_explain(fault, file, flags) for fault in error.errors())) from None
+        raise ValueError("; ".join(_explain(fault, file, overrides) for fault in error.errors())) from None
+    return config.model_copy(update={"db": with_password(config.db)})
 
 
-def _explain(fault: Mapping[str, Any], file: Path | None, flags: Mapping[str, Any]) -> str:
-    key = ".".join(map(str, fault["loc"]))
+def with_password(db: str) -> str:
+    """Put the password from NEGAWATT_DB_PASSWORD, if there is one, into a PostgreSQL URL."""
+    password = read_secret("NEGAWATT_DB_PASSWORD")
+    if not password or not db.startswith("postgres") or "://" not in db:
+        return db
+    try:
+        url = sa.make_url(db)
+    except (sa.exc.ArgumentError, ValueError):
+        return db  # the VTN says what is wrong with it
+    if url.username is None:
+        raise ValueError("with NEGAWATT_DB_PASSWORD, name the user too: postgresql://USER@HOST/NAME")
+    return url.set(password=password).render_as_string(hide_password=False)
+
+
+def _explain(fault: Mapping[str, Any], file: Path | None, overrides: list[Override]) -> str:
+    location = fault["loc"]
+    key = ".".join(map(str, location))
     reason = "there is no such setting" if fault["type"] == "extra_forbidden" else fault["msg"]
-    place = f"--{key.replace('_', '-')}" if key in flags else f"{file}: {key}" if file else key
+    sources = [each.source for each in overrides if location[: len(each.key)] == each.key]
+    place = sources[-1] if sources else f"{file}: {key}" if file else key
     return f"{place}: {reason.removeprefix('Value error, ')}"

@@ -1,4 +1,4 @@
-"""A scrape reaches any one worker, so each leaves its metrics in a shared folder for the others to show."""
+"""Shares metrics among workers through a folder, since a scrape reaches only one of them."""
 
 import asyncio
 import contextlib
@@ -14,7 +14,7 @@ _SHARE_SECONDS = 2
 
 
 class SharedMetrics(Collector):
-    """Samples are labelled by worker and not summed, so a restart resets only that worker's counters."""
+    """All workers' metrics, labelled by worker and not summed, so a restart resets only one's counters."""
 
     def __init__(self, own: CollectorRegistry, folder: Path, worker: int) -> None:
         self._own = own

@@ -19,7 +19,7 @@ _HELD_FOR = timedelta(days=1)
 
 
 class StandbyVen:
-    """Every process works out the totals. One that stands by holds them back, for when it takes over."""
+    """An upstream VEN that runs only in the process with the lease. Others hold its totals in reserve."""
 
     def __init__(self, table: UpstreamTable, trading: Trading) -> None:
         if not table.state.parent.is_dir():

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Coroutine
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
@@ -16,11 +16,15 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger("negawatt.vtn")
 
+_T = TypeVar("_T")
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _PORT = click.IntRange(0, 65535)
 
 _config_option = click.option(
-    "--config", type=_FILE, help="Settings in TOML, named as the flags are. Flags override it."
+    "--config",
+    type=_FILE,
+    envvar="NEGAWATT_CONFIG",
+    help="Settings in TOML. NEGAWATT_* variables override it, and flags override both.",
 )
 _db_option = click.option(
     "--db", metavar="PATH_OR_URL", help="A SQLite file, or postgresql://...  [default: vtn.db]"
@@ -50,6 +54,7 @@ def command() -> None:
 @click.option(
     "--certs", type=click.Path(file_okay=False, path_type=Path), help="ca.pem, vtn.pem and vtn.key."
 )
+@click.option("--crl", type=_FILE, help="A list of revoked certificates.  [default: crl.pem in --certs]")
 @click.option("--insecure-http", is_flag=True, help="Serve plain HTTP, with no encryption or identity.")
 @certification_option
 @click.option("--api-host", help="The address of the operator API and console.  [default: --host]")
@@ -71,6 +76,12 @@ def command() -> None:
 @click.option(
     "--trusted-proxy", "proxy__addresses", multiple=True, metavar="NETWORK", help="A proxy that ends TLS."
 )
+@click.option(
+    "--proxy-header",
+    "proxy__header",
+    metavar="NAME",
+    help="Its certificate header.  [default: X-Client-Cert]",
+)
 @click.option("--xmpp", "xmpp__jid", metavar="JID", help="Serve XMPP too, as this JID.")
 @click.option("--xmpp-host", "xmpp__host", metavar="HOST", help="The XMPP server.  [default: from DNS]")
 @click.option("--xmpp-port", "xmpp__port", type=_PORT, help="Its port.  [default: 5222]")
@@ -79,6 +90,7 @@ def command() -> None:
     "--trace-peer", "trace__peers", multiple=True, metavar="ID", help="Trace only this venID or fingerprint."
 )
 @click.option("--keep-readings", metavar="P400D", help="Delete older readings.  [default: keep all]")
+@click.option("--keep-events", metavar="P400D", help="Delete older events and answers.  [default: keep all]")
 @click.option("--log-format", type=click.Choice(["text", "json"]), help="[default: text]")
 @click.option("-v", "--verbose", is_flag=True, help="Log more.")
 @json_option
@@ -86,7 +98,7 @@ def serve(config: Path | None, as_json: bool, **flags: Any) -> None:
     """Serve VENs, the operator API and the console, until Ctrl-C or SIGTERM.
 
     The API's token comes from NEGAWATT_API_TOKEN; if that is unset, one is made and shown once. SIGHUP reads
-    --certs again.
+    --certs and --api-cert again.
     """
     import secrets
 
@@ -145,26 +157,54 @@ def copy(source: str, target: str, as_json: bool) -> None:
 
     Each is a SQLite file or a postgresql:// URL. Stop the VTN first. SOURCE is left as it is.
     """
-    _copy(source, lambda database: database.copy_to(target), as_json)
+    from .._server._config import with_password
+
+    _copy(with_password(source), lambda database: database.copy_to(with_password(target)), as_json)
+
+
+@command.command()
+@_config_option
+@_db_option
+@json_option
+def migrate(config: Path | None, db: str | None, as_json: bool) -> None:
+    """Bring the database's tables up to this version, and show the progress.
+
+    `serve` does so too, but in silence. It is all or nothing, so it is safe to interrupt and to run again.
+    """
+    from .._server._config import load_config
+
+    def show(step: str) -> None:
+        click.echo(step, err=True)
+
+    location = load_config(config, _given({"db": db})).db
+    name, applied = _maintain(location, lambda database: database.migrate(show))
+    click.echo(f"{name} is up to date; applied {', '.join(applied) or 'nothing'}", err=as_json)
+    if as_json:
+        print_json({"applied": applied})
 
 
 def _copy(
     source: str, work: Callable[["Database"], Coroutine[Any, Any, dict[str, int]]], as_json: bool
 ) -> None:
+    name, tables = _maintain(source, work)
+    rows = sum(tables.values())
+    click.echo(f"Copied {rows:,} rows in {len(tables)} tables from {name}", err=as_json)
+    if as_json:
+        print_json({"rows": rows, "tables": tables})
+
+
+def _maintain(location: str, work: Callable[["Database"], Coroutine[Any, Any, _T]]) -> tuple[str, _T]:
+    """Run `work` on a database with no VTN started. Return the database's name and the result."""
     from .._server._event_loop import run
     from ..trading import Trading
     from ..vtn import Conflict, DatabaseUnavailable, Vtn
 
     try:
-        vtn = Vtn(source, port=None)
+        vtn = Vtn(location, port=None)
         vtn.attach(Trading())  # for its migrations
-        tables = run(work(vtn.database))
+        return str(vtn.database), run(work(vtn.database))
     except (Conflict, DatabaseUnavailable) as error:
         raise BadInput(str(error)) from None
-    rows = sum(tables.values())
-    click.echo(f"Copied {rows:,} rows in {len(tables)} tables from {vtn.database}", err=as_json)
-    if as_json:
-        print_json({"rows": rows, "tables": tables})
 
 
 def _given(flags: dict[str, Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import asyncio
 import atexit
+import contextlib
 import functools
 import itertools
 import os
@@ -14,6 +15,7 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
 
@@ -146,3 +148,33 @@ def restore(path):
     command = [_programs() / "psql", "--quiet", "--set=ON_ERROR_STOP=1", f"--file={path}", url]
     subprocess.run(command, check=True, capture_output=True)
     return url
+
+
+@contextlib.contextmanager
+def pgbouncer(url, connections):
+    """The URL of a PgBouncer in transaction mode, which has this many connections to the database."""
+    program = shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
+    if program is None:
+        pytest.skip("needs the system package pgbouncer")
+    target = urlsplit(url)
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    with tempfile.TemporaryDirectory(prefix="negawatt-pgbouncer-") as folder:
+        os.chmod(folder, 0o755)
+        Path(folder, "pgbouncer.ini").write_text(
+            f"[databases]\n* = host=127.0.0.1 port={target.port} user=postgres\n"
+            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+            f"auth_type = any\npool_mode = transaction\ndefault_pool_size = {connections}\n"
+            "server_round_robin = 1\n"
+        )
+        command = [program, "-q", "pgbouncer.ini"]
+        with subprocess.Popen(command, cwd=folder, **shared_server()._account) as process:
+            try:
+                while True:
+                    with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+                        break
+                    assert process.poll() is None
+                    time.sleep(0.02)
+                yield url.replace(f":{target.port}/", f":{port}/")
+            finally:
+                process.kill()
