@@ -75,7 +75,7 @@ class Credentials:
         self._revocations = None if self.crl is None else RevocationFile(self.crl, authorities)
         self._next_notice = 0.0
         self._client_contexts: dict[tuple[bool, bool, KeyKind | None], ssl.SSLContext] = {}
-        self._server_context: ssl.SSLContext | None = None
+        self._server_contexts: dict[bool, ssl.SSLContext] = {}
         self.certificate: x509.Certificate = self._chain[0]
         self.fingerprint: str = fingerprint(self.certificate)
         self.name: str = common_name(self.certificate)
@@ -151,19 +151,22 @@ class Credentials:
             self._client_contexts[key] = context
         return self._client_contexts[key]
 
-    def server_context(self) -> ssl.SSLContext:
+    def server_context(self, *, client_certificate: bool = True) -> ssl.SSLContext:
         """Return the shared context for serving. It offers both certificates, and requires one of the client.
 
-        Raises CertificateError if there is no `ca`, or a certificate is out of date.
+        Without `client_certificate` it asks for none, as OpenADR 3 has it. Raises CertificateError if a
+        certificate is out of date, or if clients must show one and there is no `ca`.
         """
-        if self._server_context is None:
-            if self.ca is None:
+        if client_certificate not in self._server_contexts:
+            if client_certificate and self.ca is None:
                 raise CertificateError(
                     f"serving with {self.cert} needs `ca`: the CAs that issue clients' certificates"
                 )
             own = [self] if self.alternate is None else [self.alternate, self]
-            self._server_context = self._context(ssl.PROTOCOL_TLS_SERVER, own)
-        return self._server_context
+            context = self._context(ssl.PROTOCOL_TLS_SERVER, own)
+            context.verify_mode = ssl.CERT_REQUIRED if client_certificate else ssl.CERT_NONE
+            self._server_contexts[client_certificate] = context
+        return self._server_contexts[client_certificate]
 
     def check_expiry(self) -> None:
         """Raise CertificateError once a certificate is out of date. In its last 30 days, warn daily."""

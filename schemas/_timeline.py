@@ -35,18 +35,22 @@ class Run:
 
     @property
     def start(self) -> datetime:
+        """The event's start, with the offset."""
         return self.event.start + self.offset
 
     @property
     def end(self) -> datetime | None:
+        """The end with the offset, or `stop` if that is sooner. None if it has no end."""
         natural = self.start + self.event.duration if self.event.duration else None  # rules 30, 47
         return min((moment for moment in (natural, self.stop) if moment), default=None)
 
     @property
     def ramp_start(self) -> datetime:
+        """When the ramp-up begins."""
         return self.start - max(self.event.ramp_up or _ZERO, _ZERO)
 
     def status_at(self, now: datetime) -> EventStatus:
+        """Return the status of this run, by its own times."""
         cancelled = self.event.status == EventStatus.CANCELLED
         end = self.end
         if cancelled and (self.stop is None or self.stop <= self.start):

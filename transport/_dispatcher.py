@@ -16,6 +16,20 @@ _log = logging.getLogger("negawatt.transport")
 _WARNINGS_A_SECOND = 5
 
 
+class RefusalLog:
+    """Logs refusals, but not so often that peers could fill the disk."""
+
+    def __init__(self) -> None:
+        self._second = self._count = 0
+
+    def add(self, who: object, what: str) -> None:
+        second = int(time.monotonic())
+        self._count = self._count + 1 if second == self._second else 1
+        self._second = second
+        level = logging.WARNING if self._count <= _WARNINGS_A_SECOND else logging.DEBUG
+        _log.log(level, "refused %s: %s", who, printable(what, 500))
+
+
 class Dispatcher:
     """Admits a request under the limits, decodes it, calls the handler and encodes the reply."""
 
@@ -23,7 +37,7 @@ class Dispatcher:
         self._handler = handler
         self._wire = wire
         self._rate = RateLimiter(wire.limits) if wire.limits.rate else None
-        self._second = self._refusals_this_second = 0
+        self.log_refusal = RefusalLog().add
         self.in_flight = 0
 
     async def answer(
@@ -62,14 +76,6 @@ class Dispatcher:
             raise Refusal(500, "the server failed; its log has the cause") from None
         finally:
             self.in_flight -= 1
-
-    def log_refusal(self, who: object, what: str) -> None:
-        """Log a refusal, but not so often that peers could fill the disk."""
-        second = int(time.monotonic())
-        self._refusals_this_second = self._refusals_this_second + 1 if second == self._second else 1
-        self._second = second
-        level = logging.WARNING if self._refusals_this_second <= _WARNINGS_A_SECOND else logging.DEBUG
-        _log.log(level, "refused %s: %s", who, printable(what, 500))
 
     def _count_request(self, rate: RateLimiter, identity: str) -> None:
         if wait := rate.wait(identity):

@@ -1,6 +1,5 @@
 """The serving side of Simple HTTP, for a VTN or a push VEN."""
 
-import asyncio
 import socket
 from collections import Counter
 from collections.abc import Iterable
@@ -11,11 +10,9 @@ from ..certs import Credentials
 from ..schemas import Service
 from ._addresses import TrustedProxy
 from ._clock import Clock
-from ._connection import http_date
-from ._errors import Refusal
 from ._http_handler import HttpHandler
-from ._http_parser import build_head
-from ._peer import Handler, identify
+from ._mounting import mount_application
+from ._peer import Handler
 from ._server import Server
 from ._urls import normalize_path
 from ._wire import Wire
@@ -120,52 +117,7 @@ class HttpEndpoint:
 
     def mount(self, app: "web.Application") -> None:
         """Add the paths to `app`. Run it with `credentials.server_context()`, or behind the trusted proxy."""
-        from aiohttp import web
-
-        async def serve(request: web.Request) -> web.Response:
-            transport = request.transport
-            tls = transport and transport.get_extra_info("ssl_object")
-            caller = identify(request.remote or "", tls.getpeercert(True) if tls else None)
-            if tls:
-                self._http.accept(caller, tls)
-            # aiohttp has already undone any Content-Encoding.
-            fields = [
-                (name, value) for name, value in request.headers.items() if name.lower() != "content-encoding"
-            ]
-            target = f"{self._prefix}/OpenADR2/{quote(request.match_info['rest'])}"
-            try:
-                head = build_head(request.method, target, fields, http_1_0=request.version < (1, 1))
-                admission = self._http.admit(head, caller)
-                status, headers, body = await self._http.answer(admission, await self._read_body(request))
-            except Refusal as refusal:
-                status, headers, body = self._http.refuse(refusal, caller)
-            response = web.Response(
-                status=status, headers={**headers, "Date": http_date(self._clock)}, body=body
-            )
-            if not request.content.at_eof():
-                response.force_close()
-            return response
-
-        app.router.add_route("*", self._prefix + "/OpenADR2/{rest:.*}", serve)
-
-    async def _read_body(self, request: "web.Request") -> bytes:
-        from aiohttp import web
-
-        limits = self.wire.limits
-        body = bytearray()
-        try:
-            async with asyncio.timeout(limits.stall.total_seconds()):
-                async for chunk in request.content.iter_any():
-                    body += chunk
-                    if len(body) > limits.body_bytes:
-                        raise Refusal(
-                            413, f"once decompressed, the body is over the limit of {limits.body_bytes} bytes"
-                        )
-        except TimeoutError:
-            raise Refusal(408, "the request did not arrive in time") from None
-        except (web.RequestPayloadError, ConnectionError):
-            raise Refusal(406, "the body is cut short, or does not match its Content-Encoding") from None
-        return bytes(body)
+        mount_application(app, f"{self._prefix}/OpenADR2", self._http, self.wire.limits, self._clock)
 
     def _running_server(self) -> Server:
         if self._server is None:

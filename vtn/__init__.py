@@ -7,6 +7,8 @@ from ..transport import AddressPolicy, Clock, Limits, SimulatedClock, Trace, Tru
 from ._errors import Conflict, DatabaseUnavailable, NotFound
 from ._records import (
     Availability,
+    BusinessClient,
+    ClientSecret,
     Delivery,
     EventAnswer,
     EventRecord,
@@ -20,8 +22,10 @@ from ._records import (
     Targets,
     TracedMessage,
     VenRecord,
+    WebhookRecord,
 )
 from ._store._database import Database
+from ._v3._issuer import TrustedIssuer
 from ._vtn import Vtn
 
 if TYPE_CHECKING:
@@ -30,7 +34,9 @@ if TYPE_CHECKING:
 __all__ = [
     "AddressPolicy",
     "Availability",
+    "BusinessClient",
     "Call",
+    "ClientSecret",
     "Clock",
     "Conflict",
     "Credentials",
@@ -54,9 +60,11 @@ __all__ = [
     "Targets",
     "Trace",
     "TracedMessage",
+    "TrustedIssuer",
     "TrustedProxy",
     "VenRecord",
     "Vtn",
+    "WebhookRecord",
     "XmppAccount",
 ]
 

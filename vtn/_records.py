@@ -31,6 +31,7 @@ class Delivery(StrEnum):
     PULL = "pull"
     PUSH = "push"
     XMPP = "xmpp"
+    WEBHOOK = "webhook"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -53,6 +54,40 @@ class VenRecord:
     address: str | None
     report_only: bool
     last_seen: datetime | None
+    client_id: str | None = None
+    """What it is known by over OpenADR 3."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ClientSecret:
+    """The credentials of an OpenADR 3 client. The VTN keeps only a hash of the secret."""
+
+    client_id: str
+    client_secret: str = field(repr=False)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class BusinessClient:
+    """A system that writes programs and events over OpenADR 3."""
+
+    client_id: str
+    name: str
+    created_at: datetime
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class WebhookRecord:
+    """An OpenADR 3 subscription. `waiting` counts its undelivered calls, and `error` says why they wait."""
+
+    subscription_id: str
+    client_id: str
+    ven_id: str | None
+    profile: Profile
+    program_id: str | None
+    objects: tuple[str, ...]
+    urls: tuple[str, ...]
+    waiting: int
+    error: str | None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -117,6 +152,8 @@ class EventAnswer:
     cancellation_accepted: bool | None = None
     """None until it answers a cancellation, which leaves `opt` as it was."""
     answered_at: datetime | None = None
+    implied: bool = False
+    """Whether the optIn stands only for delivery, as OpenADR 3 has no answers."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

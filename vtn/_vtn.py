@@ -26,6 +26,7 @@ from ._cluster._retention import expire_old_data, keep_partitions_ready, prepare
 from ._errors import DatabaseUnavailable
 from ._handlers import Tasks
 from ._methods._answers import AnswerMethods
+from ._methods._clients import ClientMethods
 from ._methods._events import EventMethods
 from ._methods._hooks import Hooks
 from ._methods._reports import ReportMethods
@@ -38,6 +39,8 @@ from ._v2._nonces import SharedNonces
 from ._v2._request_stats import RequestStats
 from ._v2._router import Router
 from ._v2._tracing import DatabaseTrace
+from ._v3._issuer import TrustedIssuer
+from ._v3._service import RestService
 
 if TYPE_CHECKING:
     from aiohttp import web
@@ -51,8 +54,8 @@ class _Bundle(Protocol):
     def attach(self, vtn: "Vtn", /) -> object: ...
 
 
-class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
-    """An OpenADR 2.0b and 2.0a server on `db`: a SQLite file's path, or a `postgresql://` URL.
+class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods, ClientMethods):
+    """An OpenADR server on `db`: a SQLite file's path, or a `postgresql://` URL.
 
     Any number of them may share one database. The methods work between `start` and `stop`, and what they
     change is durable when they return.
@@ -71,6 +74,13 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
         keep_readings: Delete readings that are older than this. By default they are kept for good.
         keep_events: Delete events, with their answers, this long after they end. At least a day.
         trace: A file for the messages of chosen peers, even of those that are not enrolled.
+        rest_port: Serve OpenADR 3.0 and 3.1 on this port too, or with `rest_sock` on that socket. 0 takes a
+            free one, which `rest_url` names.
+        rest_credentials: That port's own certificate, such as a public CA's. By default, `credentials`.
+        public_url: Its address as clients see it, behind a proxy.
+        token_lifetime: Of the access tokens that the VTN issues.
+        token_issuer: An identity provider whose tokens are taken too.
+        keep_reports: How long OpenADR 3 reports can be read back. Their readings stay.
     """
 
     def __init__(
@@ -101,6 +111,13 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
         keep_events: timedelta | None = None,
         trace: Trace | None = None,
         clock: Clock | None = None,
+        rest_port: int | None = None,
+        rest_sock: socket.socket | None = None,
+        rest_credentials: Credentials | None = None,
+        public_url: str | None = None,
+        token_lifetime: timedelta = timedelta(hours=1),
+        token_issuer: TrustedIssuer | None = None,
+        keep_reports: timedelta = timedelta(days=2),
     ) -> None:
         if port is not None and credentials is None and proxy is None and not insecure_http:
             raise ValueError("a VTN needs credentials for mutual TLS, a trusted proxy, or insecure_http=True")
@@ -124,13 +141,14 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
         self._node = node = Node(settings, Database(db), clock or Clock())
         if limits is None:  # the rate limit runs on real time, which a simulated day outruns
             limits = Limits(rate=0) if isinstance(clock, SimulatedClock) else Limits()
+        trace = DatabaseTrace(node, trace)
         self._wire = wire = Wire(
             credentials,
             strict=strict,
             sign=sign,
             verify=verify,
             limits=limits,
-            trace=DatabaseTrace(node, trace),
+            trace=trace,
             nonces=SharedNonces(node.database),
             partial=True,
         )
@@ -150,6 +168,24 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
         self._host, self._port, self._reuse_port, self._sock = host, port, reuse_port, sock
         self._reaches_out = port is not None or xmpp is not None
         self._keep_readings, self._keep_events = keep_readings, keep_events
+        self._rest: RestService | None = None
+        self._rest_port, self._rest_sock = 0 if rest_sock else rest_port, rest_sock
+        self._has_rest_credentials = rest_credentials is not None
+        if self._rest_port is not None:
+            self._rest = RestService(
+                node,
+                self._leases,
+                credentials=rest_credentials or (None if insecure_http else credentials),
+                trusted=credentials or rest_credentials,
+                limits=limits,
+                prefix=prefix,
+                proxy=proxy,
+                trace=trace,
+                public_url=public_url,
+                issuer=token_issuer,
+                token_lifetime=token_lifetime,
+                keep_reports=keep_reports,
+            )
         self._work = Tasks(node.clock)
         self._is_serving = False
         self._shutdown: contextlib.AsyncExitStack | None = None
@@ -184,6 +220,28 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
         return self._endpoint.url
 
     @property
+    def rest_url(self) -> str:
+        """Where OpenADR 3 is served, once started. Add `/openadr3/3.0.1` or `/openadr3/3.1.0` for a client.
+
+        Raises RuntimeError if there is no `rest_port`.
+        """
+        return self._running_rest().url
+
+    @property
+    def rest_credentials(self) -> Credentials | None:
+        """The certificate of the OpenADR 3 port. Assign a new one to renew it with no restart."""
+        return self._rest.application.credentials if self._rest else None
+
+    @rest_credentials.setter
+    def rest_credentials(self, credentials: Credentials) -> None:
+        self._running_rest().application.credentials, self._has_rest_credentials = credentials, True
+
+    def _running_rest(self) -> RestService:
+        if self._rest is None:
+            raise RuntimeError("this VTN does not serve OpenADR 3; give it a rest_port")
+        return self._rest
+
+    @property
     def credentials(self) -> Credentials | None:
         """Assign new ones to renew the VTN's certificate with no restart."""
         return self._endpoint.credentials
@@ -195,6 +253,8 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
         )
         if self._leader_tasks.link is not None:
             self._leader_tasks.link.credentials = credentials
+        if self._rest and self.rest_credentials and not self._has_rest_credentials:
+            self._rest.application.credentials = credentials
 
     def attach(self, bundle: _Bundle) -> None:
         """Let `bundle.attach(vtn)` add its handlers, hooks and migrations."""
@@ -203,7 +263,8 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
     def mount(self, app: "web.Application") -> None:
         """Serve the OpenADR paths in `app` and not on a port of its own, and start and stop with `app`.
 
-        Run `app` with `credentials.server_context()`, or behind the trusted proxy.
+        Run `app` with `credentials.server_context()`, or behind the trusted proxy. With any `rest_port`,
+        OpenADR 3's paths are mounted too; its clients show no certificate.
         """
 
         async def lifetime(_: "web.Application") -> AsyncIterator[None]:
@@ -212,6 +273,9 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
 
         self._port, self._reaches_out = None, True
         self._endpoint.mount(app)
+        if self._rest:
+            self._rest_port = None
+            self._rest.mount(app)
         app.cleanup_ctx.append(lifetime)
 
     def spawn(self, work: Coroutine[Any, Any, _T], name: str | None = None) -> asyncio.Task[_T]:
@@ -288,6 +352,10 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods):
                 shutdown.push_async_callback(self._endpoint.stop)
             if self._keep_readings or self._keep_events:
                 self.spawn(expire_old_data(node, self._leases, self._keep_readings, self._keep_events))
+            if self._rest:
+                await self._rest.start(
+                    shutdown, self._host, self._rest_port, self._reuse_port, self._rest_sock
+                )
             self._is_serving = True
         except BaseException:
             await self.stop()

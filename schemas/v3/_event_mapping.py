@@ -30,6 +30,7 @@ from ._objects import (
 )
 from ._signal_mapping import SignalForm, read_payload_type, write_payload_type
 from ._timing import Schedule, Span, unroll
+from ._units import Convert
 from ._values import DURATION, FOREVER, LONGEST_NAME, NUMBER, TEXT, TIME, Scalar, integer
 
 OPT_PAYLOAD = "x-OPT"
@@ -77,10 +78,10 @@ class MappedEvent:
         return change and change - self._lead
 
 
-def render_event(
-    event: model.Event, profile: Profile, *, program_id: str, targets: Iterable[str] = ()
-) -> Event:
-    """Return the 3.x form of an event. Raises ValueError, with the reason, if it does not fit 3.x."""
+def write_payload_types(
+    event: model.Event, profile: Profile
+) -> tuple[list[str], list[tuple[EventPayloadDescriptor, Convert]]]:
+    """Return each signal's payload type as sent, and its descriptor. Raises ValueError as `render_event`."""
     if any(signal.target for signal in event.signals):
         raise ValueError("OpenADR 3 cannot aim a signal at device classes")
     written = [write_payload_type(signal, event.signals, profile) for signal in event.signals]
@@ -90,7 +91,14 @@ def render_event(
         raise ValueError("two of its signals would have the same payload type in OpenADR 3")
     if max(map(len, names), default=0) > LONGEST_NAME or (not prefix and _is_test(names)):
         raise ValueError(f"a signal's name is too long for OpenADR 3, or begins with {_TEST}")
+    return names, written
 
+
+def render_event(
+    event: model.Event, profile: Profile, *, program_id: str, targets: Iterable[str] = ()
+) -> Event:
+    """Return the 3.x form of an event. Raises ValueError, with the reason, if it does not fit 3.x."""
+    names, written = write_payload_types(event, profile)
     window = event.start_after or _ZERO
     window = window / 2 if profile == Profile.V3_1 else window  # 3.1 draws from minus to plus its window
     first_start = event.start + (window if profile == Profile.V3_1 else _ZERO)

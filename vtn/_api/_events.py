@@ -21,6 +21,7 @@ class EventAnswer(Output):
     reason: str | None
     cancellation_accepted: bool | None
     answered_at: datetime | None
+    implied: bool
 
 
 def add_routes(api: RestApp, vtn: Vtn) -> None:

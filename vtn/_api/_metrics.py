@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 
 from ... import __version__
 from .._model._states import RegistrationState
-from .._v2._request_stats import BUCKET_SECONDS
+from .._model._timings import BUCKET_SECONDS, Timings
 from .._vtn import Vtn
 
 
@@ -33,6 +33,16 @@ def _family(name: str, meaning: str, value: float | Mapping[Any, float], label: 
     return family
 
 
+def _histogram(name: str, meaning: str, timings: Mapping[str, Timings], label: str) -> Metric:
+    histogram = HistogramMetricFamily(f"negawatt_{name}", meaning, labels=[label])
+    bounds = [*map(str, BUCKET_SECONDS), "+Inf"]
+    for key, each in timings.items():
+        histogram.add_metric(
+            [key], list(zip(bounds, itertools.accumulate(each.counts), strict=True)), each.seconds
+        )
+    return histogram
+
+
 class _NodeCollector(Collector):
     def __init__(self, vtn: Vtn, api_statuses: Mapping[int, int]) -> None:
         self._vtn = vtn
@@ -43,27 +53,39 @@ class _NodeCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         yield _family("build_info", "The version that is running.", {__version__: 1}, "version")
         yield from self._traffic()
+        yield from self._rest_traffic()
         yield from self._state()
         yield from self._database()
 
     def _traffic(self) -> Iterator[Metric]:
-        stats, endpoint = self._vtn._request_stats, self._vtn._endpoint
-        histogram = HistogramMetricFamily(
-            "negawatt_message_seconds", "From a decoded message to its reply.", labels=["type"]
-        )
-        bounds = [*map(str, BUCKET_SECONDS), "+Inf"]
-        for kind, timings in stats.timings.items():
-            buckets = list(zip(bounds, itertools.accumulate(timings.counts), strict=True))
-            histogram.add_metric([f"oadr{kind.__name__}"], buckets, timings.seconds)
-        yield histogram
+        stats, endpoint, rest = self._vtn._request_stats, self._vtn._endpoint, self._vtn._rest
+        timings = {f"oadr{kind.__name__}": each for kind, each in stats.timings.items()}
+        yield _histogram("message_seconds", "From a decoded message to its reply.", timings, "type")
         yield _family("rejections_total", "Replies with an OpenADR error code.", stats.rejections, "code")
-        yield _family("readings_total", "Readings acknowledged, with repeats.", stats.readings)
+        yield _family(
+            "readings_total",
+            "Readings acknowledged, with repeats.",
+            stats.readings + (rest.reports.readings if rest else 0),
+        )
         statuses = {200: 0, 503: 0} | dict(endpoint.statuses)
         yield _family("failed_handshakes_total", "TLS handshakes that failed.", statuses.pop(0, 0))
         yield _family("http_responses_total", "HTTP responses to VENs.", statuses, "status")
         yield _family("api_responses_total", "Responses under /api.", self._api_statuses, "status")
         yield _family("requests_in_flight", "VENs' HTTP requests being handled.", endpoint.in_flight)
         yield _family("connections", "Open connections from VENs.", endpoint.connections)
+
+    def _rest_traffic(self) -> Iterator[Metric]:
+        if (rest := self._vtn._rest) is None:
+            return
+        statuses = {200: 0, 503: 0} | dict(rest.application.statuses)
+        timings = rest.application.timings
+        yield _histogram(
+            "rest_request_seconds", "From an OpenADR 3 request to its reply.", timings, "operation"
+        )
+        yield _family("rest_failed_handshakes_total", "TLS handshakes that failed there.", statuses.pop(0, 0))
+        yield _family("rest_responses_total", "Responses of the OpenADR 3 API.", statuses, "status")
+        calls = {"delivered": rest.webhooks.sent, "failed": rest.webhooks.failed}
+        yield _family("rest_webhook_calls_total", "OpenADR 3 webhook calls.", calls, "result")
 
     def _state(self) -> Iterator[Metric]:
         node, leases = self._vtn._node, self._vtn._leases

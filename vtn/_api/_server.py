@@ -8,7 +8,7 @@ from prometheus_client import generate_latest
 
 from .._rest._app import RestApp
 from .._vtn import Vtn
-from . import _events, _metrics, _reports, _vens
+from . import _clients, _events, _metrics, _reports, _vens
 
 _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -45,7 +45,7 @@ class OperatorApi(RestApp):
         self.app.router.add_get("/readyz", self._readiness)
         self.app.router.add_get("/readyz/reads", self._readiness)
         self.app.router.add_get("/metrics", self._scrape)
-        for routes in (_vens, _events, _reports):
+        for routes in (_vens, _events, _reports, _clients):
             routes.add_routes(self, vtn)
 
     async def _health(self, _: web.Request) -> web.Response:

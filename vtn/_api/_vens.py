@@ -22,6 +22,9 @@ class NewVen(Input):
     ven_id: str | None = Field(None, description="Made up by the VTN if left out.")
     fingerprint: str | None = Field(None, description="What `negawatt certs fingerprint` prints.")
     jid: str | None = None
+    client_id: str | None = Field(
+        None, description="For OpenADR 3. By default it comes with the first secret."
+    )
     groups: list[str] = []
     resources: list[str] = []
     registered_as: Profile | None = Field(None, description="Registers it out of band.")
@@ -34,6 +37,7 @@ class VenChange(Input):
     name: str = ""
     fingerprint: str = ""
     jid: str = ""
+    client_id: str = ""
     groups: list[str] = []
     resources: list[str] = []
     trace: bool = False
@@ -56,6 +60,7 @@ class Ven(Output):
     address: str | None
     report_only: bool
     last_seen: datetime | None
+    client_id: str | None
 
 
 class Message(Output):

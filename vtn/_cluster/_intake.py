@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -42,14 +42,20 @@ class NewReadings:
             self._names[point] = specifier_id, r_id
             self._runs += pack_samples(of_point, point, quantity)
 
-    async def store(self, node: Node) -> None:
-        """Store them durably, and tell the handlers of what is new. Raises Rejected if the VEN is gone."""
-        if not self._runs:
+    async def store(
+        self, node: Node, write: Callable[[Submission], Awaitable[list[Run] | None]] | None = None
+    ) -> None:
+        """Store them durably, and tell the handlers of what is new. Raises Rejected if the VEN is gone.
+
+        `write` takes the place of `_reading_writes.store`, for a caller that has more to put in that commit.
+        """
+        if not self._runs and write is None:
             return
         ven, handlers = self._ven, node.handlers
         if handlers.readings:  # first, so that nothing can fail between the commit and the handlers' call
             await _load_quantities(node, self._runs)
-        kept = await node.database._write_each(_reading_writes.store, Submission(ven.id, self._runs))
+        write = write or partial(node.database._write_each, _reading_writes.store)
+        kept = await write(Submission(ven.id, self._runs))
         if kept is None:
             raise Rejected(Code.NOT_REGISTERED, "this VEN has just been removed")
         if kept:

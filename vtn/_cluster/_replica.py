@@ -17,11 +17,12 @@ from ...schemas import DataPoint
 from ...transport import Clock
 from .._errors import DatabaseUnavailable, NotFound
 from .._handlers import Handler, Handlers, log
+from .._model._documents import Document, DocumentCache, StoredBusinessClient
 from .._model._event_cache import EventCache, StoredEvent
 from .._model._own_reports import Offer
 from .._model._settings import Settings
 from .._model._ven_cache import CachedVen, VenCache
-from .._store import _changes, _events, _vens
+from .._store import _business_clients, _changes, _documents, _events, _vens
 from .._store._changes import Changed
 from .._store._database import Database
 from .._store._engines import Lane
@@ -47,6 +48,10 @@ class ChangeBatch:
     vens: dict[int, CachedVen]
     events: list[StoredEvent]
     subscriptions: bool
+    document_keys: Collection[int] | None
+    documents: dict[int, Document]
+    business_clients: dict[str, StoredBusinessClient] | None
+    """None when none has changed."""
 
 
 class Node:
@@ -59,6 +64,9 @@ class Node:
         self.ven_cache = VenCache()
         self.event_cache = EventCache()
         self.quantities: dict[int, DataPoint] = {}  # they never change
+        self.event_margin = _EVENT_MARGIN
+        self.documents = DocumentCache()
+        self.change_listeners: list[Callable[[], None]] = []
         self.sequence: int | None = None
         self.on_changes: Callable[[ChangeBatch], None] | None = None
         self._recently_seen: set[CachedVen] = set()
@@ -111,7 +119,7 @@ class Node:
             is_set_back = offset < self._clock_offset - _CLOCK_STEP_SECONDS
             after = None if is_set_back else self.sequence
             try:
-                changes = await self._fetch_changes(after, now - _EVENT_MARGIN)
+                changes = await self._fetch_changes(after, now - self.event_margin)
             except DatabaseUnavailable as fault:
                 self._fault = str(fault)
                 raise
@@ -171,7 +179,7 @@ class Node:
     async def run_maintenance(self) -> None:
         while True:
             await asyncio.sleep(_MAINTENANCE_SECONDS)
-            self.event_cache.forget_before(self.clock.now() - _EVENT_MARGIN)
+            self.event_cache.forget_before(self.clock.now() - self.event_margin)
             try:
                 await self.flush_last_seen()
             except Exception:
@@ -199,6 +207,15 @@ class Node:
         self.ven_cache.update(keys, changes.vens)
         for stored in changes.events:
             self.event_cache.put(stored)
+        keys = changes.document_keys
+        self.documents.update(
+            self.documents.by_key.keys() | changes.documents.keys() if keys is None else keys,
+            changes.documents,
+        )
+        if changes.business_clients is not None:
+            self.documents.business_clients = changes.business_clients
+        for listener in self.change_listeners:
+            listener()
         if self.on_changes is not None:
             self.on_changes(changes)
 
@@ -212,6 +229,9 @@ def _read_changes(connection: sa.Connection, after: int | None, cutoff: datetime
             vens=_vens.load_all(connection),
             events=_events.load_live(connection, cutoff),
             subscriptions=True,
+            document_keys=None,
+            documents=_documents.load_all(connection),
+            business_clients=_business_clients.load_all(connection),
         )
     sequence, subjects = logged
     ven_keys = subjects.get(Changed.VEN, set())
@@ -221,4 +241,9 @@ def _read_changes(connection: sa.Connection, after: int | None, cutoff: datetime
         vens=_vens.load(connection, ven_keys),
         events=_events.load(connection, subjects.get(Changed.EVENT, ())),
         subscriptions=Changed.SUBSCRIPTION in subjects,
+        document_keys=subjects.get(Changed.DOCUMENT, ()),
+        documents=_documents.load(connection, subjects.get(Changed.DOCUMENT, ())),
+        business_clients=_business_clients.load_all(connection)
+        if Changed.BUSINESS_CLIENT in subjects
+        else None,
     )

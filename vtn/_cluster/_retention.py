@@ -10,7 +10,7 @@ from .._errors import DatabaseUnavailable
 from .._handlers import log
 from .._model._runs import end_of_day
 from .._model._time import to_micros
-from .._store import _events, _partitions, _reading_numbers, _reading_writes, _readings
+from .._store import _documents, _events, _partitions, _reading_numbers, _reading_writes, _readings
 from .._store._database import Database
 from .._store._partitions import Month
 from .._store._reading_writes import Expiry
@@ -71,6 +71,7 @@ async def expire_old_data(
 
 
 async def _delete_events(database: Database, cutoff: datetime) -> None:
+    await database.write(partial(_documents.remove_ended_events, before=cutoff))
     count = 0
     while deleted := await database.write(
         partial(_events.delete_ended, before=cutoff, limit=_EVENTS_AT_ONCE)

@@ -11,12 +11,14 @@ from .._cluster._replica import Node
 from .._errors import Conflict, NotFound
 from .._handlers import in_turns
 from .._model import _event_edits as edits
+from .._model._documents import is_mirror
 from .._model._event_cache import StoredEvent
+from .._model._event_edits import DEFAULT_MARKET_CONTEXT
 from .._model._stored_forms import EVENT_FORMATS
 from .._model._validation import check_id_list, check_moments
 from .._records import EventRecord, Page
 from .._store import _events
-from ._new_events import DEFAULT_MARKET_CONTEXT, Draft, draft_event, make_targets, store_drafts
+from ._new_events import Draft, draft_event, make_targets, store_drafts
 from ._paging import page, position
 
 _TARGET_KEYS = ("ven_ids", "groups", "resources", "everyone")
@@ -130,6 +132,10 @@ class EventMethods:
         """
         if unknown := changes.keys() - EventChanges.__annotations__.keys():
             raise TypeError(f"an event has no setting {min(unknown)!r} that can be modified")
+        if isinstance(event_id, str) and is_mirror(event_id):
+            raise Conflict(
+                f"event {event_id!r} was posted over OpenADR 3; change it there, or cancel it here"
+            )
         node, values = self._node, dict[str, Any](changes)
         given = {key: values.pop(key) for key in _TARGET_KEYS if key in values}
         new_targets = make_targets(**given) if given else None

@@ -13,13 +13,13 @@ from ...schemas import Event, Signal, Target
 from .._errors import Conflict
 from .._model import _event_edits as edits
 from .._model._event_cache import StoredEvent
+from .._model._event_edits import DEFAULT_MARKET_CONTEXT
 from .._model._stored_forms import dump_event
 from .._model._validation import check_name, new_id
 from .._model._ven_cache import VenCache
 from .._records import Targets
 from .._store import _events
 
-DEFAULT_MARKET_CONTEXT = "urn:negawatt:default"
 _AS_GIVEN: dict[str, Any] = {
     **dict.fromkeys(("priority", "ramp_up", "recovery", "start_after", "baseline", "comment")),
     "response_required": True,

@@ -13,15 +13,17 @@ from .._cluster._intake import describe_runs, read_since
 from .._cluster._replica import Node
 from .._errors import NotFound, Rejected
 from .._handlers import in_turns
-from .._model._reports import OPEN
+from .._model._documents import V3_PROFILES
+from .._model._reports import METADATA, OPEN
 from .._model._request_ids import new_request_id
 from .._model._time import to_micros
 from .._model._validation import check_moments, check_names, is_name
-from .._records import Page, Reading, ReadingBatch, ReadingRun, ReportRequestRecord
+from .._records import Page, Reading, ReadingBatch, ReadingRun, ReportRequestRecord, RequestState
 from .._store import _outbox, _readings, _reports, _vens
 from .._store._readings import Found
 from .._v2 import _report_rules as rules
 from .._v2._reports import cancel
+from .._v3._report_requests import publish_request, withdraw_request
 from ._paging import check_limit, page, position
 from ._vens import get_registered_2b_ven
 
@@ -58,7 +60,9 @@ class ReportMethods:
         now, wanted = self._node.clock.now(), check_names("r_ids", r_ids)
 
         def work(connection: sa.Connection) -> ReportRequestRecord:
-            ven = get_registered_2b_ven(connection, ven_id)
+            ven = _vens.get(connection, ven_id)
+            if ven.profile not in V3_PROFILES or specifier_id == METADATA:
+                get_registered_2b_ven(connection, ven_id)
             offers = _reports.load_offers(connection, ven.id)
             if offer := offers.get(specifier_id):
                 request = rules.draft_request(offer, wanted, every, granularity, (start, end), now)
@@ -71,9 +75,13 @@ class ReportMethods:
             except Rejected as error:
                 raise ValueError(f"VEN {ven_id!r}: {error}") from None
             message = CreateReport(request_id=new_request_id(), requests=(request,), ven_id=ven_id)
-            _outbox.put(connection, ven.id, message)
             origin = request.report_request_id
             stored = _reports.add_request(connection, ven.id, request, offer, message.request_id, origin, now)
+            if offer and ven.profile in V3_PROFILES:
+                publish_request(self._node, connection, ven, request, offer)
+                _reports.set_state(connection, [stored], RequestState.ACTIVE, now)
+            else:
+                _outbox.put(connection, ven.id, message)
             return stored.record(ven_id, now)
 
         return await self._node.change(work)
@@ -91,7 +99,11 @@ class ReportMethods:
             ven = _vens.get(connection, ven_id)
             for request in reversed(_reports.requests_of(connection, ven.id)):
                 if report_request_id in (request.origin, request.report_request_id):
-                    if request.record(ven_id, now).state in OPEN:
+                    is_open = request.record(ven_id, now).state in OPEN
+                    if is_open and ven.profile in V3_PROFILES:
+                        withdraw_request(self._node, connection, request.report_request_id)
+                        _reports.set_state(connection, [request], RequestState.CANCELLED, now)
+                    elif is_open:
                         cancel(connection, ven, request, report_to_follow, now)
                     return request.record(ven_id, now)
             raise NotFound(f"VEN {ven_id!r} has no report request {report_request_id!r}")

@@ -14,6 +14,7 @@ from ...schemas import CancelPartyRegistration, Profile, RequestReregistration
 from .._cluster._replica import Node
 from .._errors import Conflict
 from .._handlers import in_turns
+from .._model._documents import V3_PROFILES
 from .._model._request_ids import new_request_id
 from .._model._states import RegistrationState, RegistrationTrigger, can_trigger, next_registration_state
 from .._model._validation import check_id_list, check_name, check_names, new_id
@@ -24,6 +25,7 @@ from .._v2._registration import begin_session
 from .._v2._registration_rules import check_push_url
 from .._v2._subscriptions import own_metadata
 from .._v2._tracing import recent
+from ._clients import check_client_id, is_client_id_taken
 from ._paging import check_limit, page, position
 
 
@@ -31,6 +33,7 @@ class VenChanges(TypedDict, total=False):
     name: str
     fingerprint: str
     jid: str
+    client_id: str
     groups: Iterable[str]
     resources: Iterable[str]
     trace: bool
@@ -50,11 +53,13 @@ class VenMethods:
         resources: Iterable[str] = (),
         registered_as: Profile | None = None,
         push_url: str | None = None,
+        client_id: str | None = None,
     ) -> VenRecord:
         """Allow a VEN to register. It is known by `fingerprint` or `jid`; over plain HTTP, by ID or name.
 
-        `registered_as` registers it out of band, as a 2.0a VEN with a `push_url` needs. Raises Conflict if
-        the ID, fingerprint or JID is taken.
+        `registered_as` registers it out of band, as a 2.0a VEN with a `push_url` needs. Over OpenADR 3
+        it is known by `client_id`, which `issue_secret` otherwise chooses. Raises Conflict if the ID,
+        fingerprint, JID or client ID is taken.
         """
         node, now = self._node, self._node.clock.now()
         ven = StoredVen(
@@ -65,10 +70,14 @@ class VenMethods:
             changes["fingerprint"] = fingerprint
         if jid is not None:
             changes["jid"] = jid
+        if client_id is not None:
+            changes["client_id"] = client_id
         ven = replace(ven, **_validate_changes(changes))  # type: ignore[arg-type]
         if push_url is not None:
             if registered_as is None:
                 raise ValueError("push_url needs registered_as; a VEN that registers gives its own address")
+            if registered_as in V3_PROFILES:
+                raise ValueError("an OpenADR 3 VEN has no push_url; it subscribes to webhooks itself")
             check_push_url(push_url, node.settings)
         if registered_as is not None:  # rule 405
             ven.state = next_registration_state(ven.state, RegistrationTrigger.REGISTER)
@@ -81,6 +90,7 @@ class VenMethods:
             if _vens.find(connection, "ven_id", ven.ven_id):
                 raise Conflict(f"a VEN is already enrolled with the ID {ven.ven_id!r}")
             _claim_credentials(connection, ven, [ven.fingerprint, ven.jid])
+            _claim_client_id(connection, ven, None)
             _vens.save(connection, ven)
             if registered_as is not None:
                 begin_session(connection, ven, metadata, now, known_before=False)
@@ -89,7 +99,7 @@ class VenMethods:
         return ven.record()
 
     async def update_ven(self, ven_id: str, **changes: Unpack[VenChanges]) -> VenRecord:
-        """Change its `name`, `groups`, `resources`, `trace` switch, `fingerprint` or `jid`, with no restart.
+        """Change its `name`, `groups`, `resources`, `trace` switch, `fingerprint`, `jid` or `client_id`.
 
         A new fingerprint or JID revokes the old one and lifts a revocation; the registration stays.
         """
@@ -106,6 +116,7 @@ class VenMethods:
                     _vens.revoke(connection, old, now)
                 _claim_credentials(connection, ven, [getattr(ven, name)])
                 ven.revoked = False
+            _claim_client_id(connection, ven, before.client_id)
             _vens.save(connection, ven)
             moved = (ven.groups, ven.resources) != (before.groups, before.resources)
             if (
@@ -123,7 +134,7 @@ class VenMethods:
         def work(connection: sa.Connection) -> CachedVen:
             ven = _vens.get(connection, ven_id)
             _revoke_credentials(connection, ven, now)
-            ven.revoked = True
+            ven.revoked, ven.secret_hash = True, None
             _vens.save(connection, ven)
             return ven
 
@@ -182,7 +193,7 @@ class VenMethods:
             ven = _vens.get(connection, ven_id)
             if not can_trigger(ven.state, RegistrationTrigger.VTN_CANCELS) or ven.registration_id is None:
                 return None
-            if ven.profile is Profile.A or ven.revoked:  # it cannot be told
+            if ven.profile is not Profile.B or ven.revoked:  # it cannot be told
                 _vens.unregister(connection, ven)
                 return ven
             ven.state = next_registration_state(ven.state, RegistrationTrigger.VTN_CANCELS)
@@ -218,6 +229,8 @@ def get_registered_2b_ven(connection: sa.Connection, ven_id: str) -> CachedVen:
         raise Conflict(f"VEN {ven_id!r} is not registered")
     if ven.profile is Profile.A:
         raise Conflict(f"VEN {ven_id!r} speaks 2.0a, which has events only")
+    if ven.profile in V3_PROFILES:
+        raise Conflict(f"VEN {ven_id!r} speaks OpenADR 3, which has no such request")
     return ven
 
 
@@ -236,6 +249,8 @@ def _validate_changes(changes: VenChanges) -> dict[str, object]:
         if not user or not domain or " " in user + domain:
             raise ValueError(f"{changes['jid']!r} is not a JID such as ven@xmpp.example.com")
         values["jid"] = f"{user}@{domain}".lower()
+    if "client_id" in changes:
+        values["client_id"] = check_client_id(changes["client_id"])
     if "groups" in changes:
         values["groups"] = check_names("groups", changes["groups"])
     if "resources" in changes:
@@ -251,6 +266,16 @@ def _claim_credentials(connection: sa.Connection, ven: StoredVen, credentials: l
         if holder is not None and holder.id != ven.id:
             raise Conflict(f"{credential} is already enrolled, for VEN {holder.ven_id!r}")
         _vens.reinstate(connection, credential)
+
+
+def _claim_client_id(connection: sa.Connection, ven: StoredVen, before: str | None) -> None:
+    """Check a new client ID. It ends the old one's secret, and lifts a revocation like any new credential."""
+    if ven.client_id is not None and ven.client_id != before:
+        if is_client_id_taken(connection, ven.client_id):
+            raise Conflict(f"the client ID {ven.client_id!r} is taken")
+        if ven.revoked:
+            ven.fingerprint = ven.jid = None
+        ven.secret_hash, ven.revoked = None, False
 
 
 def _revoke_credentials(connection: sa.Connection, ven: StoredVen, now: datetime) -> None:

@@ -37,6 +37,7 @@ class Answer:
             reason=self.description if refused else self.reason,
             cancellation_accepted=None if self.cancellation_opt is None else self.cancellation_opt is Opt.IN,
             answered_at=self.answered_at,
+            implied=self.opt is Opt.IN and self.code is None and self.override is None,
         )
 
 

@@ -6,12 +6,16 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from ...schemas import Event, EventStatus, Profile, Signal, SignalName, check_event
+from ...schemas.v3._event_mapping import write_payload_types
 from .._errors import Conflict
 from .._records import Targets
+from ._documents import V3_PROFILES
 from ._event_cache import StoredEvent, union
 from ._states import EventEdit, check_event_edit
 from ._validation import check_moments
 from ._ven_cache import VenCache
+
+DEFAULT_MARKET_CONTEXT = "urn:negawatt:default"
 
 _ZERO = timedelta(0)
 _SECOND = timedelta(seconds=1)
@@ -51,6 +55,21 @@ def check_targets(fleet: VenCache, targets: Targets, event: Event, known: Target
         raise ValueError(f"a report-only VEN takes no events: {_some(deaf)}")
     if not fits_2a(event) and (old := [ven.ven_id for ven in named if ven.profile is Profile.A]):
         raise ValueError(f"a 2.0a VEN needs a SIMPLE signal, and takes no 2.0b kind of target: {_some(old)}")
+    for profile in V3_PROFILES:
+        new = [ven.ven_id for ven in named if ven.profile is profile]
+        if new and (reason := why_not_3x(event, profile)):
+            raise ValueError(f"{_some(new)} cannot be sent this event: {reason}")
+
+
+def why_not_3x(event: Event, profile: Profile) -> str | None:
+    """Return why an OpenADR 3 VEN cannot be sent the event, or None if it can."""
+    if replace(event.target, resource_ids=()):
+        return "OpenADR 3 can narrow an event only to resources"
+    try:
+        write_payload_types(event, profile)
+    except ValueError as error:
+        return str(error)
+    return None
 
 
 def fits_2a(event: Event) -> bool:

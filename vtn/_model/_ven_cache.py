@@ -30,10 +30,12 @@ class StoredVen:
     address: str | None = None
     report_only: bool = False
     last_seen: datetime | None = None
+    client_id: str | None = None
+    secret_hash: str | None = None
 
     @property
     def is_pushed_to(self) -> bool:
-        return self.delivery not in (None, Delivery.PULL) and not self.revoked
+        return self.delivery in (Delivery.PUSH, Delivery.XMPP) and not self.revoked
 
     def record(self) -> VenRecord:
         registered = self.state is RegistrationState.REGISTERED
@@ -54,6 +56,7 @@ class StoredVen:
             address=self.address if registered else None,
             report_only=self.report_only,
             last_seen=self.last_seen,
+            client_id=self.client_id,
         )
 
 
@@ -73,6 +76,8 @@ class CachedVen(StoredVen):
     last_seen_flush_due: float = -math.inf
     steady_requests: dict[str, StoredRequest] | None = None
     """Report requests by ID, once data has come under them. Any change to the VEN drops them."""
+    delivered_versions: tuple[tuple[int, int], ...] = ()
+    """Over OpenADR 3: each event's key and version whose delivery is known to be on record."""
 
 
 class VenCache:
@@ -81,6 +86,7 @@ class VenCache:
         self.by_id: dict[str, CachedVen] = {}
         self.by_fingerprint: dict[str, CachedVen] = {}
         self.by_jid: dict[str, CachedVen] = {}
+        self.by_client_id: dict[str, CachedVen] = {}
         self.by_group: dict[str, set[CachedVen]] = {}
         self.by_resource: dict[str, set[CachedVen]] = {}
         self.pushed_to: set[CachedVen] = set()
@@ -110,6 +116,8 @@ class VenCache:
             self.by_fingerprint[ven.fingerprint] = ven
         if ven.jid:
             self.by_jid[ven.jid] = ven
+        if ven.client_id:
+            self.by_client_id[ven.client_id] = ven
         if ven.is_pushed_to:
             self.pushed_to.add(ven)
         for index, names in ((self.by_group, ven.groups), (self.by_resource, ven.resources)):
@@ -120,6 +128,7 @@ class VenCache:
         del self.by_id[ven.ven_id]
         self.by_fingerprint.pop(ven.fingerprint or "", None)
         self.by_jid.pop(ven.jid or "", None)
+        self.by_client_id.pop(ven.client_id or "", None)
         self.pushed_to.discard(ven)
         for index, names in ((self.by_group, ven.groups), (self.by_resource, ven.resources)):
             for name in names:
@@ -131,7 +140,7 @@ class VenCache:
 def _refresh_in_place(ven: CachedVen, new: CachedVen) -> CachedVen:
     """Copy the stored state into the cached object, which requests in flight still hold."""
     if (ven.registration_id, ven.groups, ven.resources) != (new.registration_id, new.groups, new.resources):
-        ven.served_revision = 0
+        ven.served_revision, ven.delivered_versions = 0, ()
     new.last_seen = max(filter(None, (ven.last_seen, new.last_seen)), default=None)
     for name in (*STORED_FIELDS, "next_message_due", "steady_requests"):
         setattr(ven, name, getattr(new, name))

@@ -15,6 +15,8 @@ class Changed(StrEnum):
     VEN = "ven"
     EVENT = "event"
     SUBSCRIPTION = "subscription"
+    DOCUMENT = "document"
+    BUSINESS_CLIENT = "business client"
 
 
 _ADVANCE = (

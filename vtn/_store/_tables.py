@@ -72,6 +72,8 @@ vens = sa.Table(
     sa.Column("address", sa.Text),
     _required("report_only", sa.Boolean),
     sa.Column("last_seen", Moment),
+    sa.Column("client_id", sa.Text, index=True, unique=True),  # for OpenADR 3
+    sa.Column("secret_hash", sa.Text),
     sqlite_autoincrement=True,
 )
 

@@ -16,6 +16,7 @@ from .._model._time import to_micros
 from .._model._validation import is_name
 from .._model._ven_cache import STORED_FIELDS, CachedVen, StoredVen
 from .._records import Delivery
+from . import _documents
 from . import _tables as tables
 from ._changes import Changed, log_change
 from ._reading_writes import delete_of_ven
@@ -32,7 +33,7 @@ _SELECT = sa.select(
 _BY_KEYS = _SELECT.where(among(vens.c.id, "keys"))
 _BY = {
     name: _SELECT.where(vens.c[name] == sa.bindparam("value")).order_by(vens.c.id)
-    for name in ("id", "ven_id", "name", "fingerprint", "jid")
+    for name in ("id", "ven_id", "name", "fingerprint", "jid", "client_id")
 }
 _UPDATE = vens.update().where(vens.c.id == sa.bindparam("key"))
 # It passes over a row that is locked, so it can never deadlock with a write under the global lock.
@@ -109,6 +110,7 @@ def unregister(connection: sa.Connection, ven: StoredVen) -> None:
 
 
 def remove(connection: sa.Connection, key: int) -> None:
+    _documents.remove_of_ven(connection, key)
     wipe_session(connection, key)
     delete_of_ven(connection, key)
     for table in (tables.opts, tables.answers, tables.traces):

@@ -38,7 +38,7 @@ def identify(fleet: VenCache, peer: Peer, ven_id: str | None, settings: Settings
 
 
 def check_access(ven: StoredVen, peer: Peer, settings: Settings) -> None:
-    if is_anonymous(peer) and (ven.fingerprint or ven.jid or not settings.insecure_http):
+    if is_anonymous(peer) and (ven.fingerprint or ven.jid or ven.client_id or not settings.insecure_http):
         raise Rejected(Code.NOT_REGISTERED, "this VEN must prove who it is, with its certificate or JID")
     if peer.jid and peer.fingerprint and ven.fingerprint not in (None, peer.fingerprint):
         raise Rejected(Code.NOT_REGISTERED, "the message is signed with a certificate that is not this VEN's")
@@ -72,7 +72,7 @@ def admit_new_ven(
         code = Code.INVALID_ID if is_anonymous(peer) else Code.NOT_REGISTERED
         raise Rejected(code, "this VTN has no such registration; register anew, with no registrationID")
     if named is not None and (
-        named.fingerprint or named.jid or named.state is not RegistrationState.ENROLLED
+        named.fingerprint or named.jid or named.client_id or named.state is not RegistrationState.ENROLLED
     ):
         raise Rejected(Code.INVALID_ID, f"the venID {request.ven_id!r} belongs to another VEN")  # rule 70
     if not all(is_name(text) for text in (request.ven_id, request.ven_name) if text):

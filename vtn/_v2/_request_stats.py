@@ -1,23 +1,14 @@
 """Stands between the transport and the router: counts each message, and holds it while memory is stale."""
 
 import time
-from bisect import bisect_left
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
 from datetime import timedelta
 
 from ...schemas import Message, UpdateReport
 from ...transport import Handler, Peer, Refusal
 from .._cluster._replica import Node
 from .._errors import DatabaseUnavailable
-
-BUCKET_SECONDS = (0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 5.0, 30.0)
-
-
-@dataclass(slots=True)
-class Timings:
-    counts: list[int] = field(default_factory=lambda: [0] * (len(BUCKET_SECONDS) + 1))
-    seconds: float = 0.0
+from .._model._timings import Timings
 
 
 class RequestStats:
@@ -40,9 +31,7 @@ class RequestStats:
                     503, "the VTN has lost its database just now", retry_after=timedelta(seconds=2)
                 ) from None
         reply = await self._handle(message, peer)
-        seconds, timings = time.monotonic() - began, self.timings[type(message)]
-        timings.counts[bisect_left(BUCKET_SECONDS, seconds)] += 1
-        timings.seconds += seconds
+        self.timings[type(message)].add(time.monotonic() - began)
         outcome = getattr(reply, "outcome", None)
         if outcome is not None and outcome.code >= 300:
             self.rejections[int(outcome.code)] += 1

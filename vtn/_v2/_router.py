@@ -11,6 +11,7 @@ from ...transport import Peer, Refusal
 from .._cluster._replica import Node
 from .._errors import DatabaseUnavailable, Rejected
 from .._handlers import log
+from .._model._documents import V3_PROFILES
 from .._model._states import RegistrationState
 from .._model._ven_cache import CachedVen
 from . import _events, _opts, _polling, _registration, _reports, _subscriptions
@@ -108,6 +109,8 @@ class Router:
         ven = identify(self._node.ven_cache, peer, ven_id, self._node.settings)
         if ven.state is RegistrationState.ENROLLED and not isinstance(message, _WHILE_UNREGISTERED):
             check_registered(ven)
+        if ven.profile in V3_PROFILES:
+            raise Rejected(Code.NOT_REGISTERED, "this VEN last spoke OpenADR 3; register again to use 2.0")
         check_ven_id(ven, ven_id)
         return ven
 

@@ -73,4 +73,4 @@ def recent(connection: sa.Connection, ven: int, limit: int) -> list[TracedMessag
 
 def _kind(xml: bytes) -> str:
     match = _PAYLOAD.search(xml)
-    return match[1].decode() if match else ""
+    return match[1].decode() if match else "json" if xml.lstrip().startswith((b"{", b"[")) else ""
