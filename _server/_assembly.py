@@ -18,6 +18,7 @@ from ..vtn import (
     Limits,
     OperatorApi,
     Trace,
+    TrustedIssuer,
     TrustedProxy,
     Vtn,
     XmppAccount,
@@ -25,7 +26,7 @@ from ..vtn import (
 from ._config import ServerConfig
 from ._credentials import RenewableTls, load_server_credentials
 from ._metrics import SharedMetrics
-from ._secrets import read_secret
+from ._secrets import PASSWORD_VARIABLE, read_secret
 from ._upstream import StandbyVen, follow_upstreams
 
 _log = logging.getLogger("negawatt.vtn")
@@ -35,6 +36,7 @@ _log = logging.getLogger("negawatt.vtn")
 class Addresses:
     url: str
     api_url: str
+    rest_url: str | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +46,7 @@ class WorkerResources:
     number: int
     port: socket.socket
     api_port: socket.socket
+    rest_port: socket.socket | None
     metrics: Path
     parent_pipe: int
 
@@ -85,7 +88,7 @@ class Server:
                 raise ValueError(str(error)) from None
             except OSError as error:
                 raise ValueError(
-                    f"cannot listen: {error}; choose another --host, --port or --api-port"
+                    f"cannot listen: {error}; choose another --host, --port, --api-port or --rest-port"
                 ) from None
             if self._upstreams:
                 self.vtn.spawn(follow_upstreams(self.vtn, self._upstreams))
@@ -93,7 +96,8 @@ class Server:
                 shared = SharedMetrics(self.api.metrics, resources.metrics, resources.number)
                 self.api.metrics = shared.registry
                 self.vtn.spawn(shared.keep_sharing())
-            on_ready(Addresses(self.vtn.url, self.api.url))
+            rest_url = None if self._config.rest_port is None else self.vtn.rest_url
+            on_ready(Addresses(self.vtn.url, self.api.url, rest_url))
             await stopping.wait()
             _log.info("stopping, once the requests in hand are answered")
 
@@ -132,12 +136,29 @@ class Server:
             keep_readings=config.keep_readings,
             keep_events=config.keep_events,
             trace=Trace(config.trace.file, peers=config.trace.peers) if config.trace else None,
+            rest_port=config.rest_port,
+            rest_sock=self._resources.rest_port if self._resources else None,
+            rest_credentials=self._load_rest_credentials(),
+            public_url=config.public_url,
+            token_lifetime=config.token_lifetime,
+            token_issuer=TrustedIssuer(**config.token_issuer.model_dump()) if config.token_issuer else None,
+            keep_reports=config.keep_reports,
         )
 
     def _credentials(self) -> Credentials | None:
         config = self._config
         may_do_without = config.insecure_http or config.proxy is not None
         return load_server_credentials(config.certs, may_do_without, config.certification, config.crl)
+
+    def _load_rest_credentials(self) -> Credentials | None:
+        config = self._config
+        if config.rest_port is None and (config.rest_cert or config.public_url or config.token_issuer):
+            raise ValueError("--rest-cert, --public-url and token_issuer need --rest-port")
+        if config.rest_cert is None:
+            if config.rest_key is not None:
+                raise ValueError("--rest-key needs --rest-cert")
+            return None
+        return Credentials(config.rest_cert, config.rest_key, password=read_secret(PASSWORD_VARIABLE))
 
     def _load_api_tls(self) -> RenewableTls | None:
         cert, key = self._config.api_cert, self._config.api_key
@@ -158,6 +179,12 @@ class Server:
                 _log.info("read the API's certificate %s again", self._config.api_cert)
         except ValueError as error:
             _log.error("keeping the API's old certificate: %s", error)
+        try:
+            if credentials := self._load_rest_credentials():
+                self.vtn.rest_credentials = credentials
+                _log.info("read the OpenADR 3 certificate %s again", self._config.rest_cert)
+        except ValueError as error:
+            _log.error("keeping the old OpenADR 3 certificate: %s", error)
 
 
 def _stop_without_parent(resources: WorkerResources, stopping: asyncio.Event) -> None:

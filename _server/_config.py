@@ -69,6 +69,17 @@ class LimitsTable(_Table):
     idle: _Duration | None = None
 
 
+class TokenIssuerTable(_Table):
+    """An identity provider whose JWTs the OpenADR 3 port takes."""
+
+    issuer: str
+    audience: str
+    jwks_url: str
+    token_url: str | None = None
+    client_claim: str | None = None
+    ca: _Path | None = None
+
+
 class UpstreamTable(_Table):
     """A system operator's VTN, whose events become orders for one resource."""
 
@@ -95,6 +106,13 @@ class ServerConfig(_Table):
     api_port: _Port = 8081
     api_cert: _Path | None = None
     api_key: _Path | None = None
+    rest_port: _Port | None = None
+    rest_cert: _Path | None = None
+    rest_key: _Path | None = None
+    public_url: str | None = None
+    token_lifetime: _Duration = timedelta(hours=1)
+    token_issuer: TokenIssuerTable | None = None
+    keep_reports: _Duration = timedelta(days=2)
     vtn_id: str = "NegawattVTN"
     poll_interval: _Duration = timedelta(seconds=10)
     certs: _Path | None = None

@@ -1,5 +1,6 @@
 """`--workers N`: a parent that holds the ports, and replaces any worker that dies. Each worker is a node."""
 
+import itertools
 import logging
 import multiprocessing
 import os
@@ -49,7 +50,10 @@ class Supervisor:
         config = self._config
         ports = _listen(config.host, config.port, config.workers)
         (api_port,) = _listen(config.api_host or config.host, config.api_port, 1)
-        self._sockets = {api_port, *ports}
+        rest_ports = (
+            [] if config.rest_port is None else _listen(config.host, config.rest_port, config.workers)
+        )
+        self._sockets = {api_port, *ports, *rest_ports}
         # The workers watch the reading end, which ends when this process does, however that happens.
         self._parent_pipe, self._parent_end = os.pipe()
         for number in (signal.SIGINT, signal.SIGTERM):
@@ -57,8 +61,8 @@ class Supervisor:
         signal.signal(signal.SIGHUP, self._forward_signal)
         with tempfile.TemporaryDirectory(prefix="negawatt-metrics-") as folder:
             self._workers = [
-                _Worker(WorkerResources(number, port, api_port, Path(folder), self._parent_pipe))
-                for number, port in enumerate(ports)
+                _Worker(WorkerResources(number, port, api_port, rest_port, Path(folder), self._parent_pipe))
+                for number, (port, rest_port) in enumerate(itertools.zip_longest(ports, rest_ports))
             ]
             try:
                 while not self._is_stopping:
@@ -94,7 +98,7 @@ class Supervisor:
         self._workers = []
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         os.close(self._parent_end)
-        for other in self._sockets - {resources.port, resources.api_port}:
+        for other in self._sockets - {resources.port, resources.api_port, resources.rest_port}:
             other.close()
         try:
             run(Server(self._config, self._token, resources).run(to_parent.send))
@@ -174,4 +178,6 @@ def _listen(host: str, port: int, count: int) -> list[socket.socket]:
             for _ in range(count)
         ]
     except OSError as error:
-        raise ValueError(f"cannot listen: {error}; choose another --host, --port or --api-port") from None
+        raise ValueError(
+            f"cannot listen: {error}; choose another --host, --port, --api-port or --rest-port"
+        ) from None

@@ -57,6 +57,10 @@ def command() -> None:
 @click.option("--crl", type=_FILE, help="A list of revoked certificates.  [default: crl.pem in --certs]")
 @click.option("--insecure-http", is_flag=True, help="Serve plain HTTP, with no encryption or identity.")
 @certification_option
+@click.option("--rest-port", type=_PORT, help="Serve OpenADR 3.0 and 3.1 on this port too.  [default: off]")
+@click.option("--rest-cert", type=_FILE, help="That port's certificate.  [default: that of --certs]")
+@click.option("--rest-key", type=_FILE, help="Its key.")
+@click.option("--public-url", metavar="URL", help="That port's address as clients see it, behind a proxy.")
 @click.option("--api-host", help="The address of the operator API and console.  [default: --host]")
 @click.option("--api-port", type=_PORT, help="Their port.  [default: 8081]")
 @click.option("--api-cert", type=_FILE, help="Serve them over HTTPS with this certificate.")
@@ -98,7 +102,7 @@ def serve(config: Path | None, as_json: bool, **flags: Any) -> None:
     """Serve VENs, the operator API and the console, until Ctrl-C or SIGTERM.
 
     The API's token comes from NEGAWATT_API_TOKEN; if that is unset, one is made and shown once. SIGHUP reads
-    --certs and --api-cert again.
+    --certs, --rest-cert and --api-cert again.
     """
     import secrets
 
@@ -117,13 +121,17 @@ def serve(config: Path | None, as_json: bool, **flags: Any) -> None:
     def announce(at: Addresses) -> None:
         if not (as_json and settings.log_format == "json"):  # then standard error holds only JSON
             click.echo(f"VTN {settings.vtn_id} serves VENs at {at.url}", err=as_json)
+            if at.rest_url:
+                bases = f"{at.rest_url}/openadr3/3.0.1 and {at.rest_url}/openadr3/3.1.0"
+                click.echo(f"OpenADR 3 at {bases}", err=as_json)
             click.echo(f"Console at {at.api_url}, operator API at {at.api_url}/api/v1", err=as_json)
         if not preset_token:
             click.echo(f"API token (set {TOKEN_VARIABLE} to choose your own): {token}", err=True)
         if not at.api_url.startswith(("https://", "http://127.", "http://localhost:", "http://[::1]")):
             _log.warning("the API's token travels unencrypted; give --api-cert or --api-host")
         if as_json:
-            print_json({"vtn_id": settings.vtn_id, "url": at.url, "api_url": at.api_url}, one_line=True)
+            addresses = {"vtn_id": settings.vtn_id, "url": at.url, "api_url": at.api_url}
+            print_json(addresses | ({"rest_url": at.rest_url} if at.rest_url else {}), one_line=True)
         tell_systemd_ready()
 
     if settings.workers > 1:

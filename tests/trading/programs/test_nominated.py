@@ -181,6 +181,6 @@ async def test_what_cannot_be_nominated_is_refused_and_a_customer_sees_only_its_
     customer = Caller(name="bea", role="participant", customer_id="b-co")
     (seen,) = await firm.trading.nominations.search(customer, "csrp")
     assert (seen.kw, seen.sites_kw) == (10, {"b": 10})
-    assert (await firm.call("DELETE", "/programs/csrp/nominations/2017-08/pool"))[0] == 204
-    _, nomination = await firm.call("PUT", "/programs/cbp/nominations/2017-08/pool", json={})
+    assert (await firm.call("DELETE", "/market-programs/csrp/nominations/2017-08/pool"))[0] == 204
+    _, nomination = await firm.call("PUT", "/market-programs/cbp/nominations/2017-08/pool", json={})
     assert nomination["sites_kw"] == {"a": 100, "b": 100}

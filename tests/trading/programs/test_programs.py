@@ -54,7 +54,7 @@ async def test_an_order_keeps_its_rules_through_new_settings_and_new_versions(da
 
         later = await run_emergency(firm, at(16))
         assert await settle_again(firm, later) == 50 * 2000  # the change by the API outlasted the restart
-        _, versions = await firm.call("GET", "/programs/emergency/versions")
+        _, versions = await firm.call("GET", "/market-programs/emergency/versions")
         assert [(each["created_by"], each["changes"]) for each in versions["items"][1:]] == [
             ("olive", {"rules": {"energy": {"paid_up_to": "0.5"}}}),
             ("(system)", {"baseline": "5-in-5"}),
@@ -135,15 +135,17 @@ async def test_terms_that_cannot_be_used_are_refused_by_field_and_nothing_is_sto
         ({"auction": {"reference_cap": 2}}, "auction", "only for a spot program"),
     ]:
         for method, path, body in [
-            ("POST", "/programs", {"id": "new", "preset": "us-pge-cbp"}),
-            ("PATCH", "/programs/reliability", {}),
+            ("POST", "/market-programs", {"id": "new", "preset": "us-pge-cbp"}),
+            ("PATCH", "/market-programs/reliability", {}),
         ]:
             status, problem = await firm.call(method, path, json=body | terms)
             assert status in (400, 422), (terms, problem)
             assert field in problem["detail"] and cause in problem["detail"], problem
-    assert (await firm.call("POST", "/programs", json={"id": "new", "preset": "nothing"}))[0] == 422
-    assert (await firm.call("POST", "/programs", json={"id": "spot", "preset": "fixed-rate"}))[0] == 409
-    assert (await firm.call("PATCH", "/programs/new", json={"name": "x"}))[0] == 404
+    assert (await firm.call("POST", "/market-programs", json={"id": "new", "preset": "nothing"}))[0] == 422
+    assert (await firm.call("POST", "/market-programs", json={"id": "spot", "preset": "fixed-rate"}))[
+        0
+    ] == 409
+    assert (await firm.call("PATCH", "/market-programs/new", json={"name": "x"}))[0] == 404
     assert len(await firm.trading.programs.versions(OPERATOR, "reliability")) == 1
 
 
@@ -151,7 +153,9 @@ async def test_every_preset_makes_a_program(firm):
     _, presets = await firm.call("GET", "/program-presets")
     assert len(presets["items"]) >= 8
     for preset in presets["items"]:
-        status, made = await firm.call("POST", "/programs", json={"id": preset["id"], "preset": preset["id"]})
+        status, made = await firm.call(
+            "POST", "/market-programs", json={"id": preset["id"], "preset": preset["id"]}
+        )
         assert (status, made | {"effective": None}) == (201, preset | {"effective": None})
 
 

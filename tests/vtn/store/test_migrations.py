@@ -45,5 +45,8 @@ async def test_the_migrations_match_the_declared_tables(any_rig):
 async def test_a_database_from_a_newer_version_is_refused(rig):
     async with rig.build() as vtn:
         await vtn.database.write(lambda c: c.exec_driver_sql("UPDATE vtn_version SET version_num = 'future'"))
+        await vtn.database.write(
+            lambda c: c.exec_driver_sql("UPDATE oldest_revisions SET revision = 'future'")
+        )
     with pytest.raises(DatabaseUnavailable, match="revision future, from a newer version"):
         await rig.build().start()
