@@ -185,6 +185,8 @@ class SettledSite(Model):
     """None where an earlier release settled the order."""
     baseline_method: str | None = None
     baseline_days: tuple[date, ...] = ()
+    baseline_notes: tuple[str, ...] = ()
+    """Where the method could not be applied in full."""
     adjustment_kw: float = 0
     """The same-day adjustment of the baseline."""
     doubts: tuple[HoldReason, ...] = ()

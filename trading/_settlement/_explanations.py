@@ -117,6 +117,7 @@ class OrderExplainer:
 
     def _note_data(self, site: SettledSite) -> Iterator[str]:
         show, metered = self._rulebook.show, site.metered
+        yield from (f"{site.site_id}: {note}" for note in site.baseline_notes)
         if metered and set(metered.quality) != {"measured"}:
             start = metered.start
             for quality, run in itertools.groupby(metered.quality):

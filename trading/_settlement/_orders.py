@@ -198,6 +198,7 @@ def _settled_site(run: _Run, delivered: Delivered, progress: SiteProgress, capac
         metered=metered,
         baseline_method=measured.result.method,
         baseline_days=tuple(sorted({day for period in measured.result.periods for day in period.days_used})),
+        baseline_notes=measured.result.notes,
         adjustment_kw=measured.result.adjustment_kw,
         # Nothing rests on the data of a site that opted out before the start.
         doubts=find_doubts(site_id, measured, capacity_kw, run.rulebook) if counted.any() else (),

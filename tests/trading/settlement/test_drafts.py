@@ -1,7 +1,7 @@
 """Which money is held, and how it is released."""
 
 import pytest
-from aggregator import HOUR, OPERATOR, Aggregator, at
+from aggregator import HOUR, MINUTE, OPERATOR, Aggregator, at, series
 from money_rig import add_newcomer, add_sites, codes, held, latest, load, play
 
 from negawatt.trading import Caller, Forbidden, Invalid, NewAdjustment
@@ -205,3 +205,33 @@ async def test_a_statement_explains_itself_and_the_settled_figures_agree_with_it
     cause, change, *_ = (await latest(firm, "a-co")).explanation
     assert cause.startswith("This adjustment was caused by meter file import-")
     assert change.endswith("160,000 KRW is now 180,000, as reduction_kwh went from 80 to 90.")
+
+
+@pytest.mark.parametrize(("days", "is_paid"), [(5, False), (6, True)])
+async def test_one_lost_reference_day_in_five_is_noted_and_two_are_held(firm, days, is_paid):
+    history = series(at(-24 * days), [500] * 24 * days)  # a weekend is among them
+    await firm.add_site("a", live=False, registered=True, direct_control=True, history=history)
+    await play(firm, {"a": 400}, kind="emergency")
+    if is_paid:
+        assert (await latest(firm, "a-co")).notes == ("a: 14:00 has only 4 of 5 reference days",)
+    else:
+        assert codes((await held(firm))["a-co"]) == ["too-few-baseline-days"]
+
+
+async def test_a_vens_revision_raises_no_money_unreviewed_and_lowers_it_by_itself(firm):
+    plant = await firm.add_site("a")
+    plant.obedience = 0.5
+    await firm.register(100)
+    order = await firm.order()
+    await firm.clock.advance_to(at(16))
+    assert await firm.owed(order.id) == {None: 5_000, "a-co": 5_000}
+
+    async def revise(kw):
+        plant.ven.record("meter", [(at(14, 5 * n), kw / 12) for n in range(12)])
+        await firm.clock.advance(HOUR + 10 * MINUTE)
+
+    await revise(400)
+    draft = (await held(firm))["a-co"]
+    assert (codes(draft), draft.total, (await firm.owed(order.id))["a-co"]) == (["revised-readings"], 5_000, 5_000)
+    await revise(460)
+    assert (await firm.owed(order.id), await held(firm)) == ({None: 4_000, "a-co": 4_000}, {})
