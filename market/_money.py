@@ -1,8 +1,8 @@
 """Exact amounts: conversion, rounding, and splitting without losing a unit."""
 
+import math
 from collections.abc import Mapping
 from decimal import ROUND_HALF_UP, Decimal, InvalidOperation
-from fractions import Fraction
 from typing import TypeVar
 
 K = TypeVar("K")
@@ -41,14 +41,19 @@ def share(total: Number, weights: Mapping[K, Number], *, unit: Number = 1) -> di
     amount, step = exact(total, "the total", signed=True), exact(unit, "the unit")
     if not step or amount % step:
         raise ValueError(f"{amount} is not a whole number of units of {step}")
-    parts = {key: Fraction(exact(weight, f"the weight of {key}")) for key, weight in weights.items()}
+    ratios = {
+        key: exact(weight, f"the weight of {key}").as_integer_ratio() for key, weight in weights.items()
+    }
+    # Whole numbers over one denominator are as exact as fractions, and many times quicker to sort.
+    common = math.lcm(*{denominator for _, denominator in ratios.values()})
+    parts = {key: numerator * (common // denominator) for key, (numerator, denominator) in ratios.items()}
     units, whole = int(abs(amount) / step), sum(parts.values())
     if not whole:
         if units:
             raise ValueError(f"{amount} cannot be shared: no weight is above 0")
         return dict.fromkeys(parts, ZERO)
-    quotas = {key: units * part / whole for key, part in parts.items()}
-    counts = {key: int(quota) for key, quota in quotas.items()}
-    for key in sorted(parts, key=lambda k: (counts[k] - quotas[k], str(k)))[: units - sum(counts.values())]:
+    counts = {key: units * part // whole for key, part in parts.items()}
+    by_remainder = sorted(parts, key=lambda key: (-(units * parts[key] % whole), str(key)))
+    for key in by_remainder[: units - sum(counts.values())]:
         counts[key] += 1
     return {key: (-count if amount < 0 else count) * step for key, count in counts.items()}

@@ -232,6 +232,10 @@ async def test_a_vens_revision_raises_no_money_unreviewed_and_lowers_it_by_itsel
 
     await revise(400)
     draft = (await held(firm))["a-co"]
-    assert (codes(draft), draft.total, (await firm.owed(order.id))["a-co"]) == (["revised-readings"], 5_000, 5_000)
+    assert (codes(draft), draft.total, (await firm.owed(order.id))["a-co"]) == (
+        ["revised-readings"],
+        5_000,
+        5_000,
+    )
     await revise(460)
     assert (await firm.owed(order.id), await held(firm)) == ({None: 4_000, "a-co": 4_000}, {})
