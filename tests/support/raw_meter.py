@@ -44,7 +44,7 @@ class Meter:
         self.request_id = reply.requests[0].report_request_id
         return self
 
-    async def report(self, values, duration=None, quality=None, since=None):
+    async def report(self, values, duration=None, quality=None, since=None, settle=True):
         """`values` are by minutes after `since`, or after 10:00."""
         intervals = tuple(
             schemas.Interval(
@@ -62,7 +62,8 @@ class Meter:
             intervals=intervals,
         )
         await self.send(schemas.UpdateReport(request_id="3", ven_id=self.ven_id, reports=(report,)))
-        await self.firm.clock.settle()
+        if settle:
+            await self.firm.clock.settle()
 
     async def report_kw(self, start, loads):
         """One 5-minute energy for each load, from `start`. None is a reading that never comes."""
