@@ -109,7 +109,7 @@ class Season:
         self.orders = []
         for first, end in MONTHS.values():
             days = [day for n in range((end - first).days) if is_workday(day := first + n * DAY)]
-            kinds = [("reliability", 1.3), ("reliability", 0.98), ("emergency", 1.0)]
+            kinds = [("reliability", 1.3), ("reliability", 0.8), ("emergency", 1.0)]
             for day, (kind, effort) in zip(draw.sample(days, 3), kinds, strict=True):
                 start = midnight(day) + draw.choice([14, 15]) * HOUR
                 order = Order(

@@ -13,6 +13,7 @@ from datetime import datetime, timedelta
 
 import sqlalchemy as sa
 
+from ...vtn import ReadingRun
 from .._model._access import SYSTEM
 from .._model._parties import Site
 from .._store import _tables as db
@@ -22,7 +23,6 @@ from ._days import lock_sites
 from ._findings import leave_findings, take_findings
 from ._flags import publish_findings
 from ._readings import EARLIEST, LATEST, recompute_slots, whole_slots, windows_around
-from ._runs import ReadingRun, follow_readings, reading_runs
 from ._telemetry import NeedsNeighbours, ProfileCache, SiteTelemetry, TelemetryWriter
 
 _READINGS_AT_ONCE = 6000
@@ -64,14 +64,14 @@ class Intake:
         self._swept_at: datetime | None = None
         self._last_report_at: datetime | None = None
         self._wake = context.add_loop(self._run_once)
-        context.on_attach(lambda vtn: vtn.on_readings(self._note_report))
+        context.on_attach(lambda vtn: vtn.on_readings_stored(self._note_report))
 
     def look_for_backfills(self) -> None:
         """Call this after a site has been added or given another meter."""
         self._swept_at = None
         self._wake.set()
 
-    async def _note_report(self, _: object) -> None:
+    def _note_report(self) -> None:
         self._reports += 1
         self._wake.set()
 
@@ -129,8 +129,8 @@ class Intake:
         """Take in one batch of these shards' readings, and return whether more wait."""
         vtn = self._context.vtn
         shards = None if len(cursors) == INTAKE_SHARDS else frozenset(cursors)
-        batch = await follow_readings(
-            vtn, min(cursors.values()), limit=_READINGS_AT_ONCE, shards=shards, shard_count=INTAKE_SHARDS
+        batch = await vtn.follow_readings(
+            min(cursors.values()), limit=_READINGS_AT_ONCE, shards=shards, shard_count=INTAKE_SHARDS
         )
         if not (batch.runs or batch.more):
             return False
@@ -181,8 +181,8 @@ class Intake:
                 others.append(site)
         if others:
             wanted = [(site, span) for site in others for span in windows_around(runs[site.id], max_gap)]
-            found = await reading_runs(
-                self._context.vtn, [(s.ven_id, s.meter_point, *span) for s, span in wanted]
+            found = await self._context.vtn.reading_runs(
+                [(s.ven_id, s.meter_point, *span) for s, span in wanted]
             )
             stored: dict[str, list[ReadingRun]] = defaultdict(list)
             for (site, _), around in zip(wanted, found, strict=True):
@@ -208,7 +208,7 @@ class Intake:
             return False
         sites = [Site.model_validate_json(row.document) for row in rows]
         rewrites = {site.id: row.rewrites for site, row in zip(sites, rows, strict=True)}
-        found = await reading_runs(vtn, [(site.ven_id, site.meter_point, EARLIEST, LATEST) for site in sites])
+        found = await vtn.reading_runs([(site.ven_id, site.meter_point, EARLIEST, LATEST) for site in sites])
         runs = dict(zip(rewrites, found, strict=True))
         telemetry = await asyncio.to_thread(self._recompute, sites, runs, runs)
 
@@ -254,9 +254,7 @@ def _move_cursors(
 async def _has_unread(context: Context, cursors: Sequence[sa.Row[tuple[object, ...]]]) -> bool:
     for sequence in {row.sequence for row in cursors}:
         shards = frozenset(row.shard for row in cursors if row.sequence == sequence)
-        batch = await follow_readings(
-            context.vtn, sequence, limit=1, shards=shards, shard_count=INTAKE_SHARDS
-        )
+        batch = await context.vtn.follow_readings(sequence, limit=1, shards=shards, shard_count=INTAKE_SHARDS)
         if batch.runs or batch.more:
             return True
     return False

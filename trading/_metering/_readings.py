@@ -11,11 +11,11 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
+from ...vtn import ReadingRun
 from .._model._parties import Site
 from .._model._slots import SLOT_SECONDS, SLOTS_PER_DAY, Values
 from ._estimation import Mask
 from ._registers import Span, register_spans
-from ._runs import ReadingRun
 from ._units import in_kilo
 from ._validation import LARGEST_KWH
 
