@@ -15,7 +15,7 @@ OPERATIONS_PAGE = (ROOT / "docs/operations.md").read_text()
 
 
 async def test_the_pages_list_every_route_metric_and_setting(rig):
-    api = await rig.enter_async_context(OperatorApi(await rig.vtn(), token=TOKEN, port=0))
+    api = await rig.enter_async_context(OperatorApi(await rig.vtn(rest_port=0), token=TOKEN, port=0))
     _, document = await fetch(f"{api.url}/api/v1/openapi.json")
     routes = {
         f"{method.upper()} {path.removeprefix('/api/v1')}"
