@@ -1,5 +1,6 @@
 """Whom an event, an opt or a data point concerns."""
 
+import operator
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -40,10 +41,13 @@ class Target:
     party_ids: Annotated[tuple[str, ...], "ei:partyID*"] = ()
 
     def __bool__(self) -> bool:
-        return any(getattr(self, name) for name in self.__slots__)
+        return any(_target_fields(self))
 
     def matches(self, properties: "Target") -> bool:
         """Say whether something with these properties is targeted."""
         return not self or any(  # rule 22
             not set(getattr(self, name)).isdisjoint(getattr(properties, name)) for name in self.__slots__
         )
+
+
+_target_fields = operator.attrgetter(*Target.__slots__)

@@ -7,6 +7,7 @@ from typing import Any
 from lxml import etree
 
 from ._errors import EncodeError
+from ._events import Signal
 from ._layout import Content, Element, Group, Opaque, Record, Slot, Wrapper, record_of, slots_of
 from ._messages import SCHEMA_VERSION, Message, Outcome, element_name
 from ._namespaces import NAMESPACES, Profile, expand
@@ -88,34 +89,44 @@ def _content_writer(content: Content, profile: Profile) -> Write:
         return _scalar_writer(content)
     if isinstance(content, Wrapper):
         return _slot_writer(content.slot, profile)
-    parts = [(slot.field, _slot_writer(slot, profile)) for slot in slots_of(content)]
+    parts = [(slot.field, _slot_writer(slot, profile), _left_out(slot)) for slot in slots_of(content)]
     kind = content.cls if isinstance(content, Record) else object
 
     def write(value: Any) -> str:
         if not isinstance(value, kind):
             raise _Invalid(f"expected {kind.__name__}, not {type(value).__name__}")
         text = ""
-        for field, write_slot in parts:
+        for field, write_slot, left_out in parts:
+            if (item := getattr(value, field) if field else value) is left_out:
+                continue
             try:
-                text += write_slot(getattr(value, field) if field else value)
+                text += write_slot(item)
             except _Invalid as fault:
                 fault.place = f".{field}{fault.place}" if field else fault.place
                 raise
         return text
 
-    return _remembering_last(write) if kind is Outcome else write
+    return _remembering_last(write) if kind in (Outcome, Signal) else write
+
+
+def _left_out(slot: Slot) -> object:
+    """Return the usual value for which a slot writes nothing, so that it need not be called."""
+    if not slot.optional or isinstance(slot.elements[0].content, Group):
+        return object()
+    return () if slot.many else None
 
 
 def _remembering_last(write: Write) -> Write:
-    """Spare the writing of a value that equals the last one, as the outcome of every empty poll does."""
+    """Spare the writing of the same object as last time: an empty poll's outcome, or a fleet's signal."""
     last: tuple[object, str] = (object(), "")
 
     def write_unless_repeated(value: Any) -> str:
         nonlocal last
         known, text = last
-        if value != known:
+        if value is not known:
             text = write(value)
-            last = value, text
+            if not isinstance(getattr(value, "intervals", None), list):  # which could be changed in place
+                last = value, text
         return text
 
     return write_unless_repeated

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import logging
 import time
@@ -31,6 +32,7 @@ from ._limits import CpuBudget, Limits
 from ._nonces import MemoryNonces, NonceStore
 from ._peer import Peer
 from ._prefixes import with_fixed_prefixes
+from ._shapes import Decoded, Shapes
 from ._trace import Trace
 from ._trust import TrustCache
 
@@ -44,6 +46,7 @@ _LARGE_TAGS = 4000
 # A poll or an answer is never worth timing, and nor is a message that took less than this to read.
 _FREE_BYTES = 2048
 _FREE_CPU_SECONDS = 0.002
+_HARMLESS_QUIRKS = frozenset([Quirk.CONTENT_TYPE, Quirk.BARE_PAYLOAD])
 
 
 @dataclasses.dataclass(slots=True)
@@ -56,6 +59,17 @@ class _Incoming:
     peer: Peer
     quirks: list[Quirk]
     nonce: tuple[str, datetime] | None = None
+
+    def note_form(self, profile: Profile, bare: bool) -> None:
+        if bare:
+            self.quirks.append(Quirk.BARE_PAYLOAD)
+        if profile is not self.peer.profile or bare != self.peer.bare:
+            self.peer = dataclasses.replace(self.peer, profile=profile, bare=bare)
+
+    def unless_repaired(self, message: Message) -> Decoded | None:
+        """Return the message if it was valid 2.0b as it came. A repair may depend on the values in it."""
+        is_repaired = not _HARMLESS_QUIRKS.issuperset(self.quirks) or message.invalid_parts
+        return None if is_repaired or self.peer.profile is not Profile.B else Decoded(message, self.peer.bare)
 
 
 class Wire:
@@ -100,6 +114,7 @@ class Wire:
         self._quirks_logged: set[int] = set()
         self._trust_cache = TrustCache()
         self._cpu_budget = CpuBudget()
+        self._shapes = Shapes()
         self._large_reader: ThreadPoolExecutor | None = None
         self.credentials = credentials
 
@@ -147,11 +162,24 @@ class Wire:
         """
         quirks = [Quirk.CONTENT_TYPE] if body_format.has_other_type and not self.strict else []
         incoming = _Incoming(xml, body_format.coding, body_format.charset, peer, quirks)
+        uses_shapes = answering is None and self._verifier is None and not incoming.coding
         try:
-            if len(xml) <= _FREE_BYTES and not incoming.coding:
-                message = self._decode(incoming)
+            if (
+                uses_shapes
+                and len(xml) <= self.limits.body_bytes
+                and (known := self._shapes.read(xml, incoming.charset))
+            ):
+                message = known.message
+                incoming.note_form(Profile.B, known.is_bare)
             else:
-                message = await self._decode_within_budget(incoming, is_request=answering is None)
+                if len(xml) <= _FREE_BYTES and not incoming.coding:
+                    message = self._decode(incoming)
+                else:
+                    message = await self._decode_within_budget(incoming, is_request=answering is None)
+                if uses_shapes and (decoded := incoming.unless_repaired(message)):
+                    self._shapes.learn(
+                        xml, incoming.charset, decoded, functools.partial(self._try_decode, incoming.charset)
+                    )
             if incoming.nonce is not None:
                 await self._claim_nonce(*incoming.nonce)
         except Refusal as refusal:
@@ -170,6 +198,13 @@ class Wire:
         assert self._credentials is not None
         ours = self._credentials.certificate.public_key_algorithm_oid
         return peer.certificate is not None and peer.certificate.public_key_algorithm_oid != ours
+
+    def _try_decode(self, charset: str | None, xml: bytes) -> Decoded | None:
+        incoming = _Incoming(xml, "", charset, Peer(), [])
+        try:
+            return incoming.unless_repaired(self._decode(incoming))
+        except Refusal:
+            return None
 
     async def _decode_within_budget(self, incoming: _Incoming, *, is_request: bool) -> Message:
         peer = incoming.peer
@@ -228,10 +263,7 @@ class Wire:
             raise Refusal(403, f"bad signature: {error}") from None  # rule 514
         has_envelope = root.tag == _ENVELOPE
         profile = Profile.B if has_envelope else schemas.profile_of(root)
-        if bare := profile is Profile.B and not has_envelope and not self.strict:
-            on_quirk(Quirk.BARE_PAYLOAD)
-        if profile is not incoming.peer.profile or bare != incoming.peer.bare:
-            incoming.peer = dataclasses.replace(incoming.peer, profile=profile, bare=bare)
+        incoming.note_form(profile, profile is Profile.B and not has_envelope and not self.strict)
         return message
 
     async def _claim_nonce(self, key: str, expires: datetime) -> None:

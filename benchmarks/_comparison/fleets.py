@@ -59,15 +59,17 @@ def add_history(database, readings, *, first_site_days):
     own = first_site_days * 288
     counts = [own, *(len(share) for share in np.array_split(range(readings - own), vens - 1))]
     day = (40 + np.arange(288.0) % 12).astype("<f8").tobytes()
+    hour = (40.5 + np.arange(12.0)).astype("<f8").tobytes()
     with _editing(database) as sql:
         stored = 0
         for number, count in enumerate(counts):
-            sql.execute(
-                _series(0, count)
-                + "INSERT INTO readings (point, start, sequence, quantity, duration, value) "
-                "SELECT :point, (:end - (:count - n) * 300) * 1000000, :stored + n + 1, 1, 300000000, "
-                "40.5 + n % 12 FROM series",
-                {"point": number + 1, "count": count, "end": end, "stored": stored},
+            sql.execute(  # as hourly reports
+                _series(0, count // 12)
+                + "INSERT INTO readings (point, first_start, last_start, sequence, quantity, duration, "
+                "is_correction, packed_values) SELECT :point, (:first + n * 3600) * 1000000, "
+                "(:first + n * 3600 + 3300) * 1000000, :stored + 12 * n + 12, 1, 300000000, 0, :values "
+                "FROM series",
+                {"point": number + 1, "first": end - count // 12 * 3600, "stored": stored, "values": hour},
             )
             stored += count
             sql.executemany(

@@ -98,7 +98,8 @@ class _Reporter:
         if isinstance(self._server, Peer):
             return self._server.readings_seen()
         since = int(fleets.HISTORY_END.timestamp()) * 10**6
-        counts = f"SELECT count(*) FROM readings WHERE point = points.id AND start >= {since}"
+        recent = f"point = points.id AND last_start >= {since}"
+        counts = f"SELECT total(length(packed_values)) / 8 FROM readings WHERE {recent}"
         return query(self._server.database, f"SELECT sum(({counts})) FROM points")
 
 

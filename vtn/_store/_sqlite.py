@@ -57,12 +57,16 @@ class SqliteEngine:
         return sa.create_engine("sqlite://", creator=connect, poolclass=sa.QueuePool, pool_size=size)
 
     async def transact(self, lane: Lane, work: Work[_T], *, snapshot: bool = True) -> _T:
-        run = self._write if lane.writes else self._read
+        run = self._write if lane.writes else self._read if snapshot else self._read_bare
         return await asyncio.get_running_loop().run_in_executor(self._threads[lane], run, work)
 
     def _read(self, work: Work[_T]) -> _T:
         with self._reading.begin() as connection:
             connection.exec_driver_sql("BEGIN")
+            return work(connection)
+
+    def _read_bare(self, work: Work[_T]) -> _T:
+        with self._reading.connect() as connection:
             return work(connection)
 
     def _write(self, work: Work[_T]) -> _T:

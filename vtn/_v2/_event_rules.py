@@ -62,9 +62,20 @@ def as_sent(stored: StoredEvent, ven: StoredVen, profile: Profile | None, now: d
         event,
         status=status,
         created_at=now,  # rule 115
-        signals=tuple(replace(signal, current_value=current(signal)) for signal in signals),
+        signals=tuple([_with_current_value(signal, current(signal)) for signal in signals]),
         target=target_for(stored, ven),
     )
+
+
+_last_signal: tuple[Signal, Signal] | None = None
+
+
+def _with_current_value(signal: Signal, value: float | None) -> Signal:
+    """Return the same object for each VEN in turn, which the writer then recognises and does not redo."""
+    global _last_signal
+    if (last := _last_signal) is None or last[0] is not signal or last[1].current_value != value:
+        last = _last_signal = signal, replace(signal, current_value=value)
+    return last[1]
 
 
 def target_for(stored: StoredEvent, ven: StoredVen) -> Target:

@@ -37,6 +37,6 @@ class RequestStats:
             self.rejections[int(outcome.code)] += 1
         elif type(message) is UpdateReport:
             self.readings += sum(
-                len(each.payloads) for report in message.reports for each in report.intervals
+                [len(each.payloads) for report in message.reports for each in report.intervals]
             )
         return reply
