@@ -235,6 +235,8 @@ async def play(db, seed, glitch_rate):
             each.customer_id,
         )
         assert sum(line.amount for line in each.lines) == each.total
+    # Once the utility's files are in, nothing is held, and nothing but their rounding is left to differ by.
+    assert [(each.subject, each.reasons) for each in drafts if each.status == "held"] == []
     for month, of_parties in balances.items():
         lines = [
             line for each in statements if each.month == month and each.customer_id for line in each.lines
@@ -242,8 +244,6 @@ async def play(db, seed, glitch_rate):
         fees = -sum(line.amount for line in lines if line.key.startswith("fee/"))
         (whole,) = (each.total for each in of_parties if each.customer_id is None)
         assert sum(each.total for each in of_parties if each.customer_id) + fees == whole
-    # Once the utility's files are in, nothing is held, and nothing but their rounding is left to differ by.
-    assert [(each.subject, each.reasons) for each in drafts if each.status == "held"] == []
     for subject, payments in expected.items():
         for party, right in payments.items():
             assert float(owed[subject, party]) == pytest.approx(right, rel=1e-4, abs=50), (subject, party)

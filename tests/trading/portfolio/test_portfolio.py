@@ -190,3 +190,33 @@ async def test_the_migration_builds_the_tables_that_the_code_uses(database):
 def test_bad_settings_are_named(settings, fault):
     with pytest.raises(ValueError, match=fault):
         Trading(settings)
+
+
+async def test_a_site_list_is_read_as_a_spreadsheet_leaves_it(firm):
+    for ven in ("v1", "v2"):
+        await firm.vtn.enroll(ven, ven_id=ven)
+    lines = [
+        "Sites for the summer",
+        "ID;Customer ID;Name;VEN ID;Meter point;Capacity (kW);Customer name;Region;Net metered",
+        "s1;c1;North;v1;m;1.500;Acme;north;yes",
+        "s2;c1;South;v2;m;20;;south;",
+        "Total;;;;;1.520;;;",
+    ]
+    file = "\r\n".join(lines).encode()
+    status, problem = await firm.call("POST", "/site-imports", data=file)
+    assert (status, problem["errors"][0]["field"]) == (422, "line 3")
+    assert "1.5 or 1500" in problem["errors"][0]["message"]
+    _, done = await firm.call("POST", "/site-imports?decimal=,", data=file)
+    assert (done["sites_added"], "Region" in done["notes"][0], "line 5" in done["notes"][1]) == (
+        2,
+        True,
+        True,
+    )
+    sites = await firm.trading.portfolio.sites(OPERATOR)
+    assert [(each.capacity_kw, each.net_metered) for each in sites] == [(1500, True), (20, None)]
+
+
+async def test_a_firm_level_baseline_is_the_contracts_reference_demand(firm):
+    await firm.add_site("a", live=False, baseline_method="firm-level", reference_kw=450)
+    _, baseline = await firm.call("GET", "/sites/a/baseline?start=2017-07-20T05:00Z&end=2017-07-20T06:00Z")
+    assert baseline["periods"][0]["baseline_kwh"] == 450
