@@ -2,9 +2,12 @@
 
 import fcntl
 import hashlib
+import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+from reference import system_program
 
 _FOLDER = Path(sys.prefix) / "peers"
 
@@ -25,6 +28,22 @@ def peer_python(name, *requirements, python=sys.executable):
             _run(interpreter, "-m", "pip", "install", "--quiet", *requirements)
             (folder / "ready").touch()
     return interpreter
+
+
+def newer_python():
+    """Return a Python from 3.12 to 3.14, for a peer that runs on no other."""
+    if (3, 12) <= sys.version_info < (3, 15):
+        return sys.executable
+    for found in filter(None, map(shutil.which, ("python3.12", "python3.13", "python3.14"))):
+        if subprocess.run([found, "-c", "import ensurepip"], capture_output=True).returncode == 0:
+            return found
+    micromamba, folder = system_program("micromamba"), _FOLDER / "python3.12"
+    _FOLDER.mkdir(exist_ok=True)
+    with open(_FOLDER / "python3.12.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "bin" / "python").exists():
+            _run(micromamba, "create", "--yes", "--prefix", folder, "--channel", "conda-forge", "python=3.12")
+    return folder / "bin" / "python"
 
 
 def _run(*command):

@@ -242,6 +242,8 @@ class RestApplication:
             raise Refusal(413 if isinstance(error, LimitError) else 400, str(error)) from None
         self._record("received", body, admission.peer, ven)
         self._after_write()
+        if route.kind == "REPORT" and b'"EVENT_PAYLOAD_DESCRIPTOR"' in body:
+            content = _without_descriptors(content)
         return 201 if route.action == "create" else 200, JSON, content
 
     async def _read_object(self, route: Route, body: bytes) -> Any:
@@ -290,6 +292,13 @@ class RestApplication:
         if ven is not None and body:
             shown = _BEARER_TOKEN.sub(rb'\1"(hidden)"', body) if b"earerToken" in body else body
             self._trace.record(direction, shown, peer, ven.ven_id, error)
+
+
+def _without_descriptors(report: bytes) -> bytes:
+    """Return the reply for a client that labels a report's descriptors as an event's, and reads no others."""
+    return format_json(
+        {name: each for name, each in parse_json(report).items() if name != "payloadDescriptors"}
+    )
 
 
 def _with_etag(content: bytes) -> Answer:
