@@ -66,7 +66,8 @@ async def test_the_image_migrates_and_two_nodes_serve_one_fleet(tmp_path):
         command = [*entrypoint, *services[name].get("command", default), "--json"]
         environment = environment_of(services[name], tmp_path, database)
         process = await asyncio.create_subprocess_exec(*command, cwd=tmp_path, env=environment, stdout=-1)
-        return process, json.loads(await process.stdout.readline()), environment
+        printed = await (process.stdout.read() if name == "migrate" else process.stdout.readline())
+        return process, json.loads(printed), environment
 
     migration, printed, _ = await start("migrate")
     assert (await migration.wait(), bool(printed["applied"])) == (0, True)
