@@ -31,18 +31,32 @@ _ORDERED, _UP = "A10", "A01"
 
 
 class Cim:
+    """Takes and writes CIM documents. Only an operator may use those on orders; others get `Forbidden`."""
+
     def __init__(self, context: Context, orders: Orders, metering: Metering) -> None:
         self._context, self._orders, self._metering = context, orders, metering
 
     async def receive_orders(
-        self, caller: Caller, document: bytes, *, kind: Literal["reliability", "emergency"] = "reliability"
+        self,
+        caller: Caller,
+        document: bytes,
+        *,
+        kind: Literal["reliability", "emergency"] = "reliability",
+        program_id: str | None = None,
     ) -> list[Order]:
-        """Place an order for each resource in an Activation_MarketDocument: all of them, or none."""
+        """Place an order for each resource in an Activation_MarketDocument: all of them, or none.
+
+        They go into `program_id`: by default, the program that has the name of `kind`. Raises `Invalid` for a
+        document or an order that cannot be taken, and `Conflict` for a revision that comes too late.
+        """
         caller.require_operator()
-        return await self._orders._receive(caller, _read_activation(document, kind))
+        return await self._orders._receive(caller, _read_activation(document, program_id or kind))
 
     async def result(self, caller: Caller, order_id: str) -> bytes:
-        """An order's amounts, prices and delivery as a ReserveAllocationResult_MarketDocument."""
+        """Return an order's amounts, prices and delivery as a ReserveAllocationResult_MarketDocument.
+
+        Raises `NotFound`, and `Conflict` for a cancelled order.
+        """
         caller.require_operator()
         order = await self._orders.get(caller, order_id)
         if order.status == "cancelled":
@@ -88,7 +102,10 @@ class Cim:
         return _written(root)
 
     async def meter_readings(self, caller: Caller, site_id: str, query: MeterQuery) -> bytes:
-        """A site's energy as MeterReadings. Each time stamp is its interval's end; gaps are left out."""
+        """Return a site's energy as MeterReadings. Each time stamp is its interval's end; gaps are left out.
+
+        Raises `NotFound`, and `Invalid` for a bad span or interval.
+        """
         if query.minutes not in _MEASURING_PERIODS:
             raise Invalid({"minutes": "must be 5 or 15"})
         data = await self._metering.data(caller, site_id, query)
@@ -113,7 +130,7 @@ class Cim:
         return _written(root)
 
 
-def _read_activation(document: bytes, kind: Literal["reliability", "emergency"]) -> list[Instruction]:
+def _read_activation(document: bytes, program_id: str) -> list[Instruction]:
     try:
         root = parse(document)
     except DecodeError as error:
@@ -143,7 +160,7 @@ def _read_activation(document: bytes, kind: Literal["reliability", "emergency"])
         raise Invalid({"document": "each resource needs a TimeSeries with a quantity above 0"})
     return [
         Instruction(
-            program_id=kind,
+            program_id=program_id,
             resource_id=resource_id,
             blocks=_blocks(slots),
             source="cim",

@@ -21,6 +21,7 @@ class Invalid(ValueError):
 
     @classmethod
     def from_validation(cls, error: ValidationError) -> "Invalid":
+        """Return the error that names the same fields and faults as one of pydantic's."""
         return cls(
             {
                 ".".join(map(str, fault["loc"])): fault["msg"].removeprefix("Value error, ")
@@ -43,12 +44,15 @@ class Caller:
 
     @property
     def is_operator(self) -> bool:
+        """Whether the caller may see and change everything."""
         return self.role == "operator"
 
     def sees(self, customer_id: str | None) -> bool:
+        """Say whether the caller may see a customer's records, or with None the aggregator's own."""
         return self.is_operator or self.customer_id == customer_id
 
     def require_operator(self) -> None:
+        """Raise `Forbidden` unless the caller is an operator."""
         if not self.is_operator:
             raise Forbidden(f"only an operator may do this, and {self.name} is a participant")
 

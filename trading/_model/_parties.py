@@ -47,6 +47,8 @@ class Site(Extended):
 
 
 class NewResource(Model):
+    """A resource to be added."""
+
     id: Id
     name: Text
 
@@ -100,6 +102,8 @@ class EntryTest(Model):
 
 
 class NewContract(Extended):
+    """The terms on which a site is to join a resource."""
+
     site_id: Id
     resource_id: Id
     start: Day
@@ -133,6 +137,8 @@ class Contract(NewContract):
 
 
 class NewUser(Model):
+    """A user to be added. A participant needs a `customer_id`."""
+
     name: Id
     password: Password
     role: Role = "participant"
@@ -140,6 +146,8 @@ class NewUser(Model):
 
 
 class UserChange(Model):
+    """A change to a user. What is left out stays as it was."""
+
     password: Password | None = None
     current_password: SecretStr | None = None
     """Needed to change one's own password."""
@@ -147,6 +155,8 @@ class UserChange(Model):
 
 
 class User(Model):
+    """Someone who can sign in to the console, and hold API tokens."""
+
     name: str
     role: Role
     customer_id: str | None = None
@@ -164,6 +174,8 @@ class Token(Model):
 
 
 class AuditEntry(Model):
+    """Who did what to which record, and when. It never changes."""
+
     id: str
     at: Moment
     actor: str

@@ -6,6 +6,7 @@ import contextlib
 import os
 from datetime import time, timedelta
 from decimal import Decimal
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
@@ -43,19 +44,27 @@ class ProgramSettings(Model):
 
 
 class Spot(ProgramSettings, AuctionTerms):
+    """The default spot program."""
+
     rules: str = "kr-spot-2010"
 
 
 class Forward(ProgramSettings):
+    """The default forward program."""
+
     rules: str = "fixed-rate"
 
 
 class Emergency(ProgramSettings):
+    """The default emergency program."""
+
     rules: str = "fixed-rate"
     price: Price | None = None
 
 
 class Reliability(ProgramSettings):
+    """The default reliability program, with the limits on its orders."""
+
     rules: str = "kr-capacity-2024"
     price: Price | None = None
     notice: Span = timedelta(hours=1)
@@ -70,12 +79,16 @@ class Reliability(ProgramSettings):
 
 
 class ResourceSize(Model):
+    """The size that a resource must have to be registered."""
+
     min_sites: Annotated[int, Field(ge=1)] = 11
     min_capacity_kw: Annotated[float, Field(ge=0)] = 10_000
     max_capacity_kw: Annotated[float, Field(gt=0)] | None = None
 
 
 class EntryRules(Model):
+    """The RRMSE test that a site must pass to get a contract."""
+
     limit: Annotated[float, Field(gt=0)] = 0.3
     days: Annotated[int, Field(ge=1, le=250)] = 45
     hours: tuple[Annotated[int, Field(ge=0, le=23)], Annotated[int, Field(ge=1, le=24)]] = (9, 20)
@@ -84,6 +97,8 @@ class EntryRules(Model):
 
 
 class Monitoring(Model):
+    """When orders are checked, and when reserves are called."""
+
     lead: Span = timedelta(minutes=30)
     """How long before an order starts the regular checks begin."""
     data_delay: Annotated[Span, Field(lt=timedelta(minutes=5))] = timedelta(minutes=1)
@@ -97,6 +112,8 @@ class Monitoring(Model):
 
 
 class Wholesale(Model):
+    """The wholesale market's clock, solver and currency."""
+
     gate: time = time(15)
     """On the day before delivery."""
     gap: Annotated[float, Field(ge=0, lt=1)] = 0.001
@@ -121,6 +138,8 @@ class Wholesale(Model):
 
 
 class Webhook(Model):
+    """A URL that gets notifications."""
+
     name: Id
     url: HttpUrl
     secret_env: Text
@@ -140,6 +159,8 @@ class Webhook(Model):
 
 
 class Smtp(Model):
+    """The mail server through which notifications go out."""
+
     host: Text
     port: Annotated[int, Field(ge=1, le=65535)] = 587
     security: Literal["starttls", "tls", "none"] = "starttls"
@@ -163,6 +184,8 @@ class Smtp(Model):
 
 
 class Cim(Model):
+    """The parties' IDs in CIM documents."""
+
     party: Annotated[Text, Field(max_length=16)] = "AGGREGATOR"
     system_operator: Annotated[Text, Field(max_length=16)] = "SYSTEM-OPERATOR"
     area: Annotated[Text, Field(max_length=18)] = "AREA"
@@ -211,6 +234,15 @@ class Settings(Model):
 
 
 def _secret(variable: str) -> str:
-    if not os.environ.get(variable):
+    """Return a variable's value, or the content of the file that VARIABLE_FILE names."""
+    value, path = os.environ.get(variable), os.environ.get(f"{variable}_FILE")
+    if value and path:
+        raise ValueError(f"both {variable} and {variable}_FILE are set; keep one")
+    if path:
+        try:
+            value = Path(path).read_text(encoding="utf-8").rstrip("\r\n")
+        except (OSError, UnicodeDecodeError) as error:
+            raise ValueError(f"{variable}_FILE names {path}, which cannot be read: {error}") from None
+    if not value:
         raise ValueError(f"the environment variable {variable} is not set; the trading settings name it")
-    return os.environ[variable]
+    return value

@@ -2,7 +2,7 @@
 
 auction ── bids ────────────┐
 forward program ── pledges ─┼─> order ── assignments ──> OpenADR events
-system operator, emergency ─┘     └──> statements ── payments
+buyer's order, emergency ───┘     └──> statements ── payments
 """
 
 from datetime import datetime, timedelta

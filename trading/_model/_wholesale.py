@@ -21,6 +21,8 @@ _SignedPrice = Annotated[Decimal, Field(ge=-(10**9), le=10**9, decimal_places=6)
 
 
 class NewWholesaleDay(Model):
+    """A market day to be opened."""
+
     case: dict[str, Any]
     """The system's demand and generators, as `negawatt market` reads them from a file."""
     start: SlotBoundary | None = None
@@ -30,12 +32,16 @@ class NewWholesaleDay(Model):
 
 
 class SolveProgress(Model):
+    """Where a day-ahead search stands: the best cost found, its lower bound, and the gap between."""
+
     best: float | None
     bound: float | None
     gap: float | None
 
 
 class WholesaleDay(Model):
+    """One day of the two-settlement market."""
+
     id: str
     """The local date, as 2027-01-05."""
     start: Moment
@@ -63,24 +69,30 @@ class WholesaleDay(Model):
 
     @property
     def period(self) -> timedelta:
+        """The length of a day-ahead period."""
         return timedelta(minutes=self.period_minutes)
 
     @property
     def interval(self) -> timedelta:
+        """The length of a real-time interval."""
         return timedelta(minutes=self.interval_minutes)
 
     @property
     def periods(self) -> int:
+        """The number of day-ahead periods."""
         return (self.end - self.start) // self.period
 
     @property
     def intervals(self) -> int:
+        """The number of real-time intervals."""
         return (self.end - self.start) // self.interval
 
     def period_of(self, interval: int) -> int:
+        """Return the number of the period that holds an interval. Both count from 0."""
         return interval * self.interval_minutes // self.period_minutes
 
     def minute(self, moment: datetime) -> int:
+        """Return the minutes from the day's start to a moment."""
         return (moment - self.start) // timedelta(minutes=1)
 
 
@@ -100,6 +112,8 @@ class WholesaleStep(Model):
 
 
 class NewWholesaleBid(Model):
+    """A site's bid to a market day: its kind, its steps and its operating limits."""
+
     kind: BidKind
     steps: Annotated[tuple[WholesaleStep, ...], Field(min_length=1, max_length=20)]
     reserve_kw: _Kw = 0
@@ -123,6 +137,8 @@ class WholesaleRebid(Model):
 
 
 class WholesaleBid(Model):
+    """A site's bid to a market day, and its day-ahead result."""
+
     id: str
     day_id: str
     site_id: str

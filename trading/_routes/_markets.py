@@ -120,10 +120,15 @@ def add_orders(api: OperatorApi, trading: Services) -> None:
 
     @on.post("/cim/orders", tag="orders", consumes=[XML])
     async def place_from_cim(
-        call: Call, body: bytes, kind: Literal["reliability", "emergency"] = "reliability"
+        call: Call,
+        body: bytes,
+        kind: Literal["reliability", "emergency"] = "reliability",
+        program_id: str | None = None,
     ) -> Listing[Order]:
         """Place or revise orders from a CIM Activation_MarketDocument. A repeat changes nothing."""
-        return listing(await trading.cim.receive_orders(caller_of(call), body, kind=kind))
+        return listing(
+            await trading.cim.receive_orders(caller_of(call), body, kind=kind, program_id=program_id)
+        )
 
     @on.get("/orders")
     async def search(

@@ -73,10 +73,9 @@ class Rulebooks:
         return rulebook.freeze(rulebook.day(start))
 
     def keep(self, tx: Transaction, rulebook: Rulebook) -> None:
-        """Store a frozen rulebook, unless it is stored already."""
+        """Store a frozen rulebook."""
         assert rulebook.frozen is not None
-        if rulebook.frozen.id not in self._frozen:
-            db.frozen_rules.put_many(tx.connection, [rulebook.frozen])
+        db.frozen_rules.put_many(tx.connection, [rulebook.frozen])
 
     def of_trade(self, connection: sa.Connection, rulebook_id: str | None, kind: str) -> Rulebook:
         """Return the rulebook that an auction, a forward program, an order or a market day keeps."""
@@ -146,7 +145,10 @@ class Rulebooks:
                 self._freeze_earlier_trades(tx, kind)
             elif changes := find_changes(stored[kind], terms):
                 today = self.configured[kind].day(tx.now)
-                version = self.add_version(tx, kind, today, changes, "the settings changed")
+                try:
+                    version = self.add_version(tx, kind, today, changes, "the settings changed")
+                except ValueError as error:
+                    raise Invalid({kind: f"does not fit the changes made through the API: {error}"}) from None
                 tx.audit("program.changed", kind, version)
         tx.set_checkpoint("program-settings", json.dumps(self._configured))
 

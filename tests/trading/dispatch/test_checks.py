@@ -3,6 +3,7 @@
 import pytest
 from aggregator import HOUR, OPERATOR, at, series
 
+from negawatt.trading._dispatch import _shortfall
 from negawatt.vtn import NotFound
 
 
@@ -34,6 +35,21 @@ async def test_a_site_that_goes_dark_raises_one_alarm_and_is_covered_until_it_is
     assert len(await alarms(firm, "order.dark")) == 1
 
 
+async def test_no_site_is_dark_while_its_readings_wait_to_be_taken_in(firm, monkeypatch):
+    async def lag(context):
+        return HOUR
+
+    monkeypatch.setattr(_shortfall, "intake_lag", lag)
+    (await firm.add_site("a")).silent = True
+    await firm.register(100)
+    await firm.order()
+    await firm.clock.advance_to(at(14, 22))
+    assert await alarms(firm, "order.dark") == []
+    monkeypatch.undo()
+    await firm.clock.advance_to(at(14, 27))
+    assert len(await alarms(firm, "order.dark")) == 1
+
+
 async def test_a_site_with_readings_but_no_baseline_is_not_dark(firm):
     await firm.add_site("new", history=series(at(0) - 200 * 24 * HOUR, [500] * 24))
     await firm.register(100)
@@ -42,7 +58,9 @@ async def test_a_site_with_readings_but_no_baseline_is_not_dark(firm):
     assert await alarms(firm, "order.dark") == []
 
 
-async def test_a_check_stores_its_figures_and_redoes_a_baseline_whose_history_changes(firm):
+@pytest.mark.parametrize("most_baselines", [200, 0], ids=["in the check", "in a job of their own"])
+async def test_a_check_stores_its_figures_and_redoes_outdated_baselines(firm, monkeypatch, most_baselines):
+    monkeypatch.setattr(_shortfall, "_BASELINES_IN_A_CHECK", most_baselines)
     await firm.add_site("a")
     await firm.register(100)
     order, orders = await firm.order(), firm.trading.orders

@@ -1,9 +1,11 @@
 """Two orders on one site: it is asked the larger amount, each counts all of it, and each kWh is paid once."""
 
+import contextlib
+import sqlite3
 from itertools import pairwise
 
 import pytest
-from aggregator import OPERATOR, SLOT, at, series
+from aggregator import HOUR, MINUTE, OPERATOR, SLOT, at, series
 
 from negawatt.schemas import Opt
 
@@ -91,3 +93,17 @@ async def test_swings_from_slot_to_slot_move_no_money_between_the_orders(firm, p
     await firm.clock.advance_to(at(15, 5))
     await firm.trading.metering.import_history(OPERATOR, "a", series(at(14), [450, 370] * 6, SLOT))
     assert await paid(firm, emergency, ordered) == [80 * 2000, 10 * 100]
+
+
+async def test_two_orders_of_the_first_release_settle_as_they_were_sent(firm, plant, sqlite):
+    ordered, emergency = await firm.order(), await firm.order(at(14, 30), kind="emergency", kw=10)
+    await firm.clock.advance_to(at(13))
+    await firm.stop_plants()
+    with contextlib.closing(sqlite3.connect(sqlite)) as file, file:
+        file.execute(
+            "UPDATE trading_orders SET document = json_remove(document, '$.rulebook_id', '$.program_id')"
+        )
+    await firm.restart(3 * HOUR - 30 * MINUTE)
+    await firm.trading.metering.import_history(OPERATOR, "a", series(at(14), [400, 490, 490], 30 * MINUTE))
+    assert await requested_and_delivered(firm, ordered) == (50, 50)
+    assert await paid(firm, emergency, ordered) == [10 * 2000, 50 * 100]

@@ -11,7 +11,7 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer
 
 from negawatt.schemas import Opt
-from negawatt.trading import NewAuction, NewBid
+from negawatt.trading import NewAuction, NewBid, Trading
 
 KEY = bytes(range(32))
 
@@ -116,3 +116,29 @@ async def test_a_webhook_is_retried_through_a_restart_and_then_by_hand(database,
         await firm.clock.advance(HOUR)
         assert [call[:2] for call in receiver.calls] == [("/desk", message["id"])] * 12
         assert (await firm.trading.outbox.notifications(OPERATOR)).items[0].status == "delivered"
+
+
+async def test_old_notifications_are_deleted(sqlite, receiver):
+    hooks = [receiver.hook("desk", topics=["order.placed"])]
+    async with Aggregator(sqlite, webhooks=hooks, keep_notifications="P2D") as firm:
+        await firm.add_site("a", live=False, registered=True, direct_control=True)
+        for hour in (14, 14 + 36):
+            await firm.order(at(hour), kind="emergency")
+            await firm.clock.settle()
+            await firm.restart(at(36) - at(0))
+        (kept,) = await firm.trading.outbox.notifications(OPERATOR)
+        assert (kept.status, kept.data["id"]) == ("delivered", "order-2")
+
+
+def test_a_secret_can_be_in_a_file(tmp_path, monkeypatch):
+    smtp = {
+        "host": "localhost",
+        "sender": "dr@example.com",
+        "username": "dr",
+        "password_env": "MAIL_PASSWORD",
+    }
+    monkeypatch.setenv("MAIL_PASSWORD_FILE", str(tmp_path / "password"))
+    with pytest.raises(ValueError, match="cannot be read"):
+        Trading({"smtp": smtp})
+    (tmp_path / "password").write_text("a password\n")
+    assert Trading({"smtp": smtp}).settings.smtp.password() == "a password"

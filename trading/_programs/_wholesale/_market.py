@@ -31,6 +31,12 @@ _MOST_REBIDS = 300
 
 
 class WholesaleMarket:
+    """Opens market days, and takes bids.
+
+    Its methods raise `NotFound` for an unknown day, site or bid, `Invalid` for bad terms, and `Conflict` once
+    it is too late. Those on a day's case raise `Forbidden` for a participant.
+    """
+
     def __init__(self, context: Context) -> None:
         self._context = context
         self._progress: dict[str, SolveProgress] = {}
@@ -127,6 +133,7 @@ class WholesaleMarket:
         return await self._context.write(caller, put)
 
     async def day(self, caller: Caller, day: date) -> WholesaleDay:
+        """Return a market day."""
         found = await self._context.read(
             lambda connection: db.wholesale_days.get(connection, day.isoformat())
         )
@@ -182,6 +189,8 @@ class WholesaleMarket:
         return await self._context.create(caller, key, [day, site_id, new], WholesaleBid, place)
 
     async def withdraw_bid(self, caller: Caller, day: date, site_id: str) -> None:
+        """Withdraw a site's bid, until gate closure."""
+
         def withdraw(tx: Transaction) -> None:
             bid = _visible_bid(tx.connection, caller, day, site_id)
             self._still_open(tx, db.wholesale_days.get(tx.connection, bid.day_id))
@@ -220,6 +229,8 @@ class WholesaleMarket:
     async def bids(
         self, caller: Caller, day: date, *, limit: int = 100, cursor: str | None = None
     ) -> Page[WholesaleBid]:
+        """List the day's bids that the caller may see."""
+
         def find(connection: sa.Connection) -> Page[WholesaleBid]:
             return db.wholesale_bids.page(
                 connection, *_own_bids(connection, caller, day), limit=limit, cursor=cursor
