@@ -87,6 +87,7 @@ class UpstreamTable(_Table):
     name: str
     resource_id: str
     kind: Literal["reliability", "emergency"] = "reliability"
+    program_id: str | None = None
     state: _Path
     ven_id: str | None = None
     cert: _Path | None = None

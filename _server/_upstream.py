@@ -42,7 +42,7 @@ class StandbyVen:
         self._held: dict[str, dict[datetime, float]] = {}
         self._is_running = False
         self._complaint = ""
-        trading.follow(self, resource_id=table.resource_id, kind=table.kind)
+        trading.follow(self, resource_id=table.resource_id, kind=table.kind, program_id=table.program_id)
 
     def record(self, r_id: str, readings: Iterable[tuple[datetime, float]], /) -> None:
         if self._is_running:

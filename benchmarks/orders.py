@@ -5,6 +5,7 @@ It needs PostgreSQL's programs. The VENs are registered but never poll, so no an
 
 import argparse
 import asyncio
+import contextlib
 import json
 import multiprocessing
 import socket
@@ -19,7 +20,7 @@ import numpy as np
 from negawatt.market import MeterSeries
 from negawatt.schemas import Profile
 from negawatt.trading import Caller, NewContract, NewOrder, NewResource, Trading
-from negawatt.vtn import SimulatedClock, Vtn
+from negawatt.vtn import NotFound, SimulatedClock, Vtn
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from postgres import Postgres
@@ -122,15 +123,17 @@ async def measure(url, count):
     async def dispatch():
         new = NewOrder(kind="emergency", resource_id="pool", start=START, end=START + HOUR, price=100)
         order = await trading.orders.place(OPERATOR, new)
-        while not (await vtn.list_events(ven_id=f"s{count - 1}")).items:
+        while True:
+            with contextlib.suppress(NotFound):
+                return await vtn.get_event(f"{order.id}-part-{count}")
             await asyncio.sleep(0.1)
-        await vtn.get_event(f"{order.id}-part-{count}")
 
     async with vtn:
         await clock.settle()
         vtn.database._transact, watcher = timed_transact, asyncio.create_task(watch_the_loop())
         await timed("dispatch", dispatch())
-        await timed("baselines", clock.settle())
+        await timed("first_check", clock.settle())
+        await timed("baselines", clock.advance_to(START - timedelta(minutes=29)))
         await clock.advance_to(START + timedelta(minutes=20))
         await timed("check", clock.advance(timedelta(minutes=2)))
         watcher.cancel()

@@ -28,6 +28,7 @@ from ._plan import Commit, Plan, plan_and_commit
 from ._tracks import Mask, asked_of
 
 _BASELINES_IN_A_CHECK = 200  # more are left to a job of their own
+_LOOKS_AT_A_DISPATCH = 80  # 20 seconds
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +47,7 @@ class _Outlook:
 
 async def check_order(context: Context, job: Job) -> None:
     """Measure an order, store what was found, raise its alarms and call its reserves."""
+    await _let_dispatch_finish(context, job.subject)
     now = context.now()
 
     def read(connection: sa.Connection) -> tuple[Order, OrderCheck | None, StoredLiveView | None]:
@@ -72,7 +74,7 @@ async def check_order(context: Context, job: Job) -> None:
             return tx.schedule("monitor", order.id)  # it was changed while it was being measured
         store_baselines(tx.connection, view.new_baselines)
         db.order_checks.put_many(tx.connection, [outlook.check])
-        if stored.has_outdated_baselines:
+        if stored.has_outdated_baselines and now >= order.start - tx.settings.monitoring.lead:
             tx.schedule("baselines", order.id)
         _report_dark_sites(tx, order, outlook.newly_dark)
         cover(tx)
@@ -85,6 +87,20 @@ async def check_order(context: Context, job: Job) -> None:
         await plan_and_commit(context, partial(_plan_reserves, context, order, outlook), finish)
     else:
         await finish(partial(_report_shortfall, order.id, outlook, (), 0))
+
+
+async def _let_dispatch_finish(context: Context, order_id: str) -> None:
+    """Hold a large order's first check back for a while, as it would take processor time from its events."""
+    jobs, counters = db.jobs.c, db.counters.c
+    is_sending = sa.select(
+        sa.exists().where(jobs.kind == "dispatch", jobs.subject == order_id, jobs.due_at <= context.now())
+        & sa.exists().where(counters.name == f"{order_id}-part", counters.value > _BASELINES_IN_A_CHECK)
+        & ~sa.exists().where(db.order_checks.c.id == order_id)
+    )
+    for _ in range(_LOOKS_AT_A_DISPATCH):
+        if not await context.read(lambda connection: connection.scalar(is_sending)):
+            return
+        await asyncio.sleep(0.25)
 
 
 def _terms(order: Order) -> object:

@@ -240,7 +240,7 @@ def _secret(variable: str) -> str:
         raise ValueError(f"both {variable} and {variable}_FILE are set; keep one")
     if path:
         try:
-            value = Path(path).read_text(encoding="utf-8").rstrip("\r\n")
+            value = Path(path).read_text(encoding="utf-8-sig").rstrip("\r\n")
         except (OSError, UnicodeDecodeError) as error:
             raise ValueError(f"{variable}_FILE names {path}, which cannot be read: {error}") from None
     if not value:
