@@ -8,6 +8,7 @@ import secrets
 import threading
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
@@ -47,6 +48,9 @@ _METHODS = {
 }
 _MOST_REFERENCES = 4
 _MOST_CERTIFICATES = 8
+_MOST_TEMPLATES = 64
+_GAP = "?"
+_DECLARATION = b"<?xml version='1.0' encoding='UTF-8'?>\n"
 
 
 class _ThreadTools(threading.local):
@@ -76,6 +80,14 @@ class Verified:
     nonce: str
 
 
+class _Templates(NamedTuple):
+    """Format strings: the canonical Object and SignedInfo, and the Signature as it is sent."""
+
+    properties: bytes
+    info: bytes
+    signature: bytes
+
+
 class Signer:
     """Signs 2.0b payloads with RSA-SHA256 or ECDSA-SHA256, as the credentials' key is."""
 
@@ -90,18 +102,20 @@ class Signer:
         references = "".join(
             f'<ds:Reference URI="#{target}">'
             f'<ds:Transforms><ds:Transform Algorithm="{_C14N}"/></ds:Transforms>'
-            f'<ds:DigestMethod Algorithm="{_SHA256}"/><ds:DigestValue/></ds:Reference>'
+            f'<ds:DigestMethod Algorithm="{_SHA256}"/><ds:DigestValue>{_GAP}</ds:DigestValue></ds:Reference>'
             for target in ("oadrSignedObject", "prop")
         )
-        self._template = etree.fromstring(
+        self._templates: dict[bytes, _Templates] = {}
+        self._signature = (
             f'<ds:Signature xmlns:ds="{_DS}" Id="signature"><ds:SignedInfo>'
             f'<ds:CanonicalizationMethod Algorithm="{_C14N}"/><ds:SignatureMethod Algorithm="{method}"/>'
-            f"{references}</ds:SignedInfo><ds:SignatureValue/>"
+            f"{references}</ds:SignedInfo><ds:SignatureValue>{_GAP}</ds:SignatureValue>"
             f"<ds:KeyInfo><ds:X509Data>{certificates}</ds:X509Data></ds:KeyInfo>"
             '<ds:Object Id="prop"><ds:SignatureProperties><ds:SignatureProperty Target="#signature">'
-            f'<dsp:ReplayProtect xmlns:dsp="{_DSP}"><dsp:timestamp/><dsp:nonce/></dsp:ReplayProtect>'
+            f'<dsp:ReplayProtect xmlns:dsp="{_DSP}"><dsp:timestamp>{_GAP}</dsp:timestamp>'
+            f"<dsp:nonce>{_GAP}</dsp:nonce></dsp:ReplayProtect>"
             "</ds:SignatureProperty></ds:SignatureProperties></ds:Object></ds:Signature>"
-        )
+        ).encode()
 
     def sign(self, xml: bytes, *, now: datetime | None = None) -> bytes:
         """Return `xml` with a signature, a time and a fresh nonce. Sign again for each retry.
@@ -113,17 +127,27 @@ class Signer:
             raise SignatureError("only an unsigned 2.0b oadrPayload can be signed")
         signed_object = root[0]
         signed_object.set(_ID, "oadrSignedObject")
-        signature = copy.copy(self._template)
-        root.insert(0, signature)
-        info, value, _, properties = signature
-        timestamp, nonce = properties[0][0][0]
-        timestamp.text = f"{(now or datetime.now(UTC)).astimezone(UTC):%Y-%m-%dT%H:%M:%S.%f}Z"
-        nonce.text = secrets.token_hex(16)
-        # Each part is digested where it stands: inclusive C14N takes in its ancestors' namespaces.
-        for reference, target in zip(info[2:], (signed_object, properties), strict=True):
-            reference[2].text = base64.b64encode(hashlib.sha256(_canonical(target)).digest()).decode()
-        value.text = base64.b64encode(self._sign_bytes(_canonical(info))).decode()
-        return etree.tostring(root, encoding="UTF-8", xml_declaration=True)
+        document = etree.tostring(root, encoding="UTF-8")
+        start_tag, content = document[: (end := document.index(b">") + 1)], document[end:]
+        properties, info, signature = self._templates.get(start_tag) or self._make_templates(
+            start_tag, content
+        )
+        timestamp = f"{(now or datetime.now(UTC)).astimezone(UTC):%Y-%m-%dT%H:%M:%S.%f}Z".encode()
+        stamp = timestamp, secrets.token_hex(16).encode()
+        digests = _digest(_canonical(signed_object)), _digest(properties % stamp)
+        value = base64.b64encode(self._sign_bytes(info % digests))
+        return b"".join((_DECLARATION, start_tag, signature % (*digests, value, *stamp), content))
+
+    def _make_templates(self, start_tag: bytes, content: bytes) -> _Templates:
+        """Canonicalise the signature's parts where they will stand. That depends only on the root's tag."""
+        info, _, _, properties = etree.fromstring(start_tag + self._signature + content, _tools.parser)[0]
+        parts = (_canonical(properties), _canonical(info), self._signature)
+        templates = _Templates(
+            *(part.replace(b"%", b"%%").replace(f">{_GAP}<".encode(), b">%s<") for part in parts)
+        )
+        if len(self._templates) < _MOST_TEMPLATES:
+            self._templates[start_tag] = templates
+        return templates
 
     def _sign_bytes(self, data: bytes) -> bytes:
         if isinstance(self._key, rsa.RSAPrivateKey):
@@ -280,6 +304,10 @@ def _canonical(element: _Element, form: _Element | None = None, *, comments: boo
         )
     except etree.C14NError:
         raise SignatureError("the message has no canonical form; is a namespace URI relative?") from None
+
+
+def _digest(data: bytes) -> bytes:
+    return base64.b64encode(hashlib.sha256(data).digest())
 
 
 def _without_signature(root: _Element) -> _Element:

@@ -82,6 +82,7 @@ async def test_one_of_two_nodes_is_killed_and_the_other_takes_over_its_pushes(tm
 async def test_a_full_disk_gives_503_until_there_is_room(rig, tmp_path):
     async with ServerProcess(tmp_path, "--db", rig.db, *OPEN) as server, Load(rig, server) as load:
         pid, log = server.process.pid, tmp_path / "vtn.db-wal"
+        await server.call("POST", "/events", EVENT | {"event_id": "repeated"})
         unlimited = resource.prlimit(pid, resource.RLIMIT_FSIZE)
         resource.prlimit(pid, resource.RLIMIT_FSIZE, (log.stat().st_size + 100_000, unlimited[1]))
         await eventually(lambda: load.failures[503] > 20)
@@ -91,8 +92,11 @@ async def test_a_full_disk_gives_503_until_there_is_room(rig, tmp_path):
             return (await fetch(f"{server.api_url}/readyz"))[0] == 503
 
         await eventually(is_unready)
+        for _ in range(5):  # a write that needs no room succeeds, and must not make the node look well
+            await fetch(f"{server.api_url}/api/v1/events", "POST", EVENT | {"event_id": "repeated"})
+            assert await is_unready() and (await fetch(f"{server.api_url}/readyz/reads"))[0] == 200
         assert (await fetch(f"{server.api_url}/api/v1/vens", "POST", {"name": "refused"}))[0] == 503
-        assert len(await rig.device(server, "ven0").events()) == 1  # what is stored is still served
+        assert len(await rig.device(server, "ven0").events()) == 2  # what is stored is still served
         assert "vtn.db: disk I/O error" in server.log
         resource.prlimit(pid, resource.RLIMIT_FSIZE, unlimited)
         await load.progress()
