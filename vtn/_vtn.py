@@ -58,7 +58,8 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods, ClientM
     """An OpenADR server on `db`: a SQLite file's path, or a `postgresql://` URL.
 
     Any number of them may share one database. The methods work between `start` and `stop`, and what they
-    change is durable when they return.
+    change is durable when they return. Each may raise DatabaseUnavailable, and RuntimeError outside that
+    time. The constructor raises ValueError for a wrong setting.
 
     Args:
         credentials: For mutual TLS. Without them, give `insecure_http` or a `proxy` that ends TLS.
@@ -200,23 +201,27 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods, ClientM
 
     @property
     def vtn_id(self) -> str:
+        """The vtnID that VENs are told."""
         return self._node.settings.vtn_id
 
     @property
     def poll_interval(self) -> timedelta:
+        """How often pull VENs are asked to poll."""
         return self._node.settings.poll_interval
 
     @property
     def clock(self) -> Clock:
+        """The clock by which the VTN tells the time and waits."""
         return self._node.clock
 
     @property
     def database(self) -> Database:
+        """The database, in which extensions may keep tables of their own."""
         return self._node.database
 
     @property
     def url(self) -> str:
-        """What to give VENs, once started."""
+        """The base URL to give VENs. Raises RuntimeError unless it serves a port of its own."""
         return self._endpoint.url
 
     @property
@@ -243,7 +248,7 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods, ClientM
 
     @property
     def credentials(self) -> Credentials | None:
-        """Assign new ones to renew the VTN's certificate with no restart."""
+        """The VTN's certificate and key. Assign new ones to renew them with no restart."""
         return self._endpoint.credentials
 
     @credentials.setter
@@ -316,7 +321,11 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods, ClientM
             return False
 
     async def start(self) -> None:
-        """Open and migrate the database, run the start hooks, and begin serving."""
+        """Open and migrate the database, run the start hooks, and begin serving.
+
+        Raises DatabaseUnavailable, OSError if a port cannot be had, RuntimeError if it is already running,
+        and whatever a start hook raises.
+        """
         if self._shutdown is not None:
             raise RuntimeError("the VTN is already running")
         node, loops = self._node, Tasks(self.clock)
@@ -371,7 +380,9 @@ class Vtn(Hooks, VenMethods, EventMethods, AnswerMethods, ReportMethods, ClientM
                 self._stopped.set()
 
     async def run(self) -> None:
-        """Start if need be, and serve until `stop` is called or this task is cancelled."""
+        """Start if need be, and serve until `stop` or until this task is cancelled. It raises as `start`
+        does.
+        """
         if self._shutdown is None:
             await self.start()
         try:

@@ -57,5 +57,5 @@ def items(found: Page[Any] | list[Any], convert: Callable[[Any], _T]) -> Items[_
 
 
 def id_from_key(kind: str, idempotency_key: str | None) -> str | None:
-    """The same key gives the same ID on every node, so a repeat finds what the first call made."""
+    """Derive an ID from an idempotency key, so that a repeat on any node finds what the first call made."""
     return idempotency_key and f"{kind}-{hashlib.sha256(idempotency_key.encode()).hexdigest()[:24]}"

@@ -25,6 +25,6 @@ def check_limit(limit: int) -> None:
 
 
 def page(found: Sequence[tuple[tuple[int, ...], _T]], limit: int) -> Page[_T]:
-    """`found` holds positions and items, one more than `limit` if the list goes on."""
+    """Make a page from positions and items, of which there is one more than `limit` if the list goes on."""
     cursor = "_".join(map(str, found[limit - 1][0])) if len(found) > limit else None
     return Page(tuple(item for _, item in found[:limit]), cursor)

@@ -101,7 +101,8 @@ class VenMethods:
     async def update_ven(self, ven_id: str, **changes: Unpack[VenChanges]) -> VenRecord:
         """Change its `name`, `groups`, `resources`, `trace` switch, `fingerprint`, `jid` or `client_id`.
 
-        A new fingerprint or JID revokes the old one and lifts a revocation; the registration stays.
+        A new fingerprint or JID revokes the old one and lifts a revocation; the registration stays. Raises
+        NotFound, ValueError for a bad value, and Conflict if another VEN has that credential.
         """
         node, now, values = self._node, self._node.clock.now(), _validate_changes(changes)
         await node.catch_up()
@@ -128,7 +129,10 @@ class VenMethods:
         return self._record(await node.change(work))
 
     async def revoke(self, ven_id: str) -> VenRecord:
-        """Refuse this VEN on every node, open connections included, until it is given a new credential."""
+        """Refuse a VEN on every node, open connections included, until it is given a new credential.
+
+        Raises NotFound if there is no such VEN.
+        """
         now = self._node.clock.now()
 
         def work(connection: sa.Connection) -> CachedVen:
@@ -141,7 +145,9 @@ class VenMethods:
         return self._record(await self._node.change(work))
 
     async def remove_ven(self, ven_id: str) -> None:
-        """Delete the VEN with its readings and answers, for good, and revoke its certificate."""
+        """Delete a VEN with its readings and answers, for good, and revoke its certificate. Raises
+        NotFound.
+        """
         now = self._node.clock.now()
 
         def work(connection: sa.Connection) -> None:
@@ -152,6 +158,7 @@ class VenMethods:
         await self._node.change(work)
 
     async def get_ven(self, ven_id: str) -> VenRecord:
+        """Return an enrolled VEN. Raises NotFound if there is none with this ID."""
         await self._node.current_ven(ven_id)
         return self._record(await self._node.database.read(partial(_vens.get, ven_id=ven_id)))
 
@@ -167,7 +174,7 @@ class VenMethods:
     async def list_vens(
         self, *, group: str | None = None, limit: int = 1000, cursor: str | None = None
     ) -> Page[VenRecord]:
-        """In order of enrolment."""
+        """List the VENs in order of enrolment. Raises ValueError for a bad limit or cursor."""
         (after,) = position(cursor, limit) or (0,)
         await self._node.catch_up()
         fleet = self._node.ven_cache
@@ -177,7 +184,10 @@ class VenMethods:
         return page([((key,), self._record(stored[key])) for key in keys if key in stored], limit)
 
     async def request_reregistration(self, ven_id: str) -> None:
-        """Ask the VEN to register again, as it must to learn of a new poll interval."""
+        """Ask a VEN to register again, as it must to learn of a new poll interval.
+
+        Raises NotFound, and Conflict unless it is registered in 2.0b.
+        """
 
         def work(connection: sa.Connection) -> None:
             ven = get_registered_2b_ven(connection, ven_id)
@@ -187,7 +197,9 @@ class VenMethods:
         await self._node.change(work)
 
     async def cancel_registration(self, ven_id: str) -> None:
-        """End the registration, and tell the VEN. It may register anew, unless `revoke` bars it."""
+        """End a VEN's registration and tell it. It may register anew, unless it is revoked. Raises
+        NotFound.
+        """
 
         def work(connection: sa.Connection) -> CachedVen | None:
             ven = _vens.get(connection, ven_id)
@@ -210,14 +222,14 @@ class VenMethods:
             self._node.handlers.notify(self._node.handlers.unregistration, self._record(ven), ven_id)
 
     async def messages(self, ven_id: str, *, limit: int = 100) -> list[TracedMessage]:
-        """The latest messages, oldest first, from while `update_ven(ven_id, trace=True)` was in force."""
+        """List a VEN's latest messages, oldest first, from while its `trace` was on. Raises NotFound."""
         check_limit(limit)
         ven = await self._node.current_ven(ven_id)
         await self._node.database._writes.drain()
         return await self._node.database.read(partial(recent, ven=ven.id, limit=limit))
 
     def _record(self, ven: StoredVen) -> VenRecord:
-        """Other nodes' sightings are in the database, and this node's latest in its memory."""
+        """Return the record with the later of two `last_seen`: the stored one, and this node's own."""
         if known := self._node.ven_cache.by_key.get(ven.id):
             ven.last_seen = max(filter(None, (ven.last_seen, known.last_seen)), default=None)
         return ven.record()

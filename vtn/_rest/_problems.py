@@ -23,7 +23,7 @@ class ProblemDocument(BaseModel):
 
 
 class Problem(Exception):
-    """Raise it in a route to answer with a problem document. `fields` maps a field's name to its fault."""
+    """An error that a route raises to answer with a problem document. `fields` has each field's fault."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""The change log. Writes are serial, so its numbers have no gaps and appear in order."""
+"""The change log, by which nodes follow each other. Its numbers have no gaps and appear in order."""
 
 from collections.abc import Collection
 from enum import StrEnum

@@ -41,7 +41,7 @@ class _PushState:
 
 
 class Pusher:
-    """Each VEN that has something waiting gets a task, which ends when all of it is answered."""
+    """Pushes to VENs. Each that has something waiting gets a task, which ends when all is answered."""
 
     def __init__(self, node: Node, send: Send, is_leader: Callable[[], bool], tasks: Tasks) -> None:
         self._node = node

@@ -12,7 +12,7 @@ from .._model._timings import Timings
 
 
 class RequestStats:
-    """Plain numbers, which become Prometheus metrics only when they are scraped."""
+    """Counts and times messages in plain numbers, which become metrics only when they are scraped."""
 
     def __init__(self, node: Node, handle: Handler) -> None:
         self._node = node
