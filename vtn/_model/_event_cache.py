@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from ...schemas import Event
 from .._records import Targets
-from ._stored_forms import EVENT_FORMATS, XML_2B
+from ._stored_forms import DEFAULT_EVENT_FORMAT, EVENT_FORMATS
 from ._ven_cache import StoredVen
 
 _FEW_TARGETS = 32
@@ -39,7 +39,7 @@ class StoredEvent:
     id: int = 0
     event_id: str
     encoded: bytes
-    format: str = XML_2B
+    format: str = DEFAULT_EVENT_FORMAT
     targets: Targets
     former_targets: Targets | None = None
     live_until: datetime | None
@@ -54,7 +54,7 @@ class StoredEvent:
             self.past_and_present_audience = Audience(union(self.targets, self.former_targets))
 
     @classmethod
-    def encode(cls, event: Event, format: str = XML_2B, **others: Any) -> Self:
+    def encode(cls, event: Event, format: str = DEFAULT_EVENT_FORMAT, **others: Any) -> Self:
         """Make one from an event. What cannot be sent raises ValueError here, and not when a VEN polls."""
         codec = EVENT_FORMATS[format]
         stored = cls(event_id=event.event_id, encoded=codec.dump(event), format=format, **others)

@@ -1,5 +1,6 @@
 """OpenADR objects to and from the bytes that are stored, in formats that no change to our classes alters."""
 
+import zlib
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -28,8 +29,13 @@ class EventFormat(NamedTuple):
     load: Callable[[bytes], Event]
 
 
-XML_2B = "2.0b"
-EVENT_FORMATS = {XML_2B: EventFormat(dump_event, load_event)}
+DEFAULT_EVENT_FORMAT = "2.0b+zlib"  # a quarter of the bytes, which counts while an order holds the write lock
+EVENT_FORMATS = {
+    "2.0b": EventFormat(dump_event, load_event),
+    "2.0b+zlib": EventFormat(
+        lambda event: zlib.compress(dump_event(event), 1), lambda data: load_event(zlib.decompress(data))
+    ),
+}
 
 
 def dump_request(request: ReportRequest) -> bytes:

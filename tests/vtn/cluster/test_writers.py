@@ -6,6 +6,7 @@ import contextlib
 import asyncpg
 import postgres
 import pytest
+import sqlalchemy as sa
 from vtn_process import TOKEN, Load, metric, stored_readings
 from vtn_rig import HOUR, MINUTE, T0, Rig, data, event, eventually
 
@@ -132,6 +133,22 @@ async def test_vens_are_served_while_another_node_holds_the_write_lock(rig, sess
     await session.execute("SELECT pg_advisory_unlock_all()")
     await control
     assert (await metric(api.url, "negawatt_database_lock_wait_seconds_total"))[0] > 0
+
+
+async def test_reports_that_arrive_together_share_their_few_statements(rig):
+    vtn, statements = await rig.vtn(), []
+    fleet = await asyncio.gather(*(reporting(rig, vtn, f"ven{n}") for n in range(12)))
+    await asyncio.gather(*(ven.deliver(data(request, [1])) for ven, request in fleet))
+
+    def note(_connection, _cursor, statement, *_):
+        if any(table in statement for table in ("readings", "points", "report_requests")):
+            statements.append(statement)
+
+    sa.event.listen(sa.Engine, "before_cursor_execute", note)
+    rig.callback(sa.event.remove, sa.Engine, "before_cursor_execute", note)
+    commits = vtn.database._stats.commits
+    await asyncio.gather(*(ven.deliver(data(request, range(12), start=T0 + HOUR)) for ven, request in fleet))
+    assert 0 < len(statements) <= 3 * (vtn.database._stats.commits - commits) < 3 * len(fleet)
 
 
 async def test_unlocked_writes_run_side_by_side_and_the_loser_of_a_deadlock_runs_again(rig, session):

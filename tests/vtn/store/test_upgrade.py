@@ -141,6 +141,8 @@ async def test_every_reading_keeps_its_value_and_its_number(any_rig, readings, e
         "e4",
         "e5",
     ]
+    assert [each.event_id for each in await ven.events(reply_limit=2)] == ["e1", "e3"]
+    assert (await vtn.modify_event("e1", priority=2)) == await vtn.get_event("e1")
     assert [each.event_id for each in await vtn.list_events(status="near", limit=2)] == ["e0", "e10"]
 
 
