@@ -20,11 +20,12 @@ if TYPE_CHECKING:
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _XMPP_PASSWORD = "NEGAWATT_XMPP_PASSWORD"
 _BASIC_PASSWORD = "NEGAWATT_BASIC_PASSWORD"
+_CLIENT_SECRET = "NEGAWATT_CLIENT_SECRET"
 _BEARER_TOKEN = "NEGAWATT_BEARER_TOKEN"
 _AS_GIVEN = (
     *("name", "state", "ven_id", "vtn_id", "insecure_http", "sign", "verify", "strict", "report_only"),
     *("groups", "resources", "market_contexts", "signals", "act_on_test_events", "poll_jitter", "profile"),
-    *("http_proxy", "follow_vtn_time"),
+    *("http_proxy", "follow_vtn_time", "client_id", "token_url", "scope"),
 )
 _DURATIONS = ("poll_interval", "save_readings_every")
 _RELEASE_TRIES = 3
@@ -62,7 +63,14 @@ def command() -> None:
 @click.option("--signal", "signals", multiple=True, metavar="NAME", help="A further signal to accept.")
 @click.option("--act-on-test-events", is_flag=True, help="Apply test events' signals too.")
 @click.option("--report-only", is_flag=True, help="Register as a VEN that takes no events.")
-@click.option("--profile", type=click.Choice(["2.0b", "2.0a"]), help="2.0a needs --ven-id.  [default: 2.0b]")
+@click.option(
+    "--profile",
+    type=click.Choice(["2.0b", "2.0a", "3.0", "3.1"]),
+    help="2.0a needs --ven-id.  [default: 2.0b; with --client-id, the VTN's 3.x]",
+)
+@click.option("--client-id", help=f"Use OpenADR 3, with the client secret in {_CLIENT_SECRET}.")
+@click.option("--token-url", metavar="URL", help="Where to get tokens.  [default: the VTN's]")
+@click.option("--scope", help="The scopes to ask for, separated by spaces.  [default: none]")
 @click.option("--poll-interval", metavar="PT10S", help="In ISO 8601 or seconds.  [default: the VTN's]")
 @click.option("--poll-jitter", type=float, help="Lengthen each wait by up to this share.  [default: 0.1]")
 @click.option("--push-port", type=click.IntRange(0, 65535), help="Listen here for pushes, and do not poll.")
@@ -174,7 +182,7 @@ def _build(options: dict[str, Any], files: "CredentialFiles | None") -> "Ven":
     def chosen(**names: str) -> dict[str, Any]:
         return {argument: options[key] for argument, key in names.items() if key in options}
 
-    if "name" not in options:
+    if "name" not in options and "client_id" not in options:
         raise BadInput("give the VEN's --name")
     if "url" not in options and "xmpp" not in options:
         raise BadInput("give the VTN's URL, such as https://vtn.example.com, or --xmpp JID")
@@ -193,7 +201,10 @@ def _build(options: dict[str, Any], files: "CredentialFiles | None") -> "Ven":
         credentials=files.credentials if files else None,
         ca=None if files else options.get("ca"),
         basic_auth=(user, _secret(_BASIC_PASSWORD, "--basic-user")) if user else None,
-        bearer_token=None if user or xmpp else os.environ.get(_BEARER_TOKEN) or None,
+        client_secret=_secret(_CLIENT_SECRET, "--client-id") if "client_id" in options else None,
+        bearer_token=None
+        if user or xmpp or "client_id" in options
+        else os.environ.get(_BEARER_TOKEN) or None,
         push=Push(**push) if push else None,
         xmpp=XmppAccount(**xmpp, password=os.environ.get(_XMPP_PASSWORD)) if xmpp else None,
         trace=Trace(options["trace"]) if "trace" in options else None,

@@ -1,37 +1,28 @@
 """The calling side of Simple HTTP, for a VEN or a pushing VTN."""
 
-import asyncio
 import contextlib
 import dataclasses
-import email.utils
-import os
 from collections.abc import Mapping
-from datetime import UTC, datetime, timedelta
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
-from .. import __version__
-from ..certs import CertificateError, Credentials, normalize_fingerprint
+from ..certs import normalize_fingerprint
 from ..schemas import Message, Profile, Service
-from ._addresses import AddressPolicy
-from ._client_access import Access
-from ._client_failures import ADVICE, explain_failure, parse_retry_after
-from ._client_tls import TlsChoice, TlsChooser
+from ._client_base import BaseHttpClient, Response
+from ._client_failures import ADVICE, parse_retry_after
+from ._client_tls import TlsChoice
 from ._compression import decompress
 from ._content_types import BodyFormat, reply_format
 from ._errors import Refusal, TransportError, printable
 from ._peer import Peer
 from ._urls import service_url, split_url
-from ._wire import Wire
 
 if TYPE_CHECKING:
-    import aiohttp
-
     from ._connector import Call
 
-_Response = tuple[int, Mapping[str, str], bytes]
+_HEADERS = {"Content-Type": "application/xml"}  # rule 53
 
 
-class HttpClient:
+class HttpClient(BaseHttpClient):
     """Posts messages over kept-alive connections, and follows no redirect. Retrying is left to the caller.
 
     `http://` URLs need `insecure_http`. `policy` bounds the addresses that may be called, `connections` how
@@ -44,82 +35,6 @@ class HttpClient:
 
     Raises ValueError for settings that are malformed or exclude each other.
     """
-
-    def __init__(
-        self,
-        wire: Wire,
-        credentials: Credentials | None = None,
-        *,
-        insecure_http: bool = False,
-        timeout: timedelta = timedelta(seconds=30),
-        policy: AddressPolicy | None = None,
-        connections: int = 1000,
-        compress: bool = False,
-        ca: str | os.PathLike[str] | None = None,
-        basic_auth: tuple[str, str] | None = None,
-        bearer_token: str | None = None,
-        http_proxy: str | None = None,
-    ) -> None:
-        if timeout <= timedelta(0):
-            raise ValueError(f"timeout must be above zero, not {timeout}")
-        if policy is not None and http_proxy:
-            raise ValueError("an address policy cannot be enforced through a proxy; give one or the other")
-        if credentials is not None and ca is not None:
-            raise ValueError(
-                "`ca` is for a client with no certificate; give the CA to the credentials instead"
-            )
-        self._access = Access(basic_auth, bearer_token, "" if policy is not None else http_proxy)
-        self._tls = TlsChooser(ca)
-        self.wire = wire
-        self.credentials = credentials
-        """Assign new ones to renew them with no restart."""
-        self._time_headers: tuple[str, str] = ("", "")
-        self._insecure = insecure_http
-        self._timeout = timeout.total_seconds()
-        self._policy = policy
-        self._connections = connections
-        self._headers = {
-            "Content-Type": "application/xml",  # rule 53
-            "User-Agent": f"negawatt/{__version__}",
-            **self._access.headers,
-        }
-        if compress:
-            self._headers["Accept-Encoding"] = "gzip, deflate"
-        self._session: aiohttp.ClientSession | None = None
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
-
-    @property
-    def peer_time(self) -> datetime | None:
-        """The peer's time by the Date header of its latest reply of any status, or None."""
-        date, age = self._time_headers
-        try:
-            stated = email.utils.parsedate_to_datetime(date)
-            waited = timedelta(seconds=int(age) if age.isdigit() else 0)
-            return (stated if stated.tzinfo else stated.replace(tzinfo=UTC)).astimezone(UTC) + waited
-        except (ValueError, TypeError, OverflowError):
-            return None
-
-    async def close(self) -> None:
-        """Drop all connections. A later `send` opens new ones."""
-        session, self._session = self._session, None
-        if session is not None:
-            await session.close()
-
-    def check_url(self, url: str) -> None:
-        """Raise ValueError if these settings could never call `url`, so that it is found out early."""
-        secure = split_url(url).scheme == "https"
-        if not secure and not self._insecure:
-            raise ValueError(f"{url} is not encrypted; use https://, or allow it with insecure_http")
-        if secure and self.credentials is None and self._policy is not None:  # a VEN must know who pushes
-            raise ValueError(f"{url} needs credentials: a certificate, its key and the peer's CA")
-        if self._policy is not None:
-            self._policy.check_url(url)
-        self._access.proxy_for(url)
 
     async def send(
         self,
@@ -135,8 +50,6 @@ class HttpClient:
         With `fingerprint`, the peer must show that certificate, whatever host it names: devices' certificates
         seldom name one. Raises TransportError, or EncodeError for a message that is not valid.
         """
-        import aiohttp
-
         try:
             self.check_url(url)
             pinned = None if fingerprint is None else normalize_fingerprint(fingerprint)
@@ -145,19 +58,8 @@ class HttpClient:
         target = service_url(url, service or message.service, profile)
         callee = Peer(address=split_url(url).hostname or "", profile=profile)
         call = self._new_call(url, callee, pinned)
-        try:
-            async with asyncio.timeout(self._timeout):
-                status, headers, data = await self._post_with_fallback(url, target, message, call)
-        except TimeoutError:
-            raise TransportError(f"{target} did not answer in {self._timeout:g} s", retryable=True) from None
-        except CertificateError as error:
-            raise TransportError(str(error), retryable=False) from None
-        except aiohttp.ClientResponseError as error:
-            # It quotes the peer, and holds the request's headers, so it is not kept as the cause.
-            error.message = self._access.redact(error.message)
-            raise explain_failure(error, target, call) from None
-        except (aiohttp.ClientError, OSError) as error:
-            raise explain_failure(error, target, call) from error
+        async with self._in_time(target, call):
+            status, headers, data = await self._post_with_fallback(url, target, message, call)
         if status // 100 != 2:
             raise await self._status_error(target, message, call, status, headers, data)
         try:
@@ -168,13 +70,7 @@ class HttpClient:
                 f"the reply of {target} cannot be used: {reason}", retryable=False, status=status
             ) from None
 
-    def _new_call(self, url: str, callee: Peer, pinned: str | None) -> "Call":
-        from ._connector import Call
-
-        proxy = self._access.proxy_for(url)
-        return Call(callee, pinned, self.credentials, proxy.url if proxy else None)
-
-    async def _post_with_fallback(self, url: str, target: str, message: Message, call: "Call") -> _Response:
+    async def _post_with_fallback(self, url: str, target: str, message: Message, call: "Call") -> Response:
         """Post, and again with the other kind of certificate if the handshake shows that it may be needed."""
         import aiohttp
 
@@ -186,7 +82,7 @@ class HttpClient:
             signed_for = dataclasses.replace(callee, fingerprint=call.pinned)
             body = self.wire.write(message, signed_for, as_alternate=choice.show_alternate)
             try:
-                response = await self._post(url, target, body, call, choice)
+                response = await self._request("POST", target, _HEADERS, body, call, choice)
             except (aiohttp.ClientError, OSError) as error:
                 dropped = aiohttp.ServerDisconnectedError | aiohttp.ClientOSError | ConnectionError
                 if call.reused and isinstance(error, dropped):  # the peer had just closed an idle connection
@@ -200,49 +96,6 @@ class HttpClient:
                 continue
             self._tls.remember(server, choice if response[0] != 403 else TlsChoice())
             return response
-
-    async def _post(self, url: str, target: str, body: bytes, call: "Call", choice: TlsChoice) -> _Response:
-        import aiohttp
-
-        from ._connector import Connector, current_call
-
-        if self._session is None:
-            self._session = aiohttp.ClientSession(
-                connector=Connector(self._policy, self._connections),
-                timeout=aiohttp.ClientTimeout(),
-                cookie_jar=aiohttp.CookieJar(unsafe=True)
-                if self._policy is None
-                else aiohttp.DummyCookieJar(),
-                auto_decompress=False,
-                skip_auto_headers=("Accept", "Accept-Encoding"),
-            )
-        secure = target.startswith("https:")
-        context = self._tls.context(self.credentials, choice, call.pinned is None) if secure else None
-        proxy = self._access.proxy_for(url)
-        proxy_headers = proxy.headers if proxy else {}
-        most = self.wire.limits.body_bytes
-        token = current_call.set(call)
-        try:
-            async with self._session.post(
-                target,
-                data=body,
-                # The proxy reads a plain request itself, and of a tunnelled one only the CONNECT.
-                headers=self._headers if secure else self._headers | proxy_headers,
-                proxy=call.proxy,
-                proxy_headers=proxy_headers or None,
-                ssl=context or True,
-                allow_redirects=False,
-            ) as response:
-                self._time_headers = response.headers.get("Date", ""), response.headers.get("Age", "")
-                data = bytearray()
-                async for chunk in response.content.iter_any():
-                    data += chunk
-                    if len(data) > most:
-                        cause = f"the reply of {target} is over the limit of {most} bytes"
-                        raise TransportError(cause, retryable=False, status=response.status)
-                return response.status, response.headers, bytes(data)
-        finally:
-            current_call.reset(token)
 
     async def _read_reply(
         self, request: Message, call: "Call", body_format: BodyFormat, data: bytes

@@ -44,6 +44,13 @@ class Access:
         self._proxy = self._parse_proxy(http_proxy, "http_proxy") if http_proxy else None
         self.proxy_for = functools.lru_cache(maxsize=16)(self._find_proxy)
 
+    def hide(self, *secrets: str) -> None:
+        """Add secrets to those that `redact` takes out."""
+        self._secrets.update(secrets)
+
+    def forget(self, secret: str) -> None:
+        self._secrets.discard(secret)
+
     def redact(self, text: str) -> str:
         """Return a peer's words without any of our secrets that they echo."""
         for spelling in self._spellings():

@@ -1,4 +1,4 @@
-"""The VEN: an OpenADR 2.0b client to embed in a device or a gateway."""
+"""The VEN: an OpenADR 2.0 and 3 client to embed in a device or a gateway."""
 
 from ..certs import Credentials
 from ..transport import Clock, Limits, SimulatedClock, Trace, XmppAccount

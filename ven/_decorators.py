@@ -15,6 +15,7 @@ from ..schemas import (
     SignalType,
     Unit,
 )
+from ..schemas.v3._signal_mapping import NUMERIC_PAYLOAD_TYPES, signal_of_payload_type
 from ._model._points import Catalog
 from ._model._scope import Interest, Scope
 from ._runtime._handlers import Handlers, Sampled
@@ -23,6 +24,7 @@ from ._types import EventChange, Registration, Resource
 _OnEvent = TypeVar("_OnEvent", bound=Callable[[Event], Opt | Awaitable[Opt | None] | None])
 _OnSignal = TypeVar("_OnSignal", bound=Callable[[float | None], object])
 _OnAnySignal = TypeVar("_OnAnySignal", bound=Callable[[str, float | None], object])
+_OnPayload = TypeVar("_OnPayload", bound=Callable[[str, Any], object])
 _OnChange = TypeVar("_OnChange", bound=Callable[[Event, EventChange], object])
 _OnRegistration = TypeVar("_OnRegistration", bound=Callable[[Registration | None], object])
 _OnReport = TypeVar("_OnReport", bound=Callable[[Report], object])
@@ -30,13 +32,21 @@ _Plain = TypeVar("_Plain", bound=Callable[[], object])
 _Job = TypeVar("_Job", bound=Callable[[], Awaitable[Any]])
 
 
-def signal_name(name: str) -> str:
-    """Return a signal's name as events spell it. Raises ValueError if it is no signal's."""
-    if name == "simple":  # rule 7
-        return SignalName.SIMPLE
+def resolve_signal(name: str) -> tuple[str, SignalType | None]:
+    """Return a signal's name as events spell it, and its type if an OpenADR 3 name fixes that.
+
+    Raises ValueError if the name is no signal's.
+    """
+    if name in ("simple", SignalName.SIMPLE):  # rule 7
+        return SignalName.SIMPLE, None
+    if name in NUMERIC_PAYLOAD_TYPES:
+        return signal_of_payload_type(name)
     if not isinstance(name, str) or (name not in list(SignalName) and not name.startswith("x-")):
-        raise ValueError(f"{name!r} is not a signal: use one of {', '.join(SignalName)}, or start it with x-")
-    return name
+        raise ValueError(
+            f"{name!r} is not a signal: use one of {', '.join(SignalName)}, or a numeric payload type of "
+            "OpenADR 3, or start it with x-"
+        )
+    return name, None
 
 
 class Decorators:
@@ -77,9 +87,11 @@ class Decorators:
 
         Raises ValueError for an unknown name or type, and RuntimeError if the VEN is running.
         """
+        name, fixed_type = resolve_signal(name)
+        named_types = frozenset(map(SignalType, [types] if isinstance(types, str) else types))
         interest = Interest(
-            name=signal_name(name),
-            types=frozenset(map(SignalType, [types] if isinstance(types, str) else types)),
+            name=name,
+            types=named_types or frozenset([fixed_type] if fixed_type else []),
             unit=unit,
             resource=resource,
         )
@@ -97,6 +109,15 @@ class Decorators:
     def on_any_signal(self, handler: _OnAnySignal) -> _OnAnySignal:
         """Be given `(name, value)` at every change of any signal. It has no say in what is accepted."""
         self._handlers.any_signal.append(handler)
+        return handler
+
+    def on_payload(self, handler: _OnPayload) -> _OnPayload:
+        """Be given `(type, value)` at every change of an OpenADR 3 payload that is not a number.
+
+        The value is text, a boolean, or a tuple such as a curve's points; and None once it no longer holds.
+        """
+        self._scope.takes_other_payloads = True
+        self._handlers.payload.append(handler)
         return handler
 
     def on_event_change(self, handler: _OnChange) -> _OnChange:

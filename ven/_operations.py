@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from ..schemas import InForce, Opt, OptReason, Period, Profile, Report, ReportRequest, RequestedPoint, Target
-from ._decorators import Decorators, signal_name
+from ._decorators import Decorators, resolve_signal
 from ._model._opts import new_opt
 from ._model._points import Value
 from ._model._records import new_id, to_micros
@@ -120,8 +120,10 @@ class Operations(Decorators):
 
         Raises ValueError for a name that is no signal's.
         """
-        name, running = signal_name(name), self._context.events.in_force(self._context.now().time, resource)
-        return next((each for each in running if each.signal.canonical_name == name), None)
+        name, fixed_type = resolve_signal(name)
+        running = self._context.events.in_force(self._context.now().time, resource)
+        winner = next((each for each in running if each.signal.canonical_name == name), None)
+        return winner if winner and fixed_type in (None, winner.signal.type) else None
 
     def opt_out(self, event_id: str, *, resources: Iterable[str] = (), reason: str | None = None) -> None:
         """Leave an event, wholly or for some resources. It acts at once, and outlasts modifications.

@@ -17,7 +17,10 @@ class Resource:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Push:
-    """Where a push VEN listens. `address` is the base URL that the VTN is given, if not host and port."""
+    """Where a VEN listens for pushes, or under OpenADR 3 for webhooks.
+
+    `address` is the base URL that the VTN is given, if not host and port.
+    """
 
     host: str = "127.0.0.1"
     port: int = 0
@@ -28,7 +31,7 @@ class Push:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Registration:
-    """What the VTN gave this VEN. A 2.0a VEN has no `registration_id`."""
+    """What the VTN gave this VEN. Only a 2.0b VEN has a `registration_id`."""
 
     ven_id: str
     registration_id: str | None

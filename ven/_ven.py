@@ -6,26 +6,31 @@ import functools
 import os
 import random
 import signal
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 from ..certs import Credentials
 from ..schemas import CreatePartyRegistration, Profile, Target, encode
 from ..transport import Clock, HttpClient, Limits, SimulatedClock, Trace, Wire, XmppAccount
-from ._decorators import signal_name
+from ..transport._json_client import JsonClient, OAuthSettings
+from ._decorators import resolve_signal
 from ._model._points import Catalog
 from ._model._scope import Scope
 from ._operations import Operations, as_tuple
-from ._runtime._context import Setup, empty_context
+from ._runtime._client import Client
+from ._runtime._context import Context, Setup, empty_context
 from ._runtime._lifecycle import Runtime
 from ._runtime._store import StateError, StateInUseError
 from ._types import Push, Resource
 from ._v2._link import Link
 from ._v2._protocol import Settings
 from ._v2._send_loop import V2Client
+from ._v3._api import VtnApi
+from ._v3._client import V3Client, V3Settings
+from ._v3._webhook import WebhookListener
 
 _ZERO = timedelta(0)
 
@@ -50,20 +55,24 @@ class Ven(Operations):
         self,
         url: str | None = None,
         *,
-        name: str,
+        name: str | None = None,
         credentials: Credentials | None = None,
         insecure_http: bool = False,
         ca: str | os.PathLike[str] | None = None,
         basic_auth: tuple[str, str] | None = None,
         bearer_token: str | None = None,
         http_proxy: str | None = None,
+        client_id: str | None = None,
+        client_secret: str | None = None,
+        token_url: str | None = None,
+        scope: str | None = None,
         state: str | os.PathLike[str] | None = None,
         ven_id: str | None = None,
         vtn_id: str | None = None,
         registration_id: str | None = None,
         push: Push | None = None,
         xmpp: XmppAccount | None = None,
-        profile: Profile = Profile.B,
+        profile: Profile | None = None,
         report_only: bool = False,
         resources: Iterable[Resource | str] = (),
         groups: Iterable[str] = (),
@@ -102,70 +111,106 @@ class Ven(Operations):
             raise ValueError(f"poll_jitter is a share of the interval, from 0 to 1, not {poll_jitter}")
         if buffer_size < 100:  # rule 510
             raise ValueError(f"buffer_size must be 100 readings or more, not {buffer_size}")
-        profile = Profile(profile)
+        profile = Profile(profile) if profile else None if client_id else Profile.B
+        is_v3 = profile not in (Profile.A, Profile.B)
+        if name is None and client_id is None:
+            raise ValueError("give the VEN's name, or under OpenADR 3 its client_id")
+        name = (client_id or "") if name is None else name
+        if is_v3 and (xmpp or sign or verify or registration_id or vtn_id):
+            raise ValueError("OpenADR 3 has no XMPP, signatures, registration_id or vtn_id")
+        if not is_v3 and (client_id or client_secret or token_url or scope):
+            raise ValueError(
+                f"client_id, client_secret, token_url and scope are for OpenADR 3, not {profile}"
+            )
         if (registration_id or profile is Profile.A) and not ven_id:
             raise ValueError("a VEN that is registered out of band, as every 2.0a VEN is, needs its ven_id")
         if profile is Profile.A and (xmpp or sign or verify or report_only):
             raise ValueError("OpenADR 2.0a has no XMPP, signatures or reports; use the profile 2.0b")
         if xmpp and (ca or basic_auth or bearer_token or http_proxy):
             raise ValueError("ca, basic_auth, bearer_token and http_proxy are for HTTP, not XMPP")
-        if push and credentials is None and (push.address or url or "").startswith("https:"):
+        is_behind_proxy = (
+            is_v3 and push and push.address
+        )  # a webhook needs no client certificate to be checked
+        if push and not (credentials or is_behind_proxy) and (push.address or url or "").startswith("https:"):
             raise ValueError("a VEN that takes pushes over https:// needs credentials of its own")
         properties = properties or Target()
         if groups := as_tuple(groups):
             ids, names = properties.group_ids + groups, properties.group_names + groups
             properties = replace(properties, group_ids=ids, group_names=names)
         declared = [each if isinstance(each, Resource) else Resource(each) for each in as_tuple(resources)]
-        scope = Scope(
+        own_scope = Scope(
             resources={each.resource_id: each for each in declared},
             properties=properties,
             market_contexts=as_tuple(market_contexts),
-            other_signals=frozenset(map(signal_name, as_tuple(signals))),
+            other_signals=frozenset(resolve_signal(each)[0] for each in as_tuple(signals)),
         )
         clock = clock or Clock()
         if limits is None and isinstance(clock, SimulatedClock):
             limits = Limits(rate=0)
-        registration_request = CreatePartyRegistration(
-            ven_name=name,
-            ven_id=ven_id,
-            registration_id=registration_id,
-            profile=profile,
-            report_only=report_only,
-            xml_signature=sign,
-        )
-        encode(registration_request)  # a name that XML cannot carry fails here
-        settings = Settings(
-            vtn_id=vtn_id,
-            poll_interval=poll_interval,
-            poll_jitter=poll_jitter,
-            longest_backoff=longest_backoff,
-            register_again_after=register_again_after,
-            strict=strict,
-            values_per_message=200 if xmpp else 500,  # XMPP servers limit a stanza, often to 256 KiB
-        )
         wire = Wire(
             credentials, strict=strict, sign=sign, verify=verify, limits=limits, trace=trace, partial=True
         )
-        http = HttpClient(
-            wire,
-            credentials,
-            insecure_http=insecure_http,
-            timeout=request_timeout,
-            ca=ca,
-            basic_auth=basic_auth,
-            bearer_token=bearer_token,
-            http_proxy=http_proxy,
-        )
-        self._link = Link(url, http, profile=profile, verifies=verify, push=push, xmpp=xmpp)
+        http: dict[str, Any] = {
+            "insecure_http": insecure_http,
+            "timeout": request_timeout,
+            "ca": ca,
+            "basic_auth": basic_auth,
+            "bearer_token": bearer_token,
+            "http_proxy": http_proxy,
+        }
+        make_client: Callable[[Context], Client]
+        self._link: Link | VtnApi
+        if is_v3:
+            oauth = OAuthSettings.of(client_id, client_secret, token_url, scope)
+            json_client = JsonClient(wire, credentials, oauth=oauth, clock=clock, trace=trace, **http)
+            self._link = api = VtnApi(url, json_client, profile, strict=strict)
+            make_client = functools.partial(
+                V3Client,
+                api=api,
+                listener=WebhookListener(push, json_client, secure=api.is_secure) if push else None,
+                settings=V3Settings(
+                    name=name,
+                    ven_id=ven_id,
+                    report_only=report_only,
+                    poll_interval=poll_interval,
+                    poll_jitter=poll_jitter,
+                    longest_backoff=longest_backoff,
+                ),
+            )
+        else:
+            assert profile is not None
+            request = CreatePartyRegistration(
+                ven_name=name,
+                ven_id=ven_id,
+                registration_id=registration_id,
+                profile=profile,
+                report_only=report_only,
+                xml_signature=sign,
+            )
+            encode(request)  # a name that XML cannot carry fails here
+            xml_client = HttpClient(wire, credentials, **http)
+            self._link = link = Link(url, xml_client, profile=profile, verifies=verify, push=push, xmpp=xmpp)
+            make_client = functools.partial(
+                V2Client,
+                link=link,
+                registration_request=request,
+                settings=Settings(
+                    vtn_id=vtn_id,
+                    poll_interval=poll_interval,
+                    poll_jitter=poll_jitter,
+                    longest_backoff=longest_backoff,
+                    register_again_after=register_again_after,
+                    strict=strict,
+                    values_per_message=200 if xmpp else 500,  # XMPP servers limit a stanza, often to 256 KiB
+                ),
+            )
         setup = Setup(
             path=Path(state) if state else None,
-            scope=scope,
+            scope=own_scope,
             catalog=Catalog(buffer_size),
             clock=clock,
             rng=random.Random(seed),
-            make_client=functools.partial(
-                V2Client, link=self._link, settings=settings, registration_request=registration_request
-            ),
+            make_client=make_client,
             readings_per_point=buffer_size,
             save_readings_every=save_readings_every,
             replace_damaged_state=replace_damaged_state,
@@ -181,9 +226,17 @@ class Ven(Operations):
         """Add a bundle of handlers, by calling `device.attach(ven)`."""
         device.attach(self)
 
-    def renew_credentials(self, credentials: Credentials) -> None:
-        """Use another certificate for new connections and signatures, with no restart."""
-        self._link.use_credentials(credentials)
+    def renew_credentials(self, credentials: Credentials | str) -> None:
+        """Use another certificate, or under OpenADR 3 another client secret, with no restart.
+
+        Raises ValueError for a secret if the VEN has no `client_id`.
+        """
+        if not isinstance(credentials, str):
+            self._link.use_credentials(credentials)
+        elif isinstance(self._link, VtnApi):
+            self._link.use_secret(credentials)
+        else:
+            raise ValueError("only a VEN with a client_id has a secret; give it Credentials")
 
     async def run(self) -> None:
         """Start, and go on until cancelled or stopped. Raises what `start` raises."""

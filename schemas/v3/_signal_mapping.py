@@ -36,6 +36,7 @@ _WITHOUT_2B_NAME = {"PRICE_ALTERNATE": _PRICE, "EXPORT_PRICE": _PRICE, "GHG": Si
     for direction in ("IMPORT", "EXPORT")
     for what in ("LIMIT", "SUBSCRIPTION", "RESERVATION", "RESERVATION_FEE", "AVAILABLE", "AVAILABLE_PRICE")
 }
+NUMERIC_PAYLOAD_TYPES = frozenset({*_STANDARD, *_WITHOUT_2B_NAME})
 _PRIVATE = re.compile(rf"x-(.+?)-({'|'.join(SignalType)})")
 _NAMES_2B = frozenset(SignalName)
 

@@ -26,12 +26,13 @@ Of an event that is (answered), only the opt is kept. Whether a decided event is
 no state: it follows from the clock at each look, so a clock that is set back undoes nothing.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from enum import Enum, auto
 
 from ...schemas import Code, DistributeEvent, Event, EventStatus, Opt, Run, decode, encode
 from .._types import Answer, EventChange
+from ._json_events import JsonEvent
 from ._records import MICROSECOND, Record, from_micros, to_micros
 
 
@@ -50,6 +51,9 @@ class HeldEvent:
     """The latest version."""
     decided: Event | None = None
     """The version that the handlers last decided on, which runs until they have seen the next."""
+    source: JsonEvent | None = None
+    """Under OpenADR 3, the JSON that `event` was mapped from."""
+    decided_source: JsonEvent | None = None
     request_id: str
     offset: timedelta
     stop: datetime | None = None
@@ -87,7 +91,13 @@ class HeldEvent:
 
     @property
     def run(self) -> Run:
-        return Run(event=self.decided or self.event, offset=self.offset, stop=self.stop)
+        source = self.decided_source if self.decided else self.source
+        schedule = source.mapped if source else None
+        return Run(event=self.decided or self.event, offset=self.offset, stop=self.stop, schedule=schedule)
+
+    def adopt_latest(self) -> None:
+        """Make the latest version the one that runs."""
+        self.decided, self.decided_source = self.event, self.source
 
     @property
     def answer(self) -> Answer:
@@ -101,9 +111,11 @@ class HeldEvent:
         return self.resource_opts.get(resource or "") or self.chosen or self.decision
 
     def to_record(self) -> Record:
-        older = [self.decided] if self.decided and self.awaits_decision else []
+        versions = [(self.event, self.source)]
+        if self.decided and self.awaits_decision:
+            versions.append((self.decided, self.decided_source))
         return {
-            "xml": events_as_xml(self.event, *older),
+            "versions": [_version_record(*each) for each in versions],
             "decided": self.decided is not None,
             "request_id": self.request_id,
             "offset": self.offset // MICROSECOND,
@@ -120,12 +132,14 @@ class HeldEvent:
 
     @staticmethod
     def from_record(record: Record) -> "HeldEvent":
-        versions = decode(record["xml"].encode())
-        if not isinstance(versions, DistributeEvent):
-            raise ValueError("a stored event is some other message")
+        # Format 1 has both versions in one piece of XML.
+        versions = [each for stored in record.get("versions", [record]) for each in _read_versions(stored)]
+        decided, decided_source = versions[-1] if record["decided"] else (None, None)
         return HeldEvent(
-            event=versions.events[0],
-            decided=versions.events[-1] if record["decided"] else None,
+            event=versions[0][0],
+            source=versions[0][1],
+            decided=decided,
+            decided_source=decided_source,
             request_id=record["request_id"],
             offset=record["offset"] * MICROSECOND,
             stop=record["stop"] and from_micros(record["stop"]),
@@ -140,6 +154,25 @@ class HeldEvent:
         )
 
 
-def events_as_xml(*events: Event) -> str:
-    """Return the stored form of events: OpenADR, which unlike our classes will not change."""
-    return encode(DistributeEvent(request_id="", vtn_id="", events=events)).decode()
+def event_as_xml(event: Event) -> str:
+    """Return the stored form of a 2.0 event: OpenADR, which unlike our classes will not change."""
+    return encode(DistributeEvent(request_id="", vtn_id="", events=(event,))).decode()
+
+
+def _version_record(event: Event, source: JsonEvent | None) -> Record:
+    if source is None:
+        return {"xml": event_as_xml(event)}
+    return {"json": source.record, "number": event.modification_number, "status": event.status}
+
+
+def _read_versions(stored: Record) -> list[tuple[Event, JsonEvent | None]]:
+    if "json" in stored:
+        source = JsonEvent(stored["json"])
+        event = replace(
+            source.event, modification_number=stored["number"], status=EventStatus(stored["status"])
+        )
+        return [(event, source)]
+    listing = decode(stored["xml"].encode())
+    if not isinstance(listing, DistributeEvent):
+        raise ValueError("a stored event is some other message")
+    return [(event, None) for event in listing.events]

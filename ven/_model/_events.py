@@ -13,7 +13,8 @@ from ...schemas import Code, EncodeError, Event, EventStatus, InForce, Opt, Time
 from .._log import log, sanitize
 from .._types import Answer, Decline, EventChange, KnownEvent
 from ._answers import AnswerQueue, Version
-from ._event_state import HeldEvent, events_as_xml
+from ._event_state import HeldEvent, event_as_xml
+from ._json_events import JsonEvent
 from ._records import Records
 from ._scope import Rejection, Scope
 
@@ -54,7 +55,7 @@ class EventBook:
 
     def take_list(
         self,
-        events: Iterable[Event],
+        events: Iterable[Event | JsonEvent],
         now: datetime,
         *,
         ven_id: str = "",
@@ -63,8 +64,9 @@ class EventBook:
     ) -> None:
         """Take the VTN's whole list. What is missing from it is cancelled (rule 61)."""
         listed: set[str | None] = set()
-        for event in events:
-            self._take_event(event, request_id, ven_id, now)
+        for item in events:
+            event, source = (item.event, item) if isinstance(item, JsonEvent) else (item, None)
+            self._take_event(event, source, request_id, ven_id, now)
             listed.add(event.event_id)
         for each in unreadable:
             self._take_unreadable(each, request_id, now)
@@ -81,20 +83,24 @@ class EventBook:
     def cancel_all(self, now: datetime) -> None:
         self.take_list((), now)
 
-    def _take_event(self, event: Event, request_id: str, ven_id: str, now: datetime) -> None:
+    def _take_event(
+        self, event: Event, source: JsonEvent | None, request_id: str, ven_id: str, now: datetime
+    ) -> None:
         held, version = self._held.get(event.event_id), Version.of(event)
         number, is_completed = event.modification_number, event.status == EventStatus.COMPLETED
-        if held and number < held.event.modification_number:  # rule 58
+        if held and number < held.event.modification_number and not held.source:  # rule 58
             reason = f"the VEN holds modification {held.event.modification_number}"
             self._reject(version, request_id, Rejection(Code.OUT_OF_SEQUENCE, reason))
         elif event.status == EventStatus.CANCELLED:
             self._take_cancellation(version, request_id, now)
         elif held and number == held.event.modification_number and not held.is_cancelled:
             self._take_repeat(held, event, request_id)
-        elif rejection := self._scope.rejection_of(event, ven_id) or _unusable(event, held is None, now):
+        elif rejection := self._rejection_of(event, source, ven_id, now):
             self._take_rejected(event, request_id, rejection, now)
         elif held is None:  # rule 56
-            held = HeldEvent(event=event, request_id=request_id, offset=self._draw_offset(event))
+            held = HeldEvent(
+                event=event, source=source, request_id=request_id, offset=self._draw_offset(event)
+            )
             self._restore_opts(held)
             self._save(held)
         else:  # rule 57
@@ -104,12 +110,22 @@ class EventBook:
             if held.is_cancelled and held.decided:  # back in the list during its random stop
                 held.decided = replace(held.decided, status=event.status)
                 self._restore_opts(held)
-            if is_completed and held.decided:  # nothing is left to decide, and the answer must stand
-                held.decided = event
             held.event, held.request_id, held.stop, held.is_completed = event, request_id, None, is_completed
+            held.source = source
+            if is_completed and held.decided:  # nothing is left to decide, and the answer must stand
+                held.adopt_latest()
             self.answers.withdraw(event.event_id)
             self._save(held)
             self._answer(held)
+
+    def _rejection_of(
+        self, event: Event, source: JsonEvent | None, ven_id: str, now: datetime
+    ) -> Rejection | None:
+        if source:
+            return self._scope.rejection_of_payloads(event, source.mapped.other_types)
+        return self._scope.rejection_of(event, ven_id) or _unusable(
+            event, event.event_id not in self._held, now
+        )
 
     def _take_repeat(self, held: HeldEvent, event: Event, request_id: str) -> None:
         seen = (request_id, event.response_required, event.status == EventStatus.COMPLETED)
@@ -217,7 +233,8 @@ class EventBook:
             return
         if held.awaits_decision:
             self.notices.append((held.event, EventChange.MODIFIED if held.decided else EventChange.NEW))
-        held.decided, held.needs_second_look = held.event, False
+        held.adopt_latest()
+        held.needs_second_look = False
         if isinstance(verdict, Decline):
             held.decision, held.code, held.reason = Opt.OUT, verdict.code, sanitize(verdict.reason) or None
         else:
@@ -298,6 +315,17 @@ class EventBook:
             if _takes_part(self._held[candidate.event.event_id], resources):
                 yield candidate
 
+    def payloads_in_force(self, now: datetime) -> dict[str, object]:
+        """Return the OpenADR 3 payloads that are no signals, each type's from the strongest event."""
+        found: dict[str, object] = {}
+        for held in sorted(self._held.values(), key=lambda each: (each.run.event.rank, each.run.event.start)):
+            source, event = held.decided_source, held.run.event
+            if source and self._phase_of(held, held.run.status_at(now)) is EventChange.STARTED:
+                for name in source.mapped.other_types if self._act_on_tests or not event.is_test else ():
+                    if (value := source.mapped.payload_at(name, now - held.offset)) is not None:
+                        found.setdefault(name, value)
+        return found
+
     def pending_and_active(self, now: datetime, clock_error: timedelta) -> tuple[KnownEvent, ...]:
         """List the events that are not over, with their times on a clock that is ahead by `clock_error`."""
         listed = []
@@ -332,7 +360,7 @@ def _unusable(event: Event, is_new: bool, now: datetime) -> Rejection | None:
     if is_new and event.end and event.end + (event.start_after or _ZERO) <= now:  # rule 33
         return Rejection(Code.INVALID_DATA, f"the event is already over at the VEN's time, {now.isoformat()}")
     try:
-        events_as_xml(event)
+        event_as_xml(event)
     except EncodeError as error:
         return Rejection(Code.INVALID_DATA, str(error))
     return None

@@ -71,11 +71,27 @@ class Scope:
     market_contexts: Sequence[str] = ()
     other_signals: frozenset[str] = frozenset()
     interests: list[Interest] = field(default_factory=list)
+    takes_other_payloads: bool = False
+    """There is a handler for OpenADR 3's text and curves."""
+
+    def is_in_program(self, market_context: str) -> bool:
+        contexts = {normalize_market_context(each) for each in self.market_contexts}  # rule 512
+        return not contexts or normalize_market_context(market_context) in contexts
+
+    def rejection_of_payloads(self, event: Event, other_types: Sequence[str]) -> Rejection | None:
+        """Return why an OpenADR 3 event cannot be run here. Payloads with no handler are passed over."""
+        resources = self.resources_of(event)
+        taken = tuple(each for each in event.signals if self._supports(each, resources))
+        if taken or not self.is_in_program(event.market_context):
+            return self.rejection_of(replace(event, signals=taken), "")
+        if not self.interests or (other_types and self.takes_other_payloads):
+            return None
+        forms = ", ".join([*map(_describe_signal, event.signals), *other_types])
+        return Rejection(Code.SIGNAL_NOT_SUPPORTED, f"the VEN has no handler for {forms}")
 
     def rejection_of(self, event: Event, ven_id: str) -> Rejection | None:
         """Return why the event cannot be run here, if it cannot (rule 48)."""
-        contexts = {normalize_market_context(each) for each in self.market_contexts}  # rule 512
-        if contexts and normalize_market_context(event.market_context) not in contexts:
+        if not self.is_in_program(event.market_context):
             return Rejection(Code.TARGET_MISMATCH, f"the VEN is not in the program {event.market_context}")
         if not self._is_targeted(event.target, ven_id):
             wanted = _describe_target(event.target)
@@ -92,8 +108,7 @@ class Scope:
                     Code.DEPLOYMENT_ERROR, f"no resource is of a class that {signal.name} targets"
                 )
             if not self._supports(signal, resources):  # rule 109
-                form = f"{signal.name} of type {signal.type}" + (f" in {signal.unit}" if signal.unit else "")
-                rejection = Rejection(Code.OK, f"the VEN has no handler for {form}")
+                rejection = Rejection(Code.OK, f"the VEN has no handler for {_describe_signal(signal)}")
                 if not self._must_receive(signal):
                     return rejection._replace(code=Code.SIGNAL_NOT_SUPPORTED)
         return rejection
@@ -157,6 +172,10 @@ class Scope:
             each.takes(signal) and (each.resource is None or each.resource in (resources or ()))
             for each in self.interests
         )
+
+
+def _describe_signal(signal: Signal) -> str:
+    return f"{signal.name} of type {signal.type}" + (f" in {signal.unit}" if signal.unit else "")
 
 
 def _describe_target(target: Target) -> str:

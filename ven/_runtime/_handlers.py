@@ -26,6 +26,7 @@ class Handlers:
     decide: list[Handler] = field(default_factory=list)
     signals: list[tuple[Interest, Handler]] = field(default_factory=list)
     any_signal: list[Handler] = field(default_factory=list)
+    payload: list[Handler] = field(default_factory=list)
     event_change: list[Handler] = field(default_factory=list)
     registration: list[Handler] = field(default_factory=list)
     report: list[Handler] = field(default_factory=list)

@@ -6,8 +6,8 @@ from collections import Counter
 from datetime import timedelta
 
 from ...schemas import InForce
-from .._log import log
-from ._calls import Tasks
+from .._log import log, sanitize
+from ._calls import Handler, Tasks
 from ._context import Context
 from ._handlers import Handlers, Notices
 from ._signal_delivery import SignalDelivery
@@ -15,6 +15,7 @@ from ._signal_delivery import SignalDelivery
 _CLOCK_CHECK = timedelta(seconds=30)  # timers keep their length when the wall clock is set
 _WATCH_CLOCK_FOR = timedelta(hours=1)  # before a change; until then, the client's look each minute will do
 _UNKNOWN = object()
+_SIGNALS, _PAYLOADS = "announced", "announced payload"  # kinds of stored record
 
 
 class SignalScheduler:
@@ -34,7 +35,9 @@ class SignalScheduler:
             self._deliveries.append(SignalDelivery(context, tasks, interest, handler, key, timeout))
             seen[kind] += 1
         context.state.may_be_stale = False
-        self._values: dict[str, object] = {name: _UNKNOWN for name, _ in context.records.all("announced")}
+        self._announced: dict[str, dict[str, object]] = {
+            kind: {name: _UNKNOWN for name, _ in context.records.all(kind)} for kind in (_SIGNALS, _PAYLOADS)
+        }
         self._revision = -1
         self._loops: list[asyncio.Task[None]] = []
 
@@ -52,7 +55,7 @@ class SignalScheduler:
         """Release every signal, and let the handlers hear what is left to hear."""
         for loop in self._loops:
             loop.cancel()
-        self._announce([])
+        self._announce([], {})
         await asyncio.gather(*(each.release_at_stop() for each in self._deliveries))
         self._context.commit()
         if telling := self._notices.working - {asyncio.current_task()}:
@@ -90,25 +93,34 @@ class SignalScheduler:
         running = {resource: list(events.in_force(now, resource)) for resource in resources}
         for delivery in self._deliveries:
             delivery.follow(running[delivery.interest.resource])
-        self._announce(running[None])
+        self._announce(running[None], events.payloads_in_force(now) if handlers.payload else {})
         context.commit()
         if upcoming is None:
             return None
         left = upcoming - now
         return left - _WATCH_CLOCK_FOR if left > _WATCH_CLOCK_FOR else min(left, _CLOCK_CHECK)
 
-    def _announce(self, running: list[InForce]) -> None:
-        records, winners = (
-            self._context.records,
-            {each.signal.canonical_name: each for each in reversed(running)},
+    def _announce(self, running: list[InForce], payloads: dict[str, object]) -> None:
+        signals: dict[str, tuple[object, ...]] = {}
+        for each in running:
+            signals.setdefault(each.signal.canonical_name, (each.value, each.signal.type, each.signal.unit))
+        self._tell_changes(_SIGNALS, self._handlers.any_signal, signals)
+        self._tell_changes(
+            _PAYLOADS, self._handlers.payload, {name: (each,) for name, each in payloads.items()}
         )
-        for name in [each for each in self._values if each not in winners]:
-            del self._values[name]
-            records.drop("announced", name)
-            self._notices.tell(self._handlers.any_signal, f"{name} = None", name, None)
-        for name, winner in reversed(winners.items()):
-            if self._values.get(name) != (state := (winner.value, winner.signal.type, winner.signal.unit)):
-                self._values[name] = state
-                if not records.get("announced", name):
-                    records.put("announced", name, {"held": True})
-                self._notices.tell(self._handlers.any_signal, f"{name} = {winner.value}", name, winner.value)
+
+    def _tell_changes(
+        self, kind: str, handlers: list[Handler], states: dict[str, tuple[object, ...]]
+    ) -> None:
+        """Tell the handlers of each name whose state has changed. A state's first item is its value."""
+        records, told = self._context.records, self._announced[kind]
+        for name in [each for each in told if each not in states]:
+            del told[name]
+            records.drop(kind, name)
+            self._notices.tell(handlers, f"{name} = None", name, None)
+        for name, state in states.items():
+            if told.get(name) != state:
+                told[name] = state
+                if not records.get(kind, name):
+                    records.put(kind, name, {"held": True})
+                self._notices.tell(handlers, sanitize(f"{name} = {state[0]}"), name, state[0])

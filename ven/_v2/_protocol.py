@@ -39,11 +39,11 @@ from .._model._opts import OptBook
 from .._model._points import Catalog
 from .._model._records import ReadingLog, Records, new_id, to_micros
 from .._model._timekeeping import Now
+from .._runtime._pacing import Pacing
 from .._types import Registration
 from ._event_responses import EventResponder
 from ._exchange import Exchange, Lane, describe_outcome, outcome_of
 from ._opts import OptSender
-from ._pacing import Pacing
 from ._registrar import Registrar, State
 from ._reporter import Reporter
 from ._requester import Requester
@@ -106,7 +106,9 @@ class Protocol:
         self.requester = Requester(records)
         self.registration_changes: list[Registration | None] = []
         """Changes that the application has yet to hear of."""
-        self._pacing = Pacing(rng, jitter=settings.poll_jitter, longest_backoff=settings.longest_backoff)
+        self._pacing = Pacing(
+            Lane, rng, jitter=settings.poll_jitter, longest_backoff=settings.longest_backoff
+        )
         self._registration_request = CreatePartyRegistration()
         self._now = Now(datetime.min, 0)  # noqa: DTZ901 (replaced before any use)
         self._lane = Lane.POLL
@@ -340,7 +342,7 @@ class Protocol:
         repeat = isinstance(reply, DistributeEvent) and revision == self.events.revision
         self._repeats = self._repeats + 1 if repeat else 0  # some VTNs send the same list at every poll
         self._pacing.schedule_poll(
-            self._now.monotonic, self._poll_interval, more=more and self._repeats < 2
+            Lane.POLL, self._now.monotonic, self._poll_interval, more=more and self._repeats < 2
         )  # rule 500
         return True
 

@@ -2,51 +2,54 @@
 
 import math
 import random
+from collections.abc import Iterable
 from datetime import timedelta
+from enum import Enum
 
 from ...transport import Backoff
-from ._exchange import Lane
 
 _LONGEST_DRAIN = 100  # polls in a row, since a faulty VTN may never say that its queue is empty
 
 
 class Pacing:
-    """The poll interval, and a back-off for each lane and for the link as a whole."""
+    """The poll interval, and a back-off for each lane (a kind of request) and for the link as a whole."""
 
-    def __init__(self, rng: random.Random, *, jitter: float, longest_backoff: timedelta) -> None:
+    def __init__(
+        self, lanes: Iterable[Enum], rng: random.Random, *, jitter: float, longest_backoff: timedelta
+    ) -> None:
         self._rng = rng
         self._jitter = jitter
         # The key None stands for the link as a whole.
-        self._backoffs = {lane: Backoff(cap=longest_backoff, rng=rng) for lane in (None, *Lane)}
-        self._not_before: dict[Lane | None, float] = {}
+        self._backoffs = {lane: Backoff(cap=longest_backoff, rng=rng) for lane in (None, *lanes)}
+        self._not_before: dict[Enum | None, float] = {}
         self._drained = 0
 
-    def allows(self, lane: Lane | None, monotonic: float) -> bool:
+    def allows(self, lane: Enum | None, monotonic: float) -> bool:
         return monotonic >= self._not_before.get(lane, -math.inf)
 
-    def hold(self, lane: Lane | None, until: float) -> None:
+    def hold(self, lane: Enum | None, until: float) -> None:
         self._not_before[lane] = until
 
-    def back_off(self, lane: Lane | None, monotonic: float, at_least: timedelta | None = None) -> float:
+    def back_off(self, lane: Enum | None, monotonic: float, at_least: timedelta | None = None) -> float:
         wait = self._backoffs[lane].next(at_least).total_seconds()
         self.hold(lane, monotonic + wait)
         return wait
 
-    def recover(self, lane: Lane | None) -> None:
+    def recover(self, lane: Enum | None) -> None:
         self._backoffs[lane].reset()
         self._not_before.pop(lane, None)
 
-    def rest(self, lane: Lane, monotonic: float, interval: timedelta) -> None:
+    def rest(self, lane: Enum, monotonic: float, interval: timedelta) -> None:
         """Close a lane for an interval, which jitter only lengthens (rule 500)."""
         self.recover(lane)
         self.hold(lane, monotonic + interval.total_seconds() * self._rng.uniform(1, 1 + self._jitter))
 
-    def schedule_poll(self, monotonic: float, interval: timedelta, *, more: bool) -> None:
+    def schedule_poll(self, lane: Enum, monotonic: float, interval: timedelta, *, more: bool) -> None:
         self._drained = self._drained + 1 if more and self._drained < _LONGEST_DRAIN else 0
         if self._drained:
-            self.recover(Lane.POLL)
+            self.recover(lane)
         else:
-            self.rest(Lane.POLL, monotonic, interval)
+            self.rest(lane, monotonic, interval)
 
     def next_opening(self, monotonic: float) -> float:
         """Return the seconds until some lane opens."""
