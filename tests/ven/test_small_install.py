@@ -14,7 +14,7 @@ from reference import ROOT, system_program
 FOLDERS = ("certs", "schemas", "transport", "ven")
 PROJECT = "deploy/negawatt-ven"
 OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index")
-NEED_MORE = ("test_command.py", "test_small_install.py", "v2/test_openleadr.py", "v3/test_with_our_vtn.py")
+NEED_MORE = ("test_command.py", "test_small_install.py", "v2/test_openleadr.py")
 
 
 def run(*command, **options):

@@ -211,6 +211,8 @@ class V3Client:
             self._is_discovered = self._has_polled  # a proxy may have answered for a VTN that was down
             raise
         self._events.forget_programs()
+        self._events.take_again()
+        self._answers.forget_opt_outs()
         self._pacing.rest(Lane.IDENTITY, self._context.clock.monotonic(), _REFRESH)
 
     async def _poll(self) -> None:

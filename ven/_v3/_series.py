@@ -56,10 +56,10 @@ def find_series(descriptor: v3.ReportDescriptor, points: Iterable[Point], profil
     targets = target_names(descriptor.targets)
     names_resources = any(each.startswith(RESOURCE_PREFIX) for each in targets)
     points = list(points)
-    if names_resources or any(_resource_of(each) in targets for each in points):
-        points = [
-            p for p in points if {_resource_of(p), fit_name(RESOURCE_PREFIX + _resource_of(p))} & {*targets}
-        ]
+    chosen = [
+        each for each in points if _is_named(_resource_of(each), targets) or _is_named(each.r_id, targets)
+    ]
+    points = chosen if chosen or names_resources else points
     direct = [Series(each, as_data_point(each)) for each in points]
     derived = [Series(each.point, form) for each in direct if (form := _derived_form(each))]
     found = [each for each in direct if _answers(each.reported_as, descriptor, profile)]
@@ -72,11 +72,16 @@ def find_series(descriptor: v3.ReportDescriptor, points: Iterable[Point], profil
     uses = Counter(_resource_of(each.point) for each in found)
     named = []
     for point, form in found:
-        name = _resource_of(point) if uses[_resource_of(point)] == 1 else point.r_id
+        is_alone = uses[_resource_of(point)] == 1 and not _is_named(point.r_id, targets)
+        name = _resource_of(point) if is_alone else point.r_id
         is_peak = descriptor.reading_type == "PEAK" and not point.is_interval
         reading_type = ReadingType.PEAK if is_peak else form.reading_type
         named.append(Series(point, form._replace(resource_name=name, reading_type=reading_type)))
     return named
+
+
+def _is_named(name: str, targets: Sequence[str]) -> bool:
+    return name in targets or fit_name(RESOURCE_PREFIX + name) in targets
 
 
 def _declared_resource(point: Point) -> str | None:
