@@ -5,11 +5,12 @@ import os
 import random
 
 import pytest
-from fleet_rig import follow, minutes
+from fleet_rig import WAYS, WAYS_3, Fleet, follow, minutes
 from vtn_rig import HOUR, MINUTE, SECOND, ZERO, event
 
 from negawatt.schemas import Opt, Period, Profile, Signal, Unit
 from negawatt.transport import HttpClient, TransportError, XmppLink
+from negawatt.transport._json_client import JsonClient
 from negawatt.vtn import Conflict
 
 SEEDS = range(int(os.environ.get("NEGAWATT_SEEDS", 2)))
@@ -18,6 +19,7 @@ SEEDS = range(int(os.environ.get("NEGAWATT_SEEDS", 2)))
 class Day:
     def __init__(self, fleet, seed):
         self.fleet, self.rng, self.is_2b = fleet, random.Random(seed), fleet.profile is Profile.B
+        self.has_reports = fleet.profile is not Profile.A
         self.loss = 0.25
         self.events, self.schedules, self.recorded = [], [], {}
 
@@ -34,7 +36,7 @@ class Day:
     async def start_ven(self):
         self.ven = self.fleet.build(resources=["chiller", "pump"])
         self.calls = follow(self.ven)
-        if self.is_2b:
+        if self.has_reports:
             self.ven.offer("energy", unit=Unit.KWH, every=MINUTE)
         await self.fleet.start(self.ven)
 
@@ -66,7 +68,7 @@ class Day:
     async def opt(self):
         if self.ven.events:
             choose = self.rng.choice([self.ven.opt_in, self.ven.opt_out])
-            resources = self.rng.choice([[], ["chiller"], ["pump"]]) if self.is_2b else []
+            resources = self.rng.choice([[], ["chiller"], ["pump"]]) if self.has_reports else []
             choose(self.rng.choice(self.ven.events).event.event_id, resources=resources)
 
     async def schedule(self):
@@ -92,11 +94,19 @@ class Day:
         return [Signal.simple(self.rng.randint(1, 3), self.rng.choice([ZERO, 3 * MINUTE, 2 * HOUR]))]
 
 
+@pytest.fixture(params=[*WAYS, *WAYS_3])
+async def any_fleet(request, tmp_path):
+    async with Fleet(request.param, tmp_path) as fleet:
+        await fleet.start_vtn()
+        yield fleet
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 async def test_the_two_sides_agree_once_the_network_recovers(any_fleet, seed, monkeypatch):
     fleet, day = any_fleet, Day(any_fleet, seed)
     for transport in (HttpClient, XmppLink):
         monkeypatch.setattr(transport, "send", day.lossy(transport.send))
+    monkeypatch.setattr(JsonClient, "_exchange", day.lossy(JsonClient._exchange))  # tokens too
     await fleet.enroll(resources=["chiller", "pump"])
     await fleet.vtn.enroll("mill", ven_id="mill")
     await day.start_ven()
@@ -110,6 +120,8 @@ async def test_the_two_sides_agree_once_the_network_recovers(any_fleet, seed, mo
     ]
     if day.is_2b:
         steps += [day.record] * 4 + [day.schedule, day.schedule, day.renew, day.expel]
+    elif day.has_reports:
+        steps += [day.record] * 4
     for step in day.rng.choices(steps, k=25):
         print(minutes(fleet.clock.now()), step.__name__)
         await step()
@@ -135,9 +147,10 @@ async def test_the_two_sides_agree_once_the_network_recovers(any_fleet, seed, mo
             ((each.event_id, each.signals[0].value_at(now - each.start)) for each in running), None
         )
     assert (day.calls[-1][1] if day.calls else None) == getattr(ven.in_force("SIMPLE"), "value", None)
+    if day.has_reports:
+        assert dict(await fleet.readings("energy")) == day.recorded
     if day.is_2b:
         assert ven.registration.registration_id == (await vtn.get_ven("shop")).registration_id
-        assert dict(await fleet.readings("energy")) == day.recorded
         assert bool(await vtn.available(now + 150 * HOUR, now + 151 * HOUR)) == (not day.schedules)
 
 

@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 
 import pki
 import prosody
+import pytest
 from fleet_rig import WAYS_2B, free_port
 from processes import Processes
 from reference import ROOT, assert_officially_valid, official_schema
@@ -18,11 +19,12 @@ import asyncio, sys
 from datetime import timedelta
 from negawatt.vtn import AddressPolicy, Credentials, Vtn, XmppAccount
 
-certs, port, xmpp_port = sys.argv[1:]
+certs, port, rest_port, xmpp_port = sys.argv[1:]
 vtn = Vtn(
     "vtn.db",
     credentials=Credentials.from_directory(certs, "vtn"),
     port=int(port),
+    rest_port=int(rest_port),
     xmpp=XmppAccount("vtn@localhost/openadr", host="127.0.0.1", port=int(xmpp_port)),
     push_to=AddressPolicy(allow=["127.0.0.1"], public=False),
     poll_interval=timedelta(seconds=1),
@@ -34,12 +36,15 @@ asyncio.run(vtn.run())
 class Site:
     """A VEN that is named after its transport."""
 
-    def __init__(self, processes, way, url, xmpp_port):
-        self.name, self._processes, self._lives = f"killed-{way}", processes, []
-        self._settings = {
+    def __init__(self, processes, way, url, rest_url, xmpp_port):
+        self.name, self._processes, self._lives = f"killed-{way.replace('.', '-')}", processes, []
+        self.settings = {
             "pull": {"url": url},
             "push": {"url": url, "push_port": free_port()},
             "xmpp": {"xmpp_port": xmpp_port},
+            "3.0": {"url": rest_url, "profile": "3.0"},
+            "3.1": {"url": rest_url},
+            "3.1-push": {"url": rest_url, "push_port": free_port()},
         }[way]
 
     async def start(self):
@@ -49,7 +54,7 @@ class Site:
             "trace": f"{self.name}-{len(self._lives)}.jsonl",
         }
         program = ROOT / "tests/support/counting_ven.py"
-        self.process = await self._processes.python(program, self.name, json.dumps(settings | self._settings))
+        self.process = await self._processes.python(program, self.name, json.dumps(settings | self.settings))
         self._lives.append(self.process)
 
     def said(self, kind, lives=None):
@@ -67,13 +72,14 @@ class Site:
         await self.process.until(lambda: self.last(kind) >= number)
 
 
-async def test_field_fault_19_either_side_is_killed_in_mid_event(tmp_path):
+@pytest.mark.parametrize("ways", [WAYS_2B, ["3.0", "3.1", "3.1-push"]], ids=["2.0b", "3.x"])
+async def test_field_fault_19_either_side_is_killed_in_mid_event(tmp_path, ways):
     official_schema()
-    port, xmpp_port, consumed = free_port(), prosody.shared().port, []
+    port, rest_port, xmpp_port, consumed = free_port(), free_port(), prosody.shared().port, []
     async with Processes(tmp_path) as processes, Vtn(tmp_path / "vtn.db", port=None) as operator:
 
         async def serve():
-            return await processes.python("-c", SERVE, pki.directory(), port, xmpp_port)
+            return await processes.python("-c", SERVE, pki.directory(), port, rest_port, xmpp_port)
 
         async def check_readings(site):
             acknowledged = site.last("acknowledged")
@@ -91,10 +97,13 @@ async def test_field_fault_19_either_side_is_killed_in_mid_event(tmp_path):
         async def registrations():
             return [(each.registration_id, each.registered_at) for each in await operator.list_vens()]
 
-        sites = [Site(processes, way, f"https://127.0.0.1:{port}", xmpp_port) for way in WAYS_2B]
+        urls = [f"https://127.0.0.1:{each}" for each in (port, rest_port)]
+        sites = [Site(processes, way, *urls, xmpp_port) for way in ways]
         for site in sites:
             certificate = {"fingerprint": pki.ven(site.name).fingerprint}
             await operator.enroll(site.name, ven_id=site.name, jid=f"{site.name}@localhost", **certificate)
+            if ways is not WAYS_2B:
+                site.settings["secret"] = (await operator.issue_secret(site.name)).client_secret
         created = await event(operator, datetime.now(UTC), level=2)
         vtn = await serve()
         for site in sites:
@@ -124,7 +133,7 @@ async def test_field_fault_19_either_side_is_killed_in_mid_event(tmp_path):
         answers = await operator.event_responses(created.event_id)
         assert [(each.opt, each.modification_number) for each in answers] == [(Opt.IN, 1)] * 3
 
-    for trace in tmp_path.glob("*.jsonl"):
+    for trace in tmp_path.glob("*.jsonl") if ways is WAYS_2B else ():
         messages = [json.loads(line)["xml"] for line in trace.read_text().split("\n")[:-1]]
         for xml in messages:
             assert_officially_valid(xml.encode())

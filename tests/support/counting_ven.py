@@ -16,7 +16,10 @@ def tell(*news):
     print(json.dumps(news) + "\n", end="", flush=True)  # in one write, as handlers run in threads
 
 
-async def main(name, certs, first, trace, url=None, push_port=None, xmpp_port=None):
+async def main(
+    name, certs, first, trace, url=None, push_port=None, xmpp_port=None, secret=None, profile=None
+):
+    login = {"client_id": name, "client_secret": secret, "poll_interval": SECOND} if secret else {}
     ven = Ven(
         url,
         name=name,
@@ -27,6 +30,8 @@ async def main(name, certs, first, trace, url=None, push_port=None, xmpp_port=No
         trace=Trace(trace),
         request_timeout=5 * SECOND,
         longest_backoff=SECOND / 2,
+        profile=profile,
+        **login,
     )
     ven.offer("count", unit=Unit.KWH, every=SECOND)
     ven.on_signal("SIMPLE")(lambda level: tell("signal", level))

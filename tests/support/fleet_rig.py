@@ -14,6 +14,7 @@ from negawatt.vtn import SimulatedClock, Vtn
 
 WAYS_2B = ["pull", "push", "xmpp"]
 WAYS = [*WAYS_2B, "2.0a-pull", "2.0a-push"]
+WAYS_3 = ["3.0-pull", "3.1-pull", "3.0-push", "3.1-push"]
 POLL = 2 * MINUTE
 _XMPP_TIMEOUT = timedelta(seconds=10)  # of real time, lost when a request crosses its addressee's restart
 
@@ -48,11 +49,12 @@ class Fleet(contextlib.AsyncExitStack):
     def __init__(self, way, folder, xmpp_server=None):
         super().__init__()
         self.way, self.folder = way, folder
-        self.profile = Profile.A if way.startswith("2.0a") else Profile.B
+        self.profile = Profile.B if way in WAYS_2B else Profile(way.partition("-")[0])
         self.clock = SimulatedClock(T0, patience=timedelta(seconds=60))
         self.xmpp_server = xmpp_server or (prosody.shared() if way == "xmpp" else None)
         self.vtn = None
-        self._port = 0
+        self._port = self._rest_port = 0
+        self._secrets = {}
         self._push_ports = {}
 
     async def start_vtn(self, **settings):
@@ -66,10 +68,13 @@ class Fleet(contextlib.AsyncExitStack):
             "poll_interval": POLL,
             "strict": True,
             "clock": self.clock,
-        }
+        } | ({"rest_port": self._rest_port} if self.way in WAYS_3 else {})
         self.vtn = await self.enter_async_context(Vtn(self.folder / "vtn.db", **defaults | settings))
         self._url = self.vtn.url
         self._port = int(self._url.rpartition(":")[2])
+        if self.way in WAYS_3:
+            self._url = self.vtn.rest_url
+            self._rest_port = int(self._url.rpartition(":")[2])
         return self.vtn
 
     async def enroll(self, name="shop", **enrolment):
@@ -83,6 +88,8 @@ class Fleet(contextlib.AsyncExitStack):
                 "push_url": f"https://127.0.0.1:{self._push_port(name)}",
             }
         await self.vtn.enroll(name, ven_id=name, **enrolment)
+        if self.way in WAYS_3:
+            self._secrets[name] = await self.vtn.issue_secret(name)
 
     def build(self, name="shop", **settings):
         defaults = {
@@ -102,6 +109,12 @@ class Fleet(contextlib.AsyncExitStack):
             defaults["push"] = Push(port=self._push_port(name), vtn_fingerprints=(pki.vtn().fingerprint,))
         if self.profile is Profile.A:
             defaults |= {"profile": Profile.A, "ven_id": name, "poll_interval": POLL}
+        if self.way in WAYS_3:
+            login = self._secrets[name]
+            defaults |= {"client_id": login.client_id, "client_secret": login.client_secret}
+            defaults |= {"profile": self.profile, "poll_interval": POLL}
+            if self.way.endswith("push"):
+                defaults["push"] = Push(port=self._push_port(name))
         ven = Ven(**defaults | settings)
         self.push_async_callback(ven.stop)
         return ven

@@ -49,6 +49,10 @@ class World:
     def __init__(self, vtn, state, disk, seed):
         self.vtn, self.state, self.disk, self.rng = vtn, state, disk, random.Random(seed)
         self.clock = BoxClock(vtn.clock)
+        # An idle VEN looks at its clock each minute, which would be most of the year's work.
+        self.clock.wait = lambda event, time=None: vtn.clock.wait(
+            event, 6 * MINUTE if time == MINUTE else time
+        )
         self.ven = None
         self.orders = []
         self.heard = (
@@ -192,10 +196,10 @@ class World:
 
 @pytest.mark.parametrize(("days", "seed"), [(4, 1), pytest.param(365, 2031, marks=pytest.mark.long)])
 async def test_each_relay_is_as_its_events_call_for_whenever_the_clock_and_the_bus_work(
-    vtn, state, disk, caplog, days, seed
+    vtn, state, disk, monkeypatch, days, seed
 ):
-    caplog.handler.addFilter(lambda record: "starts again" in record.getMessage())
-    caplog.set_level(logging.ERROR)
+    only_crashes = [lambda record: "starts again" in record.msg]
+    monkeypatch.setattr(logging.getLogger("negawatt.ven"), "filters", only_crashes)
     world = World(vtn, state, disk, seed)
     await world.live(days * DAY)
     counts = world.counts
