@@ -24,8 +24,9 @@ _MATERIAL = Decimal("0.005")
 _ENOUGH_DAYS = 0.8
 # In multiples of the contracted capacity. A site that shuts down can well shed several times that.
 _IMPLAUSIBLE_REDUCTION = 10
-# In multiples of both the contracted capacity and the baseline.
-_IMPLAUSIBLE_RISE = 3
+# In multiples of both the contracted capacity and the baseline. A mill that restarts after idle days
+# rises by several times both, and validation has already judged the load against its history.
+_IMPLAUSIBLE_RISE = 10
 _CODES: dict[str, Any] = {"revised-data": "revised-readings"}
 
 
