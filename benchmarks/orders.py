@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
+from negawatt._server._event_loop import run as run_as_server
 from negawatt.market import MeterSeries
 from negawatt.schemas import Profile
 from negawatt.trading import Caller, NewContract, NewOrder, NewResource, Trading
@@ -155,7 +156,7 @@ def run(server, folder, count):
         delayer = multiprocessing.get_context("spawn").Process(target=relay, args=(listener, server.port))
         delayer.start()
         try:
-            return asyncio.run(
+            return run_as_server(
                 measure(url.replace(f":{server.port}/", f":{listener.getsockname()[1]}/"), count)
             )
         finally:

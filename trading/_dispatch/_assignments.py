@@ -1,6 +1,5 @@
 """Which sites can be asked for a reduction, and for how much."""
 
-import asyncio
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 from functools import partial
@@ -30,19 +29,25 @@ async def available_sites(context: Context, resource_id: str, start: datetime, e
     """Return the resource's sites whose VEN is registered, and has no opt-out schedule in a span."""
     if end <= start:
         return set()
-    members = db.sites.c.id.in_(members_of([resource_id], start))
-    sites = await asyncio.to_thread((await context.read(lambda c: db.sites.fetch(c, members))).parse)
+    query = sa.select(db.sites.c.id, db.sites.c.ven_id).where(
+        db.sites.c.id.in_(members_of([resource_id], start))
+    )
+    members = await context.read(lambda connection: connection.execute(query).all())
     ask = partial(context.vtn.available, start, end, market_context=context.settings.market_context)
     try:
-        found = await ask(ven_ids=sorted({site.ven_id for site in sites}))
+        found = await ask(ven_ids=sorted({ven_id for _, ven_id in members}))
     except NotFound:  # a site's VEN has been removed
         found = await ask()
     vens = {each.ven_id: each for each in found}
-    return {
-        site.id
-        for site in sites
-        if (ven := vens.get(site.ven_id)) and (ven.whole or site.ven_resource_id in ven.resources)
-    }
+    available = {id for id, ven_id in members if ven_id in vens and vens[ven_id].whole}
+    if in_part := [id for id, ven_id in members if ven_id in vens and id not in available]:
+        sites = await context.read(lambda connection: db.sites.get_many(connection, in_part))
+        available.update(
+            id
+            for id, s in sites.items()
+            if s.ven_id in vens and s.ven_resource_id in vens[s.ven_id].resources
+        )
+    return available
 
 
 def commitments(

@@ -5,7 +5,7 @@ a stamp of its site's history, and worked out again only when that changes. Sett
 """
 
 import asyncio
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -21,14 +21,15 @@ from .._model._trades import Assignment, Order
 from .._store import _tables as db
 from .._store._bulk import upsert_rows
 from .._store._context import Context, Job, Transaction
-from ._performance import Delivered, read_site_measurements, stack_rows
+from ._performance import Delivered, read_site_measurements
 from ._tracks import Mask, StoredTracks, read_tracks
 
 BaselineRow = dict[str, Any]
+_Baseline = tuple[bytes, int]  # the kWh of each slot, and the sign of the meter
 
 # A stamp looks this far past its moment. The event's own readings must not outdate its baselines.
 _STAMP_REACH = timedelta(hours=1)
-_BASELINES_PER_JOB = 2500
+_BASELINES_PER_JOB = 1000  # so that no read holds the event loop for long
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +50,7 @@ class StoredLiveView:
     tracks: StoredTracks
     has_outdated_baselines: bool
     _is_whole: bool
-    _baselines: Mapping[str, Mapping[Any, Any]]
+    _baselines: Mapping[str, _Baseline]
     _stamps: Mapping[str, str]
     _measurements: StoredMeasurements | None
     _loads: StoredLoads
@@ -57,14 +58,14 @@ class StoredLiveView:
     def calculate(self, assignments: Iterable[Assignment] | None = None) -> LiveView:
         order, tracks = self.tracks.order, self.tracks.calculate(assignments)
         new = _baseline_rows(order, self._measurements, self._stamps) if self._measurements else []
-        baselines = {**self._baselines, **{row["site_id"]: row for row in new}}
-        absent = {"kwh": np.full(tracks.target.shape[1], np.nan, "<f8").tobytes(), "meter_sign": 1}
+        baselines = {**self._baselines, **{row["site_id"]: (row["kwh"], row["meter_sign"]) for row in new}}
+        absent = np.full(tracks.target.shape[1], np.nan, "<f8").tobytes(), 1
         rows = [baselines.get(site_id, absent) for site_id in tracks.rows]
-        baseline = np.frombuffer(b"".join(row["kwh"] for row in rows), "<f8").reshape(tracks.target.shape)
-        signs = np.array([row["meter_sign"] for row in rows]).reshape(-1, 1)
+        baseline = np.frombuffer(b"".join(kwh for kwh, _ in rows), "<f8").reshape(tracks.target.shape)
+        signs = np.array([sign for _, sign in rows]).reshape(-1, 1)
         loads = self._loads.resolve([(slot_of(order.start), slot_of(order.end))])
         places = [loads.row(site_id) for site_id in tracks.rows]
-        load = stack_rows(list(loads.kwh[places]), tracks) * signs
+        load = loads.kwh[places] * signs
         delivered = Delivered(order, tracks, baseline, load, self._is_whole)
         return LiveView(delivered, loads.quality[places] != Quality.MISSING, new)
 
@@ -82,19 +83,13 @@ def read_live_view(
     Baselines that are missing or outdated will be worked out, unless there are more than `most_baselines`.
     """
     where = [] if site_ids is None else [db.among(db.assignments.c.site_id, site_ids)]
-    tracks = read_tracks(context, connection, order, *where)
-    contract_ids = tracks.contract_ids()
-    stored, stamps = _read_baselines(connection, order, contract_ids)
-    if most_baselines is not None and context.now() < order.start:  # each report until then outdates them
-        stamps = {site_id: stamp for site_id, stamp in stamps.items() if site_id not in stored}
+    tracks, called = read_tracks(context, connection, order, *where), _called_sites(connection, order, *where)
+    is_early = most_baselines is not None and context.now() < order.start
+    stored, stamps = _read_baselines(connection, order, called, only_missing=is_early)
     measurements = None
     if stamps and (most_baselines is None or len(stamps) <= most_baselines):
-        rulebook, wanted = (
-            context.rulebooks.of_order(connection, order),
-            {id: contract_ids[id] for id in stamps},
-        )
-        measurements = read_site_measurements(connection, rulebook, order, wanted)
-    loads = read_loads(connection, contract_ids, slot_of(order.start), slot_of(order.end))
+        measurements = _read_measurements(context, connection, tracks, stamps)
+    loads = read_loads(connection, called, slot_of(order.start), slot_of(order.end))
     is_behind = bool(stamps) and measurements is None
     return StoredLiveView(tracks, is_behind, site_ids is None, stored, stamps, measurements, loads)
 
@@ -108,13 +103,11 @@ async def update_baselines(context: Context, job: Job) -> None:
 
     def read(connection: sa.Connection) -> tuple[Order, StoredMeasurements, dict[str, str]]:
         order = db.orders.get(connection, job.subject)
-        contract_ids = read_tracks(context, connection, order).contract_ids()
-        stored, stamps = _read_baselines(connection, order, contract_ids)
-        if context.now() < order.start:
-            stamps = {site_id: stamp for site_id, stamp in stamps.items() if site_id not in stored}
-        wanted = {site_id: contract_ids[site_id] for site_id in list(stamps)[:_BASELINES_PER_JOB]}
-        rulebook = context.rulebooks.of_order(connection, order)
-        return order, read_site_measurements(connection, rulebook, order, wanted), stamps
+        called = _called_sites(connection, order)
+        _, stamps = _read_baselines(connection, order, called, only_missing=context.now() < order.start)
+        wanted = list(stamps)[:_BASELINES_PER_JOB]
+        tracks = read_tracks(context, connection, order, db.among(db.assignments.c.site_id, wanted))
+        return order, _read_measurements(context, connection, tracks, wanted), stamps
 
     order, measurements, stamps = await context.read(read)
     rows = await asyncio.to_thread(_baseline_rows, order, measurements, stamps)
@@ -127,19 +120,37 @@ async def update_baselines(context: Context, job: Job) -> None:
 
 
 def _read_baselines(
-    connection: sa.Connection, order: Order, contract_ids: Mapping[str, str]
-) -> tuple[dict[str, Mapping[Any, Any]], dict[str, str]]:
-    """Return the stored baselines that fit the order's span, and a new stamp for each that needs redoing."""
+    connection: sa.Connection, order: Order, site_ids: Collection[str], *, only_missing: bool
+) -> tuple[dict[str, _Baseline], dict[str, str]]:
+    """Return the stored baselines that fit the order's span, and a new stamp for each that needs redoing.
+
+    `only_missing` is for the time before the start, in which each report would outdate its site's baseline.
+    """
     span, columns = f"{slot_of(order.start)}-{slot_of(order.end)}/", db.baselines.c
-    query = db.baselines.select().where(columns.order_id == order.id, db.among(columns.site_id, contract_ids))
-    stored = {
-        row["site_id"]: row for row in connection.execute(query).mappings() if row["stamp"].startswith(span)
-    }
-    history = change_stamps(connection, contract_ids, order.start - _STAMP_REACH)
-    stamps = {site_id: f"{span}{id}/{history.get(site_id, '')}" for site_id, id in contract_ids.items()}
-    return dict(stored), {
-        id: new for id, new in stamps.items() if id not in stored or stored[id]["stamp"] != new
-    }
+    query = sa.select(columns.site_id, columns.stamp, columns.kwh, columns.meter_sign).where(
+        columns.order_id == order.id, columns.stamp.startswith(span), db.among(columns.site_id, site_ids)
+    )
+    history, stored, stamps = change_stamps(connection, site_ids, order.start - _STAMP_REACH), {}, {}
+    for site_id, stamp, kwh, sign in connection.execute(query).all():
+        stored[site_id], stamps[site_id] = (kwh, sign), stamp
+    current = ((id, span + history.get(id, "")) for id in site_ids if not (only_missing and id in stored))
+    return stored, {id: stamp for id, stamp in current if stamps.get(id) != stamp}
+
+
+def _read_measurements(
+    context: Context, connection: sa.Connection, tracks: StoredTracks, site_ids: Iterable[str]
+) -> StoredMeasurements:
+    contract_ids, rulebook = tracks.contract_ids(), context.rulebooks.of_order(connection, tracks.order)
+    return read_site_measurements(
+        connection, rulebook, tracks.order, {id: contract_ids[id] for id in site_ids}
+    )
+
+
+def _called_sites(connection: sa.Connection, order: Order, *where: db.Where) -> Sequence[str]:
+    query = (
+        sa.select(db.assignments.c.site_id).distinct().where(db.assignments.c.order_id == order.id, *where)
+    )
+    return connection.scalars(query).all()
 
 
 def _baseline_rows(

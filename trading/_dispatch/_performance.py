@@ -119,8 +119,8 @@ class StoredDelivery:
     def calculate(self) -> Delivered:
         order, tracks, found = self._tracks.order, self._tracks.calculate(), self._measurements.calculate()
         measurements = {site_id: found[site_id] for site_id in tracks.rows}
-        baseline = stack_rows([each.baseline for each in measurements.values()], tracks)
-        load = stack_rows([each.load for each in measurements.values()], tracks)
+        baseline = _stack_rows([each.baseline for each in measurements.values()], tracks)
+        load = _stack_rows([each.load for each in measurements.values()], tracks)
         return Delivered(order, tracks, baseline, load, self._is_whole, measurements)
 
 
@@ -146,7 +146,7 @@ def read_site_measurements(
     )
 
 
-def stack_rows(rows: Sequence[Values], tracks: Tracks) -> Values:
+def _stack_rows(rows: Sequence[Values], tracks: Tracks) -> Values:
     """Return one row for each site as a table, which keeps its width if there are none."""
     return np.array(rows, dtype=np.float64).reshape(tracks.target.shape)
 
