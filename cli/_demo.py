@@ -35,8 +35,8 @@ def command(
 ) -> None:
     """Run a day of demand response on a fast clock, from bids to payment.
 
-    A VTN and six VENs talk OpenADR over mutual TLS on loopback. Sites bid for 10:00-11:00, and the system
-    operator orders a reduction for 14:00-17:00. One site opts out, and a reserve site covers for it.
+    A VTN and six VENs talk OpenADR 2.0b, 3.0 and 3.1 over TLS on loopback. Sites bid for 10:00-11:00, and
+    the system operator orders a reduction for 14:00-17:00. One site opts out, and a reserve site covers it.
     """
     from .._server._event_loop import run
     from .._simulation._demo._day import PortUnavailable, play_day

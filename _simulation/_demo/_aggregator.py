@@ -7,6 +7,7 @@ from decimal import Decimal
 from pathlib import Path
 
 from ...certs import Authority, Credentials
+from ...schemas import Profile
 from ...trading import Caller, Customer, NewContract, NewResource, NewUser, Registration, Site, Trading
 from ...ven import Ven
 from ...vtn import OperatorApi, SimulatedClock, Vtn
@@ -19,6 +20,7 @@ RESOURCE = "pool"
 ORDER_PRICE = Decimal(120)
 _CUSTOMERS_SHARE = Decimal("0.9")
 _OPENING_HOUR = 8.5
+_REST_PATHS = {Profile.V3_0: "3.0.1", Profile.V3_1: "3.1.0"}
 
 
 class Aggregator:
@@ -30,6 +32,7 @@ class Aggregator:
             folder / "vtn.db",
             credentials=Credentials.from_directory(folder, "vtn"),
             port=0,
+            rest_port=0,
             poll_interval=timedelta(minutes=10),
             clock=self.clock,
         )
@@ -93,10 +96,28 @@ class Aggregator:
             await self.trading.accounts.add_user(OPERATOR, user)
         return passwords
 
+    async def _enroll(self, demo_site: DemoSite) -> Ven:
+        """Return the site's VEN. Its version of OpenADR shows only here, in the constructor."""
+        vtn, name = self.vtn, demo_site.id
+        if demo_site.profile is Profile.B:
+            credentials = self._authority.issue(name, key="ec")
+            await vtn.enroll(name, ven_id=name, fingerprint=credentials.fingerprint)
+            return Ven(vtn.url, name=name, credentials=credentials, clock=self.clock, poll_jitter=0)
+        await vtn.enroll(name, ven_id=name)
+        secret = await vtn.issue_secret(name)
+        return Ven(
+            f"{vtn.rest_url}/openadr3/{_REST_PATHS[demo_site.profile]}",
+            profile=demo_site.profile,
+            client_id=secret.client_id,
+            client_secret=secret.client_secret,
+            ca=self._folder / "ca.pem",
+            poll_interval=vtn.poll_interval,
+            clock=self.clock,
+            poll_jitter=0,
+        )
+
     async def _add_site(self, demo_site: DemoSite) -> Ven:
-        credentials = self._authority.issue(demo_site.id, key="ec")
-        await self.vtn.enroll(demo_site.id, ven_id=demo_site.id, fingerprint=credentials.fingerprint)
-        ven = Ven(self.vtn.url, name=demo_site.id, credentials=credentials, clock=self.clock, poll_jitter=0)
+        ven = await self._enroll(demo_site)
         metering, portfolio = equip_ven(ven, demo_site), self.trading.portfolio
         await portfolio.add_customer(OPERATOR, Customer(id=demo_site.id, name=demo_site.name))
         site = Site(

@@ -58,7 +58,7 @@ class _Day:
         except OSError as error:
             raise PortUnavailable(f"cannot listen: {error}; choose another --api-port") from None
         self._narrate_with_time(
-            f"{len(scenario.sites)} VENs have registered over mutual TLS at {aggregator.vtn.url}, "
+            f"{len(scenario.sites)} VENs have connected over TLS, by OpenADR 2.0b, 3.0 and 3.1, "
             "and the meters' history is in."
         )
         self._narrate_with_time(f"The pool is registered for {await aggregator.sign_contracts():,.12g} kW.")

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from ...market import Calendar, MeterSeries
+from ...schemas import Profile
 from ._replay import DAY, HOUR, MARKET_ZONE, QUARTER, Replay, at
 
 FEATURED = "factory"
@@ -26,6 +27,7 @@ class DemoSite:
     """What it would use if left alone, apart from a simulated building's cooling."""
     capacity_kw: float
     role: Literal["primary", "reserve"] = "primary"
+    profile: Profile = Profile.B
     offers: tuple[tuple[float, int], ...] = ()
     """Its bid in the auction: steps of a share of its capacity, and a price."""
 
@@ -60,6 +62,7 @@ def generate_sites(day: date, calendar: Calendar, seed: int, replay: Replay | No
         DemoSite(
             id="mill",
             name="Paper mill",
+            profile=Profile.V3_0,
             behaviour="sheds",
             load=load(500, 700),
             capacity_kw=200 * scale,
@@ -68,6 +71,7 @@ def generate_sites(day: date, calendar: Calendar, seed: int, replay: Replay | No
         DemoSite(
             id="cold-store",
             name="Cold store",
+            profile=Profile.V3_1,
             behaviour="declines",
             load=load(330, 420),
             capacity_kw=150 * scale,
@@ -84,6 +88,7 @@ def generate_sites(day: date, calendar: Calendar, seed: int, replay: Replay | No
         DemoSite(
             id="depot",
             name="Bus depot",
+            profile=Profile.V3_1,
             behaviour="battery",
             load=load(260, 200),
             capacity_kw=100 * scale,

@@ -41,12 +41,13 @@ def series(start, kw, interval=HOUR):
 class Plant:
     """A site's VEN. Its load is `usual_kw`, less `obedience` times what it is told to shed."""
 
-    def __init__(self, url, name, clock, usual_kw):
+    def __init__(self, url, name, clock, usual_kw, **connection):
         self.usual_kw, self.obedience, self.answer = usual_kw, 1.0, Opt.IN
         self.fixed_kw = {}  # by local hour, in place of all that
         self.silent = False
         self.told, self.events = [], []
-        self.ven = ven = Ven(url, name=name, ven_id=name, insecure_http=True, clock=clock, poll_jitter=0)
+        connection = connection or {"ven_id": name}
+        self.ven = ven = Ven(url, name=name, insecure_http=True, clock=clock, poll_jitter=0, **connection)
         ven.offer("meter", unit=Unit.KWH, every=SLOT)
 
         @ven.on_event
@@ -75,8 +76,10 @@ class Plant:
 class Node:
     """One server process."""
 
-    def __init__(self, db, clock, settings, port=0, prepare=None):
-        self.vtn = Vtn(db, insecure_http=True, port=port, poll_interval=SLOT, clock=clock)
+    def __init__(self, db, clock, settings, port=0, prepare=None, rest_port=None):
+        self.vtn = Vtn(
+            db, insecure_http=True, port=port, rest_port=rest_port, poll_interval=SLOT, clock=clock
+        )
         self.trading = Trading(settings)
         self.vtn.attach(self.trading)
         self.api = OperatorApi(self.vtn, token=TOKEN, port=0)
@@ -97,14 +100,15 @@ class Node:
 class Aggregator:
     """Use as `async with`. It has the resource "pool" from the start."""
 
-    def __init__(self, db, *, start=None, prepare=None, clock=None, **settings):
+    def __init__(self, db, *, start=None, prepare=None, clock=None, rest_port=None, **settings):
+        self._rest_port = rest_port
         self.db, self.settings, self._prepare = db, SETTINGS | settings, prepare
         self.clock = clock or SimulatedClock(start or at(12, 50), patience=timedelta(seconds=60))
         self.plants = {}
         self._cleanup = contextlib.AsyncExitStack()
 
     async def __aenter__(self):
-        self.node = await Node(self.db, self.clock, self.settings, prepare=self._prepare).start()
+        self.node = await Node(self.db, self.clock, self.settings, 0, self._prepare, self._rest_port).start()
         self._cleanup.push_async_callback(lambda: self.node.stop())
         self._http = await self._cleanup.enter_async_context(aiohttp.ClientSession())
         await self.trading.portfolio.add_resource(OPERATOR, NewResource(id="pool", name="Pool"))
