@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 import sqlalchemy as sa
 
+from ...schemas import Profile
 from .._metering._ingest import intake_lag
 from .._model._rulebook import clipped
 from .._model._settings import Monitoring
@@ -66,8 +67,10 @@ async def check_order(context: Context, job: Job) -> None:
     since = min(max(order.start, start_of(slot_from(now))), order.end)
     available = await available_sites(context, order.resource_id, since, order.end)
     view = await asyncio.to_thread(stored.calculate, assignments)
+    vens = await context.vtn.get_vens({each.ven_id for each in assignments})
+    without_reports = {ven_id for ven_id, ven in vens.items() if ven.profile is Profile.A}
     assess = partial(_assess, context.settings.monitoring, view, stored, now, since, available)
-    outlook = await asyncio.to_thread(assess, last.dark_sites if last else (), is_behind)
+    outlook = await asyncio.to_thread(assess, last.dark_sites if last else (), is_behind, without_reports)
 
     def record(cover: Commit[None], tx: Transaction) -> None:
         if _terms(db.orders.get(tx.connection, order.id)) != _terms(order):
@@ -124,6 +127,7 @@ def _assess(
     available: Collection[str],
     known_dark: Collection[str],
     is_behind: bool,
+    without_reports: Collection[str],
 ) -> _Outlook:
     delivered, known_dark = view.delivered, set(known_dark)
     order, tracks, owed = delivered.order, delivered.tracks, delivered.owed
@@ -132,6 +136,7 @@ def _assess(
     dark &= np.array(
         [each.is_standing and (not is_behind or each.site_id in known_dark) for each in latest], bool
     )
+    dark &= np.array([each.ven_id not in without_reports for each in latest], bool)  # 2.0a has no readings
     rates = np.where(dark, 0, _expected_delivery_rates(view, now, terms, available))
     expected = rates @ tracks.target
     ahead = np.arange(len(owed)) + slot_of(order.start) >= slot_of(since)

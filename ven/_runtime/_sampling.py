@@ -189,6 +189,12 @@ class Recorder:
         quality = Quality.UNCERTAIN if slot == self._doubtful_slot else quality
         amounts = register.take(Total(slot, float(total)), quality)
         records.put("register", point.key, register.to_record(), lazy=True)
-        if register.good and register.suspect and not was_suspect:
+        if (
+            register.good
+            and register.suspect
+            and not was_suspect
+            and (register.peak is not None or total < register.good.value)
+        ):
+            # A large site's first amount has nothing to be compared with, which is no cause for a warning.
             log.warning("the total of %r went from %r to %r", point.r_id, register.good.value, total)
         return [(each.start, point.stored(Reading(each.value, each.quality))) for each in amounts]
