@@ -11,7 +11,7 @@ from ._driver import Driver
 from ._http import HttpLink
 from ._link import Link, Packet, PeerLostError
 from ._message import ANSWER, VTN, Message
-from ._session import Seen, Session, Signing
+from ._session import Evidence, Session, Signing
 from ._settings import Settings
 from ._xml import Element, Node, make
 
@@ -20,7 +20,7 @@ _LOGICAL_ANSWERS = set(ANSWER.values()) - {"oadrDistributeEvent"}
 
 
 @dataclass
-class _Parcel:
+class _QueuedPayload:
     """A payload that waits for a poll."""
 
     payload: Element
@@ -30,7 +30,7 @@ class _Parcel:
 
 
 @dataclass(frozen=True)
-class Verdict(Seen):
+class Verdict(Evidence):
     """What the VEN said about one event. `code` is None if it said nothing."""
 
     code: int | None = None
@@ -54,14 +54,14 @@ class AsVtn(Session):
 
     def __init__(self, settings: Settings, link: Link, driver: Driver | None, clock: Clock) -> None:
         super().__init__(settings, link, driver, clock)
-        self.past.vtn_id = settings.vtn_id
+        self.transcript.vtn_id = settings.vtn_id
         self.registered = False
         self.piggyback: Element | None = None  # goes out in the next oadrRegisteredReport
         self.embed_cancellation_of: str | None = None  # goes out in the next oadrUpdatedReport for it
         self._events: list[Element] = []
-        self._outbox: deque[_Parcel] = deque()
+        self._outbox: deque[_QueuedPayload] = deque()
         self._unanswered: list[Message] = []
-        self._started_at = -1
+        self._start_up_awaited_for = -1
 
     @property
     def report_only(self) -> bool:
@@ -70,26 +70,28 @@ class AsVtn(Session):
             for each in self.received("oadrCreatePartyRegistration", after=0)[-1:]
         )
 
-    async def ready(self) -> None:
-        if not await self.until(lambda: self.registered, self.settings.wait):
-            raise PeerLostError(self._why_no_one_came())
-        if self._started_at != self.past.epoch:
-            self._started_at = epoch = self.past.epoch
+    async def ensure_registered(self) -> None:
+        if not await self.wait_until(lambda: self.registered, self.settings.wait):
+            raise PeerLostError(self._explain_absence())
+        if self._start_up_awaited_for != self.transcript.registered_at:
+            self._start_up_awaited_for = registered_at = self.transcript.registered_at
             wanted = [
                 "oadrRegisterReport",
                 "oadrRegisteredReport",
                 *([] if self.report_only else ["oadrRequestEvent"]),
             ]
-            await self.until(lambda: not epoch or all(self.received(name, after=epoch) for name in wanted))
+            await self.wait_until(
+                lambda: not registered_at or all(self.received(name, after=registered_at) for name in wanted)
+            )
 
-    async def ready_again(self) -> None:
+    async def ensure_registered_again(self) -> None:
         await self.withdraw_events()
-        self.given(await self.until(lambda: self.registered), "the VEN has not registered again")
-        await self.ready()
+        self.skip_unless(await self.wait_until(lambda: self.registered), "the VEN has not registered again")
+        await self.ensure_registered()
 
-    def _why_no_one_came(self) -> str:
+    def _explain_absence(self) -> str:
         text = f"no VEN registered at {self.link.address} within {self.settings.wait.total_seconds():g} s"
-        heard = [each for each in self.past.messages if each.sender is self.peer]
+        heard = [each for each in self.transcript.messages if each.sender is self.peer]
         tls = self.link.tls if isinstance(self.link, HttpLink) else None
         if heard and heard[-1].profile == "2.0a":
             return f"{text}: the one that came speaks 2.0a, and only 2.0b VENs are judged"
@@ -102,9 +104,9 @@ class AsVtn(Session):
             )
         return f"{text}, and no request came. Point the VEN at that address"
 
-    async def tidy(self) -> None:
+    async def clean_up(self) -> None:
         self.piggyback = self.embed_cancellation_of = None
-        if self.registered and (running := self.past.running(self.role)):
+        if self.registered and (running := self.transcript.running(self.role)):
             await self.ask(xml.cancel_report(self.ven_id, *(each.id for each in running)))
 
     async def withdraw_events(self) -> None:
@@ -113,37 +115,39 @@ class AsVtn(Session):
 
     # Sending
 
-    async def tell(self, payload: Element, *, provoking: bool = False, signing: Signing = "valid") -> Message:
+    async def send_to_ven(
+        self, payload: Element, *, provoking: bool = False, signing: Signing = "valid"
+    ) -> Message:
         """Get a payload to the VEN, by push or by its next poll, and return it as it was sent."""
-        if self.past.transport != "pull":
+        if self.transcript.transport != "pull":
             reply = await self.post(payload, provoking=provoking, signing=signing)
             assert reply.reply_to is not None
             reply.reply_to.answer = reply
             return reply.reply_to
-        parcel = _Parcel(payload, provoking or signing != "valid", signing)
-        self._outbox.append(parcel)
-        if sent := await self.until(lambda: parcel.sent, self.settings.wait):
+        queued = _QueuedPayload(payload, provoking or signing != "valid", signing)
+        self._outbox.append(queued)
+        if sent := await self.wait_until(lambda: queued.sent, self.settings.wait):
             return sent
-        self._outbox.remove(parcel)
-        last = next(each for each in reversed(self.past.messages) if each.sender is self.peer)
+        self._outbox.remove(queued)
+        last = next(each for each in reversed(self.transcript.messages) if each.sender is self.peer)
         raise PeerLostError(
             f"the VEN did not poll for {self.settings.wait.total_seconds():g} s; "
             f"its last message was {last.describe()} (message {last.number})"
         )
 
     async def ask(self, payload: Element, *, provoking: bool = False, signing: Signing = "valid") -> Message:
-        sent = await self.tell(payload, provoking=provoking, signing=signing)
-        return await self.until(lambda: sent.answer) or self.silence(sent)
+        sent = await self.send_to_ven(payload, provoking=provoking, signing=signing)
+        return await self.wait_until(lambda: sent.answer) or self.missing_message(sent)
 
     def _send_soon(self, payload: Element) -> None:
-        if self.past.transport == "pull":
-            self._outbox.append(_Parcel(payload))
+        if self.transcript.transport == "pull":
+            self._outbox.append(_QueuedPayload(payload))
         else:
-            self._chores.append(lambda: self._push_when_listening(payload))
+            self._queued_sends.append(lambda: self._push_when_listening(payload))
 
     async def _push_when_listening(self, payload: Element) -> None:
         """Give the VEN time to read the reply that has just gone out, which may be what registers it."""
-        if self.past.transport == "xmpp" and not self.settings.xmpp:
+        if self.transcript.transport == "xmpp" and not self.settings.xmpp:
             raise PeerLostError("the VEN came over HTTP but registered for XMPP; to use XMPP, give --jid")
         await self.clock.sleep(POLL_INTERVAL / 2)
         await self.post(payload)
@@ -163,14 +167,14 @@ class AsVtn(Session):
         provoking: bool = False,
         signing: Signing = "valid",
     ) -> Message:
-        self.given(not self.report_only, "a report-only VEN takes no events")
+        self.skip_unless(not self.report_only, "a report-only VEN takes no events")
         self._events = [] if provoking or vtn_id or signing != "valid" else list(events)
         now = self.clock.now().replace(microsecond=123000)  # rule 1 allows a fraction
-        answering = "" if self.past.transport == "pull" else None  # rule 40
+        answering = "" if self.transcript.transport == "pull" else None  # rule 40
         payload = xml.distribute_event(
-            vtn_id or self.past.vtn_id, events, now, request_id=request_id, answering=answering
+            vtn_id or self.transcript.vtn_id, events, now, request_id=request_id, answering=answering
         )
-        return await self.tell(payload, provoking=provoking or bool(vtn_id), signing=signing)
+        return await self.send_to_ven(payload, provoking=provoking or bool(vtn_id), signing=signing)
 
     async def deliver(
         self,
@@ -182,7 +186,7 @@ class AsVtn(Session):
         """Send these as the whole list of events, and return the VEN's verdict on each."""
         sent = await self.send_events(*events, vtn_id=vtn_id, request_id=request_id, provoking=provoking)
         due = [each.id for each in sent.events if each.needs_answer]
-        await self.until(lambda: all(self.verdict(sent, each).code for each in due))
+        await self.wait_until(lambda: all(self.verdict(sent, each).code for each in due))
         return [self.verdict(sent, _event_id(each)) for each in events]
 
     def verdict(self, sent: Message, event_id: str) -> Verdict:
@@ -204,13 +208,13 @@ class AsVtn(Session):
 
     # Receiving
 
-    async def _place(self, message: Message, packet: Packet) -> None:
+    async def _match_to_request(self, message: Message, packet: Packet) -> None:
         if packet.source:
             self.peer_address = packet.source
         if message.name == "oadrCreatedEvent":
             lists = [
                 each
-                for each in self.past.messages
+                for each in self.transcript.messages
                 if each.name == "oadrDistributeEvent" and each.sender is VTN
             ]
             message.reply_to = lists[-1] if lists else None
@@ -223,7 +227,9 @@ class AsVtn(Session):
             return ANSWER.get(sent.name, "oadrCreatedReport") == message.name or generic_error
 
         by_id = [
-            each for each in self.past.messages if quoted and each.sender is VTN and _asked_as(each) == quoted
+            each
+            for each in self.transcript.messages
+            if quoted and each.sender is VTN and _request_id_to_quote(each) == quoted
         ]
         candidates = [each for each in by_id if each.initiated or each.requests] or list(
             filter(fits, self._unanswered)
@@ -233,11 +239,11 @@ class AsVtn(Session):
             self._unanswered = [each for each in self._unanswered if each is not message.answers]
 
     def _reply(self, request: Message, payload: Element) -> bytes:
-        parcel = _Parcel(payload)
-        if request.name == "oadrPoll" and self._outbox and self.past.transport == "pull":
-            parcel = self._outbox.popleft()
-        sent = parcel.sent = self.own(
-            self.seal(parcel.payload, parcel.signing), provoking=parcel.provoking, reply_to=request
+        queued = _QueuedPayload(payload)
+        if request.name == "oadrPoll" and self._outbox and self.transcript.transport == "pull":
+            queued = self._outbox.popleft()
+        sent = queued.sent = self.record_sent(
+            self.serialize(queued.payload, queued.signing), provoking=queued.provoking, reply_to=request
         )
         if (sent.initiated and sent.name in ANSWER) or sent.requests:
             self._unanswered.append(sent)
@@ -248,16 +254,16 @@ class AsVtn(Session):
         if not name or message.profile != "2.0b":
             return xml.reply("oadrResponse", "", code=459)
         if name == "oadrQueryRegistration":
-            return xml.created_registration(request_id, self.past.vtn_id, POLL_INTERVAL)
+            return xml.created_registration(request_id, self.transcript.vtn_id, POLL_INTERVAL)
         if name == "oadrCreatePartyRegistration":
             return self._register(message)
         if not self.ven_id and message.ven_id:  # registered out of band, or in an earlier run (rule 405)
-            self.past.ven_id, self.registered = message.ven_id, True
-            self.past.transport = "xmpp" if self.settings.xmpp else "pull"
+            self.transcript.ven_id, self.registered = message.ven_id, True
+            self.transcript.transport = "xmpp" if self.settings.xmpp else "pull"
         if name == "oadrResponse":
             return None
         if name == "oadrRequestEvent":
-            return xml.distribute_event(self.past.vtn_id, self._events, self.now, answering=request_id)
+            return xml.distribute_event(self.transcript.vtn_id, self._events, self.now, answering=request_id)
         if name in ("oadrCreateOpt", "oadrCancelOpt"):
             return xml.reply(ANSWER[name], request_id, make("ei:optID", message.body.text("optID")))
         if name == "oadrCancelPartyRegistration":
@@ -278,16 +284,16 @@ class AsVtn(Session):
         return xml.reply("oadrResponse", request_id, xml.ven(self.ven_id)) if reply is None else reply
 
     def _register(self, message: Message) -> Element:
-        body, past = message.body, self.past
+        body, transcript = message.body, self.transcript
         address = body.text("oadrTransportAddress")
         if body.text("oadrTransportName") == "xmpp":
-            past.transport = "xmpp"
+            transcript.transport = "xmpp"
         elif body.text("oadrHttpPullModel") in ("false", "0") and address.startswith("http"):
-            past.transport, self.peer_address = "push", address
+            transcript.transport, self.peer_address = "push", address
         else:
-            past.transport = "pull"
-        past.ven_id = message.ven_id or past.ven_id or self.settings.ven_id or "Conformance-VEN"
-        past.registration_id = body.text("registrationID") or xml.new_id("registration")
+            transcript.transport = "pull"
+        transcript.ven_id = message.ven_id or transcript.ven_id or self.settings.ven_id or "Conformance-VEN"
+        transcript.registration_id = body.text("registrationID") or xml.new_id("registration")
         if not body.has("registrationID"):
             self._outbox = deque(
                 each for each in self._outbox if Node(each.payload).name != "oadrRegisterReport"
@@ -296,10 +302,14 @@ class AsVtn(Session):
             self._outbox.rotate(1)  # rule 309: it goes first
         self.registered = True
         return xml.created_registration(
-            message.request_id, past.vtn_id, POLL_INTERVAL, past.ven_id, past.registration_id
+            message.request_id,
+            transcript.vtn_id,
+            POLL_INTERVAL,
+            transcript.ven_id,
+            transcript.registration_id,
         )
 
 
-def _asked_as(sent: Message) -> str:
+def _request_id_to_quote(sent: Message) -> str:
     """The requestID that an answer quotes. A piggybacked request has only the one in its eiResponse."""
     return sent.request_id or (sent.fields.text("eiResponse/requestID") if sent.requests else "")

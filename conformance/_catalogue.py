@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ._cases import for_role
+from ._cases import cases_for
 from ._checks import CHECKS
 from ._inspector import SCHEMA, SCHEMA_TITLE
 from ._message import BOTH
@@ -37,7 +37,7 @@ def list_cases() -> list[CaseInfo]:
         *(
             CaseInfo(id=each.id, title=each.title, rules=each.rules, roles=(role,))
             for role in BOTH
-            for each in for_role(role)
+            for each in cases_for(role)
         ),
         CaseInfo(id=SCHEMA, title=SCHEMA_TITLE, rules=(), roles=BOTH),
         *(

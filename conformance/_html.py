@@ -13,8 +13,8 @@ from ._rules import RULES, SERVICES, UNCHECKED
 from ._xml import Element
 
 _CONTEXT_LINES = 5
-_MOST_LINES = 400
-_MOST_EXHIBITS = 2  # messages shown for one case
+_MAX_LINES = 400
+_MAX_CITED_MESSAGES = 2  # messages shown for one case
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class _Line:
 
 
 @dataclass(frozen=True)
-class _Exhibit:
+class _CitedMessage:
     message: Message
     findings: list[Finding]
     excerpt: list[_Line]
@@ -74,16 +74,16 @@ def _excerpt(lines: list[_Line]) -> list[_Line]:
     return excerpt
 
 
-def _exhibits(case: CaseResult, results: Results) -> Iterator[_Exhibit]:
+def _cited_messages(case: CaseResult, results: Results) -> Iterator[_CitedMessage]:
     numbers = list(dict.fromkeys(each.message for each in case.findings if each.message))
-    for number in numbers[:_MOST_EXHIBITS]:
+    for number in numbers[:_MAX_CITED_MESSAGES]:
         message = results._messages[number - 1]
         findings = [each for each in case.findings if each.message == number]
         lines = _listing(message, [each._node.element for each in findings if each._node])
         excerpt = _excerpt(lines)
-        whole = [] if excerpt == lines else lines[:_MOST_LINES]
-        request = _listing(message.answers or message.reply_to, [])[:_MOST_LINES]
-        yield _Exhibit(
+        whole = [] if excerpt == lines else lines[:_MAX_LINES]
+        request = _listing(message.answers or message.reply_to, [])[:_MAX_LINES]
+        yield _CitedMessage(
             message,
             list({(each.text, each.path): each for each in findings}.values()),
             excerpt,
@@ -110,7 +110,7 @@ def render(results: Results) -> str:
     )
     return template.render(
         results=results,
-        problems=[(case, list(_exhibits(case, results))) for case in problems],
+        problems=[(case, list(_cited_messages(case, results))) for case in problems],
         matrix={
             service: [
                 (rule, outcomes[number])

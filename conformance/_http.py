@@ -15,7 +15,7 @@ from ._link import Packet, PeerLostError, Receiver
 from ._settings import Settings
 from ._tls import TlsServer
 
-_MOST_BYTES = 16 * 1024 * 1024
+_MAX_BODY_BYTES = 16 * 1024 * 1024
 _BUSY = (429, 503)
 _SUFFIX = re.compile(r"(/OpenADR2/Simple(/2\.0b)?(/(Ei\w+|OadrPoll))?)?/*$")
 
@@ -24,11 +24,11 @@ def service_url(base: str, service: str, profile: str = "2.0b") -> str:
     return f"{_SUFFIX.sub('', base, count=1)}/OpenADR2/Simple/{'2.0b/' if profile == '2.0b' else ''}{service}"
 
 
-def _lower(headers: Mapping[str, str]) -> dict[str, str]:
+def lower_names(headers: Mapping[str, str]) -> dict[str, str]:
     return {name.lower(): value for name, value in headers.items()}
 
 
-def _why(error: OSError) -> str:
+def describe_os_error(error: OSError) -> str:
     return os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or str(error)
 
 
@@ -66,7 +66,9 @@ class HttpLink:
         try:
             await web.TCPSite(self._runner, settings.host, settings.port, ssl_context=context).start()
         except OSError as error:
-            raise ValueError(f"cannot listen on {settings.host}:{settings.port}: {_why(error)}") from None
+            raise ValueError(
+                f"cannot listen on {settings.host}:{settings.port}: {describe_os_error(error)}"
+            ) from None
         own = URL.build(
             scheme="https" if self.tls else "http", host=settings.host, port=self._runner.addresses[0][1]
         )
@@ -80,12 +82,12 @@ class HttpLink:
     async def _serve(self, request: web.BaseRequest) -> web.Response:
         if request.method != "POST":
             return web.Response(status=501)
-        raw = await request.clone(client_max_size=_MOST_BYTES).read()
+        raw = await request.clone(client_max_size=_MAX_BODY_BYTES).read()
         if self.tls and not self.tls.admit(request.get_extra_info("ssl_object")):
             response = web.Response(status=503)
         else:
             body = await self._receiver(
-                Packet(raw=raw, path=request.raw_path, headers=_lower(request.headers))
+                Packet(raw=raw, path=request.raw_path, headers=lower_names(request.headers))
             )
             response = web.Response(body=body, content_type="application/xml")
         if self.tls and self.tls.rotating:
@@ -120,8 +122,8 @@ class HttpLink:
                     body = bytearray()
                     async for chunk in response.content.iter_any():
                         body += chunk
-                        if len(body) > _MOST_BYTES:
-                            return Packet(failure=f"a reply of more than {_MOST_BYTES} bytes")
+                        if len(body) > _MAX_BODY_BYTES:
+                            return Packet(failure=f"a reply of more than {_MAX_BODY_BYTES} bytes")
             except TimeoutError:
                 return Packet(failure=f"no reply within {seconds:g} s")
             except aiohttp.ClientConnectorError as error:
@@ -129,7 +131,7 @@ class HttpLink:
                 handshake = isinstance(cause, ssl.SSLError | ConnectionResetError)
                 if tls and handshake:
                     return Packet(failure="no TLS session")
-                reason = explain_handshake(cause) if handshake else _why(cause)
+                reason = explain_handshake(cause) if handshake else describe_os_error(cause)
                 raise PeerLostError(f"cannot connect to {target.origin()}: {reason}") from None
             except (aiohttp.ClientError, ssl.SSLError) as error:
                 packet = Packet(failure=f"no reply: {' '.join(str(error).split())[:200]}")
@@ -137,7 +139,7 @@ class HttpLink:
                     return packet
                 continue
             failure = "" if response.status == 200 else f"HTTP {response.status}"
-            packet = Packet(raw=bytes(body), headers=_lower(response.headers), failure=failure)
+            packet = Packet(raw=bytes(body), headers=lower_names(response.headers), failure=failure)
             if response.status not in _BUSY:
                 break
             await asyncio.sleep(min(2**attempt, seconds))

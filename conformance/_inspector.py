@@ -21,7 +21,7 @@ class Inspector:
         self.judged: dict[str, int] = defaultdict(int)  # how many messages gave each check something to judge
         self.findings: dict[str, list[Finding]] = defaultdict(list)
 
-    def inspect(self, message: Message, past: Transcript) -> None:
+    def inspect(self, message: Message, transcript: Transcript) -> None:
         if message.failure or not message.raw.strip():  # the body of an HTTP error is undefined
             return
         self.judged[SCHEMA] += 1
@@ -33,7 +33,7 @@ class Inspector:
         for check in CHECKS.values() if message.name else ():
             if message.sender in check.senders and (not check.payloads or message.name in check.payloads):
                 try:
-                    verdicts = list(check.judge(message, past))
+                    verdicts = list(check.judge(message, transcript))
                 except OverflowError:  # dates beyond the calendar's ends leave nothing to compare
                     continue
                 except etree.C14NError:  # a relative namespace URI, for one

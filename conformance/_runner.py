@@ -9,7 +9,7 @@ from ..transport import Clock
 from . import _schema
 from ._as_ven import AsVen
 from ._as_vtn import AsVtn
-from ._cases import Case, for_role
+from ._cases import Case, cases_for
 from ._catalogue import list_cases
 from ._checks import CHECKS
 from ._driver import Driver
@@ -41,7 +41,7 @@ async def judge_vtn(
         _check_url(address, settings)
     _check(settings, VTN)
     session = AsVen(address, settings, _link(settings, address), driver, clock or Clock())
-    return await _Run(session, on_result).go()
+    return await _Run(session, on_result).run()
 
 
 async def judge_ven(
@@ -55,7 +55,7 @@ async def judge_ven(
     """Play a VTN and judge the VEN that comes. `on_listening` gets the address to point it at."""
     _check(settings, VEN)
     session = AsVtn(settings, _link(settings, None), driver, clock or Clock())
-    return await _Run(session, on_result, on_listening).go()
+    return await _Run(session, on_result, on_listening).run()
 
 
 def _link(settings: Settings, vtn: str | None) -> Link:
@@ -135,7 +135,7 @@ class _Run:
         self._judged: set[int] = set()
         self._lost = ""
 
-    async def go(self) -> Results:
+    async def run(self) -> Results:
         session, clock = self._session, self._session.clock
         started, began = clock.now(), clock.monotonic()
         async with contextlib.AsyncExitStack() as stack:
@@ -147,13 +147,13 @@ class _Run:
                 if session.driver:
                     stack.push_async_callback(session.driver.stop)
                     await _start(session.driver, session.peer_address or session.link.address)
-                await session.ready()
+                await session.ensure_registered()
             except PeerLostError as error:
                 self._lost = str(error)
                 title = f"The {session.peer} can be reached, and the VEN gets registered"
                 self._add(self._conclude(f"{session.peer.lower()}.contact", title, (), [], error=self._lost))
             for case in self._selection():
-                if session.past.transport in case.transports:
+                if session.transcript.transport in case.transports:
                     self._add(await self._run(case))
             if isinstance(session, AsVtn) and not self._lost:
                 with contextlib.suppress(PeerLostError):
@@ -162,15 +162,15 @@ class _Run:
         return Results(
             role=session.peer,
             peer=session.peer_address if session.peer is VTN else session.ven_id,
-            transport=session.past.transport,
+            transport=session.transcript.transport,
             started=started,
             seconds=clock.monotonic() - began,
             cases=tuple(self._results),
             rules=self._rule_outcomes(),
-            _messages=tuple(session.past.messages),
+            _messages=tuple(session.transcript.messages),
         )
 
-    def _wanted(self, case_id: str, service: str | None, rules: Iterable[int]) -> bool:
+    def _is_selected(self, case_id: str, service: str | None, rules: Iterable[int]) -> bool:
         chosen = self._settings
         services = {service} if service else {RULES[each].service for each in rules} or {"general"}
         return (
@@ -191,8 +191,8 @@ class _Run:
         }
         return [
             each
-            for each in for_role(role)
-            if each.service in feeding or self._wanted(each.id, each.service, each.rules)
+            for each in cases_for(role)
+            if each.service in feeding or self._is_selected(each.id, each.service, each.rules)
         ]
 
     async def _run(self, case: Case) -> CaseResult:
@@ -205,8 +205,8 @@ class _Run:
         session.findings, session.judged = [], set()
         skipped = error = ""
         try:
-            await (session.ready_again() if case.last else session.ready())
-            session.mark = len(session.past.messages)
+            await (session.ensure_registered_again() if case.last else session.ensure_registered())
+            session.case_start = len(session.transcript.messages)
             await case.run(session)
         except StopError:
             pass
@@ -214,12 +214,12 @@ class _Run:
             skipped = str(reason)
         except PeerLostError as reason:
             error = str(reason)
-            self._lost = "" if await self._still_there() else error
+            self._lost = "" if await self._peer_still_answers() else error
         except Exception as reason:  # a driver's fault, or the suite's own, must not cost the other results
             error = f"the case could not run: {str(reason) or type(reason).__name__}"
         if not self._lost:
             with contextlib.suppress(PeerLostError):
-                await session.tidy()
+                await session.clean_up()
         self._judged |= session.judged
         seconds = session.clock.monotonic() - began
         judged = tuple(each for each in case.rules if each in session.judged)
@@ -234,7 +234,7 @@ class _Run:
             judged=judged,
         )
 
-    async def _still_there(self) -> bool:
+    async def _peer_still_answers(self) -> bool:
         """Whether one request hung, and not the VTN."""
         if isinstance(self._session, AsVen) and self._session.registered:
             with contextlib.suppress(PeerLostError):
@@ -286,7 +286,7 @@ class _Run:
             if not check.id.startswith("message.") or self._session.peer not in check.roles:
                 continue
             count, findings = inspector.judged[check.id], inspector.findings[check.id]
-            if findings or self._wanted(check.id, None, check.rules):
+            if findings or self._is_selected(check.id, None, check.rules):
                 self._judged.update(check.rules if count else ())
                 result = self._conclude(
                     check.id,

@@ -38,7 +38,7 @@ class StopError(Exception):
 
 
 @dataclass(frozen=True)
-class Seen:
+class Evidence:
     """Evidence that is less, or other, than a whole message."""
 
     description: str
@@ -59,13 +59,15 @@ class Session(ABC):
         self.clock = clock
         self.peer = self.role.other
         self.peer_address = ""
-        self.past = Transcript(skew=settings.skew, signed=settings.sign)
+        self.transcript = Transcript(skew=settings.skew, signed=settings.sign)
         self.inspector = Inspector(settings.schema)
         self.findings: list[Finding] = []
         self.judged: set[int] = set()
-        self.mark = 0  # the transcript's length when the case began
-        self._news = asyncio.Event()
-        self._chores: deque[Callable[[], Awaitable[object]]] = deque()  # what we are obliged to send next
+        self.case_start = 0  # the transcript's length when the case began
+        self._message_arrived = asyncio.Event()
+        self._queued_sends: deque[Callable[[], Awaitable[object]]] = (
+            deque()
+        )  # what we are obliged to send next
         credentials = settings.credentials
         self._key = (
             read_key(credentials.key, settings.key_password) if settings.sign and credentials else None
@@ -73,7 +75,7 @@ class Session(ABC):
 
     @property
     def ven_id(self) -> str:
-        return self.past.ven_id
+        return self.transcript.ven_id
 
     @property
     def now(self) -> datetime:
@@ -85,15 +87,15 @@ class Session(ABC):
         return self.now.replace(minute=0, second=0) + timedelta(days=1)
 
     @abstractmethod
-    async def ready(self) -> None:
+    async def ensure_registered(self) -> None:
         """Be registered, with the start-up exchanges done. Raises PeerLostError if that cannot be."""
 
     @abstractmethod
-    async def ready_again(self) -> None:
+    async def ensure_registered_again(self) -> None:
         """As `ready`, where a case may have ended the registration. No rule promises a new one."""
 
     @abstractmethod
-    async def tidy(self) -> None:
+    async def clean_up(self) -> None:
         """Withdraw what the last case left running."""
 
     @abstractmethod
@@ -103,33 +105,33 @@ class Session(ABC):
     # Judging
 
     def must(
-        self, rules: Rules, right: object, seen: Message | Seen, expected: str, *, level: str = "must"
+        self, rules: Rules, right: object, seen: Message | Evidence, expected: str, *, level: str = "must"
     ) -> bool:
         rules = (rules,) if isinstance(rules, int) else rules
         self.judged.update(rules)
         if not right:
             if isinstance(seen, Message):
                 where = (seen.fields.one("eiResponse/responseCode") or seen.body) if seen.name else None
-                seen = Seen(seen.describe(), seen, where)
+                seen = Evidence(seen.describe(), seen, where)
             self.findings.append(
                 finding(rules, level, f"expected {expected}, got {seen.description}", seen.message, seen.node)
             )
         return bool(right)
 
-    def should(self, rules: Rules, right: object, seen: Message | Seen, expected: str) -> bool:
+    def should(self, rules: Rules, right: object, seen: Message | Evidence, expected: str) -> bool:
         return self.must(rules, right, seen, expected, level="should")
 
-    def require(self, rules: Rules, right: object, seen: Message | Seen, expected: str) -> None:
+    def require(self, rules: Rules, right: object, seen: Message | Evidence, expected: str) -> None:
         """As `must`, but the case ends here if it does not hold."""
         if not self.must(rules, right, seen, expected):
             raise StopError
 
-    def given(self, value: _T | None, otherwise: str) -> _T:
+    def skip_unless(self, value: _T | None, otherwise: str) -> _T:
         if not value:
             raise SkipError(otherwise)
         return value
 
-    async def drive(self, what: str, action: Callable[[Driver], Awaitable[None]]) -> None:
+    async def run_driver(self, what: str, action: Callable[[Driver], Awaitable[None]]) -> None:
         if self.driver is None:
             raise SkipError(f"needs a driver, to {what}")
         try:
@@ -143,7 +145,7 @@ class Session(ABC):
 
     # Sending
 
-    def seal(self, payload: Element, signing: Signing = "valid") -> bytes:
+    def serialize(self, payload: Element, signing: Signing = "valid") -> bytes:
         root = xml.wrap(payload)
         if self._key and self.settings.credentials and signing != "absent" and root.prefix == "oadr":
             age = timedelta(days=2) if signing == "stale" else ZERO
@@ -153,20 +155,20 @@ class Session(ABC):
                 root[-1].text = " "
         return etree.tostring(root, xml_declaration=True, encoding="UTF-8")
 
-    def note(self, message: Message) -> Message:
-        message.number = len(self.past.messages) + 1
+    def record(self, message: Message) -> Message:
+        message.number = len(self.transcript.messages) + 1
         if message.sender is self.peer:
-            self.inspector.inspect(message, self.past)
-        self.past.append(message)
+            self.inspector.inspect(message, self.transcript)
+        self.transcript.append(message)
         if message.answers:
             message.answers.answer = message
-        self._news.set()
+        self._message_arrived.set()
         return message
 
-    def own(self, raw: bytes, *, provoking: bool = False, reply_to: Message | None = None) -> Message:
+    def record_sent(self, raw: bytes, *, provoking: bool = False, reply_to: Message | None = None) -> Message:
         answers = reply_to if reply_to and reply_to.name != "oadrPoll" else None
         time = self.clock.now()
-        return self.note(
+        return self.record(
             Message(
                 raw=raw, sender=self.role, time=time, provoking=provoking, reply_to=reply_to, answers=answers
             )
@@ -182,7 +184,7 @@ class Session(ABC):
         via: Callable[[bytes], Awaitable[Packet]] | None = None,
     ) -> Message:
         """Send a request over the transport, and return the reply to it."""
-        sent = self.own(self.seal(payload, signing), provoking=provoking or signing != "valid")
+        sent = self.record_sent(self.serialize(payload, signing), provoking=provoking or signing != "valid")
         if answering:
             sent.answers, answering.answer = answering, sent
         service = SERVICE.get(sent.name, "EiRegisterParty")
@@ -199,7 +201,7 @@ class Session(ABC):
             failure=packet.failure,
         )
         if not packet.failure.startswith("no "):
-            return self.note(reply)
+            return self.record(reply)
         if sent.provoking or via:
             return reply
         raise PeerLostError(
@@ -210,8 +212,8 @@ class Session(ABC):
         """Send a request and return its logical answer, which has no name if none came."""
         return await self.post(payload, provoking=provoking, signing=signing)
 
-    def later(self, payload: Element, *, answering: Message | None = None) -> None:
-        self._chores.append(lambda: self.post(copy.deepcopy(payload), answering=answering))
+    def queue_post(self, payload: Element, *, answering: Message | None = None) -> None:
+        self._queued_sends.append(lambda: self.post(copy.deepcopy(payload), answering=answering))
 
     # Receiving
 
@@ -219,26 +221,26 @@ class Session(ABC):
         message = Message(
             raw=packet.raw, sender=self.peer, time=self.clock.now(), path=packet.path, headers=packet.headers
         )
-        await self._place(message, packet)
-        self.note(message)
+        await self._match_to_request(message, packet)
+        self.record(message)
         reply = self._respond(message)
         return b"" if reply is None else self._reply(message, reply)
 
     @abstractmethod
-    async def _place(self, message: Message, packet: Packet) -> None:
+    async def _match_to_request(self, message: Message, packet: Packet) -> None:
         """Work out, before it is judged, what an incoming request answers."""
 
     def _reply(self, request: Message, payload: Element) -> bytes:
-        return self.own(self.seal(payload), reply_to=request).raw
+        return self.record_sent(self.serialize(payload), reply_to=request).raw
 
     def received(
         self, name: str, where: Callable[[Message], object] | None = None, *, after: int | None = None
     ) -> list[Message]:
         """The peer's messages of this name since `after`; by default since the case began."""
-        found = self.past.sent(self.peer, name, after=self.mark if after is None else after)
+        found = self.transcript.sent(self.peer, name, after=self.case_start if after is None else after)
         return [each for each in found if where is None or where(each)]
 
-    def silence(
+    def missing_message(
         self, request: Message | None = None, what: str = "answer", within: timedelta | None = None
     ) -> Message:
         seconds = (within or self.settings.timeout).total_seconds()
@@ -258,28 +260,33 @@ class Session(ABC):
         after: Message | None = None,
     ) -> Message:
         """The first such message from the peer, or one with no name if none comes in time."""
-        found = await self.until(lambda: self.received(name, where, after=after.number if after else None))
-        return found[0] if found else self.silence(after, "such " + name if where else name)
+        found = await self.wait_until(
+            lambda: self.received(name, where, after=after.number if after else None)
+        )
+        return found[0] if found else self.missing_message(after, "such " + name if where else name)
 
-    async def until(self, condition: Callable[[], _T], within: timedelta | None = None) -> _T:
+    async def wait_until(self, condition: Callable[[], _T], within: timedelta | None = None) -> _T:
         """Keep up the suite's side of the protocol until the condition holds or the time is up."""
         deadline = (
             self.clock.monotonic() + (self.settings.timeout if within is None else within).total_seconds()
         )
         while True:
-            while self._chores and self.clock.monotonic() < deadline + self.settings.timeout.total_seconds():
-                await self._chores.popleft()()
-            self._news.clear()
+            while (
+                self._queued_sends
+                and self.clock.monotonic() < deadline + self.settings.timeout.total_seconds()
+            ):
+                await self._queued_sends.popleft()()
+            self._message_arrived.clear()
             left = timedelta(seconds=deadline - self.clock.monotonic())
             if (result := condition()) or left <= ZERO:
                 return result
             await self._idle(left)
 
     async def pause(self, length: timedelta) -> None:
-        await self.until(lambda: False, length)
+        await self.wait_until(lambda: False, length)
 
     async def _idle(self, longest: timedelta) -> None:
-        await self.clock.wait(self._news, longest)
+        await self.clock.wait(self._message_arrived, longest)
 
     # The report service, which is the same in both roles
 
@@ -292,10 +299,13 @@ class Session(ABC):
         if message.name not in ("oadrCreateReport", "oadrCancelReport", "oadrRegisteredReport"):
             return None
         known = {each.findtext(qualified("ei:reportSpecifierID")) for each in offer}
-        ended = self.past.cancelled(self.peer)
-        metadata = self.past.sent(self.role, "oadrRegisterReport")[-1:]
+        ended = self.transcript.cancelled(self.peer)
+        metadata = self.transcript.sent(self.role, "oadrRegisterReport")[-1:]
         requests = [
-            each for _, each in self.past.requested(self.peer, after=metadata[0].number if metadata else None)
+            each
+            for _, each in self.transcript.requested(
+                self.peer, after=metadata[0].number if metadata else None
+            )
         ]
         pending = xml.pending(
             dict.fromkeys(each.id for each in requests if each.specifier in known and each.id not in ended)
@@ -312,4 +322,4 @@ class Session(ABC):
         return xml.reply("oadrCreatedReport", request_id, pending, ven, code=200 if sound else 452)
 
     def _send_soon(self, payload: Element) -> None:
-        self._chores.append(lambda: self.ask(payload))
+        self._queued_sends.append(lambda: self.ask(payload))

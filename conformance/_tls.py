@@ -138,26 +138,28 @@ class TlsServer:
         self._suites = ":".join((*STANDARD_SUITES, OTHER_SUITES))
         self._expired: ssl.SSLContext | None = None
         self.context = context_for(settings, server=True, suites=self._suites)
-        self.context.sni_callback = self._greet
+        self.context.sni_callback = self._on_client_hello
         self.hellos = 0
         self.latest: Handshake | None = None
         self.rotating = False  # close each connection after one request
         self.expired_shown = self.expired_accepted = 0
-        self._armed = False
+        self._expired_is_next = False
 
     def show_expired_once(self) -> None:
         self._expired = context_for(self._settings, server=True, suites=self._suites, identity="expired")
-        self._armed = self.rotating = True
+        self._expired_is_next = self.rotating = True
 
     def restore(self) -> None:
-        self._armed = self.rotating = False
+        self._expired_is_next = self.rotating = False
 
-    def _greet(self, connection: ssl.SSLSocket | ssl.SSLObject, name: str | None, context: object) -> None:
+    def _on_client_hello(
+        self, connection: ssl.SSLSocket | ssl.SSLObject, name: str | None, context: object
+    ) -> None:
         self.hellos += 1
-        if self._armed and self._expired:
+        if self._expired_is_next and self._expired:
             connection.context = self._expired
             self.expired_shown += 1
-            self._armed = False
+            self._expired_is_next = False
 
     def admit(self, connection: ssl.SSLObject | None) -> bool:
         """Note a request's connection, and say whether to handle the request."""

@@ -16,20 +16,20 @@ class Transcript:
         self.messages: list[Message] = []
         self.ven_id = self.vtn_id = self.registration_id = ""
         self.transport = "pull"
-        self.epoch = 0  # the number of the latest new registration, which wipes the report state
+        self.registered_at = 0  # the number of the latest new registration, which wipes the report state
 
     def append(self, message: Message) -> None:
         self.messages.append(message)
         request = message.answers
         if request and request.name == "oadrCreatePartyRegistration" and not request.provoking:
             is_new = not request.body.has("registrationID")
-            self.epoch = request.number if is_new and message.registers else self.epoch
+            self.registered_at = request.number if is_new and message.registers else self.registered_at
 
     def sent(self, sender: Role, *names: str, after: int | None = None) -> list[Message]:
         """What a party has sent in earnest since `after`; by default since the latest new registration."""
         return [
             each
-            for each in self.messages[self.epoch if after is None else after :]
+            for each in self.messages[self.registered_at if after is None else after :]
             if each.sender is sender and each.name in names and not each.provoking
         ]
 

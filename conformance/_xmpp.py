@@ -23,7 +23,7 @@ _ITEMS = "http://jabber.org/protocol/disco#items"
 _ERRORS = "urn:ietf:params:xml:ns:xmpp-stanzas"
 _FEATURE = "http://openadr.org/openadr2"
 _NODE = "http://openadr.org/OpenADR2/"
-_MOST_BYTES = 16 * 1024 * 1024
+_MAX_BODY_BYTES = 16 * 1024 * 1024
 
 
 def _document(payload: ElementTree.Element) -> bytes:
@@ -44,7 +44,7 @@ class XmppLink:
         self._directory = directory
         self._requests: set[asyncio.Task[None]] = set()
         account = dataclasses.replace(settings.xmpp, timeout=settings.timeout)
-        self._session = XmppSession(account, settings.credentials, _MOST_BYTES, self._receive)
+        self._session = XmppSession(account, settings.credentials, _MAX_BODY_BYTES, self._receive)
         self.address = account.jid
         self.services: dict[str, str] = {}
         self.discovery_fault = ""

@@ -1,4 +1,4 @@
-"""The scenarios. They run in the order of `for_role`, which leaves for last what ends a registration."""
+"""The scenarios. They run in the order of `cases_for`, which leaves for last what ends a registration."""
 
 from .._message import Role
 from . import (
@@ -23,12 +23,12 @@ __all__ = [
     "_vtn_events",
     "_vtn_lifecycle",
     "_vtn_services",
-    "for_role",
+    "cases_for",
 ]
 
 _ORDER = ("registration", "poll", "transport", "general", "event", "opt", "report", "security")
 
 
-def for_role(role: Role) -> list[Case]:
+def cases_for(role: Role) -> list[Case]:
     cases = (each for each in CASES.values() if each.role is role)
     return sorted(cases, key=lambda case: (case.last, _ORDER.index(case.service)))

@@ -2,7 +2,7 @@
 
 from .. import _payloads as xml
 from .._message import BOTH, Message
-from .._session import Seen, Session
+from .._session import Evidence, Session
 from .._xml import Element
 from ._registry import case
 
@@ -20,8 +20,8 @@ async def ask_for_metadata(s: Session, request_id: str | None = None) -> tuple[M
 @case(BOTH, "report", 301)
 async def metadata_at_start(s: Session) -> None:
     """Metadata is sent after a new registration, even with nothing to offer."""
-    s.given(s.past.epoch, "the VEN was registered before the run; start it afresh")
-    registration = s.past.messages[s.past.epoch - 1]
+    s.skip_unless(s.transcript.registered_at, "the VEN was registered before the run; start it afresh")
+    registration = s.transcript.messages[s.transcript.registered_at - 1]
     metadata = await s.expect("oadrRegisterReport", after=registration)
     s.must(301, metadata.name, metadata, "oadrRegisterReport after the registration")
 
@@ -34,7 +34,7 @@ async def metadata_on_request(s: Session) -> None:
     s.require(327, answer.accepted, answer, "oadrCreatedReport with code 200")
     s.require(301, metadata.name, metadata, "oadrRegisterReport")
     quoted = metadata.body.text("reportRequestID")
-    seen = Seen(
+    seen = Evidence(
         repr(quoted) if quoted else "none", metadata, metadata.body.one("reportRequestID") or metadata.body
     )
     s.must(311, quoted == request_id, seen, f"the reportRequestID {request_id!r}")
@@ -45,7 +45,7 @@ async def empty_request_id(s: Session) -> None:
     """A report request's requestID may be empty."""
     wanted = xml.report_request(xml.new_id("report"), xml.new_id("unknown"), ["unknown"])
     usual = await s.ask(xml.create_report(s.ven_id, wanted), provoking=True)
-    s.given(usual.name == "oadrCreatedReport", f"a request with a requestID got {usual.describe()}")
+    s.skip_unless(usual.name == "oadrCreatedReport", f"a request with a requestID got {usual.describe()}")
     wanted = xml.report_request(xml.new_id("report"), xml.new_id("unknown"), ["unknown"])
     answer = await s.ask(xml.create_report(s.ven_id, wanted, request_id=""), provoking=True)
     s.must(
@@ -69,5 +69,5 @@ async def unknown_report(s: Session) -> None:
 async def cancel_unknown(s: Session) -> None:
     """Cancelling a request that was never made is an error."""
     answer = await s.ask(xml.cancel_report(s.ven_id, xml.new_id("unknown")), provoking=True)
-    s.given(answer.code != 459, f"the {s.peer} takes no cancellation at all: got {answer.describe()}")
+    s.skip_unless(answer.code != 459, f"the {s.peer} takes no cancellation at all: got {answer.describe()}")
     s.must(336, answer.refused, answer, "oadrCanceledReport with a 4xx code")

@@ -6,7 +6,7 @@ from .. import _payloads as xml
 from .._as_vtn import AsVtn
 from .._driver import SignalPlan
 from .._message import VEN
-from .._session import Seen
+from .._session import Evidence
 from .._xml import ZERO, make
 from ._registry import case
 
@@ -20,7 +20,7 @@ async def known_event(s: AsVtn, **parts: object) -> str:
     """Give the VEN a sound event, as the first step of a case."""
     event_id = xml.new_id("event")
     [verdict] = await s.deliver(s.event(event_id, **parts))
-    s.given(verdict.accepted, f"the VEN did not take a sound event: got {verdict.description}")
+    s.skip_unless(verdict.accepted, f"the VEN did not take a sound event: got {verdict.description}")
     return event_id
 
 
@@ -44,7 +44,7 @@ async def repeated(s: AsVtn) -> None:
 async def same_request_id(s: AsVtn) -> None:
     """A list is not ignored because its requestID was used before."""
     [first] = await s.deliver(s.event(), request_id="constant")
-    s.given(first.code, "the VEN did not answer the first list")
+    s.skip_unless(first.code, "the VEN did not answer the first list")
     [second] = await s.deliver(s.event(), request_id="constant")
     s.must(43, second.code == first.code, second, f"code {first.code}, as for the first list")
 
@@ -53,7 +53,7 @@ async def same_request_id(s: AsVtn) -> None:
 async def never(s: AsVtn) -> None:
     """Of two events, only the one that asks for a response gets one."""
     silent, answered = await s.deliver(s.event(respond="never"), s.event(start=s.tomorrow + 2 * xml.HOUR))
-    s.given(answered.code, "the VEN answered neither event")
+    s.skip_unless(answered.code, "the VEN answered neither event")
     s.must(12, silent.version is None, silent, "no response to the event marked never")
 
 
@@ -160,7 +160,7 @@ async def other_target(s: AsVtn) -> None:
 @case(VEN, "event", 48, 512)
 async def market_context(s: AsVtn) -> None:
     """An event of another program gets 462; the VEN's own is known with its scheme in capitals."""
-    own = s.given(
+    own = s.skip_unless(
         s.settings.market_context,
         "a VEN may accept any market context; if this one does not, give --market-context",
     )
@@ -198,10 +198,10 @@ async def wrong_vtn_id(s: AsVtn) -> None:
 @case(VEN, "event", 512)
 async def vtn_id_case(s: AsVtn) -> None:
     """A vtnID in other letter case is another vtnID."""
-    other = s.past.vtn_id.swapcase()
-    s.given(other != s.past.vtn_id, f"the vtnID {other!r} has no letters")
+    other = s.transcript.vtn_id.swapcase()
+    s.skip_unless(other != s.transcript.vtn_id, f"the vtnID {other!r} has no letters")
     [control] = await s.deliver(s.event(), vtn_id=_OTHER_VTN)
-    s.given(not control.accepted, "the VEN takes events from any vtnID")
+    s.skip_unless(not control.accepted, "the VEN takes events from any vtnID")
     [verdict] = await s.deliver(s.event(), vtn_id=other)
     s.must(512, not verdict.accepted, verdict, f"{other!r} to be refused")
 
@@ -209,9 +209,9 @@ async def vtn_id_case(s: AsVtn) -> None:
 @case(VEN, "opt", 510)
 async def event(s: AsVtn) -> None:
     """The VEN can opt out of an event through EiOpt."""
-    s.given(s.driver, "needs a driver, to opt out of an event")
+    s.skip_unless(s.driver, "needs a driver, to opt out of an event")
     event_id = await known_event(s)
-    await s.drive("opt out of an event", lambda driver: driver.opt_out(event_id))
+    await s.run_driver("opt out of an event", lambda driver: driver.opt_out(event_id))
     opt = await s.expect("oadrCreateOpt", lambda each: each.body.text("qualifiedEventID/eventID") == event_id)
     s.must(510, opt.body.text("optType") == "optOut", opt, "oadrCreateOpt with optOut for the event")
 
@@ -219,11 +219,11 @@ async def event(s: AsVtn) -> None:
 @case(VEN, "opt", 208)
 async def schedule(s: AsVtn) -> None:
     """The VEN sends an opt schedule, and cancels it by its optID."""
-    await s.drive("send an opt schedule", lambda driver: driver.schedule_opt_out(s.tomorrow, xml.HOUR))
+    await s.run_driver("send an opt schedule", lambda driver: driver.schedule_opt_out(s.tomorrow, xml.HOUR))
     opt = await s.expect("oadrCreateOpt")
-    opt_id = s.given(opt.body.text("optID"), f"the schedule did not come: got {opt.describe()}")
-    await s.drive("cancel an opt schedule", lambda driver: driver.cancel_opt(opt_id))
+    opt_id = s.skip_unless(opt.body.text("optID"), f"the schedule did not come: got {opt.describe()}")
+    await s.run_driver("cancel an opt schedule", lambda driver: driver.cancel_opt(opt_id))
     cancel = await s.expect("oadrCancelOpt")
     found = cancel.body.one("optID")
-    seen = Seen(repr(found.text()), cancel, found) if found else cancel
+    seen = Evidence(repr(found.text()), cancel, found) if found else cancel
     s.must(208, cancel.body.text("optID") == opt_id, seen, f"oadrCancelOpt for {opt_id!r}")

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from .. import _payloads as xml
 from .._as_vtn import AsVtn
 from .._message import VEN, Message
-from .._session import Seen
+from .._session import Evidence
 from .._views import Report, start_of
 from .._xml import ZERO, Element, make, write_duration
 from ._registry import case
@@ -49,7 +49,9 @@ class _Order:
 
     async def start(self, *, span: timedelta = ZERO, samples: int = 1) -> Message:
         answer = await self.send(every=samples * self.period, span=span)
-        self.s.given(answer.accepted, f"the VEN did not take a periodic request: got {answer.describe()}")
+        self.s.skip_unless(
+            answer.accepted, f"the VEN did not take a periodic request: got {answer.describe()}"
+        )
         return answer
 
     async def first_report(self, answer: Message) -> Message:
@@ -74,7 +76,7 @@ class _Order:
         return [each for each in message.reports if each.request_id == self.id]
 
     async def wait(self, count: int, periods: int) -> list[Message]:
-        await self.s.until(
+        await self.s.wait_until(
             lambda: len(self.updates()) >= count, periods * self.period + self.s.settings.timeout
         )
         return self.updates()
@@ -89,8 +91,10 @@ def _period(offer: Report) -> timedelta:
 
 
 def _offers(s: AsVtn, kind: str) -> list[Report]:
-    offers = [each for each in s.past.offered(VEN).values() if each.kind.startswith(kind) and each.points]
-    return s.given(offers, f"the VEN offers no {kind.rstrip('_')} report")
+    offers = [
+        each for each in s.transcript.offered(VEN).values() if each.kind.startswith(kind) and each.points
+    ]
+    return s.skip_unless(offers, f"the VEN offers no {kind.rstrip('_')} report")
 
 
 def _order(s: AsVtn, kind: str = "TELEMETRY_", *, quick: bool = False) -> _Order:
@@ -98,25 +102,25 @@ def _order(s: AsVtn, kind: str = "TELEMETRY_", *, quick: bool = False) -> _Order
     offer = min(_offers(s, kind), key=_period)
     seconds = _period(offer).total_seconds()
     patient = not quick or 2 * _period(offer) <= s.settings.timeout
-    s.given(
+    s.skip_unless(
         patient,
         f"the VEN samples every {seconds:g} s at best; to wait for that, give --timeout {2 * seconds:g}",
     )
     return _Order(s, offer, xml.new_id("report"))
 
 
-def _count(updates: list[Message], fallback: Message) -> Seen:
-    return Seen(f"{len(updates)}", updates[-1] if updates else fallback)
+def _count(updates: list[Message], fallback: Message) -> Evidence:
+    return Evidence(f"{len(updates)}", updates[-1] if updates else fallback)
 
 
-async def _one_shot(s: AsVtn, order: _Order) -> tuple[bool, Message | Seen, str]:
+async def _one_shot(s: AsVtn, order: _Order) -> tuple[bool, Message | Evidence, str]:
     update = await order.first_report(await order.send())
     for report in order.reports(update):
         for point in order.offer.points:
             if (count := len(report.intervals_of(point.id))) > 1:
                 return (
                     False,
-                    Seen(f"{count}", update, report.one("intervals")),
+                    Evidence(f"{count}", update, report.one("intervals")),
                     f"one interval for {point.id!r}",
                 )
     return bool(order.reports(update)), update, "the report at once"
@@ -142,11 +146,11 @@ async def one_shot_status(s: AsVtn) -> None:
 @case(VEN, "report", 344)
 async def piggyback(s: AsVtn) -> None:
     """A request inside oadrRegisteredReport is carried out."""
-    order, before = _order(s), s.past.messages[-1]
+    order, before = _order(s), s.transcript.messages[-1]
     s.piggyback = order.element(every=order.period, start=s.now)
     if not (await ask_for_metadata(s))[1].name:  # most VENs also send it when they register again
-        await s.tell(make("oadr:oadrRequestReregistration", xml.ven(s.ven_id)))
-    s.given(await s.until(lambda: s.piggyback is None), "the VEN sent no metadata to answer")
+        await s.send_to_ven(make("oadr:oadrRequestReregistration", xml.ven(s.ven_id)))
+    s.skip_unless(await s.wait_until(lambda: s.piggyback is None), "the VEN sent no metadata to answer")
     [*_, metadata] = s.received("oadrRegisterReport")
 
     def acted() -> list[Message]:
@@ -157,8 +161,8 @@ async def piggyback(s: AsVtn) -> None:
 
     s.must(
         344,
-        await s.until(acted),
-        s.silence(metadata.answer, "sign of it"),
+        await s.wait_until(acted),
+        s.missing_message(metadata.answer, "sign of it"),
         "the request to be acknowledged or served",
     )
 
@@ -171,7 +175,7 @@ async def pending(s: AsVtn) -> None:
     await second.start()
     answer = await s.ask(xml.cancel_report(s.ven_id, first.id))
     listed = answer.body.texts("oadrPendingReports/reportRequestID")
-    seen = Seen(str(listed), answer, answer.body.one("oadrPendingReports")) if answer.accepted else answer
+    seen = Evidence(str(listed), answer, answer.body.one("oadrPendingReports")) if answer.accepted else answer
     s.must(329, answer.accepted and first.id not in listed, seen, f"a pending list without {first.id!r}")
 
 
@@ -187,7 +191,7 @@ async def periodic(s: AsVtn) -> None:
     began = reports[0].start or start
     # The request may have waited for a poll, and readings from before it are the VEN's to give or not.
     late = began - max(start, answer.time) - s.settings.skew
-    seen = Seen(f"data from {began:%H:%M:%S}", updates[0], reports[0].one("dtstart"))
+    seen = Evidence(f"data from {began:%H:%M:%S}", updates[0], reports[0].one("dtstart"))
     s.should(
         341,
         late <= order.period and start - began <= order.period + s.settings.skew,
@@ -197,10 +201,13 @@ async def periodic(s: AsVtn) -> None:
 
     counts = [len(each.intervals_of(order.offer.points[0].id)) for each in reports]
     del counts[0]  # the first may be cut short by the start
-    seen = Seen(f"{counts[-1]}", updates[-1], reports[-1].one("intervals"))
+    seen = Evidence(f"{counts[-1]}", updates[-1], reports[-1].one("intervals"))
     s.should(317, abs(counts[-1] - 2) <= 1, seen, "two intervals in a report, give or take one")
     s.should(
-        346, max(counts) - min(counts) <= 1, Seen(f"{counts}", updates[-1]), "a steady number of intervals"
+        346,
+        max(counts) - min(counts) <= 1,
+        Evidence(f"{counts}", updates[-1]),
+        "a steady number of intervals",
     )
 
 
@@ -212,15 +219,15 @@ async def span(s: AsVtn) -> None:
     await order.start(span=end - s.now)
     limit = end + order.period + s.settings.skew
     await s.pause(limit + 2 * order.period - s.clock.now())
-    s.given(order.updates(), "no report came within the span")
+    s.skip_unless(order.updates(), "no report came within the span")
     late = [
-        Seen(f"data from {start:%H:%M:%S}", update, interval)
+        Evidence(f"data from {start:%H:%M:%S}", update, interval)
         for update in order.updates()
         for report in order.reports(update)
         for interval in report.intervals
         if (start := start_of(interval) or report.start) and start > end + order.period
     ]
-    s.should(325, not late, late[0] if late else Seen(""), f"no data from after {end:%H:%M:%S}")
+    s.should(325, not late, late[0] if late else Evidence(""), f"no data from after {end:%H:%M:%S}")
 
 
 @case(VEN, "report", 345)
@@ -228,15 +235,15 @@ async def report_to_follow(s: AsVtn) -> None:
     """A cancellation with reportToFollow brings one more report."""
     order = _order(s, quick=True)
     await order.start()
-    s.given(await order.wait(1, periods=2), "no periodic report came")
-    sent = await s.tell(xml.cancel_report(s.ven_id, order.id, to_follow=True))
-    answer = await s.until(lambda: sent.answer) or s.silence(sent)
-    s.given(answer.accepted, f"the VEN did not take the cancellation: got {answer.describe()}")
+    s.skip_unless(await order.wait(1, periods=2), "no periodic report came")
+    sent = await s.send_to_ven(xml.cancel_report(s.ven_id, order.id, to_follow=True))
+    answer = await s.wait_until(lambda: sent.answer) or s.missing_message(sent)
+    s.skip_unless(answer.accepted, f"the VEN did not take the cancellation: got {answer.describe()}")
 
     def since(message: Message) -> list[Message]:
         return s.received("oadrUpdateReport", order.reports, after=message.number)
 
-    await s.until(lambda: since(sent), order.period + s.settings.timeout)
+    await s.wait_until(lambda: since(sent), order.period + s.settings.timeout)
     await order.quiet()
     # The last report may come on either side of the confirmation, and a regular one may have been on its way.
     s.must(
@@ -258,10 +265,12 @@ async def embedded_cancellation(s: AsVtn) -> None:
     order = _order(s, quick=True)
     await order.start()
     s.embed_cancellation_of = order.id
-    await s.until(lambda: s.embed_cancellation_of is None, 2 * order.period + s.settings.timeout)
-    s.given(s.embed_cancellation_of is None, "no periodic report came")
+    await s.wait_until(lambda: s.embed_cancellation_of is None, 2 * order.period + s.settings.timeout)
+    s.skip_unless(s.embed_cancellation_of is None, "no periodic report came")
     cancellation = next(
-        each for each in s.past.sent(s.role, "oadrUpdatedReport", after=s.mark) if each.cancelled_requests
+        each
+        for each in s.transcript.sent(s.role, "oadrUpdatedReport", after=s.case_start)
+        if each.cancelled_requests
     )
     await order.quiet()
     later = _lingering(order, cancellation, 0)
@@ -277,12 +286,12 @@ async def history(s: AsVtn) -> None:
     length = min(order.offer.length or xml.HOUR, xml.HOUR)
     start = s.now - length
     answer = await order.send(start=start, span=length)
-    s.given(answer.accepted, f"the VEN has no such history: got {answer.describe()}")
+    s.skip_unless(answer.accepted, f"the VEN has no such history: got {answer.describe()}")
     update = await order.first_report(answer)
     slowest = max(each.slowest or ZERO for each in order.offer.points)
     slack = max(order.period, min(slowest, length)) + s.settings.skew
     outside = [
-        Seen(f"data from {moment:%Y-%m-%d %H:%M:%S}", update, interval)
+        Evidence(f"data from {moment:%Y-%m-%d %H:%M:%S}", update, interval)
         for report in order.reports(update)
         for interval in report.intervals
         if (moment := start_of(interval) or report.start)
@@ -299,9 +308,9 @@ async def history(s: AsVtn) -> None:
 @case(VEN, "report", 340)
 async def more_than_offered(s: AsVtn) -> None:
     """A request for more data than the VEN keeps gets 454."""
-    history = any(each.kind == "HISTORY_USAGE" for each in s.past.offered(VEN).values())
+    history = any(each.kind == "HISTORY_USAGE" for each in s.transcript.offered(VEN).values())
     order = _order(s, "HISTORY_USAGE" if history else "TELEMETRY_")
-    kept = s.given(order.offer.length, "the VEN does not say how much it keeps")
+    kept = s.skip_unless(order.offer.length, "the VEN does not say how much it keeps")
     too_much = 2 * kept + order.period
     if history:
         answer = await order.send(start=s.now - too_much, span=too_much, provoking=True)

@@ -7,7 +7,7 @@ from .. import _payloads as xml
 from .._as_ven import AsVen
 from .._driver import EventPlan, SignalPlan
 from .._message import VTN, Message
-from .._session import Seen
+from .._session import Evidence
 from .._views import Event
 from .._xml import ZERO
 from ._registry import HTTP, NO_SIGNED_PROFILE_A, case
@@ -15,11 +15,11 @@ from ._registry import HTTP, NO_SIGNED_PROFILE_A, case
 _SECOND = timedelta(seconds=1)
 
 
-def _seen(message: Message, event_id: str, path: str = "eventStatus") -> Seen:
+def _seen(message: Message, event_id: str, path: str = "eventStatus") -> Evidence:
     event = message.event(event_id)
     if event is None:
-        return Seen(f"{message.describe()}{' without it' if message.name else ''}", message)
-    return Seen(f"modification {event.version}, {event.status}", message, event.descriptor.one(path))
+        return Evidence(f"{message.describe()}{' without it' if message.name else ''}", message)
+    return Evidence(f"modification {event.version}, {event.status}", message, event.descriptor.one(path))
 
 
 async def _delivery(s: AsVen, event_id: str, where: Callable[[Event], bool]) -> Message:
@@ -34,7 +34,7 @@ def _soon(s: AsVen) -> datetime:
 
 
 async def _fetch_at(s: AsVen, moment: datetime) -> Message:
-    s.given(moment - s.now < timedelta(minutes=10), "the event is not at the time that was asked for")
+    s.skip_unless(moment - s.now < timedelta(minutes=10), "the event is not at the time that was asked for")
     await s.pause(moment - s.clock.now())
     return await s.fetch()
 
@@ -64,7 +64,7 @@ async def create(s: AsVen) -> None:
 async def modify(s: AsVen) -> None:
     """One change raises the modification number by one."""
     event = await s.new_event()
-    await s.drive("modify an event", lambda driver: driver.modify_event(event.id, 2))
+    await s.run_driver("modify an event", lambda driver: driver.modify_event(event.id, 2))
     delivery = await _delivery(s, event.id, lambda each: each.substance != event.substance)
     changed = delivery.event(event.id)
     right = changed and changed.version == event.version + 1
@@ -75,9 +75,9 @@ async def modify(s: AsVen) -> None:
 async def cancel(s: AsVen) -> None:
     """A cancellation is sent until it is acknowledged, and no longer."""
     event = await s.new_event()
-    await s.settle()
+    await s.drain_queue()
     s.answers_events = False
-    await s.drive("cancel an event", lambda driver: driver.cancel_event(event.id))
+    await s.run_driver("cancel an event", lambda driver: driver.cancel_event(event.id))
     delivery = await _delivery(s, event.id, lambda each: each.status == "cancelled")
     cancelled = delivery.event(event.id)
     right = cancelled and cancelled.version == event.version + 1
@@ -97,7 +97,7 @@ async def complete_list(s: AsVen) -> None:
     """The list that brings a new event holds the earlier ones too."""
     later = await s.new_event(EventPlan(start=s.tomorrow + 2 * xml.HOUR, baseline_kw=(5, 6)))
     delivery, _ = await s.create_event(EventPlan(start=s.tomorrow))
-    s.given(delivery.name, "the second event did not arrive")
+    s.skip_unless(delivery.name, "the second event did not arrive")
     s.must(50, delivery.event(later.id), _seen(delivery, later.id), f"event {later.id!r} in every list")
 
 
@@ -110,7 +110,7 @@ async def reply_limit(s: AsVen) -> None:
     s.must(
         27,
         len(reply.events) <= 1,
-        Seen(f"{len(reply.events)} events", reply, *reply.events[1:2]),
+        Evidence(f"{len(reply.events)} events", reply, *reply.events[1:2]),
         "one event",
     )
 
@@ -124,12 +124,12 @@ async def minimum_signals(s: AsVen) -> None:
         SignalPlan(name="LOAD_DISPATCH", type="setpoint", values=(40,), unit="kW"),
     )
     delivery, event = await s.create_event(EventPlan(start=s.tomorrow, signals=signals))
-    s.given(event, "the event did not arrive")
+    s.skip_unless(event, "the event did not arrive")
     names = {each.text("signalName").upper() for each in event.signals} if event else set()
     s.must(
         510,
         names >= {each.name for each in signals},
-        Seen(", ".join(sorted(names)), delivery, event),
+        Evidence(", ".join(sorted(names)), delivery, event),
         "all three signals",
     )
 
@@ -148,14 +148,14 @@ async def timeline(s: AsVen) -> None:
     )
     event = await s.new_event(plan)
     start, length, ramp_up = (
-        s.given(each, "the event lacks the times asked for")
+        s.skip_unless(each, "the event lacks the times asked for")
         for each in (event.start, event.length, event.ramp_up)
     )
     assert isinstance(start, datetime) and isinstance(length, timedelta) and isinstance(ramp_up, timedelta)
     wrong = []
     for moment, status in ((start - ramp_up / 2, "near"), (start + length / 2, "active")):
         reply = await _fetch_at(s, moment)
-        s.given(
+        s.skip_unless(
             event.status_at(reply.time + s.settings.skew / 2) == status,
             f"the VTN answered too late to see {status}",
         )
@@ -163,7 +163,7 @@ async def timeline(s: AsVen) -> None:
         wrong += [] if found and found.status == status else [(_seen(reply, event.id), status)]
     s.must(13, not wrong, *(wrong[0] if wrong else (reply, "")))
 
-    s.given(event.start_after, "the event has no startafter")
+    s.skip_unless(event.start_after, "the event has no startafter")
     reply = await _fetch_at(s, start + length + phase / 2)
     s.must(66, reply.event(event.id), _seen(reply, event.id), "the event until its latest possible end")
 
@@ -174,7 +174,9 @@ async def open_ended(s: AsVen) -> None:
     start = _soon(s)
     await s.new_event(EventPlan(start=start, priority=2, signals=(SignalPlan(values=(3, 1)),)))
     event = await s.new_event(EventPlan(start=max(start, _soon(s)), duration=ZERO, priority=1))
-    reply = await _fetch_at(s, s.given(event.start, "the event has no start") + s.settings.skew + _SECOND / 2)
+    reply = await _fetch_at(
+        s, s.skip_unless(event.start, "the event has no start") + s.settings.skew + _SECOND / 2
+    )
     found = reply.event(event.id)
     s.must(47, found and found.status == "active", _seen(reply, event.id), "the event to be active")
     await s.fetch()
@@ -184,7 +186,7 @@ async def open_ended(s: AsVen) -> None:
 async def response(s: AsVen) -> None:
     """A sound response to an event is accepted, and one for a wrong modification number gets 450."""
     event = await s.any_event()
-    request_id = s.past.deliveries(event.id)[-1][0].request_id
+    request_id = s.transcript.deliveries(event.id)[-1][0].request_id
     reply = await s.ask(xml.created_event(s.ven_id, request_id, [(event.id, event.version)]))
     expected = 200
     if reply.accepted:
@@ -208,10 +210,10 @@ async def response_to_unknown_event(s: AsVen) -> None:
 @case(VTN, "event", 506, over=HTTP)
 async def profile_a(s: AsVen) -> None:
     """A 2.0a VEN gets a SIMPLE event, and its response is accepted."""
-    s.given(not s.settings.sign, NO_SIGNED_PROFILE_A)
+    s.skip_unless(not s.settings.sign, NO_SIGNED_PROFILE_A)
     event = await s.any_event(lambda each: len(each.signals) == 1 and each.simple_signals)
     reply = await s.post(xml.request_event(s.ven_id, prefix="oadra"))
-    s.given(
+    s.skip_unless(
         reply.profile == "2.0a" and reply.event(event.id),
         f"the VTN gives this VEN no events over 2.0a: got {reply.describe()}",
     )

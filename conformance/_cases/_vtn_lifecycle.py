@@ -4,7 +4,7 @@ from .. import _payloads as xml
 from .._as_ven import AsVen
 from .._http import HttpLink, service_url
 from .._message import VTN, Message
-from .._session import Seen
+from .._session import Evidence
 from .._xml import make
 from ._registry import HTTP, NO_SIGNED_PROFILE_A, case
 
@@ -54,16 +54,16 @@ async def push_without_address(s: AsVen) -> None:
 @case(VTN, "registration", 401)
 async def request_reregistration(s: AsVen) -> None:
     """The VTN can ask the VEN to register again."""
-    await s.drive("request a re-registration", lambda driver: driver.request_reregistration(s.ven_id))
+    await s.run_driver("request a re-registration", lambda driver: driver.request_reregistration(s.ven_id))
     request = await s.expect("oadrRequestReregistration")
     s.require(401, request.name, request, "oadrRequestReregistration")
-    await s.settle()
+    await s.drain_queue()
 
 
 @case(VTN, "registration", 407, 517, 404, last=True)
 async def cancel_by_ven(s: AsVen) -> None:
     """After the VEN cancels its registration, it is a stranger."""
-    answer = await s.ask(xml.cancel_registration(s.past.registration_id, s.ven_id))
+    answer = await s.ask(xml.cancel_registration(s.transcript.registration_id, s.ven_id))
     s.registered = False
     later = await s.ask(xml.request_event(s.ven_id), provoking=True) if answer.accepted else answer
     wanted = "the VEN to be unknown after its cancellation" if answer.accepted else "code 200"
@@ -85,7 +85,7 @@ async def cancel_by_ven(s: AsVen) -> None:
     s.must(
         404,
         not ids,
-        Seen(f"a {ids[0].name}" if ids else "", reply, *ids[:1]),
+        Evidence(f"a {ids[0].name}" if ids else "", reply, *ids[:1]),
         "no IDs for an unregistered VEN",
     )
 
@@ -93,17 +93,17 @@ async def cancel_by_ven(s: AsVen) -> None:
 @case(VTN, "registration", 401, last=True)
 async def cancel_by_vtn(s: AsVen) -> None:
     """The VTN can cancel the registration, and names it."""
-    await s.drive("cancel the registration", lambda driver: driver.cancel_registration(s.ven_id))
+    await s.run_driver("cancel the registration", lambda driver: driver.cancel_registration(s.ven_id))
     request = await s.expect("oadrCancelPartyRegistration")
-    right = request.body.text("registrationID") == s.past.registration_id
-    s.must(401, right, request, f"oadrCancelPartyRegistration for {s.past.registration_id!r}")
-    await s.until(lambda: True)
+    right = request.body.text("registrationID") == s.transcript.registration_id
+    s.must(401, right, request, f"oadrCancelPartyRegistration for {s.transcript.registration_id!r}")
+    await s.wait_until(lambda: True)
 
 
 @case(VTN, "poll", 501, 500, over=("pull",))
 async def empty_queue(s: AsVen) -> None:
     """With nothing waiting, a poll gets oadrResponse."""
-    reply = await s.settle()
+    reply = await s.drain_queue()
     assert reply is not None
     s.require(501, reply.name and not reply.refused, reply, "an answer to oadrPoll")
     # Rule 502 lets a VTN repeat its events, so one that never stops is only ill-advised.
@@ -125,12 +125,12 @@ async def pushes(s: AsVen) -> None:
     """The VTN sends requests to the address that the VEN registered."""
 
     def pushed() -> list[Message]:
-        return [each for each in s.past.messages if each.sender is VTN and each.reply_to is None]
+        return [each for each in s.transcript.messages if each.sender is VTN and each.reply_to is None]
 
     s.must(
         38,
-        await s.until(pushed),
-        s.silence(what=f"request at {s.link.address}"),
+        await s.wait_until(pushed),
+        s.missing_message(what=f"request at {s.link.address}"),
         "the VTN to push its metadata",
     )
 
@@ -164,7 +164,9 @@ async def xmpp_services(s: AsVen) -> None:
     from .._xmpp import XmppLink
 
     assert isinstance(s.link, XmppLink)
-    s.must(515, not s.link.discovery_fault, Seen(s.link.discovery_fault), "all four services by discovery")
+    s.must(
+        515, not s.link.discovery_fault, Evidence(s.link.discovery_fault), "all four services by discovery"
+    )
     reply = await s.fetch()
     s.must(507, reply.accepted or reply.events, reply, "oadrRequestEvent to work over XMPP")
 
@@ -185,7 +187,7 @@ async def wrong_ven_id_in_request(s: AsVen) -> None:
 async def ven_id_case(s: AsVen) -> None:
     """A venID in other letter case is another venID."""
     other = s.ven_id.swapcase()
-    s.given(other != s.ven_id, f"the venID {s.ven_id!r} has no letters")
+    s.skip_unless(other != s.ven_id, f"the venID {s.ven_id!r} has no letters")
     reply = await s.ask(xml.request_event(other), provoking=True)
     s.must(512, not reply.accepted and not reply.events, reply, f"{other!r} to be refused")
 
@@ -202,7 +204,7 @@ async def empty_optional_element(s: AsVen) -> None:
         )
     )
     s.must(46, answer.accepted, answer, "metadata with an empty reportRequestID to be accepted")
-    await s.settle()
+    await s.drain_queue()
 
 
 @case(VTN, "general", 33)
@@ -231,6 +233,6 @@ async def invalid_payload(s: AsVen) -> None:
 @case(VTN, "general", 506, over=HTTP)
 async def profile_a(s: AsVen) -> None:
     """The VTN answers a 2.0a VEN in 2.0a."""
-    s.given(not s.settings.sign, NO_SIGNED_PROFILE_A)
+    s.skip_unless(not s.settings.sign, NO_SIGNED_PROFILE_A)
     reply = await s.post(xml.request_event(s.ven_id, prefix="oadra"))
     s.must(506, reply.name and reply.profile == "2.0a", reply, "a 2.0a payload from OpenADR2/Simple/EiEvent")

@@ -14,14 +14,14 @@ _UPDATE = "oadrUpdateReport"
 _ROUNDING = timedelta(seconds=1)  # times may have fractions, durations may not
 
 
-def _requested(message: Message, past: Transcript) -> Iterator[tuple[Report, Request]]:
+def _requested(message: Message, transcript: Transcript) -> Iterator[tuple[Report, Request]]:
     for report in message.reports:
-        if request := past.request(message.sender.other, report.request_id):
+        if request := transcript.request(message.sender.other, report.request_id):
             yield report, request
 
 
-def _offered(message: Message, past: Transcript) -> Iterator[tuple[Report, Report]]:
-    offered = past.offered(message.sender)
+def _offered(message: Message, transcript: Transcript) -> Iterator[tuple[Report, Report]]:
+    offered = transcript.offered(message.sender)
     return ((each, offered[each.specifier]) for each in message.reports if each.specifier in offered)
 
 
@@ -30,7 +30,7 @@ def _points(report: Report, offer: Report) -> list[Point]:
 
 
 @check(313, BOTH, _UPDATE)
-def data_content(message: Message, past: Transcript) -> Verdicts:
+def data_content(message: Message, transcript: Transcript) -> Verdicts:
     """A data report has a start, intervals and a name, and no descriptions."""
     for report in message.reports:
         for name in ("dtstart", "intervals", "reportName"):
@@ -39,9 +39,9 @@ def data_content(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(313, BOTH, _UPDATE)
-def data_name(message: Message, past: Transcript) -> Verdicts:
+def data_name(message: Message, transcript: Transcript) -> Verdicts:
     """A data report has the offered name, without METADATA_."""
-    for report, offer in _offered(message, past):
+    for report, offer in _offered(message, transcript):
         if report.title and offer.title:
             # The schema bars the prefix from a private name, so x-METADATA_foo stands in for it.
             names = (offer.kind, offer.title.replace("x-METADATA_", "x-"))
@@ -50,7 +50,7 @@ def data_name(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(314, BOTH, _UPDATE)
-def data_starts(message: Message, past: Transcript) -> Verdicts:
+def data_starts(message: Message, transcript: Transcript) -> Verdicts:
     """Intervals all have a start or all lack one, and the first starts with the report."""
     for report in message.reports:
         starts = [start_of(each) for each in report.intervals]
@@ -69,7 +69,7 @@ def data_starts(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(314, BOTH, _UPDATE)
-def data_order(message: Message, past: Transcript) -> Verdicts:
+def data_order(message: Message, transcript: Transcript) -> Verdicts:
     """Each data point's intervals run from past to future."""
     for report in message.reports:
         # The profile does not say whether data points share intervals, so each is taken alone.
@@ -91,7 +91,7 @@ def _end(report: Report) -> datetime | None:
 
 
 @check(315, BOTH, _UPDATE)
-def data_durations(message: Message, past: Transcript) -> Verdicts:
+def data_durations(message: Message, transcript: Transcript) -> Verdicts:
     """Intervals all have a duration or all lack one, and the report's duration covers them."""
     for report in message.reports:
         timed = [each.has("duration") for each in report.intervals]
@@ -109,7 +109,7 @@ def data_durations(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(316, BOTH, _UPDATE)
-def data_uids(message: Message, past: Transcript) -> Verdicts:
+def data_uids(message: Message, transcript: Transcript) -> Verdicts:
     """Intervals without a start have the uids 0, 1, 2 and so on."""
     for report in message.reports:
         if report.kind != "HISTORY_GREENBUTTON":
@@ -118,24 +118,24 @@ def data_uids(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(300, BOTH, _UPDATE)
-def data_was_requested(message: Message, past: Transcript) -> Verdicts:
+def data_was_requested(message: Message, transcript: Transcript) -> Verdicts:
     """A data report is for a request, and names that request's report."""
-    for report, request in _requested(message, past):
+    for report, request in _requested(message, transcript):
         text = f"request {request.id!r} was for {request.specifier!r}, not {report.specifier!r}"
         yield report.specifier == request.specifier, report.one("reportSpecifierID"), text
 
 
 @check((300, 318), BOTH, _UPDATE)
-def data_is_complete(message: Message, past: Transcript) -> Verdicts:
+def data_is_complete(message: Message, transcript: Transcript) -> Verdicts:
     """A data report holds every data point that was requested."""
-    for report, request in _requested(message, past):
+    for report, request in _requested(message, transcript):
         on_change = request.every and not request.granularity
         for r_id in request.r_ids if report.kind != "HISTORY_GREENBUTTON" and not on_change else ():
             yield report.intervals_of(r_id), report, f"data point {r_id!r} is missing"
 
 
 @check(331, BOTH, _UPDATE)
-def standard_values(message: Message, past: Transcript) -> Verdicts:
+def standard_values(message: Message, transcript: Transcript) -> Verdicts:
     """Usage comes as payloadFloat, and status as oadrPayloadResourceStatus."""
     for report in message.reports:
         if report.kind in ("TELEMETRY_USAGE", "HISTORY_USAGE", "TELEMETRY_STATUS"):
@@ -145,7 +145,7 @@ def standard_values(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(334, VEN, _UPDATE)
-def steady_load_control(message: Message, past: Transcript) -> Verdicts:
+def steady_load_control(message: Message, transcript: Transcript) -> Verdicts:
     """A resource's load control state has the same parts in every interval."""
     for report in message.reports:
         first: dict[str, list[str]] = {}
@@ -157,9 +157,9 @@ def steady_load_control(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(342, BOTH, _UPDATE)
-def data_timing(message: Message, past: Transcript) -> Verdicts:
+def data_timing(message: Message, transcript: Transcript) -> Verdicts:
     """Interval data has a duration; point data has a start, and no duration."""
-    for report, offer in _offered(message, past):
+    for report, offer in _offered(message, transcript):
         points = _points(report, offer)
         kinds = {point.accumulated for point in points}
         for interval in report.intervals:
@@ -175,10 +175,10 @@ def data_timing(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(337, BOTH, _UPDATE)
-def one_shot_span(message: Message, past: Transcript) -> Verdicts:
+def one_shot_span(message: Message, transcript: Transcript) -> Verdicts:
     """A one-shot reading of accumulated data states its span, if the sampling rate can vary."""
-    offered = past.offered(message.sender)
-    for report, request in _requested(message, past):
+    offered = transcript.offered(message.sender)
+    for report, request in _requested(message, transcript):
         offer = offered.get(request.specifier)
         for point in _points(report, offer) if offer and offer.telemetry and not request.every else ():
             if point.accumulated and point.fastest != point.slowest:

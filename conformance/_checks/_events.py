@@ -65,7 +65,7 @@ def _adds_up(stream: Node, total: timedelta | None, whole: str) -> Verdicts:
 
 
 @check(40, VTN, _EVENTS)
-def events_response(message: Message, past: Transcript) -> Verdicts:
+def events_response(message: Message, transcript: Transcript) -> Verdicts:
     """Events that were asked or polled for come with an eiResponse."""
     if message.reply_to:
         yield (
@@ -76,13 +76,13 @@ def events_response(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(41, VTN, _EVENTS)
-def events_request_id(message: Message, past: Transcript) -> Verdicts:
+def events_request_id(message: Message, transcript: Transcript) -> Verdicts:
     """oadrDistributeEvent has a requestID of its own."""
     yield message.request_id, message.body.one("requestID"), "the requestID is empty"
 
 
 @check(27, VTN, _EVENTS)
-def reply_limit(message: Message, past: Transcript) -> Verdicts:
+def reply_limit(message: Message, transcript: Transcript) -> Verdicts:
     """No more events come than were asked for."""
     if limit := message.answers and message.answers.fields.integer("replyLimit"):
         extra = message.events[limit:]
@@ -94,13 +94,13 @@ def reply_limit(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(70, VTN, _EVENTS)
-def distinct_events(message: Message, past: Transcript) -> Verdicts:
+def distinct_events(message: Message, transcript: Transcript) -> Verdicts:
     """No two events in a list share an ID."""
     return distinct(message.events, "eiEvent/eventDescriptor/eventID")
 
 
 @check(15, VTN, _EVENTS)
-def event_order(message: Message, past: Transcript) -> Verdicts:
+def event_order(message: Message, transcript: Transcript) -> Verdicts:
     """Active events come first, by priority and start; then pending ones, by start."""
 
     def rank(event: Event) -> tuple[bool, float, float]:
@@ -117,7 +117,7 @@ def event_order(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(2, VTN, _EVENTS)
-def signal_uids(message: Message, past: Transcript) -> Verdicts:
+def signal_uids(message: Message, transcript: Transcript) -> Verdicts:
     """A signal's intervals have the uids 0, 1, 2 and so on."""
     for event in message.events:
         for signal in event.signals:
@@ -125,7 +125,7 @@ def signal_uids(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(101, VTN, _EVENTS)
-def baseline_uids(message: Message, past: Transcript) -> Verdicts:
+def baseline_uids(message: Message, transcript: Transcript) -> Verdicts:
     """A baseline's intervals have the uids 0, 1, 2 and so on."""
     for event in message.events:
         for baseline in event.baselines:
@@ -133,7 +133,7 @@ def baseline_uids(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(8, VTN, _EVENTS)
-def signal_length(message: Message, past: Transcript) -> Verdicts:
+def signal_length(message: Message, transcript: Transcript) -> Verdicts:
     """A signal's intervals add up to the event's duration."""
     for event in message.events:
         for signal in event.signals if event.length else ():  # an open-ended event has no sum to reach
@@ -141,7 +141,7 @@ def signal_length(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(102, VTN, _EVENTS)
-def baseline_length(message: Message, past: Transcript) -> Verdicts:
+def baseline_length(message: Message, transcript: Transcript) -> Verdicts:
     """A baseline's intervals add up to its duration."""
     for event in message.events:
         for baseline in event.baselines:
@@ -149,7 +149,7 @@ def baseline_length(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(102, VTN, _EVENTS)
-def interval_duration(message: Message, past: Transcript) -> Verdicts:
+def interval_duration(message: Message, transcript: Transcript) -> Verdicts:
     """Each interval of an event has a duration."""
     for stream in _streams(message):
         for interval in stream.all("intervals/interval"):
@@ -157,7 +157,7 @@ def interval_duration(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(103, VTN, _EVENTS)
-def interval_start(message: Message, past: Transcript) -> Verdicts:
+def interval_start(message: Message, transcript: Transcript) -> Verdicts:
     """No interval of an event has a dtstart."""
     for stream in _streams(message):
         for interval in stream.all("intervals/interval"):
@@ -169,7 +169,7 @@ def interval_start(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(100, VTN, _EVENTS)
-def interval_payload(message: Message, past: Transcript) -> Verdicts:
+def interval_payload(message: Message, transcript: Transcript) -> Verdicts:
     """Each interval of an event holds one signalPayload, with a payloadFloat."""
     for stream in _streams(message):
         for interval in stream.all("intervals/interval"):
@@ -181,7 +181,7 @@ def interval_payload(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(9, VTN, _EVENTS)
-def simple_values(message: Message, past: Transcript) -> Verdicts:
+def simple_values(message: Message, transcript: Transcript) -> Verdicts:
     """SIMPLE has the values 0 to 3."""
     for event in message.events:
         for signal in event.simple_signals:
@@ -190,7 +190,7 @@ def simple_values(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(116, VTN, _EVENTS)
-def simple_type(message: Message, past: Transcript) -> Verdicts:
+def simple_type(message: Message, transcript: Transcript) -> Verdicts:
     """SIMPLE is of type level."""
     for event in _events(message, "2.0b"):
         for signal in event.simple_signals:
@@ -199,7 +199,7 @@ def simple_type(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(104, VTN, _EVENTS)
-def signal_type_and_unit(message: Message, past: Transcript) -> Verdicts:
+def signal_type_and_unit(message: Message, transcript: Transcript) -> Verdicts:
     """A standard signal has one of its standard types, with that type's unit."""
     for event in _events(message, "2.0b"):
         for signal in event.simple_signals:
@@ -220,7 +220,7 @@ def signal_type_and_unit(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(104, VTN, _EVENTS)
-def signal_range(message: Message, past: Transcript) -> Verdicts:
+def signal_range(message: Message, transcript: Transcript) -> Verdicts:
     """A standard signal's values are within its range."""
     for event in _events(message, "2.0b"):
         for signal in event.signals:
@@ -231,21 +231,21 @@ def signal_range(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(105, VTN, _EVENTS)
-def notification(message: Message, past: Transcript) -> Verdicts:
+def notification(message: Message, transcript: Transcript) -> Verdicts:
     """Each event has an x-eiNotification."""
     for event in _events(message, "2.0b"):
         yield event.period.has("x-eiNotification"), event.period, "the active period has no x-eiNotification"
 
 
 @check(107, VTN, _EVENTS)
-def distinct_signals(message: Message, past: Transcript) -> Verdicts:
+def distinct_signals(message: Message, transcript: Transcript) -> Verdicts:
     """No two signals of an event share an ID."""
     for event in _events(message, "2.0b"):
         yield from distinct(event.signals, "signalID")
 
 
 @check(111, VTN, _EVENTS)
-def signal_target(message: Message, past: Transcript) -> Verdicts:
+def signal_target(message: Message, transcript: Transcript) -> Verdicts:
     """A signal's eiTarget holds device classes, or is left out."""
     for event in _events(message, "2.0b"):
         for signal in event.signals:
@@ -253,7 +253,7 @@ def signal_target(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(63, VTN, _EVENTS)
-def one_ven_targeted(message: Message, past: Transcript) -> Verdicts:
+def one_ven_targeted(message: Message, transcript: Transcript) -> Verdicts:
     """An event's target has at most one venID."""
     for event in message.events:
         count = len(event.all("eiEvent/eiTarget/venID"))
@@ -261,7 +261,7 @@ def one_ven_targeted(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(7, VTN, _EVENTS)
-def profile_a_signal(message: Message, past: Transcript) -> Verdicts:
+def profile_a_signal(message: Message, transcript: Transcript) -> Verdicts:
     """A 2.0a event has one signal, SIMPLE."""
     for event in _events(message, "2.0a"):
         names = [each.text("signalName") for each in event.signals]
@@ -269,7 +269,7 @@ def profile_a_signal(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(113, VTN, _EVENTS)
-def profile_a_current_value(message: Message, past: Transcript) -> Verdicts:
+def profile_a_current_value(message: Message, transcript: Transcript) -> Verdicts:
     """A 2.0a signal has a currentValue."""
     for event in _events(message, "2.0a"):
         for signal in event.signals:
@@ -277,7 +277,7 @@ def profile_a_current_value(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(14, VTN, _EVENTS)
-def idle_value(message: Message, past: Transcript) -> Verdicts:
+def idle_value(message: Message, transcript: Transcript) -> Verdicts:
     """SIMPLE's currentValue is 0 unless the event is active."""
     for event in message.events:
         for signal in event.simple_signals if event.status != "active" else ():
@@ -290,7 +290,7 @@ def idle_value(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(29, VTN, _EVENTS)
-def running_value(message: Message, past: Transcript) -> Verdicts:
+def running_value(message: Message, transcript: Transcript) -> Verdicts:
     """An active event's currentValue is that of the running interval."""
     for event in message.events:
         if event.status != "active" or event.start is None:
@@ -299,7 +299,7 @@ def running_value(message: Message, past: Transcript) -> Verdicts:
         built = min(message.reply_to.time if message.reply_to else message.time, message.time)
         if not message.answers and event.created:
             built = min(built, event.created)
-        earliest, latest = built - past.skew - event.start, message.time + past.skew - event.start
+        earliest, latest = built - transcript.skew - event.start, message.time + transcript.skew - event.start
         for signal in event.signals:
             due = [
                 v
@@ -313,10 +313,10 @@ def running_value(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(13, VTN, _EVENTS)
-def status_not_early(message: Message, past: Transcript) -> Verdicts:
+def status_not_early(message: Message, transcript: Transcript) -> Verdicts:
     """An event is not near before its ramp-up, nor active before its start."""
     for event in message.events:
-        due = event.status_at(message.time + past.skew)
+        due = event.status_at(message.time + transcript.skew)
         where = event.descriptor.one("eventStatus")
         if event.status == "near" and event.ramp_up is None:
             yield False, where, "the event is near, but has no x-eiRampUp"
@@ -326,13 +326,13 @@ def status_not_early(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(115, VTN, _EVENTS)
-def status_not_stale(message: Message, past: Transcript) -> Verdicts:
+def status_not_stale(message: Message, transcript: Transcript) -> Verdicts:
     """Events that were asked for have their present status."""
     for event in message.events if message.answers else ():
         assert message.answers is not None
         # With a random start, a VTN may rightly think of the event as running until its latest end.
         due = event.status_at(
-            message.answers.time - past.skew - (ZERO if event.pending else event.start_after)
+            message.answers.time - transcript.skew - (ZERO if event.pending else event.start_after)
         )
         if due and event.status in _PHASES:
             stale = _PHASES.index(event.status) < _PHASES.index(due)
@@ -341,7 +341,7 @@ def status_not_stale(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(115, VTN, _EVENTS)
-def one_creation_time(message: Message, past: Transcript) -> Verdicts:
+def one_creation_time(message: Message, transcript: Transcript) -> Verdicts:
     """All events in a list have the same createdDateTime."""
     for first, second in itertools.pairwise(_events(message, "2.0b")):
         text = f"events {first.id!r} and {second.id!r} differ in createdDateTime"
@@ -349,12 +349,16 @@ def one_creation_time(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(115, VTN, _EVENTS)
-def creation_time_refreshed(message: Message, past: Transcript) -> Verdicts:
+def creation_time_refreshed(message: Message, transcript: Transcript) -> Verdicts:
     """A changed event has a new createdDateTime."""
     for event in _events(message, "2.0b"):
-        if (last := past.previous(message, event)) and event.created and event.version > last[1].version:
+        if (
+            (last := transcript.previous(message, event))
+            and event.created
+            and event.version > last[1].version
+        ):
             # Whole-second stamps can stay the same across a quick change.
-            recent = abs(last[0].time - event.created) <= past.skew + timedelta(seconds=1)
+            recent = abs(last[0].time - event.created) <= transcript.skew + timedelta(seconds=1)
             where = event.descriptor.one("createdDateTime")
             yield (
                 event.created != last[1].created or recent,
@@ -364,10 +368,10 @@ def creation_time_refreshed(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(5, VTN, _EVENTS)
-def changes_are_numbered(message: Message, past: Transcript) -> Verdicts:
+def changes_are_numbered(message: Message, transcript: Transcript) -> Verdicts:
     """An event does not change without a higher modificationNumber."""
     for event in message.events:
-        if last := past.previous(message, event):
+        if last := transcript.previous(message, event):
             before, where = last[1], event.descriptor.one("modificationNumber")
             yield event.version >= before.version, where, f"it fell from {before.version} to {event.version}"
             if event.version == before.version:
@@ -376,10 +380,10 @@ def changes_are_numbered(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(10, VTN, _EVENTS)
-def cancellation_is_numbered(message: Message, past: Transcript) -> Verdicts:
+def cancellation_is_numbered(message: Message, transcript: Transcript) -> Verdicts:
     """A cancellation has a higher modificationNumber."""
     for event in message.events:
-        last = past.previous(message, event)
+        last = transcript.previous(message, event)
         if last and event.status == "cancelled" != last[1].status:
             where = event.descriptor.one("modificationNumber")
             yield (
@@ -390,10 +394,10 @@ def cancellation_is_numbered(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(20, VTN, _EVENTS)
-def past_is_kept(message: Message, past: Transcript) -> Verdicts:
+def past_is_kept(message: Message, transcript: Transcript) -> Verdicts:
     """A running event keeps its start, and the values that it has had."""
     for event in message.events:
-        last = past.previous(message, event)
+        last = transcript.previous(message, event)
         if not last or last[1].status != "active" or event.status == "cancelled" or not last[1].start:
             continue
         before = last[1]
@@ -402,7 +406,7 @@ def past_is_kept(message: Message, past: Transcript) -> Verdicts:
             event.period.one("dtstart"),
             "the start moved after the event began",
         )
-        elapsed = last[0].time - past.skew - last[1].start
+        elapsed = last[0].time - transcript.skew - last[1].start
         for old, new in zip(before.signals, event.signals, strict=False):
             if old.text("signalID") == new.text("signalID") and event.start == before.start:
                 kept = all(

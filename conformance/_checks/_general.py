@@ -28,7 +28,7 @@ def _leaves(message: Message, *names: str) -> list[Node]:
 
 
 @check((), BOTH, level="should")
-def envelope(message: Message, past: Transcript) -> Verdicts:
+def envelope(message: Message, transcript: Transcript) -> Verdicts:
     """A 2.0b payload is wrapped in oadrPayload.
 
     The text demands it, but the schema and one of the profile's own examples do without.
@@ -38,21 +38,21 @@ def envelope(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(1, BOTH)
-def utc_times(message: Message, past: Transcript) -> Verdicts:
+def utc_times(message: Message, transcript: Transcript) -> Verdicts:
     """Times are in UTC and end in Z."""
     for node in _leaves(message, "date-time", "createdDateTime", "modificationDateTime"):
         yield node.text().endswith("Z"), node, f"{node.text()!r} does not end in Z"
 
 
 @check(1, BOTH)
-def whole_durations(message: Message, past: Transcript) -> Verdicts:
+def whole_durations(message: Message, transcript: Transcript) -> Verdicts:
     """Durations have no decimals."""
     for node in _leaves(message, *_DURATIONS):
         yield not re.search("[.,]", node.text()), node, f"the duration {node.text()!r} has a fraction"
 
 
 @check(1, BOTH, level="should")
-def iso_durations(message: Message, past: Transcript) -> Verdicts:
+def iso_durations(message: Message, transcript: Transcript) -> Verdicts:
     """Durations are ISO 8601, which is narrower than the schema's pattern."""
     for node in _leaves(message, *_DURATIONS):
         if not re.search("[.,]", node.text()):
@@ -60,7 +60,7 @@ def iso_durations(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(45, BOTH)
-def no_schema_location(message: Message, past: Transcript) -> Verdicts:
+def no_schema_location(message: Message, transcript: Transcript) -> Verdicts:
     """No element has a schemaLocation."""
     assert message.root is not None
     found = [
@@ -72,7 +72,7 @@ def no_schema_location(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(509, BOTH)
-def schema_version(message: Message, past: Transcript) -> Verdicts:
+def schema_version(message: Message, transcript: Transcript) -> Verdicts:
     """A 2.0b payload has its schemaVersion."""
     if message.profile == "2.0b":
         version = message.body.element.get(qualified("ei:schemaVersion"))
@@ -82,7 +82,7 @@ def schema_version(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(53, BOTH)
-def content_type(message: Message, past: Transcript) -> Verdicts:
+def content_type(message: Message, transcript: Transcript) -> Verdicts:
     """The Content-Type is application/xml."""
     if message.headers is not None:
         value = message.headers.get("content-type", "")
@@ -91,14 +91,14 @@ def content_type(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(53, BOTH)
-def content_length(message: Message, past: Transcript) -> Verdicts:
+def content_length(message: Message, transcript: Transcript) -> Verdicts:
     """The body has a Content-Length, and is not chunked."""
     if message.headers is not None:
         yield "content-length" in message.headers, None, "there is no Content-Length header"
 
 
 @check(511, BOTH)
-def endpoint(message: Message, past: Transcript) -> Verdicts:
+def endpoint(message: Message, transcript: Transcript) -> Verdicts:
     """A payload is posted to its own service."""
     if message.path is not None and message.profile == "2.0b":
         # The profile names no endpoint for oadrResponse, so any of them will do.
@@ -108,7 +108,7 @@ def endpoint(message: Message, past: Transcript) -> Verdicts:
 
 
 @check((), BOTH)
-def reply_type(message: Message, past: Transcript) -> Verdicts:
+def reply_type(message: Message, transcript: Transcript) -> Verdicts:
     """A request that succeeds is answered by the payload that belongs to it."""
     request = message.answers
     if request and request.name in ANSWER and not message.provoked and message.accepted:
@@ -123,20 +123,20 @@ def reply_type(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(51, VTN)
-def poll_reply(message: Message, past: Transcript) -> Verdicts:
+def poll_reply(message: Message, transcript: Transcript) -> Verdicts:
     """A poll brings only what a VTN could have pushed."""
     if message.reply_to and message.reply_to.name == "oadrPoll":
         yield message.name in _DELIVERED_BY_POLL, message.body, f"{message.name} cannot answer a poll"
 
 
 @check(23, VTN)
-def vtn_asks_for_no_events(message: Message, past: Transcript) -> Verdicts:
+def vtn_asks_for_no_events(message: Message, transcript: Transcript) -> Verdicts:
     """A VTN never sends oadrRequestEvent."""
     yield message.name != "oadrRequestEvent", message.body, "only a VEN may send oadrRequestEvent"
 
 
 @check(401, BOTH)
-def registration_direction(message: Message, past: Transcript) -> Verdicts:
+def registration_direction(message: Message, transcript: Transcript) -> Verdicts:
     """Registration requests come from the side that they belong to."""
     others = {
         VTN: ("oadrQueryRegistration", "oadrCreatePartyRegistration"),
@@ -147,28 +147,28 @@ def registration_direction(message: Message, past: Transcript) -> Verdicts:
 
 
 @check((51, 500), BOTH)
-def only_pull_polls(message: Message, past: Transcript) -> Verdicts:
+def only_pull_polls(message: Message, transcript: Transcript) -> Verdicts:
     """Neither a VTN nor a push VEN sends oadrPoll."""
-    if message.sender is VTN or past.transport != "pull":
-        who = "a VTN" if message.sender is VTN else f"a VEN that registered for {past.transport}"
+    if message.sender is VTN or transcript.transport != "pull":
+        who = "a VTN" if message.sender is VTN else f"a VEN that registered for {transcript.transport}"
         yield message.name != "oadrPoll", message.body, f"{who} must not poll"
 
 
 @check(508, VEN)
-def ven_names_itself(message: Message, past: Transcript) -> Verdicts:
+def ven_names_itself(message: Message, transcript: Transcript) -> Verdicts:
     """All that a VEN sends has its venID."""
-    if message.name not in ("oadrQueryRegistration", "oadrCreatePartyRegistration") and past.ven_id:
-        right = message.ven_id == past.ven_id or (message.provoked and message.ven_id)
-        found = f"the venID {message.ven_id!r}, not {past.ven_id!r}" if message.ven_id else "no venID"
+    if message.name not in ("oadrQueryRegistration", "oadrCreatePartyRegistration") and transcript.ven_id:
+        right = message.ven_id == transcript.ven_id or (message.provoked and message.ven_id)
+        found = f"the venID {message.ven_id!r}, not {transcript.ven_id!r}" if message.ven_id else "no venID"
         yield right, message.fields.one("venID") or message.body, f"{message.name} has {found}"
 
 
 @check(21, VTN)
-def vtn_keeps_ids(message: Message, past: Transcript) -> Verdicts:
+def vtn_keeps_ids(message: Message, transcript: Transcript) -> Verdicts:
     """A VTN's payloads have the IDs that it gave at registration."""
     registering = message.answers and message.answers.name == "oadrCreatePartyRegistration"
-    if past.registration_id and not message.provoked and not registering:
-        for name, expected in (("venID", past.ven_id), ("vtnID", past.vtn_id)):
+    if transcript.registration_id and not message.provoked and not registering:
+        for name, expected in (("venID", transcript.ven_id), ("vtnID", transcript.vtn_id)):
             if found := message.body.text(name):
                 yield found == expected, message.body.one(name), f"{name} is {found!r}, but was {expected!r}"
 
@@ -182,19 +182,19 @@ def _echo(message: Message, service: str) -> Verdicts:
 
 
 @check(207, VTN)
-def opt_request_id(message: Message, past: Transcript) -> Verdicts:
+def opt_request_id(message: Message, transcript: Transcript) -> Verdicts:
     """The reply to an opt quotes its requestID."""
     return _echo(message, "EiOpt")
 
 
 @check(303, BOTH)
-def report_request_id(message: Message, past: Transcript) -> Verdicts:
+def report_request_id(message: Message, transcript: Transcript) -> Verdicts:
     """The reply to a report payload quotes its requestID."""
     return _echo(message, "EiReport")
 
 
 @check(402, VEN, "oadrCreatePartyRegistration")
-def registration_transport(message: Message, past: Transcript) -> Verdicts:
+def registration_transport(message: Message, transcript: Transcript) -> Verdicts:
     """An HTTP registration says whether it pulls, and if not, where to push."""
     body = message.body
     if body.text("oadrTransportName") == "simpleHttp":
@@ -204,7 +204,7 @@ def registration_transport(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(402, VEN, "oadrCreatePartyRegistration")
-def reregistration_ids(message: Message, past: Transcript) -> Verdicts:
+def reregistration_ids(message: Message, transcript: Transcript) -> Verdicts:
     """A registrationID comes with a venID."""
     if message.body.has("registrationID"):
         yield message.ven_id, message.body.one("registrationID"), "a re-registration has no venID"
@@ -216,7 +216,7 @@ def _accepts(message: Message, request: str) -> Message | None:
 
 
 @check(403, VTN, "oadrCreatedPartyRegistration")
-def registration_ids(message: Message, past: Transcript) -> Verdicts:
+def registration_ids(message: Message, transcript: Transcript) -> Verdicts:
     """An accepted registration has a registrationID and a venID."""
     if _accepts(message, "oadrCreatePartyRegistration"):
         for name in ("registrationID", "venID"):
@@ -224,7 +224,7 @@ def registration_ids(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(403, VTN, "oadrCreatedPartyRegistration")
-def poll_rate(message: Message, past: Transcript) -> Verdicts:
+def poll_rate(message: Message, transcript: Transcript) -> Verdicts:
     """A pull VEN is told how often to poll."""
     request = _accepts(message, "oadrCreatePartyRegistration")
     if request and request.body.flag("oadrHttpPullModel") and message.body.has("registrationID"):
@@ -235,8 +235,8 @@ def poll_rate(message: Message, past: Transcript) -> Verdicts:
         )
 
 
-def _lists_own_transport(message: Message, past: Transcript) -> Verdicts:
-    transport = "xmpp" if past.transport == "xmpp" else "simpleHttp"
+def _lists_own_transport(message: Message, transcript: Transcript) -> Verdicts:
+    transport = "xmpp" if transcript.transport == "xmpp" else "simpleHttp"
     listed = any(
         profile.text("oadrProfileName") == "2.0b" and transport in profile.texts(".//oadrTransportName")
         for profile in message.body.all("oadrProfiles/oadrProfile")
@@ -249,21 +249,21 @@ def _lists_own_transport(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(403, VTN, "oadrCreatedPartyRegistration")
-def registration_profiles(message: Message, past: Transcript) -> Verdicts:
+def registration_profiles(message: Message, transcript: Transcript) -> Verdicts:
     """The answer to a registration lists the profile and transport in use."""
     if _accepts(message, "oadrCreatePartyRegistration"):
-        yield from _lists_own_transport(message, past)
+        yield from _lists_own_transport(message, transcript)
 
 
 @check(404, VTN, "oadrCreatedPartyRegistration")
-def query_profiles(message: Message, past: Transcript) -> Verdicts:
+def query_profiles(message: Message, transcript: Transcript) -> Verdicts:
     """The answer to a query lists the profile and transport in use."""
     if _accepts(message, "oadrQueryRegistration"):
-        yield from _lists_own_transport(message, past)
+        yield from _lists_own_transport(message, transcript)
 
 
 @check(309, BOTH)
-def metadata_first(message: Message, past: Transcript) -> Verdicts:
+def metadata_first(message: Message, transcript: Transcript) -> Verdicts:
     """After a new registration, a party's metadata comes before its other requests."""
     business = (
         "oadrDistributeEvent",
@@ -272,6 +272,6 @@ def metadata_first(message: Message, past: Transcript) -> Verdicts:
         "oadrCreateOpt",
         "oadrCancelOpt",
     )
-    if past.epoch and message.initiated and message.name in business:
-        sent = past.sent(message.sender, "oadrRegisterReport")
+    if transcript.registered_at and message.initiated and message.name in business:
+        sent = transcript.sent(message.sender, "oadrRegisterReport")
         yield sent, message.body, f"{message.name} came before the {message.sender}'s oadrRegisterReport"

@@ -19,7 +19,7 @@ _STANDARD = {
 
 
 @check(305, BOTH, _METADATA)
-def metadata_content(message: Message, past: Transcript) -> Verdicts:
+def metadata_content(message: Message, transcript: Transcript) -> Verdicts:
     """A metadata report has data points, and neither intervals nor a start."""
     for report in message.reports:
         yield report.points, report, "the report has no oadrReportDescription, and must then be left out"
@@ -27,7 +27,7 @@ def metadata_content(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(307, BOTH, _METADATA)
-def report_subject(message: Message, past: Transcript) -> Verdicts:
+def report_subject(message: Message, transcript: Transcript) -> Verdicts:
     """reportSubject holds device classes, or is left out."""
     for report in message.reports:
         for point in report.points:
@@ -35,7 +35,7 @@ def report_subject(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(308, BOTH, _METADATA)
-def distinct_data_points(message: Message, past: Transcript) -> Verdicts:
+def distinct_data_points(message: Message, transcript: Transcript) -> Verdicts:
     """Specifiers are distinct, and so are the rIDs under each."""
     yield from distinct(message.reports, "reportSpecifierID")
     for report in message.reports:
@@ -43,7 +43,7 @@ def distinct_data_points(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(311, BOTH, _METADATA)
-def metadata_inner_id(message: Message, past: Transcript) -> Verdicts:
+def metadata_inner_id(message: Message, transcript: Transcript) -> Verdicts:
     """Each metadata report has the reportRequestID 0."""
     outer = message.body.text("reportRequestID")  # the profile's annex allows that one as well
     for report in message.reports:
@@ -56,16 +56,16 @@ def metadata_inner_id(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(311, BOTH, _METADATA)
-def metadata_outer_id(message: Message, past: Transcript) -> Verdicts:
+def metadata_outer_id(message: Message, transcript: Transcript) -> Verdicts:
     """Metadata that no one asked for has no reportRequestID of its own."""
     found = message.body.text("reportRequestID")
-    asked = any(each.id == found for _, each in past.requested(message.sender.other, after=0))
+    asked = any(each.id == found for _, each in transcript.requested(message.sender.other, after=0))
     where = message.body.one("reportRequestID")
     yield not found or asked, where, f"no request for metadata had the reportRequestID {found!r}"
 
 
 @check(312, BOTH, _METADATA)
-def metadata_duration(message: Message, past: Transcript) -> Verdicts:
+def metadata_duration(message: Message, transcript: Transcript) -> Verdicts:
     """A metadata report has a duration, no shorter than its slowest sampling."""
     for report in message.reports:
         yield report.has("duration"), report, "the report has no duration"
@@ -76,7 +76,7 @@ def metadata_duration(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(331, BOTH, _METADATA)
-def metadata_name(message: Message, past: Transcript) -> Verdicts:
+def metadata_name(message: Message, transcript: Transcript) -> Verdicts:
     """A standard report is offered under a METADATA_ name."""
     for report in message.reports:
         if report.telemetry or report.history:
@@ -88,7 +88,7 @@ def metadata_name(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(331, BOTH, _METADATA)
-def standard_data_points(message: Message, past: Transcript) -> Verdicts:
+def standard_data_points(message: Message, transcript: Transcript) -> Verdicts:
     """A standard report's data points have its type, unit and reading type."""
     for report in message.reports:
         for point in report.points if report.kind in _STANDARD else ():
@@ -106,40 +106,40 @@ def standard_data_points(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(333, VEN, _METADATA)
-def sampling_rate(message: Message, past: Transcript) -> Verdicts:
+def sampling_rate(message: Message, transcript: Transcript) -> Verdicts:
     """Each telemetry data point has an oadrSamplingRate."""
     for report in message.reports:
         for point in report.points if report.telemetry else ():
             yield point.has("oadrSamplingRate"), point, f"data point {point.id!r} has no oadrSamplingRate"
 
 
-def _offers(message: Message, past: Transcript) -> Iterator[tuple[Request, Report]]:
-    offered = past.offered(message.sender.other)
+def _offers(message: Message, transcript: Transcript) -> Iterator[tuple[Request, Report]]:
+    offered = transcript.offered(message.sender.other)
     return ((each, offered[each.specifier]) for each in message.requests if each.specifier in offered)
 
 
-def _ever_offered(message: Message, past: Transcript) -> set[str]:
-    metadata = past.sent(message.sender.other, _METADATA, after=0)
+def _ever_offered(message: Message, transcript: Transcript) -> set[str]:
+    metadata = transcript.sent(message.sender.other, _METADATA, after=0)
     return {report.specifier for each in metadata for report in each.reports}
 
 
 @check(300, BOTH, *_REQUESTS)
-def request_within_offer(message: Message, past: Transcript) -> Verdicts:
+def request_within_offer(message: Message, transcript: Transcript) -> Verdicts:
     """A request names only reports and data points that were offered."""
-    known = _ever_offered(message, past)
+    known = _ever_offered(message, transcript)
     for request in message.requests:
         if not request.for_metadata:
             where = request.one("reportSpecifier/reportSpecifierID")
             yield request.specifier in known, where, f"report {request.specifier!r} was never offered"
-    for request, offer in _offers(message, past):
+    for request, offer in _offers(message, transcript):
         for payload, r_id in zip(request.payloads, request.r_ids, strict=True):
             yield offer.point(r_id), payload, f"report {offer.specifier!r} has no data point {r_id!r}"
 
 
 @check(306, BOTH, *_REQUESTS)
-def request_within_latest_offer(message: Message, past: Transcript) -> Verdicts:
+def request_within_latest_offer(message: Message, transcript: Transcript) -> Verdicts:
     """A request names no report that newer metadata has withdrawn."""
-    known, offered = _ever_offered(message, past), past.offered(message.sender.other)
+    known, offered = _ever_offered(message, transcript), transcript.offered(message.sender.other)
     for request in message.requests:
         if request.specifier in known:
             where = request.one("reportSpecifier/reportSpecifierID")
@@ -147,7 +147,7 @@ def request_within_latest_offer(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(308, BOTH, *_REQUESTS)
-def metadata_request_rid(message: Message, past: Transcript) -> Verdicts:
+def metadata_request_rid(message: Message, transcript: Transcript) -> Verdicts:
     """A request for metadata has the rID 0."""
     for request in message.requests:
         for payload in request.payloads if request.for_metadata else ():
@@ -155,9 +155,9 @@ def metadata_request_rid(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(317, BOTH, *_REQUESTS)
-def request_granularity(message: Message, past: Transcript) -> Verdicts:
+def request_granularity(message: Message, transcript: Transcript) -> Verdicts:
     """A periodic request's granularity lies between the fastest sampling and the reporting period."""
-    for request, offer in _offers(message, past):
+    for request, offer in _offers(message, transcript):
         where = request.one("reportSpecifier/granularity")
         if offer.history:
             yield not request.granularity, where, "a request for history must have granularity 0"
@@ -170,7 +170,7 @@ def request_granularity(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(321, BOTH, *_REQUESTS)
-def request_properties(message: Message, past: Transcript) -> Verdicts:
+def request_properties(message: Message, transcript: Transcript) -> Verdicts:
     """A request has none of an event's extra properties, and no unit."""
     for request in message.requests:
         if request.window:
@@ -180,11 +180,11 @@ def request_properties(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(322, BOTH, *_REQUESTS)
-def distinct_requests(message: Message, past: Transcript) -> Verdicts:
+def distinct_requests(message: Message, transcript: Transcript) -> Verdicts:
     """No two report requests share an ID."""
     yield from distinct(message.requests, "reportRequestID")
     for request in message.requests:
-        for _, earlier in past.requested(message.sender):
+        for _, earlier in transcript.requested(message.sender):
             if earlier.id == request.id:  # the same request may be delivered twice
                 same = (earlier.specifier, earlier.r_ids, earlier.every) == (
                     request.specifier,
@@ -195,9 +195,9 @@ def distinct_requests(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(324, BOTH, *_REQUESTS)
-def request_interval(message: Message, past: Transcript) -> Verdicts:
+def request_interval(message: Message, transcript: Transcript) -> Verdicts:
     """Periodic telemetry and history are asked for with a reportInterval; history once only."""
-    for request, offer in _offers(message, past):
+    for request, offer in _offers(message, transcript):
         if offer.history:
             where = request.one("reportSpecifier/reportBackDuration")
             yield not request.every, where, "a request for history must have reportBackDuration 0"
@@ -212,7 +212,7 @@ def request_interval(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(338, BOTH, *_REQUESTS)
-def request_reading_type(message: Message, past: Transcript) -> Verdicts:
+def request_reading_type(message: Message, transcript: Transcript) -> Verdicts:
     """A request's readingType is x-notApplicable."""
     for request in message.requests:
         for payload in request.payloads:
@@ -221,7 +221,7 @@ def request_reading_type(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(328, BOTH, "oadrUpdatedReport")
-def embedded_cancellation(message: Message, past: Transcript) -> Verdicts:
+def embedded_cancellation(message: Message, transcript: Transcript) -> Verdicts:
     """A cancellation inside an acknowledgement names only the reports acknowledged."""
     if message.answers:
         delivered = {each.request_id for each in message.answers.reports}
@@ -230,12 +230,12 @@ def embedded_cancellation(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(329, BOTH, "oadrCreatedReport", "oadrCanceledReport")
-def pending_reports(message: Message, past: Transcript) -> Verdicts:
+def pending_reports(message: Message, transcript: Transcript) -> Verdicts:
     """The pending list holds every request that is still running."""
     if not message.accepted or not message.answers or message.provoked:
         return
     asked = [each for each in message.answers.requests if each.endless and not each.for_metadata]
-    running = [each for each in past.running(message.sender.other) if not each.for_metadata]
+    running = [each for each in transcript.running(message.sender.other) if not each.for_metadata]
     listed = message.body.texts("oadrPendingReports/reportRequestID")
     for request in (*running, *asked):
         where = message.body.one("oadrPendingReports")

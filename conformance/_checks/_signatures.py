@@ -18,14 +18,14 @@ def _signatures(message: Message) -> list[Node]:
 
 
 @check(514, BOTH)
-def signature_present(message: Message, past: Transcript) -> Verdicts:
+def signature_present(message: Message, transcript: Transcript) -> Verdicts:
     """In high security, every 2.0b payload is signed."""
-    if past.signed and message.profile == "2.0b" and not message.provoked:
+    if transcript.signed and message.profile == "2.0b" and not message.provoked:
         yield _signatures(message), message.body, f"{message.name} is not signed"
 
 
 @check(514, BOTH)
-def signature_algorithms(message: Message, past: Transcript) -> Verdicts:
+def signature_algorithms(message: Message, transcript: Transcript) -> Verdicts:
     """A signature uses the listed algorithms."""
     for signature in _signatures(message):
         for name, allowed in ALGORITHMS.items():
@@ -38,7 +38,7 @@ def signature_algorithms(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(514, BOTH)
-def signature_digests(message: Message, past: Transcript) -> Verdicts:
+def signature_digests(message: Message, transcript: Transcript) -> Verdicts:
     """A signature's digests match the payload as it was sent."""
     for signature in _signatures(message):
         assert message.root is not None
@@ -47,7 +47,7 @@ def signature_digests(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(514, BOTH)
-def signature_value(message: Message, past: Transcript) -> Verdicts:
+def signature_value(message: Message, transcript: Transcript) -> Verdicts:
     """A signature verifies with the certificate in it."""
     for signature in _signatures(message):
         if (valid := value_verifies(signature)) is not None:
@@ -55,17 +55,20 @@ def signature_value(message: Message, past: Transcript) -> Verdicts:
 
 
 @check(514, BOTH)
-def replay_protection(message: Message, past: Transcript) -> Verdicts:
+def replay_protection(message: Message, transcript: Transcript) -> Verdicts:
     """A signature has ReplayProtect, with the time of sending and a new nonce."""
     for signature in _signatures(message):
         replay = signature.one(_REPLAY)
         yield replay, signature, "the signature has no ReplayProtect"
         if replay:
             sent, nonce = replay.time("timestamp"), replay.text("nonce")
-            fresh = sent and abs(message.time - sent) <= _IN_TRANSIT + past.skew
+            fresh = sent and abs(message.time - sent) <= _IN_TRANSIT + transcript.skew
             yield fresh, replay.one("timestamp"), f"{replay.text('timestamp')!r} is not the time of sending"
             earlier = (
-                each for old in past.messages[-50:] if old.raw != message.raw for each in _signatures(old)
+                each
+                for old in transcript.messages[-50:]
+                if old.raw != message.raw
+                for each in _signatures(old)
             )
             new = nonce and all(each.text(f"{_REPLAY}/nonce") != nonce for each in earlier)
             yield new, replay.one("nonce"), "the nonce is empty, or was used before"
