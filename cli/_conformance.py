@@ -14,18 +14,18 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ._credentials import PASSWORD_VARIABLE, credentials_options, load_credentials, load_server_credentials
+from .._server._secrets import PASSWORD_VARIABLE, read_secret
+from ._conformance_output import show_case, show_summary
+from ._credentials import credentials_options, load_credentials, load_server_credentials
 from ._output import BadInput, console, json_option, print_json
 
 if TYPE_CHECKING:
-    from rich.console import Console
-
-    from ..conformance import CaseResult, Driver, Results, Settings
+    from ..conformance import Driver, Results, Settings
+    from ..devices import SiteConfig
 
 _FILE = click.Path(dir_okay=False, writable=True, path_type=Path)
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 _SECONDS = click.FloatRange(0, 86400, min_open=True)
-_STYLES = {"pass": "green", "warn": "yellow", "fail": "bold red", "skip": "dim"}
 
 
 @click.group("conformance")
@@ -155,10 +155,25 @@ def vtn(
     metavar="SECONDS",
     help="How long the VEN may take to register, and to poll.",
 )
+@click.option(
+    "--profile", type=click.Choice(["2.0a", "2.0b"]), help="[default: 2.0b, or 2.0a if such a VEN comes]"
+)
+@click.option("--ven-url", metavar="URL", help="Where a 2.0a push VEN listens. It needs --ven-id.")
+@click.option(
+    "--config",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="Run this site file's VEN and devices here, and judge that. It needs no driver.",
+)
 @click.option("--push", is_flag=True, help="For --driver negawatt: have that VEN register for HTTP push.")
 @_run_options
 def ven(
-    certs: Path | None, insecure_http: bool, driver: str | None, wait: float, push: bool, **options: Any
+    certs: Path | None,
+    insecure_http: bool,
+    driver: str | None,
+    config: Path | None,
+    wait: float,
+    push: bool,
+    **options: Any,
 ) -> None:
     """Play a VTN, wait for a VEN, and judge it over the transport that it registers for."""
     from ..conformance import judge_ven
@@ -166,11 +181,19 @@ def ven(
     credentials = load_server_credentials(certs, insecure_http)
     if certs and not options["ca_key"] and (certs / "ca.key").exists():
         options["ca_key"] = certs / "ca.key"
+    site = None
+    if config:
+        if driver not in (None, "negawatt"):
+            raise BadInput("--config brings its own driver; leave out --driver")
+        site, driver = _load_site(config), "negawatt"
+        options["market_context"] = options["market_context"] or next(
+            iter(site.ven.get("market_contexts", ())), None
+        )
 
     def built_in(settings: "Settings") -> "Driver":
         from ._conformance_ven import ReferenceVenDriver
 
-        return ReferenceVenDriver.for_run(settings, certs, push=push)
+        return ReferenceVenDriver.for_run(settings, certs, push=push, site=site)
 
     def announce(address: str) -> None:
         console(stderr=options["as_json"]).print(f"Waiting up to {wait:g} s for a VEN at {address}")
@@ -185,6 +208,15 @@ def ven(
         wait=timedelta(seconds=wait),
         **options,
     )
+
+
+def _load_site(path: Path) -> "SiteConfig":
+    from ..devices import load_site
+
+    try:
+        return load_site(path)
+    except ValueError as error:
+        raise BadInput(str(error)) from None
 
 
 def _judge(
@@ -213,20 +245,20 @@ def _judge(
         password = os.environ.get("NEGAWATT_XMPP_PASSWORD")
         settings = Settings(
             xmpp=XmppAccount(jid, host=xmpp_host, port=xmpp_port, password=password) if jid else None,
-            key_password=os.environ.get(PASSWORD_VARIABLE),
+            key_password=read_secret(PASSWORD_VARIABLE),
             timeout=timedelta(seconds=timeout),
             skew=timedelta(seconds=skew),
             **fields,
         )
         chosen = built_in(settings) if driver == "negawatt" else _load_driver(driver)
-        results = asyncio.run(judge(settings, driver=chosen, on_result=functools.partial(_show, screen)))
+        results = asyncio.run(judge(settings, driver=chosen, on_result=functools.partial(show_case, screen)))
     except ValueError as error:
         raise BadInput(str(error)) from None
     if junit:
         junit.write_text(results.to_junit(), encoding="utf-8")
     if html:
         html.write_text(results.to_html(), encoding="utf-8")
-    _summarise(screen, results)
+    show_summary(screen, results)
     if as_json:
         print_json(results.to_json())
     sys.exit(0 if results.passed else 1)
@@ -250,38 +282,6 @@ def _load_driver(name: str | None) -> "Driver | None":
     raise BadInput(f"{source} has no class {class_name} derived from negawatt.conformance.Driver")
 
 
-def _show(screen: "Console", case: "CaseResult") -> None:
-    from rich.text import Text
-
-    if case.id.startswith("message.") and not case.findings:
-        return  # some seventy lines that the summary says in two
-    rules = ", ".join(map(str, case.rules))
-    line = Text.assemble(
-        (f"{case.status.upper():<5}", _STYLES[case.status]), f"{case.id:<44} ", (rules, "cyan")
-    )
-    screen.print(line, soft_wrap=True)
-    if case.status != "pass":
-        screen.print(Text(f"     {case.detail}", "dim" if case.outcome == "skip" else ""), soft_wrap=True)
-
-
-def _summarise(screen: "Console", results: "Results") -> None:
-    counts = (
-        f"{results.count('pass')} passed, {results.count('fail')} failed, {results.count('skip')} skipped"
-    )
-    screen.print(
-        f"\n{results.role} over {results.transport}: {counts} in {results.seconds:.0f} s", style="bold"
-    )
-    for outcome, label in (
-        ("fail", "Rules broken"),
-        ("warn", 'Rules with a "should" broken'),
-        ("skip", "Rules not tested"),
-    ):
-        numbers = [str(rule) for rule, found in results.rules.items() if found == outcome]
-        if numbers:
-            listed = ", ".join(numbers) if len(numbers) <= 40 else f"{len(numbers)} of {len(results.rules)}"
-            screen.print(f"{label}: {listed}", style=_STYLES[outcome])
-
-
 @command.command()
 @json_option
 def rules(as_json: bool) -> None:
@@ -303,7 +303,9 @@ def rules(as_json: bool) -> None:
         )
     screen = console()
     screen.print(table)
-    screen.print(f"\n{checked} of the {len(listed)} rules that show on the wire are checked.")
+    screen.print(
+        f"\n{checked} of the {len(listed)} rules that show on the wire are checked (model-labelled)."
+    )
 
 
 @command.command()

@@ -3,26 +3,51 @@
 import dataclasses
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from ..conformance import Driver, Settings
-from ..schemas import Opt, OptReason, Period, ResourceStatus, Unit
+from ..schemas import Opt, OptReason, Period, Profile, ResourceStatus, Unit
 from ..ven import Credentials, Push, Ven
 
+if TYPE_CHECKING:
+    from ..devices import SiteConfig
+
 _SECOND = timedelta(seconds=1)
+# What a site file says of its VEN, apart from how it reaches its real VTN and where it keeps that state.
+_SITE_KEYS = (
+    "name",
+    "groups",
+    "resources",
+    "market_contexts",
+    "signals",
+    "act_on_test_events",
+    "report_only",
+)
 
 
 class ReferenceVenDriver(Driver):
-    """A VEN with one metered resource, which follows the three mandatory signals. `options` go to `Ven`."""
+    """A VEN with one metered resource, which follows the three mandatory signals.
 
-    def __init__(self, **options: Any) -> None:
+    With `site`, it has that site's devices instead. `options` go to `Ven`.
+    """
+
+    def __init__(self, site: "SiteConfig | None" = None, **options: Any) -> None:
+        self._site = site
         self._options = options
         self._ven: Ven | None = None
 
     @classmethod
-    def for_run(cls, settings: Settings, certs: Path | None, *, push: bool = False, **options: Any) -> Self:
+    def for_run(
+        cls,
+        settings: Settings,
+        certs: Path | None,
+        *,
+        push: bool = False,
+        site: "SiteConfig | None" = None,
+        **options: Any,
+    ) -> Self:
         """With `certs`, the VEN shows `ven.pem` from that folder."""
-        if certs and not (certs / "ven.pem").exists():
+        if certs and not any((certs / name).exists() for name in ("ven.pem", "ven.p12")):
             raise ValueError(f"--driver negawatt needs a certificate; run `negawatt certs issue {certs} ven`")
         credentials = certs and Credentials.from_directory(
             certs, "ven", password=settings.key_password, certification=True
@@ -30,7 +55,8 @@ class ReferenceVenDriver(Driver):
         xmpp = settings.xmpp and dataclasses.replace(
             settings.xmpp, jid=f"ven@{settings.xmpp.jid.rpartition('@')[2].partition('/')[0]}", password=None
         )
-        usual = {
+        usual: dict[str, Any] = {
+            "name": "negawatt",
             "credentials": credentials,
             "insecure_http": settings.insecure_http,
             "sign": settings.sign,
@@ -39,7 +65,16 @@ class ReferenceVenDriver(Driver):
             "xmpp": xmpp,
             "market_contexts": settings.market_context or (),
         }
-        return cls(**usual | options)
+        if settings.profile == "2.0a":  # what registration would have told it
+            usual |= {
+                "profile": Profile.A,
+                "ven_id": settings.ven_id or "negawatt",
+                "vtn_id": settings.vtn_id,
+            }
+            usual["poll_interval"] = _SECOND
+        if site:
+            usual |= {key: site.ven[key] for key in _SITE_KEYS if key in site.ven}
+        return cls(site, **usual | options)
 
     @property
     def ven(self) -> Ven:
@@ -48,13 +83,21 @@ class ReferenceVenDriver(Driver):
 
     async def start(self, address: str) -> None:
         url = None if self._options.get("xmpp") else address
-        ven = self._ven = Ven(url, name="negawatt", register_again_after=_SECOND, **self._options)
+        ven = self._ven = Ven(url, register_again_after=_SECOND, **self._options)
+        if self._site:
+            ven.attach(self._site)
+        else:
+            self._add_handlers(ven)
+        await ven.start()
 
+    def _add_handlers(self, ven: Ven) -> None:
         async def follow(value: float | None) -> None:
             """There is no load to shed."""
 
         for name in ("SIMPLE", "ELECTRICITY_PRICE", "LOAD_DISPATCH"):
             ven.on_signal(name)(follow)
+        if self._options.get("profile") == Profile.A:
+            return
 
         @ven.report("power", unit=Unit.KW, every=_SECOND, resource="building")
         async def power() -> float:
@@ -67,8 +110,6 @@ class ReferenceVenDriver(Driver):
         @ven.report_status("building", every=_SECOND)
         async def status() -> ResourceStatus:
             return ResourceStatus()
-
-        await ven.start()
 
     async def stop(self) -> None:
         if self._ven:

@@ -1,9 +1,9 @@
-"""A black-box test suite for any OpenADR 2.0b VTN or VEN. See docs/conformance.md."""
+"""A black-box test suite for any OpenADR VTN or VEN. See docs/conformance.md."""
 
 from ._catalogue import CaseInfo, RuleInfo, list_cases, list_rules
 from ._driver import Driver, EventPlan, PromptDriver, SignalPlan
+from ._judge import judge_ven, judge_vtn
 from ._results import CaseResult, Finding, Results
-from ._runner import judge_ven, judge_vtn
 from ._settings import Settings
 
 __all__ = [

@@ -8,9 +8,9 @@ from datetime import timedelta
 from ..transport import Clock
 from . import _payloads as xml
 from ._driver import Driver, EventPlan
-from ._link import Link, Packet, PeerLostError
+from ._link import Link, Packet, PeerLostError, SkipError
 from ._message import VEN, Message
-from ._session import Session, Signing, SkipError
+from ._session import Session, Signing
 from ._settings import Settings
 from ._views import Event
 from ._xml import Element, make

@@ -8,13 +8,14 @@ from typing import Any
 from ..transport import Clock
 from . import _payloads as xml
 from ._driver import Driver
-from ._http import HttpLink
+from ._http import HttpLink, is_listening
 from ._link import Link, Packet, PeerLostError
 from ._message import ANSWER, VTN, Message
 from ._session import Evidence, Session, Signing
 from ._settings import Settings
 from ._xml import Element, Node, make
 
+DEFAULT_VEN_ID = "Conformance-VEN"
 POLL_INTERVAL = timedelta(seconds=1)
 _LOGICAL_ANSWERS = set(ANSWER.values()) - {"oadrDistributeEvent"}
 
@@ -35,6 +36,7 @@ class Verdict(Evidence):
 
     code: int | None = None
     version: int | None = None
+    opt: str = ""
 
     @property
     def accepted(self) -> bool:
@@ -62,6 +64,9 @@ class AsVtn(Session):
         self._outbox: deque[_QueuedPayload] = deque()
         self._unanswered: list[Message] = []
         self._start_up_awaited_for = -1
+        if settings.ven_url and settings.ven_id:
+            self.transcript.ven_id, self.transcript.transport = settings.ven_id, "push"
+            self.peer_address = settings.ven_url
 
     @property
     def report_only(self) -> bool:
@@ -71,6 +76,8 @@ class AsVtn(Session):
         )
 
     async def ensure_registered(self) -> None:
+        if self.settings.ven_url and not self.registered:
+            await self._wait_for_listener(self.settings.ven_url)
         if not await self.wait_until(lambda: self.registered, self.settings.wait):
             raise PeerLostError(self._explain_absence())
         if self._start_up_awaited_for != self.transcript.registered_at:
@@ -89,12 +96,23 @@ class AsVtn(Session):
         self.skip_unless(await self.wait_until(lambda: self.registered), "the VEN has not registered again")
         await self.ensure_registered()
 
+    async def _wait_for_listener(self, url: str) -> None:
+        """A 2.0a push VEN says nothing first, so it counts as registered once its port is open."""
+        deadline = self.clock.monotonic() + self.settings.wait.total_seconds()
+        while not await is_listening(url, self.settings):
+            if self.clock.monotonic() >= deadline:
+                raise PeerLostError(
+                    f"no VEN listened at {url} within {self.settings.wait.total_seconds():g} s"
+                )
+            await self.clock.sleep(POLL_INTERVAL)
+        self.registered = True
+
     def _explain_absence(self) -> str:
         text = f"no VEN registered at {self.link.address} within {self.settings.wait.total_seconds():g} s"
         heard = [each for each in self.transcript.messages if each.sender is self.peer]
         tls = self.link.tls if isinstance(self.link, HttpLink) else None
-        if heard and heard[-1].profile == "2.0a":
-            return f"{text}: the one that came speaks 2.0a, and only 2.0b VENs are judged"
+        if heard and heard[-1].profile == "2.0a" != self.transcript.profile:
+            return f"{text}: the one that came speaks 2.0a; give --profile 2.0a"
         if heard:
             return f"{text}; the last to come was {heard[-1].unreadable or heard[-1].describe()}"
         if tls and tls.hellos:
@@ -198,7 +216,7 @@ class AsVtn(Session):
                 if response.text("qualifiedEventID/eventID") == event_id and not overruled:
                     version = response.integer("qualifiedEventID/modificationNumber")
                     text = f"code {code} and {response.text('optType')} for modification {version}"
-                    return Verdict(text, message, response, code, version)
+                    return Verdict(text, message, response, code, version, response.text("optType"))
         for message in (*replies, *self.received("oadrResponse", after=sent.number)):
             if message.code and not message.accepted:
                 text = f"{message.describe()} for the whole list"
@@ -209,6 +227,8 @@ class AsVtn(Session):
     # Receiving
 
     async def _match_to_request(self, message: Message, packet: Packet) -> None:
+        if self.settings.profile is None and not self.ven_id and message.ven_id:
+            self.transcript.profile = message.profile
         if packet.source:
             self.peer_address = packet.source
         if message.name == "oadrCreatedEvent":
@@ -240,8 +260,11 @@ class AsVtn(Session):
 
     def _reply(self, request: Message, payload: Element) -> bytes:
         queued = _QueuedPayload(payload)
-        if request.name == "oadrPoll" and self._outbox and self.transcript.transport == "pull":
+        poll = "oadrRequestEvent" if self.transcript.profile == "2.0a" else "oadrPoll"
+        if request.name == poll and self._outbox and self.transcript.transport == "pull":
             queued = self._outbox.popleft()
+            if poll == "oadrRequestEvent":  # its eiResponse can only now quote the request
+                queued.payload.replace(queued.payload[0], xml.outcome(request.request_id))
         sent = queued.sent = self.record_sent(
             self.serialize(queued.payload, queued.signing), provoking=queued.provoking, reply_to=request
         )
@@ -251,7 +274,9 @@ class AsVtn(Session):
 
     def _respond(self, message: Message) -> Element | None:
         name, request_id, ven = message.name, message.request_id, xml.ven(self.ven_id)
-        if not name or message.profile != "2.0b":
+        if not name or message.profile != self.transcript.profile:
+            return xml.reply("oadrResponse", "", code=459)
+        if message.profile == "2.0a" and name not in ("oadrRequestEvent", "oadrCreatedEvent"):
             return xml.reply("oadrResponse", "", code=459)
         if name == "oadrQueryRegistration":
             return xml.created_registration(request_id, self.transcript.vtn_id, POLL_INTERVAL)
@@ -292,7 +317,7 @@ class AsVtn(Session):
             transcript.transport, self.peer_address = "push", address
         else:
             transcript.transport = "pull"
-        transcript.ven_id = message.ven_id or transcript.ven_id or self.settings.ven_id or "Conformance-VEN"
+        transcript.ven_id = message.ven_id or transcript.ven_id or self.settings.ven_id or DEFAULT_VEN_ID
         transcript.registration_id = body.text("registrationID") or xml.new_id("registration")
         if not body.has("registrationID"):
             self._outbox = deque(

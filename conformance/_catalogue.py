@@ -32,7 +32,7 @@ class RuleInfo:
 
 
 def list_cases() -> list[CaseInfo]:
-    """The scenarios in the order in which they run, and then the message checks."""
+    """Return the scenarios in the order in which they run, and then the message checks."""
     return [
         *(
             CaseInfo(id=each.id, title=each.title, rules=each.rules, roles=(role,))
@@ -48,7 +48,7 @@ def list_cases() -> list[CaseInfo]:
 
 
 def list_rules() -> list[RuleInfo]:
-    """Every rule of the 2.0b profile that shows on the wire."""
+    """Return every rule of the 2.0 profiles that shows on the wire."""
     cases = list_cases()
 
     def checking(rule: int, role: str) -> tuple[str, ...]:

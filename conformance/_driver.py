@@ -3,8 +3,14 @@
 import asyncio
 import sys
 import threading
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import TypeVar
+
+from ._link import SkipError
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +44,8 @@ class Driver:
     """Makes the implementation under test act. Override what yours can do, and the other cases are skipped.
 
     A method returns once the action is under way. The suite believes only what it then sees on the wire.
+    A method that raises NotImplementedError, as all but `start` and `stop` do here, skips its case. Any other
+    error fails the case.
     """
 
     notice = timedelta(seconds=3)
@@ -94,8 +102,28 @@ class Driver:
         raise NotImplementedError
 
 
+async def start_driver(driver: Driver, address: str) -> None:
+    """Start the driver. Raises ValueError if that fails."""
+    try:
+        await driver.start(address)
+    except Exception as error:
+        raise ValueError(f"the driver could not start: {str(error) or type(error).__name__}") from error
+
+
+async def run_driver(driver: Driver | None, what: str, action: Callable[[Driver], Awaitable[_T]]) -> _T:
+    """Have the driver act. Raises SkipError if it cannot, and RuntimeError if it fails."""
+    if driver is None:
+        raise SkipError(f"needs a driver, to {what}")
+    try:
+        return await action(driver)
+    except NotImplementedError:
+        raise SkipError(f"the driver did not {what}") from None
+    except Exception as error:
+        raise RuntimeError(f"the driver failed to {what}: {str(error) or type(error).__name__}") from error
+
+
 class PromptDriver(Driver):
-    """Asks a person at the terminal to do each thing."""
+    """Asks a person at the terminal to do each thing. A step that is skipped raises NotImplementedError."""
 
     notice = timedelta(minutes=2)
 

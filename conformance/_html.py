@@ -9,7 +9,6 @@ from lxml import etree
 
 from ._message import Message
 from ._results import CaseResult, Finding, Results, name_rules
-from ._rules import RULES, SERVICES, UNCHECKED
 from ._xml import Element
 
 _CONTEXT_LINES = 5
@@ -105,30 +104,32 @@ def render(results: Results) -> str:
         for each in case.findings
         for rule in each.rules
     }
-    outcomes = (
-        results.rules | dict.fromkeys(UNCHECKED, "unchecked") if results.role == "VEN" else results.rules
-    )
+    rule_set = results._rule_set
+    outcomes = results.rules | dict.fromkeys(results.partly_tested, "partly")
+    if results.role == "VEN" and results.profile == "2.0b":
+        outcomes |= dict.fromkeys(rule_set.unchecked, "unchecked")
     return template.render(
         results=results,
         problems=[(case, list(_cited_messages(case, results))) for case in problems],
         matrix={
             service: [
                 (rule, outcomes[number])
-                for number, rule in RULES.items()
+                for number, rule in rule_set.rules.items()
                 if rule.service == service and number in outcomes
             ]
-            for service in SERVICES
+            for service in rule_set.services
         },
         anchors=anchors,
-        rules=RULES,
-        unchecked=UNCHECKED,
+        unchecked=rule_set.unchecked,
+        provenance=rule_set.provenance,
         name_rules=name_rules,
         words={
             "pass": "pass",
             "fail": "fail",
             "warn": "advice",
             "skip": "not tested",
+            "partly": "in part",
             "unchecked": "no check",
         },
-        signs={"pass": "✓", "fail": "✕", "warn": "!", "skip": "–", "unchecked": "·"},
+        signs={"pass": "✓", "fail": "✕", "warn": "!", "skip": "–", "partly": "◐", "unchecked": "·"},
     )

@@ -42,6 +42,17 @@ def _parse(url: str) -> URL:
     return parsed
 
 
+async def is_listening(url: str, settings: Settings) -> bool:
+    target = _parse(url)
+    try:
+        async with asyncio.timeout(settings.timeout.total_seconds()):
+            _, writer = await asyncio.open_connection(target.host, target.port)
+    except OSError:
+        return False
+    writer.close()
+    return True
+
+
 class HttpLink:
     def __init__(self, settings: Settings, *, listen: bool) -> None:
         self._settings = settings

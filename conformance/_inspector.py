@@ -31,7 +31,8 @@ class Inspector:
         for node, reason in _schema.violations(message.root, message.profile, self._schema):
             self.findings[SCHEMA].append(finding((), "must", reason, message, node))
         for check in CHECKS.values() if message.name else ():
-            if message.sender in check.senders and (not check.payloads or message.name in check.payloads):
+            is_about_it = not check.payloads or message.name in check.payloads
+            if is_about_it and check.applies_to(message.sender, transcript.profile):
                 try:
                     verdicts = list(check.judge(message, transcript))
                 except OverflowError:  # dates beyond the calendar's ends leave nothing to compare

@@ -22,16 +22,25 @@ def render(results: Results) -> str:
         "time": f"{results.seconds:.2f}",
     }
     root = etree.Element("testsuites", totals)
-    name = f"OpenADR 2.0b {results.role} over {results.transport}"
+    name = f"OpenADR {results.profile} {results.role} over {results.transport}"
     suite = etree.SubElement(
         root, "testsuite", totals, name=name, timestamp=f"{results.started:%Y-%m-%dT%H:%M:%S}"
     )
+    properties = etree.SubElement(suite, "properties")
+    for key, value in (
+        ("peer", results.peer),
+        ("name", results.name),
+        ("rules", results._rule_set.provenance),
+    ):
+        etree.SubElement(properties, "property", name=key, value=_text(value))
     for case in results.cases:
         test = etree.SubElement(
             suite, "testcase", classname=case.id.rpartition(".")[0], name=case.id, time=f"{case.seconds:.2f}"
         )
         lines = (
-            f"{name_rules(each.rules)} ({each.level}): {each} {each.path}".strip() for each in case.findings
+            f"{name_rules(each.rules)} ({each.level}): {each} {each.path}".strip()
+            + (f" ({each.count} times)" if each.count > 1 else "")
+            for each in case.findings
         )
         if case.outcome == "fail":
             summary = ": ".join(filter(None, (name_rules(case.rules), case.detail)))

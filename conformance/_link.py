@@ -1,4 +1,4 @@
-"""What a session needs of a transport."""
+"""What a session needs of a transport, and the three ways in which a case ends early."""
 
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
@@ -7,6 +7,14 @@ from typing import Protocol
 
 class PeerLostError(Exception):
     """The peer cannot be reached, or has stopped answering. The text says why."""
+
+
+class SkipError(Exception):
+    """The case cannot go on, through no proven fault of the peer's. The text says why."""
+
+
+class StopError(Exception):
+    """The case has found a fault that leaves nothing further to test."""
 
 
 @dataclass(frozen=True, kw_only=True)

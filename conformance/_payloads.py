@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 from lxml import etree
 
 from ._driver import SignalPlan
-from ._xml import NAMESPACES, ZERO, Content, Element, make, optional, qualified
+from ._xml import NAMESPACES, OADR_B, ZERO, Content, Element, make, optional, qualified
 
 HOUR = timedelta(hours=1)
 MARKET_CONTEXT = "http://conformance.example/program"
@@ -30,6 +30,21 @@ def wrap(payload: Element) -> Element:
         root, unused = make("oadr:oadrPayload", make("oadr:oadrSignedObject", root)), "oadra"
     etree.cleanup_namespaces(root, top_nsmap={key: uri for key, uri in NAMESPACES.items() if key != unused})
     return root
+
+
+def as_profile_a(payload: Element) -> Element:
+    """Return a list of events, or a plain response, as 2.0a has it: without what came with 2.0b."""
+
+    def convert(element: Element) -> Element:
+        name = etree.QName(element)
+        is_own = name.namespace == OADR_B
+        twin = make(f"oadra:{name.localname}") if is_own else etree.Element(element.tag)
+        twin.text = "simple" if (name.localname, element.text) == ("signalName", "SIMPLE") else element.text
+        absent = ("modificationReason", "eiEventBaseline", *(["venID"] if is_own else []))
+        twin.extend(convert(each) for each in element if etree.QName(each).localname not in absent)
+        return twin
+
+    return convert(payload)
 
 
 def outcome(request_id: str = "", code: int = 200) -> Element:

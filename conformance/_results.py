@@ -1,12 +1,12 @@
 """What a run found."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
 
 from ._message import Message
-from ._rules import RULES, UNCHECKED
+from ._rules import RULE_SET, RuleSet
 from ._xml import Node
 
 Outcome = Literal["pass", "fail", "skip"]
@@ -14,7 +14,10 @@ Outcome = Literal["pass", "fail", "skip"]
 
 @dataclass(frozen=True, kw_only=True)
 class Finding:
-    """One broken requirement. `level` is "must" or "should"; `message` is a number in the transcript."""
+    """One kind of broken requirement, as it first occurred, and the `count` of its occurrences.
+
+    Only the `level` "must" fails a case by default. `message` is a number in the transcript.
+    """
 
     rules: tuple[int, ...]
     level: str
@@ -22,6 +25,7 @@ class Finding:
     message: int | None = None
     payload: str = ""
     path: str = ""
+    count: int = 1
     _node: Node | None = None
 
     def __str__(self) -> str:
@@ -72,7 +76,11 @@ class CaseResult:
 
 @dataclass(frozen=True, kw_only=True)
 class Results:
-    """A whole run. `rules` maps each rule that it could test to pass, warn, fail or skip."""
+    """A whole run. `rules` maps each rule that it could test to pass, warn, fail or skip.
+
+    `name` is what the peer called itself. `partly_tested` are the skipped rules that held wherever they were
+    seen, but have a scenario that could not judge them.
+    """
 
     role: str
     peer: str
@@ -81,7 +89,11 @@ class Results:
     seconds: float
     cases: tuple[CaseResult, ...]
     rules: dict[int, str]
+    name: str = ""
+    profile: str = "2.0b"
+    partly_tested: tuple[int, ...] = ()
     _messages: tuple[Message, ...] = ()
+    _rule_set: RuleSet = field(default=RULE_SET, repr=False)
 
     @property
     def passed(self) -> bool:
@@ -89,14 +101,19 @@ class Results:
         return not self.count("fail") and bool(self.count("pass"))
 
     def count(self, outcome: Outcome) -> int:
+        """Return the number of cases with this outcome."""
         return sum(each.outcome == outcome for each in self.cases)
 
     def to_json(self) -> dict[str, Any]:
+        """Return what `--json` prints; docs/conformance.md lists the keys."""
+        rules, unchecked = self._rule_set.rules, self._rule_set.unchecked
         cited = {each.message for case in self.cases for each in case.findings}
         return {
             "format": 1,
             "role": self.role,
             "peer": self.peer,
+            "name": self.name,
+            "profile": self.profile,
             "transport": self.transport,
             "started": self.started.isoformat(timespec="seconds"),
             "seconds": round(self.seconds, 1),
@@ -104,10 +121,12 @@ class Results:
             "summary": {"pass": 0, "fail": 0, "skip": 0} | Counter(str(each.outcome) for each in self.cases),
             "cases": [_case_json(each) for each in self.cases],
             "rules": [
-                {"rule": number, "summary": RULES[number].summary, "outcome": outcome}
+                {"rule": number, "summary": rules[number].summary, "outcome": outcome}
                 for number, outcome in self.rules.items()
             ],
-            "unchecked": [{"rule": number, "reason": reason} for number, reason in UNCHECKED.items()],
+            "unchecked": [{"rule": number, "reason": reason} for number, reason in unchecked.items()],
+            "partly_tested": list(self.partly_tested),
+            "provenance": self._rule_set.provenance,
             "messages": [
                 {"number": each.number, "sender": each.sender, "body": each.raw.decode(errors="replace")}
                 for each in self._messages
@@ -116,11 +135,13 @@ class Results:
         }
 
     def to_junit(self) -> str:
+        """Return JUnit XML, with one test for each case."""
         from ._junit import render
 
         return render(self)
 
     def to_html(self) -> str:
+        """Return the report as one HTML page that needs no other file."""
         from ._html import render
 
         return render(self)
@@ -136,7 +157,7 @@ def _case_json(case: CaseResult) -> dict[str, Any]:
         "detail": case.detail,
         "seconds": round(case.seconds, 2),
         "findings": [
-            {name: getattr(each, name) for name in ("level", "text", "message", "payload", "path")}
+            {name: getattr(each, name) for name in ("level", "text", "message", "payload", "path", "count")}
             | {"rules": list(each.rules)}
             for each in case.findings
         ],

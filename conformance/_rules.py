@@ -1,5 +1,6 @@
 """The numbered rules of the 2.0b profile that show on the wire, each in one line."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 SERVICES = ("general", "transport", "security", "registration", "poll", "event", "opt", "report")
@@ -10,6 +11,16 @@ class Rule:
     number: int
     service: str
     summary: str
+
+
+@dataclass(frozen=True, slots=True)
+class RuleSet:
+    """The rules of one version. `unchecked` gives reasons, and `provenance` goes beside any count of them."""
+
+    rules: Mapping[int, Rule]
+    services: tuple[str, ...]
+    unchecked: Mapping[int, str]
+    provenance: str
 
 
 _SUMMARIES = {
@@ -169,7 +180,7 @@ RULES = dict(
 )
 
 UNCHECKED = {
-    64: "Binds only 2.0a VENs. The suite speaks 2.0a to a VTN, but judges only 2.0b VENs.",
-    69: "A freedom that only a 2.0a VEN could deny. The suite judges only 2.0b VENs.",
     112: "Which signal fits which resource is set up out of band, so no event is sure to call for 469.",
 }
+RULE_SET = RuleSet(RULES, SERVICES, UNCHECKED, "Which rules show on the wire is model-labelled.")
+LAST_RULE_OF_2A = 70  # the later ones came with 2.0b

@@ -1,64 +1,56 @@
-"""Runs the cases against one peer, and gathers the results."""
+"""Runs the OpenADR 2.0 cases against one peer, and gathers the results."""
 
 import contextlib
-import fnmatch
-from collections.abc import Callable, Iterable, Sequence
-from urllib.parse import urlsplit
+from collections.abc import Callable
+from dataclasses import replace
 
 from ..transport import Clock
 from . import _schema
 from ._as_ven import AsVen
-from ._as_vtn import AsVtn
+from ._as_vtn import DEFAULT_VEN_ID, AsVtn
 from ._cases import Case, cases_for
-from ._catalogue import list_cases
 from ._checks import CHECKS
-from ._driver import Driver
+from ._driver import Driver, start_driver
 from ._http import HttpLink
-from ._link import Link, PeerLostError
+from ._inspector import SCHEMA, SCHEMA_TITLE
+from ._link import Link, PeerLostError, SkipError, StopError
 from ._message import VEN, VTN, Role
-from ._results import CaseResult, Finding, Results, name_rules
-from ._rules import RULES, SERVICES, UNCHECKED
-from ._session import Session, SkipError, StopError
+from ._results import Results
+from ._rules import RULE_SET
+from ._scorecard import Progress, Scorecard, check_selection
+from ._session import Session
 from ._settings import Settings
 
-Progress = Callable[[CaseResult], object]
-_MOST_FINDINGS = 20
 
-
-async def judge_vtn(
-    address: str,
-    settings: Settings,
-    *,
-    driver: Driver | None = None,
-    on_result: Progress | None = None,
-    clock: Clock | None = None,
+async def run_on_vtn(
+    address: str, settings: Settings, driver: Driver | None, on_result: Progress | None, clock: Clock
 ) -> Results:
-    """Play a VEN against the VTN at `address`: its URL, or with `settings.xmpp` its JID or domain.
-
-    A peer's faults, absence included, are in the results. Settings that cannot work raise ValueError.
-    """
-    if settings.xmpp is None:
-        _check_url(address, settings)
-    _check(settings, VTN)
-    session = AsVen(address, settings, _link(settings, address), driver, clock or Clock())
+    if settings.profile == "2.0a":
+        raise ValueError("a VTN is judged as 2.0b, which includes its 2.0a service")
+    if address.startswith("https:") and settings.credentials is None:
+        raise ValueError(f"{address} needs a client certificate; give --cert, --key and --ca")
+    _check_settings(settings, VTN)
+    session = AsVen(address, settings, _make_link(settings, address), driver, clock)
     return await _Run(session, on_result).run()
 
 
-async def judge_ven(
+async def run_on_ven(
     settings: Settings,
-    *,
-    driver: Driver | None = None,
-    on_listening: Callable[[str], object] | None = None,
-    on_result: Progress | None = None,
-    clock: Clock | None = None,
+    driver: Driver | None,
+    on_listening: Callable[[str], object] | None,
+    on_result: Progress | None,
+    clock: Clock,
 ) -> Results:
-    """Play a VTN and judge the VEN that comes. `on_listening` gets the address to point it at."""
-    _check(settings, VEN)
-    session = AsVtn(settings, _link(settings, None), driver, clock or Clock())
+    if settings.profile == "2.0a" and (settings.xmpp or settings.sign):
+        raise ValueError("OpenADR 2.0a has neither XMPP nor signatures")
+    if settings.ven_url and not (settings.profile == "2.0a" and settings.ven_id):
+        raise ValueError("--ven-url is for a 2.0a push VEN, and needs --profile 2.0a and its --ven-id")
+    _check_settings(settings, VEN)
+    session = AsVtn(settings, _make_link(settings, None), driver, clock)
     return await _Run(session, on_result, on_listening).run()
 
 
-def _link(settings: Settings, vtn: str | None) -> Link:
+def _make_link(settings: Settings, vtn: str | None) -> Link:
     if settings.xmpp is None:
         return HttpLink(settings, listen=vtn is None or settings.push)
     from ._xmpp import XmppLink
@@ -66,21 +58,7 @@ def _link(settings: Settings, vtn: str | None) -> Link:
     return XmppLink(settings, directory=vtn)
 
 
-def _check_url(url: str, settings: Settings) -> None:
-    try:
-        parts = urlsplit(url)
-        sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        sound = False
-    if not sound:
-        raise ValueError(f"{url!r} is not a URL such as https://vtn.example.com/prefix")
-    if parts.scheme == "http" and not settings.insecure_http:
-        raise ValueError(f"{url} has no TLS; use https, or allow it with --insecure-http")
-    if parts.scheme == "https" and settings.credentials is None:
-        raise ValueError(f"{url} needs a client certificate; give --cert, --key and --ca")
-
-
-def _check(settings: Settings, role: Role) -> None:
+def _check_settings(settings: Settings, role: Role) -> None:
     if settings.sign and settings.credentials is None:
         raise ValueError("signing needs a certificate and its key")
     if settings.xmpp and (settings.sign or settings.push):
@@ -89,35 +67,17 @@ def _check(settings: Settings, role: Role) -> None:
         )
     if settings.xmpp and settings.credentials is None and not settings.xmpp.component_secret:
         raise ValueError("XMPP always runs over TLS, and needs a certificate")
-    for rule in settings.rules:
-        if rule not in RULES or rule in UNCHECKED:
-            reason = UNCHECKED.get(rule, "It does not exist, or does not show on the wire.")
-            raise ValueError(f"rule {rule} is not checked. {reason}")
-    for service in settings.services:
-        if service not in SERVICES:
-            raise ValueError(f"there is no service {service!r}; choose from {', '.join(SERVICES)}")
-    known = [each.id for each in list_cases() if role in each.roles]
-    for pattern in settings.cases:
-        if not fnmatch.filter(known, pattern):
-            raise ValueError(
-                f"no case for a {role} matches {pattern!r}; `negawatt conformance cases` lists them"
-            )
-    if settings.rules and not (
-        settings.cases or settings.services or set(settings.rules) & testable_rules(role)
-    ):
-        raise ValueError(f"the suite does not check {name_rules(settings.rules)} on a {role}")
+    checks = [each.id for each in CHECKS.values() if role in each.senders]
+    known = [*(each.id for each in cases_for(role)), SCHEMA, *checks]
+    testable = _testable_rules(role, "2.0a") | _testable_rules(role, "2.0b")
+    check_selection(settings, RULE_SET, role, known, testable)
     _schema.load("2.0b", settings.schema)
 
 
-async def _start(driver: Driver, address: str) -> None:
-    try:
-        await driver.start(address)
-    except Exception as error:
-        raise ValueError(f"the driver could not start: {str(error) or type(error).__name__}") from error
-
-
-def testable_rules(role: Role) -> set[int]:
-    return {rule for each in list_cases() if role in each.roles for rule in each.rules}
+def _testable_rules(role: Role, profile: str) -> set[int]:
+    in_cases = (each.rules_in(profile) for each in cases_for(role) if profile in each.profiles)
+    in_checks = (each.rules for each in CHECKS.values() if each.applies_to(role, profile))
+    return {rule for rules in (*in_cases, *in_checks) for rule in rules}
 
 
 class _Run:
@@ -128,15 +88,12 @@ class _Run:
         on_listening: Callable[[str], object] | None = None,
     ) -> None:
         self._session = session
-        self._settings = session.settings
-        self._on_result = on_result
+        self._scorecard = Scorecard(session.settings, RULE_SET, on_result)
         self._on_listening = on_listening
-        self._results: list[CaseResult] = []
-        self._judged: set[int] = set()
-        self._lost = ""
+        self._peer_is_lost = False
 
     async def run(self) -> Results:
-        session, clock = self._session, self._session.clock
+        session, clock, scorecard = self._session, self._session.clock, self._scorecard
         started, began = clock.now(), clock.monotonic()
         async with contextlib.AsyncExitStack() as stack:
             stack.push_async_callback(session.link.close)
@@ -146,166 +103,136 @@ class _Run:
                     self._on_listening(session.link.address)
                 if session.driver:
                     stack.push_async_callback(session.driver.stop)
-                    await _start(session.driver, session.peer_address or session.link.address)
+                    address = session.peer_address if session.peer is VTN else session.link.address
+                    await start_driver(session.driver, address)
                 await session.ensure_registered()
             except PeerLostError as error:
-                self._lost = str(error)
+                self._peer_is_lost = True
                 title = f"The {session.peer} can be reached, and the VEN gets registered"
-                self._add(self._conclude(f"{session.peer.lower()}.contact", title, (), [], error=self._lost))
-            for case in self._selection():
-                if session.transcript.transport in case.transports:
-                    self._add(await self._run(case))
-            if isinstance(session, AsVtn) and not self._lost:
+                scorecard.add_case(f"{session.peer.lower()}.contact", title, (), error=str(error))
+            for case in self._select_cases():
+                await self._run_case(case)
+            if isinstance(session, AsVtn) and not self._peer_is_lost:
                 with contextlib.suppress(PeerLostError):
                     await session.withdraw_events()
         self._add_message_checks()
+        peer, name = self._identify_peer()
         return Results(
             role=session.peer,
-            peer=session.peer_address if session.peer is VTN else session.ven_id,
+            peer=peer,
+            name=name,
+            profile=session.transcript.profile,
             transport=session.transcript.transport,
             started=started,
             seconds=clock.monotonic() - began,
-            cases=tuple(self._results),
-            rules=self._rule_outcomes(),
+            cases=tuple(scorecard.results),
+            rules=scorecard.rule_outcomes(_testable_rules(session.peer, session.transcript.profile)),
+            partly_tested=scorecard.partly_tested(),
             _messages=tuple(session.transcript.messages),
         )
 
-    def _is_selected(self, case_id: str, service: str | None, rules: Iterable[int]) -> bool:
-        chosen = self._settings
-        services = {service} if service else {RULES[each].service for each in rules} or {"general"}
-        return (
-            not (chosen.rules or chosen.services or chosen.cases)
-            or bool(services & set(chosen.services) or set(rules) & set(chosen.rules))
-            or any(fnmatch.fnmatch(case_id, each) for each in chosen.cases)
-        )
+    def _identify_peer(self) -> tuple[str, str]:
+        """Return the peer's address or venID, and the name that it gave itself."""
+        session = self._session
+        if session.peer is VTN:
+            return session.peer_address, session.transcript.vtn_id
+        registrations = session.received("oadrCreatePartyRegistration", after=0)
+        name = registrations[-1].body.text("oadrVenName") if registrations else ""
+        return name if name and session.ven_id == DEFAULT_VEN_ID else session.ven_id, name
 
-    def _selection(self) -> list[Case]:
-        """A message check needs traffic, so choosing one brings in the cases of its service."""
-        chosen, role = self._settings, self._session.peer
-        feeding = {
-            RULES[rule].service
-            for check in CHECKS.values()
-            if role in check.senders
-            for rule in check.rules
-            if rule in chosen.rules or any(fnmatch.fnmatch(check.id, each) for each in chosen.cases)
-        }
+    def _select_cases(self) -> list[Case]:
+        role, transcript = self._session.peer, self._session.transcript
+        feeding = self._scorecard.services_to_feed(
+            (each.id, each.rules) for each in CHECKS.values() if role in each.senders
+        )
         return [
             each
             for each in cases_for(role)
-            if each.service in feeding or self._is_selected(each.id, each.service, each.rules)
+            if transcript.transport in each.transports
+            and transcript.profile in each.profiles
+            and (each.service in feeding or self._scorecard.is_selected(each.id, each.service, each.rules))
         ]
 
-    async def _run(self, case: Case) -> CaseResult:
+    async def _run_case(self, case: Case) -> None:
         session = self._session
-        if self._lost:
-            return self._conclude(
-                case.id, case.title, case.rules, [], skipped=f"the {session.peer} is out of reach"
+        covers = case.rules_in(session.transcript.profile)
+        if self._peer_is_lost:
+            self._scorecard.add_case(
+                case.id, case.title, covers, skipped=f"the {session.peer} is out of reach"
             )
+            return
         began = session.clock.monotonic()
-        session.findings, session.judged = [], set()
+        session.findings, session.judged, session.cited = [], set(), set()
         skipped = error = ""
         try:
             await (session.ensure_registered_again() if case.last else session.ensure_registered())
             session.case_start = len(session.transcript.messages)
             await case.run(session)
+            skipped = self._judge_validity_of_answers()
         except StopError:
             pass
         except SkipError as reason:
             skipped = str(reason)
         except PeerLostError as reason:
             error = str(reason)
-            self._lost = "" if await self._peer_still_answers() else error
+            self._peer_is_lost = not await self._peer_still_answers()
         except Exception as reason:  # a driver's fault, or the suite's own, must not cost the other results
             error = f"the case could not run: {str(reason) or type(reason).__name__}"
-        if not self._lost:
+        if not self._peer_is_lost:
             with contextlib.suppress(PeerLostError):
                 await session.clean_up()
-        self._judged |= session.judged
-        seconds = session.clock.monotonic() - began
-        judged = tuple(each for each in case.rules if each in session.judged)
-        return self._conclude(
+        self._scorecard.add_case(
             case.id,
             case.title,
-            case.rules,
+            covers,
             session.findings,
+            judged=session.judged,
             skipped=skipped,
             error=error,
-            seconds=seconds,
-            judged=judged,
+            seconds=session.clock.monotonic() - began,
         )
 
+    def _judge_validity_of_answers(self) -> str:
+        """Keep a scenario from passing on an invalid answer. Return the reason to skip it, if any.
+
+        A fault in the content fails the scenario. One in the payload element's attributes is usually in
+        every message, and would bury all other failures, so it only skips.
+        """
+        session = self._session
+        if any(each.level == "must" for each in session.findings):
+            return ""
+        answers = session.cited | {
+            each.number
+            for each in session.transcript.messages[session.case_start :]
+            if each.answers or each.name == "oadrCreatedEvent"
+        }
+        faults = [each for each in session.inspector.findings[SCHEMA] if each.message in answers]
+        in_content = [
+            each
+            for each in faults
+            if not (each.path.endswith(f"/{each.payload}") and "attribute" in each.text)
+        ]
+        session.findings += [replace(each, text=f"the answer is invalid: {each.text}") for each in in_content]
+        return f"the answer is invalid by the schema: {faults[0]}" if faults and not in_content else ""
+
     async def _peer_still_answers(self) -> bool:
-        """Whether one request hung, and not the VTN."""
+        """Tell a VTN that hung on one request from one that is gone."""
         if isinstance(self._session, AsVen) and self._session.registered:
             with contextlib.suppress(PeerLostError):
                 await self._session.fetch()
                 return True
         return False
 
-    def _conclude(
-        self,
-        case_id: str,
-        title: str,
-        covers: tuple[int, ...],
-        findings: Sequence[Finding],
-        *,
-        skipped: str = "",
-        error: str = "",
-        seconds: float = 0,
-        judged: tuple[int, ...] | None = None,
-        passed: str = "",
-    ) -> CaseResult:
-        broken = [each for each in findings if each.level == "must" or self._settings.strict]
-        shown = broken or findings
-        detail = str(shown[0]) + (f" (and {len(shown) - 1} more)" if len(shown) > 1 else "") if shown else ""
-        rules = covers if skipped or judged is None else judged
-        if broken or error:
-            rules = tuple(sorted({rule for each in broken for rule in each.rules}))
-        elif findings:
-            detail = f"should: {detail}"
-        return CaseResult(
-            id=case_id,
-            title=title,
-            outcome="fail" if broken or error else "skip" if skipped else "pass",
-            detail="; ".join(filter(None, (detail, error or skipped))) or passed,
-            rules=rules,
-            covers=covers,
-            findings=tuple(findings[:_MOST_FINDINGS]),
-            seconds=seconds,
-        )
-
-    def _add(self, result: CaseResult) -> None:
-        self._results.append(result)
-        if self._on_result:
-            self._on_result(result)
-
     def _add_message_checks(self) -> None:
-        """Every fault in a message is reported, whatever was selected. The rest only if selected."""
-        inspector = self._session.inspector
-        for check in list_cases():
-            if not check.id.startswith("message.") or self._session.peer not in check.roles:
-                continue
-            count, findings = inspector.judged[check.id], inspector.findings[check.id]
-            if findings or self._is_selected(check.id, None, check.rules):
-                self._judged.update(check.rules if count else ())
-                result = self._conclude(
-                    check.id,
-                    check.title,
-                    check.rules,
-                    findings,
-                    passed=f"held in {count} message{'s' * (count > 1)}",
-                    skipped="" if count else "no message in this run gave it anything to judge",
-                )
-                self._add(result)
-
-    def _rule_outcomes(self) -> dict[int, str]:
-        outcomes = {
-            rule: "pass" if rule in self._judged else "skip"
-            for rule in sorted(testable_rules(self._session.peer))
-        }
-        findings = [each for result in self._results for each in result.findings]
-        for each in sorted(findings, key=lambda each: each.level == "must"):
-            outcomes |= dict.fromkeys(
-                each.rules, "fail" if each.level == "must" or self._settings.strict else "warn"
+        inspector, role, profile = (
+            self._session.inspector,
+            self._session.peer,
+            self._session.transcript.profile,
+        )
+        checks = [
+            (each.id, each.title, each.rules) for each in CHECKS.values() if each.applies_to(role, profile)
+        ]
+        for check_id, title, rules in ((SCHEMA, SCHEMA_TITLE, ()), *checks):
+            self._scorecard.add_message_check(
+                check_id, title, rules, inspector.findings[check_id], inspector.judged[check_id]
             )
-        return outcomes

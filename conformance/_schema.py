@@ -11,8 +11,6 @@ from lxml import etree
 from ..schemas import Profile, schema_path
 from ._xml import Element, Node
 
-_MOST_ERRORS = 5
-
 
 @functools.cache
 def load(profile: str, directory: Path | None) -> xmlschema.XMLSchemaBase:
@@ -42,6 +40,4 @@ def violations(root: Element, profile: str, directory: Path | None) -> list[tupl
         element = error.elem if element is None else element
         reason = re.sub(r"\{[^{}]*[:/][^{}]*\}", "", error.reason or error.message).rstrip(".")[:300]
         found.append((Node(element if isinstance(element, etree._Element) else root), reason))
-        if len(found) == _MOST_ERRORS:
-            break
     return found

@@ -13,28 +13,19 @@ from lxml import etree
 
 from ..transport import Clock
 from . import _payloads as xml
-from ._driver import Driver
+from ._driver import Driver, run_driver
 from ._inspector import Inspector
-from ._link import Link, Packet, PeerLostError
+from ._link import Link, Packet, PeerLostError, SkipError, StopError
 from ._message import SERVICE, Message, Role
 from ._results import Finding, finding
 from ._settings import Settings
 from ._signature import sign
-from ._tls import read_key
 from ._transcript import Transcript
 from ._xml import ZERO, Element, Node, qualified
 
 _T = TypeVar("_T")
 Signing = Literal["valid", "absent", "broken", "stale", "unprotected"]
 Rules = int | tuple[int, ...]
-
-
-class SkipError(Exception):
-    """The case cannot go on, through no proven fault of the peer's. The text says why."""
-
-
-class StopError(Exception):
-    """The case has found a fault that leaves nothing further to test."""
 
 
 @dataclass(frozen=True)
@@ -60,18 +51,17 @@ class Session(ABC):
         self.peer = self.role.other
         self.peer_address = ""
         self.transcript = Transcript(skew=settings.skew, signed=settings.sign)
+        self.transcript.profile = settings.profile or "2.0b"
         self.inspector = Inspector(settings.schema)
         self.findings: list[Finding] = []
         self.judged: set[int] = set()
+        self.cited: set[int] = set()  # the numbers of the messages that the case has judged
         self.case_start = 0  # the transcript's length when the case began
         self._message_arrived = asyncio.Event()
         self._queued_sends: deque[Callable[[], Awaitable[object]]] = (
             deque()
         )  # what we are obliged to send next
-        credentials = settings.credentials
-        self._key = (
-            read_key(credentials.key, settings.key_password) if settings.sign and credentials else None
-        )
+        self._key = settings.credentials._private_key if settings.sign and settings.credentials else None
 
     @property
     def ven_id(self) -> str:
@@ -107,8 +97,11 @@ class Session(ABC):
     def must(
         self, rules: Rules, right: object, seen: Message | Evidence, expected: str, *, level: str = "must"
     ) -> bool:
+        """Judge the rules, with a finding of "expected ..., got ..." unless `right`. Return `right`."""
         rules = (rules,) if isinstance(rules, int) else rules
         self.judged.update(rules)
+        if evidence := seen if isinstance(seen, Message) else seen.message:
+            self.cited.add(evidence.number)
         if not right:
             if isinstance(seen, Message):
                 where = (seen.fields.one("eiResponse/responseCode") or seen.body) if seen.name else None
@@ -127,26 +120,18 @@ class Session(ABC):
             raise StopError
 
     def skip_unless(self, value: _T | None, otherwise: str) -> _T:
+        """Return the value, or skip the case for the reason `otherwise` if it is false."""
         if not value:
             raise SkipError(otherwise)
         return value
 
     async def run_driver(self, what: str, action: Callable[[Driver], Awaitable[None]]) -> None:
-        if self.driver is None:
-            raise SkipError(f"needs a driver, to {what}")
-        try:
-            await action(self.driver)
-        except NotImplementedError:
-            raise SkipError(f"the driver did not {what}") from None
-        except Exception as error:
-            raise RuntimeError(
-                f"the driver failed to {what}: {str(error) or type(error).__name__}"
-            ) from error
+        await run_driver(self.driver, what, action)
 
     # Sending
 
     def serialize(self, payload: Element, signing: Signing = "valid") -> bytes:
-        root = xml.wrap(payload)
+        root = xml.wrap(xml.as_profile_a(payload) if self.transcript.profile == "2.0a" else payload)
         if self._key and self.settings.credentials and signing != "absent" and root.prefix == "oadr":
             age = timedelta(days=2) if signing == "stale" else ZERO
             sent = None if signing == "unprotected" else self.clock.now() - age

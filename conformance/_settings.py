@@ -10,16 +10,24 @@ from ..certs import Credentials
 if TYPE_CHECKING:
     from ..transport import XmppAccount
 
+PROFILES = ("2.0a", "2.0b")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Who the suite is, how it reaches its peer, and what it runs. The fields mirror the command's flags."""
+    """Who the suite is, how it reaches its peer, and what it runs. The fields mirror the command's flags.
 
+    Raises ValueError for an unknown profile.
+    """
+
+    profile: str | None = None
+    """The version to judge: "2.0b" or "2.0a". With none, it is 2.0b unless a 2.0a VEN comes."""
     credentials: Credentials | None = None
     """The suite's own certificate, and the CAs that it trusts."""
     key_password: str | None = field(default=None, repr=False)
-    """The password of that certificate's key, which some TLS cases load again."""
+    """The password of `ca_key`, if it is encrypted."""
     insecure_http: bool = False
+    """Allow http://, and listen without TLS."""
     ca_key: Path | None = None
     """The key of a test CA, with which the suite issues itself an expired certificate."""
     sign: bool = False
@@ -30,13 +38,18 @@ class Settings:
     """The venID that the suite registers with, or gives to the VEN."""
     vtn_id: str = "NegawattConformance"
     """The suite's vtnID when it judges a VEN."""
+    ven_url: str | None = None
+    """The URL of a 2.0a push VEN, which has no way to register it."""
     push: bool = False
     """Register with the VTN for HTTP push."""
     host: str = "127.0.0.1"
+    """The address on which the suite listens."""
     port: int = 0
+    """The port on which it listens; 0 is any."""
     address: str | None = None
     """The URL at which the peer reaches `host` and `port`, if that is not the obvious one."""
     xmpp: "XmppAccount | None" = None
+    """The suite's account, to run over XMPP."""
     market_context: str | None = None
     """The only market context that the VEN is set to accept."""
     schema: Path | None = None
@@ -48,8 +61,14 @@ class Settings:
     skew: timedelta = timedelta(seconds=2)
     """How far the peer's clock may be from the suite's."""
     rules: tuple[int, ...] = ()
+    """Run only what checks these rules, or matches `services` or `cases`."""
     services: tuple[str, ...] = ()
+    """Run only these services, or what matches `rules` or `cases`."""
     cases: tuple[str, ...] = ()
-    """With any of these three, only what matches one of them runs. Case IDs may have shell wildcards."""
+    """Run only these case IDs, which may have shell wildcards, or what matches `rules` or `services`."""
     strict: bool = False
     """Fail on a broken "should" too."""
+
+    def __post_init__(self) -> None:
+        if self.profile is not None and self.profile not in PROFILES:
+            raise ValueError(f"there is no profile {self.profile!r}; choose from {', '.join(PROFILES)}")

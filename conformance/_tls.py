@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import ssl
-import tempfile
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -13,9 +12,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
-from ..certs import Credentials
+from ..certs import CertificateError, Credentials
+from ..certs._keys import PrivateKey, load_into_context, read_private_key
 from ._settings import Settings
-from ._signature import PrivateKey
 
 RSA_SUITE = "AES128-SHA256"
 ECC_SUITE = "ECDHE-ECDSA-AES128-SHA256"
@@ -49,23 +48,18 @@ class Handshake:
         )
 
 
-def read_key(path: Path, password: str | None = None) -> PrivateKey:
+def _read_ca_key(settings: Settings, path: Path) -> PrivateKey:
     try:
-        data = path.read_bytes()
-        secret = password.encode() if password and b"ENCRYPTED" in data else None
-        key = serialization.load_pem_private_key(data, secret, unsafe_skip_rsa_key_validation=True)
-    except (OSError, ValueError, TypeError) as error:
-        raise ValueError(f"cannot read the key {path}: {error}") from None
-    if not isinstance(key, PrivateKey):
-        raise ValueError(f"the key {path} is neither RSA nor ECC")
-    return key
+        return read_private_key(path, settings.key_password.encode() if settings.key_password else None)
+    except CertificateError as error:
+        raise ValueError(str(error)) from None
 
 
 def _load_variant(context: ssl.SSLContext, settings: Settings, own: Credentials, identity: str) -> None:
     """Load a copy of the suite's own certificate that has expired, or that no known CA has issued."""
     issuer, key = own.certificate.issuer, None
     if identity == "expired" and settings.ca_key:
-        key = read_key(settings.ca_key)
+        key = _read_ca_key(settings, settings.ca_key)
     else:
         issuer = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "Unknown CA")])
     end = datetime.now(UTC) + timedelta(days=-1 if key else 1)
@@ -79,10 +73,7 @@ def _load_variant(context: ssl.SSLContext, settings: Settings, own: Credentials,
         list(own.certificate.extensions),
     )
     certificate = builder.sign(key or ec.generate_private_key(ec.SECP256R1()), hashes.SHA256())
-    with tempfile.TemporaryDirectory() as folder:  # ssl loads certificates from files only
-        path = Path(folder, "certificate.pem")
-        path.write_bytes(certificate.public_bytes(serialization.Encoding.PEM))
-        context.load_cert_chain(path, own.key, settings.key_password or "")
+    load_into_context(context, [certificate], own._private_key)
 
 
 def context_for(
@@ -100,12 +91,15 @@ def context_for(
     # A weak key has to get through the handshake to be reported.
     context.set_ciphers(f"@SECLEVEL=1:{suites or ':'.join((OTHER_SUITES, *STANDARD_SUITES))}")
     if credentials.ca:
-        context.load_verify_locations(credentials.ca)
+        der = serialization.Encoding.DER
+        context.load_verify_locations(
+            cadata=b"".join(each.public_bytes(der) for each in credentials._trusted)
+        )
     else:
         context.load_default_certs()
     for own in filter(None, (credentials.alternate if server else None, credentials)):
         if identity == "own":
-            context.load_cert_chain(own.cert, own.key, settings.key_password or "")
+            load_into_context(context, own._chain, own._private_key)
         elif identity != "none":
             _load_variant(context, settings, own, identity)
     return context

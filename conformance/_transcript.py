@@ -16,6 +16,7 @@ class Transcript:
         self.messages: list[Message] = []
         self.ven_id = self.vtn_id = self.registration_id = ""
         self.transport = "pull"
+        self.profile = "2.0b"  # of the run; a VTN is judged as 2.0b even where it is asked in 2.0a
         self.registered_at = 0  # the number of the latest new registration, which wipes the report state
 
     def append(self, message: Message) -> None:

@@ -3,12 +3,12 @@
 from datetime import timedelta
 
 from .. import _payloads as xml
-from .._as_vtn import AsVtn
+from .._as_vtn import AsVtn, Verdict
 from .._driver import SignalPlan
 from .._message import VEN
 from .._session import Evidence
 from .._xml import ZERO, make
-from ._registry import case
+from ._registry import A_AND_B, ONLY_A, case
 
 _PRICE = SignalPlan(name="ELECTRICITY_PRICE", type="price", values=(0.25, 0.5), unit="USD/kWh")
 _DISPATCH = SignalPlan(name="LOAD_DISPATCH", type="setpoint", values=(40,), unit="kW")
@@ -24,15 +24,37 @@ async def known_event(s: AsVtn, **parts: object) -> str:
     return event_id
 
 
-@case(VEN, "event", 12, 56)
+async def _skip_if_set_to_another_program(s: AsVtn) -> None:
+    """Skip the case if the VEN refuses the suite's made-up market context, as it is free to."""
+    if s.settings.market_context is None:
+        [verdict] = await s.deliver(s.event())
+        s.skip_unless(
+            not verdict.refused or verdict.code == 460,
+            f"the VEN did not take a sound event: got {verdict.description}. "
+            "If it is set to one program, give --market-context",
+        )
+
+
+def _must_refuse(s: AsVtn, rule: int, verdict: Verdict, code: int, cause: str = "") -> None:
+    """Demand this code. Another 4xx is advice in 2.0a, and in place of 462 if it comes with optOut."""
+    is_clear = verdict.refused and (
+        s.transcript.profile == "2.0a" or (code == 462 and verdict.opt == "optOut")
+    )
+    expected = f"code {code} {cause}".strip()
+    s.must(rule, verdict.code == code, verdict, expected, level="should" if is_clear else "must")
+
+
+@case(VEN, "event", 12, 56, profiles=A_AND_B)
 async def new(s: AsVtn) -> None:
     """A new SIMPLE event is answered with 200."""
     [verdict] = await s.deliver(s.event())
     s.require(12, verdict.code, verdict, "an eventResponse")
+    if verdict.refused:
+        await _skip_if_set_to_another_program(s)
     s.should(56, verdict.accepted, verdict, "code 200")
 
 
-@case(VEN, "event", 62)
+@case(VEN, "event", 62, profiles=A_AND_B)
 async def repeated(s: AsVtn) -> None:
     """An unchanged event is answered again."""
     event = s.event(await known_event(s))
@@ -40,7 +62,7 @@ async def repeated(s: AsVtn) -> None:
     s.must(62, verdict.code, verdict, "a second eventResponse")
 
 
-@case(VEN, "event", 43)
+@case(VEN, "event", 43, profiles=A_AND_B)
 async def same_request_id(s: AsVtn) -> None:
     """A list is not ignored because its requestID was used before."""
     [first] = await s.deliver(s.event(), request_id="constant")
@@ -49,7 +71,7 @@ async def same_request_id(s: AsVtn) -> None:
     s.must(43, second.code == first.code, second, f"code {first.code}, as for the first list")
 
 
-@case(VEN, "event", 12)
+@case(VEN, "event", 12, profiles=A_AND_B)
 async def never(s: AsVtn) -> None:
     """Of two events, only the one that asks for a response gets one."""
     silent, answered = await s.deliver(s.event(respond="never"), s.event(start=s.tomorrow + 2 * xml.HOUR))
@@ -57,7 +79,7 @@ async def never(s: AsVtn) -> None:
     s.must(12, silent.version is None, silent, "no response to the event marked never")
 
 
-@case(VEN, "event", 20, 57)
+@case(VEN, "event", 20, 57, profiles=A_AND_B)
 async def modified(s: AsVtn) -> None:
     """A modification of a pending event is taken."""
     event_id = await known_event(s)
@@ -68,7 +90,7 @@ async def modified(s: AsVtn) -> None:
     s.should(57, verdict.version == 1, verdict, "a response for modification 1")
 
 
-@case(VEN, "event", 58)
+@case(VEN, "event", 58, profiles=A_AND_B)
 async def out_of_sequence(s: AsVtn) -> None:
     """An older modification gets 450."""
     event_id = await known_event(s)
@@ -77,7 +99,7 @@ async def out_of_sequence(s: AsVtn) -> None:
     s.should(58, verdict.code == 450, verdict, "code 450")
 
 
-@case(VEN, "event", 36)
+@case(VEN, "event", 36, profiles=A_AND_B)
 async def cancelled(s: AsVtn) -> None:
     """A cancellation is acknowledged."""
     event_id = await known_event(s)
@@ -86,15 +108,16 @@ async def cancelled(s: AsVtn) -> None:
     await s.deliver(s.event())  # a response that brings up the cancelled event again shows here
 
 
-@case(VEN, "event", 60, 21)
+@case(VEN, "event", 60, 21, profiles=A_AND_B)
 async def cancelled_unknown(s: AsVtn) -> None:
     """The cancellation of an event that the VEN never had is answered, and is no error."""
+    await _skip_if_set_to_another_program(s)
     [verdict] = await s.deliver(s.event(version=1, status="cancelled"))
     s.require(60, verdict.code, verdict, "an eventResponse")
     s.must(21, verdict.accepted, verdict, "code 200")
 
 
-@case(VEN, "event", 47)
+@case(VEN, "event", 47, profiles=A_AND_B)
 async def open_ended(s: AsVtn) -> None:
     """An event of duration zero is taken."""
     await known_event(s)
@@ -102,7 +125,7 @@ async def open_ended(s: AsVtn) -> None:
     s.must(47, verdict.accepted, verdict, "code 200")
 
 
-@case(VEN, "event", 46)
+@case(VEN, "event", 46, profiles=A_AND_B)
 async def optional_parts(s: AsVtn) -> None:
     """An event with ramp-up, recovery, a random start, a baseline and an empty element is taken."""
     await known_event(s)
@@ -113,6 +136,7 @@ async def optional_parts(s: AsVtn) -> None:
 @case(VEN, "event", 510, 106)
 async def minimum_signals(s: AsVtn) -> None:
     """The three mandatory signals are taken, alone and together."""
+    await _skip_if_set_to_another_program(s)
     signals = (SignalPlan(), _PRICE, _DISPATCH)
     verdicts = await s.deliver(
         *(s.event(start=s.tomorrow + 2 * n * xml.HOUR, signals=[each]) for n, each in enumerate(signals))
@@ -123,24 +147,25 @@ async def minimum_signals(s: AsVtn) -> None:
     s.must(106, verdict.accepted, verdict, "code 200 for SIMPLE beside other signals")
 
 
-@case(VEN, "event", 48, 19)
+@case(VEN, "event", 48, 19, profiles=A_AND_B)
 async def unsupported_signal_name(s: AsVtn) -> None:
     """An event with a signal that no VEN knows gets 460, and the event beside it 200."""
     await known_event(s)
     bad, good = await s.deliver(s.event(signals=[_NO_SUCH_SIGNAL]), s.event(start=s.tomorrow + 2 * xml.HOUR))
-    s.must(48, bad.code == 460, bad, f"code 460 for {_NO_SUCH_SIGNAL.name}")
+    _must_refuse(s, 48, bad, 460, f"for {_NO_SUCH_SIGNAL.name}")
     s.must(19, good.accepted, good, "code 200 for the sound event")
 
 
 @case(VEN, "event", 109)
 async def unsupported_signal_type(s: AsVtn) -> None:
     """An event with one signal of a senseless type and unit gets 460."""
+    await _skip_if_set_to_another_program(s)
     senseless = SignalPlan(name="LOAD_DISPATCH", type="priceRelative", unit="USD/kWh")
     [verdict] = await s.deliver(s.event(signals=[SignalPlan(), senseless]))
     s.must(109, verdict.code == 460, verdict, "code 460 for a LOAD_DISPATCH in USD/kWh")
 
 
-@case(VEN, "event", 22)
+@case(VEN, "event", 22, profiles=A_AND_B)
 async def targets(s: AsVtn) -> None:
     """An event with no target, and one where only one criterion matches, are for this VEN."""
     await known_event(s)
@@ -150,14 +175,15 @@ async def targets(s: AsVtn) -> None:
     s.must(22, worst.accepted, worst, "code 200")
 
 
-@case(VEN, "event", 48)
+@case(VEN, "event", 48, profiles=A_AND_B)
 async def other_target(s: AsVtn) -> None:
     """An event for another VEN gets 462."""
+    await _skip_if_set_to_another_program(s)
     [verdict] = await s.deliver(s.event(target=xml.ven(xml.new_id("other"))))
-    s.must(48, verdict.code == 462, verdict, "code 462")
+    _must_refuse(s, 48, verdict, 462)
 
 
-@case(VEN, "event", 48, 512)
+@case(VEN, "event", 48, 512, profiles=A_AND_B)
 async def market_context(s: AsVtn) -> None:
     """An event of another program gets 462; the VEN's own is known with its scheme in capitals."""
     own = s.skip_unless(
@@ -169,30 +195,34 @@ async def market_context(s: AsVtn) -> None:
         s.event(market_context=f"http://conformance.example/{xml.new_id('other')}"),
         s.event(start=s.tomorrow + 2 * xml.HOUR, market_context=scheme.upper() + colon + rest),
     )
-    s.must(48, other.code == 462, other, "code 462")
-    s.must(512, same.accepted, same, "code 200")
+    _must_refuse(s, 48, other, 462)
+    if s.transcript.profile == "2.0b":
+        s.must(512, same.accepted, same, "code 200")
 
 
-@case(VEN, "event", 33)
+@case(VEN, "event", 33, profiles=A_AND_B)
 async def in_the_past(s: AsVtn) -> None:
     """A new event that ended yesterday is an error."""
+    await _skip_if_set_to_another_program(s)
     [verdict] = await s.deliver(s.event(start=s.now - timedelta(days=1)))
     s.must(33, verdict.refused, verdict, "a 4xx code")
 
 
-@case(VEN, "event", 33)
+@case(VEN, "event", 33, profiles=A_AND_B)
 async def intervals_too_short(s: AsVtn) -> None:
     """An event whose intervals do not fill it is an error."""
+    await _skip_if_set_to_another_program(s)
     [verdict] = await s.deliver(s.event(signal_duration=xml.HOUR / 2))
     s.must(33, verdict.refused, verdict, "a 4xx code")
 
 
-@case(VEN, "event", 21, 33)
+@case(VEN, "event", 21, 33, profiles=A_AND_B)
 async def wrong_vtn_id(s: AsVtn) -> None:
     """A list from another VTN gets 452."""
+    await _skip_if_set_to_another_program(s)
     [verdict] = await s.deliver(s.event(), vtn_id=_OTHER_VTN)
     s.require(21, verdict.refused, verdict, "a 4xx code")
-    s.must(33, verdict.code == 452, verdict, "code 452")
+    _must_refuse(s, 33, verdict, 452)
 
 
 @case(VEN, "event", 512)
@@ -204,6 +234,25 @@ async def vtn_id_case(s: AsVtn) -> None:
     s.skip_unless(not control.accepted, "the VEN takes events from any vtnID")
     [verdict] = await s.deliver(s.event(), vtn_id=other)
     s.must(512, not verdict.accepted, verdict, f"{other!r} to be refused")
+
+
+@case(VEN, "event", 69, profiles=ONLY_A)
+async def any_signal_type(s: AsVtn) -> None:
+    """In 2.0a, SIMPLE is taken with another signalType than level."""
+    await known_event(s)
+    [verdict] = await s.deliver(s.event(signals=[SignalPlan(type="delta")]))
+    s.must(69, verdict.accepted, verdict, "code 200 for the type delta")
+
+
+@case(VEN, "event", 64, profiles=ONLY_A, over=("pull",))
+async def answers_before_asking(s: AsVtn) -> None:
+    """A 2.0a VEN answers all its events before it asks for them again."""
+    sent = await s.send_events(s.event(), s.event(start=s.tomorrow + 2 * xml.HOUR))
+    asked = await s.wait_until(lambda: s.received("oadrRequestEvent", after=sent.number), s.settings.wait)
+    again = s.skip_unless(asked, "the VEN did not ask for its events again")[0]
+    answers = [s.verdict(sent, each.id) for each in sent.events]
+    in_time = all(each.code and each.message and each.message.number < again.number for each in answers)
+    s.must(64, in_time, again, "a response to each event first")
 
 
 @case(VEN, "opt", 510)

@@ -168,6 +168,23 @@ async def timeline(s: AsVen) -> None:
     s.must(66, reply.event(event.id), _seen(reply, event.id), "the event until its latest possible end")
 
 
+@case(VTN, "event", 15)
+async def priority_zero(s: AsVen) -> None:
+    """Of two active events, priority 1 comes before priority 0, which is the lowest."""
+    lowest = await s.new_event(EventPlan(start=_soon(s), priority=0))
+    highest = await s.new_event(EventPlan(start=_soon(s), priority=1))
+    start = s.skip_unless(highest.start, "the event has no start")
+    reply = await _fetch_at(s, start + s.settings.skew + _SECOND / 2)
+    both = [each for each in reply.events if each.id in (lowest.id, highest.id) and each.status == "active"]
+    priorities = [each.descriptor.integer("priority") or 0 for each in both]
+    s.skip_unless(
+        sorted(priorities) == [0, 1], "the VTN did not list both events as active, with these priorities"
+    )
+    s.must(
+        15, priorities == [1, 0], Evidence("priority 0 first", reply, both[0].descriptor), "priority 1 first"
+    )
+
+
 @case(VTN, "event", 47)
 async def open_ended(s: AsVen) -> None:
     """An event of duration zero stays active, ahead of one with lower priority."""

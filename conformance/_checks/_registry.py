@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from .._message import Message, Role
+from .._rules import LAST_RULE_OF_2A
 from .._transcript import Transcript
 from .._xml import Node
 
@@ -30,6 +31,9 @@ class Check:
     payloads: tuple[str, ...]  # none means all
     level: str
     judge: Judge
+
+    def applies_to(self, sender: Role, profile: str) -> bool:
+        return sender in self.senders and (profile != "2.0a" or max(self.rules, default=0) <= LAST_RULE_OF_2A)
 
 
 CHECKS: dict[str, Check] = {}

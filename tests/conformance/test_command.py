@@ -129,7 +129,7 @@ async def test_bad_usage_is_named(arguments, cause, tmp_path, monkeypatch):
 
 
 async def test_the_rules_and_cases_are_listed():
-    assert "126 of the 129 rules" in (await negawatt("rules")).stdout
+    assert "128 of the 129 rules" in (await negawatt("rules")).stdout
     rules = json.loads((await negawatt("rules", "--json")).stdout)["rules"]
     assert next(each for each in rules if each["number"] == 103)["vtn"] == ["message.interval-start"]
     assert "ven.event.out-of-sequence" in (await negawatt("cases")).stdout
