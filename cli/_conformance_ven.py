@@ -42,7 +42,7 @@ class ReferenceVenDriver(Driver):
         settings: Settings,
         certs: Path | None,
         *,
-        push: bool = False,
+        push: bool | Push = False,
         site: "SiteConfig | None" = None,
         **options: Any,
     ) -> Self:
@@ -61,7 +61,7 @@ class ReferenceVenDriver(Driver):
             "insecure_http": settings.insecure_http,
             "sign": settings.sign,
             "verify": settings.sign,
-            "push": Push() if push else None,
+            "push": Push() if push is True else push or None,
             "xmpp": xmpp,
             "market_contexts": settings.market_context or (),
         }
