@@ -96,6 +96,11 @@ class UpstreamTable(_Table):
     insecure_http: bool = False
     sign: bool = False
     verify: bool = False
+    profile: Literal["2.0b", "3.0", "3.1"] | None = None
+    client_id: str | None = None
+    client_secret_variable: str = "NEGAWATT_CLIENT_SECRET"
+    token_url: str | None = None
+    scope: str | None = None
 
 
 class ServerConfig(_Table):

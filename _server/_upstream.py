@@ -6,11 +6,13 @@ import logging
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 
+from ..schemas import Profile
 from ..trading import Trading
 from ..ven import StateError, Ven
 from ..vtn import DatabaseUnavailable, Vtn
 from ._config import UpstreamTable
 from ._credentials import load_credentials
+from ._secrets import read_secret
 
 _log = logging.getLogger("negawatt.vtn")
 
@@ -26,19 +28,36 @@ class StandbyVen:
             raise ValueError(
                 f"upstream {table.name!r}: there is no folder {table.state.parent} for its state"
             )
-        if table.cert is None and not table.insecure_http:
-            raise ValueError(f"upstream {table.name!r} needs cert, key and ca, or insecure_http = true")
+        if table.cert is None and not (table.insecure_http or table.client_id):
+            raise ValueError(
+                f"upstream {table.name!r} needs cert, key and ca, a client_id, or insecure_http = true"
+            )
+        secret = read_secret(table.client_secret_variable) if table.client_id else None
+        if table.client_id and not secret:
+            raise ValueError(
+                f"upstream {table.name!r} needs its client secret in {table.client_secret_variable}"
+            )
+        has_no_certificate = table.client_id is not None and table.cert is None
         self._ven = ven = Ven(
             table.url,
             name=table.name,
             ven_id=table.ven_id,
             state=table.state,
-            credentials=load_credentials(table.cert, table.key, table.ca, table.insecure_http),
+            credentials=None
+            if has_no_certificate
+            else load_credentials(table.cert, table.key, table.ca, table.insecure_http),
+            ca=table.ca if has_no_certificate else None,
+            profile=Profile(table.profile) if table.profile else None,
+            client_id=table.client_id,
+            client_secret=secret,
+            token_url=table.token_url,
+            scope=table.scope,
             insecure_http=table.insecure_http,
             sign=table.sign,
             verify=table.verify,
         )
         self.on_event, self.on_event_change, self.offer = ven.on_event, ven.on_event_change, ven.offer
+        self.profile = ven.profile
         self._held: dict[str, dict[datetime, float]] = {}
         self._is_running = False
         self._complaint = ""

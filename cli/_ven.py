@@ -1,6 +1,5 @@
 """`negawatt ven run`: a VEN that prints what happens to it, and drives a site's devices if given one."""
 
-import os
 from collections.abc import Callable
 from datetime import timedelta
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from .._server._secrets import read_secret
 from ._credentials import PASSWORD_VARIABLE, credentials_options
 from ._output import BadInput, json_option, print_json
 
@@ -160,7 +160,7 @@ def _credential_files(options: dict[str, Any]) -> "CredentialFiles | None":
 
     def load() -> Credentials:
         return Credentials(
-            cert, key, ca, password=os.environ.get(PASSWORD_VARIABLE), certification=certification
+            cert, key, ca, password=read_secret(PASSWORD_VARIABLE), certification=certification
         )
 
     try:
@@ -171,9 +171,9 @@ def _credential_files(options: dict[str, Any]) -> "CredentialFiles | None":
 
 
 def _secret(variable: str, flag: str) -> str:
-    if variable not in os.environ:
+    if (secret := read_secret(variable)) is None:
         raise BadInput(f"{flag} needs its secret in the environment variable {variable}")
-    return os.environ[variable]
+    return secret
 
 
 def _build(options: dict[str, Any], files: "CredentialFiles | None") -> "Ven":
@@ -202,11 +202,9 @@ def _build(options: dict[str, Any], files: "CredentialFiles | None") -> "Ven":
         ca=None if files else options.get("ca"),
         basic_auth=(user, _secret(_BASIC_PASSWORD, "--basic-user")) if user else None,
         client_secret=_secret(_CLIENT_SECRET, "--client-id") if "client_id" in options else None,
-        bearer_token=None
-        if user or xmpp or "client_id" in options
-        else os.environ.get(_BEARER_TOKEN) or None,
+        bearer_token=None if user or xmpp or "client_id" in options else read_secret(_BEARER_TOKEN) or None,
         push=Push(**push) if push else None,
-        xmpp=XmppAccount(**xmpp, password=os.environ.get(_XMPP_PASSWORD)) if xmpp else None,
+        xmpp=XmppAccount(**xmpp, password=read_secret(_XMPP_PASSWORD)) if xmpp else None,
         trace=Trace(options["trace"]) if "trace" in options else None,
         replace_damaged_state=True,
         **{each: options[each] for each in _AS_GIVEN if each in options} | durations,

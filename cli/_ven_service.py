@@ -31,7 +31,7 @@ class CredentialFiles:
         self._seen = stamps
         try:
             self.credentials = self._load()
-        except CertificateError as error:
+        except (CertificateError, ValueError) as error:
             _log.error("keeping the certificate in use: %s", error)
         else:
             ven.renew_credentials(self.credentials)

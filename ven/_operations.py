@@ -59,6 +59,11 @@ class Operations(Decorators):
         self._runtime: Runtime | None = None
 
     @property
+    def profile(self) -> Profile | None:
+        """The version of OpenADR that the VEN was told to speak; None for whichever 3.x its VTN has."""
+        return self._profile
+
+    @property
     @_any_thread
     def health(self) -> Health:
         """The last contact with the VTN, the last error, and what is wrong now."""

@@ -178,3 +178,22 @@ async def test_nginx_shares_requests_among_nodes_and_hides_the_loss_of_one(rig, 
             assert len(await stored_readings(nodes[1])) == 500
         finally:
             process.kill()
+
+
+async def test_an_upstream_vtn_can_speak_openadr_3(rig, tmp_path, monkeypatch):
+    upstream = await rig.vtn(Vtn(rig.db, credentials=pki.vtn(), rest_port=0))
+    await upstream.enroll("us", ven_id="us")
+    login = {"client_id": "us", "client_secret_variable": "KPX_SECRET", "profile": "3.0", "ca": pki.vtn().ca}
+    table = UpstreamTable(
+        url=upstream.rest_url, name="us", resource_id="pool", state=tmp_path / "up.db", **login
+    )
+    with pytest.raises(ValueError, match="needs its client secret in KPX_SECRET"):
+        StandbyVen(table, Trading())
+    monkeypatch.setenv("KPX_SECRET", (await upstream.issue_secret("us")).client_secret)
+    standby = StandbyVen(table, Trading())
+    standby.offer("load", unit=s.Unit.KWH, every=HOUR)
+    standby.record("load", [(datetime.now(UTC) - 2 * HOUR, 7.5)])
+    rig.push_async_callback(standby.stand_by)
+    await standby.take_over()
+    assert [each.value for each in await eventually(lambda: upstream.readings("us"))] == [7.5]
+    assert (await upstream.get_ven("us")).profile == "3.0"

@@ -41,6 +41,10 @@ def event(id="e1", start=10, duration="PT1H", steps=({"SIMPLE": 1},), **members)
     return {"id": id, "programID": "p1", "intervalPeriod": period, "intervals": intervals} | times | members
 
 
+STANDING = event("telemetry", 0, "PT5M", steps=[], **{"x-negawatt": {"allPoints": True}})
+"""What Negawatt's VTN asks for telemetry with."""
+
+
 class ScriptedRestVtn(contextlib.AsyncExitStack):
     """`script["GET events"]` queues statuses, or (status, body, headers), to give in place of the answer."""
 

@@ -161,3 +161,20 @@ async def test_https_with_basic_and_no_client_certificate(tmp_path, monkeypatch)
         await ven.until(lambda: any("401" in line for line in ven.errors))
     await server.close()
     assert heard[0] == "Basic c2hvcDpvcGVuLXNlc2FtZQ==" and "sesame" not in str(ven.errors)
+
+
+async def test_a_site_file_speaks_openadr_3(site, monkeypatch):
+    async with Vtn(site / "vtn.db", credentials=pki.vtn(), rest_port=0) as vtn, Processes(site) as run:
+        await vtn.enroll("box", ven_id="box")
+        (site / "secret").write_text((await vtn.issue_secret("box")).client_secret)
+        monkeypatch.setenv("NEGAWATT_CLIENT_SECRET_FILE", "secret")
+        settings = f'url = "{vtn.rest_url}"\nclient_id = "box"\nca = "{pki.vtn().ca}"'
+        (site / "site.toml").write_text(f'[ven]\n{settings}\n[loads.heater]\ndriver = "heater:Heater"\n')
+        (site / "relay").write_text("released")
+        created = await event(vtn, datetime.now(UTC), level=2)
+        ven = await run.python("-m", "negawatt", "ven", "run", "--config", "site.toml")
+        await ven.prints("signal SIMPLE = 2")
+        await eventually(lambda: (site / "relay").read_text() == "shed")
+        assert [each.opt for each in await vtn.event_responses(created.event_id)] == ["optIn"]
+        assert (await ven.end(signal.SIGTERM), ven.errors) == (0, [])
+    assert (site / "relay").read_text() == "released"

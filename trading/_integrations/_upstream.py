@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 import sqlalchemy as sa
 
-from ...schemas import Event, EventStatus, Opt, Scale, Signal, SignalType, Unit, UnitKind
+from ...schemas import Event, EventStatus, Opt, Profile, ReportType, Scale, Signal, SignalType, Unit, UnitKind
 from ...vtn import Conflict
 from .._dispatch._live import StoredLiveView, read_live_view
 from .._dispatch._orders import Orders
@@ -43,7 +43,7 @@ class UpstreamVen(Protocol):
         """Add the handler that hears of each change to an event."""
 
     def offer(self, r_id: str, *, unit: Unit, every: timedelta) -> object:
-        """Offer a data point."""
+        """Offer a data point. A VEN with a `profile` other than 2.0b is also given `report_type`."""
 
     def record(self, r_id: str, readings: Iterable[tuple[datetime, float]], /) -> object:
         """Hand in a data point's readings."""
@@ -61,7 +61,10 @@ class Upstream:
         ven.on_event(self._decide)
         ven.on_event_change(self._changed)
         for r_id, unit in _POINTS.items():
-            ven.offer(r_id, unit=unit, every=SLOT)
+            # An OpenADR 3 VTN asks by type, and would add a reduction that is called usage to the load.
+            is_delta = r_id == "reduction" and getattr(ven, "profile", Profile.B) is not Profile.B
+            options: dict[str, Any] = {"report_type": ReportType.DELTA_USAGE} if is_delta else {}
+            ven.offer(r_id, unit=unit, every=SLOT, **options)
 
     async def report(self) -> datetime:
         """Hand in the last day's 5-minute totals that are new or changed, and say when to come back."""

@@ -129,7 +129,10 @@ class VtnApi:
         return None
 
     async def post(self, collection: str, thing: object) -> Any:
-        return await self._call("POST", collection, v3.write(thing, self.profile, request=True))
+        """Create an object, and return the VTN's copy; None if it was taken but the reply is not JSON."""
+        with tolerating(200, 201):
+            return await self._call("POST", collection, v3.write(thing, self.profile, request=True))
+        return None
 
     async def delete(self, collection: str, object_id: str) -> None:
         with tolerating(*UNAVAILABLE):

@@ -190,6 +190,10 @@ class V3Client:
             wait = self._pacing.back_off(held, self._context.clock.monotonic(), error.retry_after)
             health.set_problem(f"vtn {held}", str(error))
             log.warning("%s; next try in %.0f s", error, wait)
+        except Exception as error:  # a report that cannot be made, say, must not hold up the polls
+            wait = self._pacing.back_off(lane, self._context.clock.monotonic())
+            health.set_problem(f"vtn {lane}", f"{lane.name.lower()} failed: {error!r}")
+            log.exception("%s failed; next try in %.0f s", lane.name.lower(), wait)
         else:
             self._pacing.recover(None)
             if lane in (Lane.ANSWERS, Lane.REPORTS):

@@ -51,7 +51,7 @@ async def identify(api: VtnApi, name: str, given_id: str | None) -> Identity:
     if api.client_id is not None:
         ven = await _find_ven(api, name)
         if ven is None:
-            with tolerating(200, 201, 409, *UNAVAILABLE):
+            with tolerating(409, *UNAVAILABLE):
                 created = await api.post("vens", v3.Ven(name=fit_name(name)))
                 ven = next(iter(api.read_each(v3.Ven, [created])), None)
     ven_id = (ven and ven.id) or given_id or api.client_id or name

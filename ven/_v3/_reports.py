@@ -32,7 +32,7 @@ _MOST_VALUES = 500
 
 def is_final(error: TransportError) -> bool:
     """Whether the fault lies in the report, so that sending it again cannot help."""
-    return error.status in (200, 201, 400, 404, 405, 409, 410, 413, 422)
+    return error.status in (400, 404, 405, 409, 410, 413, 422)
 
 
 @dataclass(slots=True)
@@ -96,7 +96,7 @@ class Reporter:
 
     def acknowledged_seq(self, point: Point) -> int:
         record = self._records.get("backlog", point.key)
-        return int(record["after"]) if record else 0 if self._standing else FOREVER
+        return int(record["after"]) if record else FOREVER
 
     # What the events ask
 
@@ -107,6 +107,9 @@ class Reporter:
             return
         self._planned_for = planned_for
         self._standing = next((each for each in listed if each.asks_for_all_points), None)
+        for point in self._points.values() if self._standing else ():
+            if self._records.get("backlog", point.key) is None:  # all is owed, even after a move to 2.0b
+                self._records.put("backlog", point.key, {"after": 0})
         earlier, self._requests = self._requests, {}
         for event in listed:
             if event.is_in_program and not event.asks_for_all_points:

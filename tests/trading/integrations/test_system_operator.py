@@ -82,11 +82,18 @@ async def test_a_bad_cim_document_is_refused_with_its_cause(firm):
     assert not (await firm.trading.orders.search(OPERATOR)).items
 
 
-async def test_an_upstream_vtn_orders_modifies_and_cancels_and_gets_totals(sqlite, tmp_path):
+@pytest.mark.parametrize("profile", ["2.0b", "3.1"])
+async def test_an_upstream_vtn_orders_modifies_and_cancels_and_gets_totals(sqlite, tmp_path, profile):
     clock = SimulatedClock(at(12, 55), patience=MINUTE)
-    async with Vtn(tmp_path / "kpx.db", insecure_http=True, port=0, poll_interval=SLOT, clock=clock) as kpx:
+    async with Vtn(
+        tmp_path / "kpx.db", insecure_http=True, port=0, rest_port=0, poll_interval=SLOT, clock=clock
+    ) as kpx:
         await kpx.enroll("pool", ven_id="pool")
-        ven = Ven(kpx.url, name="pool", ven_id="pool", insecure_http=True, clock=clock, poll_jitter=0)
+        login = {"url": kpx.url, "ven_id": "pool"}
+        if profile == "3.1":
+            secret = (await kpx.issue_secret("pool")).client_secret
+            login = {"url": kpx.rest_url, "client_id": "pool", "client_secret": secret, "poll_interval": SLOT}
+        ven = Ven(name="pool", insecure_http=True, clock=clock, poll_jitter=0, **login)
 
         def dispatch(megawatts, hours):
             return [Signal.of("LOAD_DISPATCH", "delta", [(hours * HOUR, -megawatts)], unit=Unit.MW)]
@@ -128,4 +135,10 @@ async def test_an_upstream_vtn_orders_modifies_and_cancels_and_gets_totals(sqlit
             load, reduction, missing = [await totals(r_id) for r_id in ("load", "reduction", "sites-missing")]
             assert [load[at(13, 55)], load[at(14)]] == pytest.approx([1000 / 12, 900 / 12])
             assert reduction[at(14)] == pytest.approx(100 / 12)
+            types = {
+                point.r_id: point.report_type
+                for each in await kpx.offered_reports("pool")
+                for point in each.points
+            }
+            assert types["reduction"] == ("deltaUsage" if profile == "3.1" else "usage")
             assert (missing[at(14, 25)], missing[at(14, 35)]) == (0, 1)

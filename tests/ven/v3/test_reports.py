@@ -1,6 +1,6 @@
 """The reports that OpenADR 3's events ask for, from the log of readings."""
 
-from scripted_rest_vtn import event, stamp
+from scripted_rest_vtn import STANDING, event, stamp
 from scripted_vtn import MINUTE, T0
 from small_box import cut_power
 
@@ -115,9 +115,6 @@ async def test_a_refused_report_blocks_no_other_and_a_failed_one_is_sent_again(v
     await vtn.until(26)
     assert [each[0] for each in values(vtn)] == [8, 9]
     assert vtn.times("GET events")[-26:] == list(range(1, 27))
-
-
-STANDING = event("telemetry", 0, "PT5M", steps=[], **{"x-negawatt": {"allPoints": True}})
 
 
 async def test_negawatts_standing_event_gets_every_reading_through_refusals_and_a_power_cut(vtn, state):
