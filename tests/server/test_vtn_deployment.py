@@ -191,7 +191,6 @@ async def test_an_upstream_vtn_can_speak_openadr_3(rig, tmp_path, monkeypatch):
         StandbyVen(table, Trading())
     monkeypatch.setenv("KPX_SECRET", (await upstream.issue_secret("us")).client_secret)
     standby = StandbyVen(table, Trading())
-    standby.offer("load", unit=s.Unit.KWH, every=HOUR)
     standby.record("load", [(datetime.now(UTC) - 2 * HOUR, 7.5)])
     rig.push_async_callback(standby.stand_by)
     await standby.take_over()
