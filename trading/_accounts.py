@@ -11,7 +11,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from ..vtn import Conflict, NotFound, Page
-from ._model._access import SYSTEM, Caller, Forbidden, Invalid
+from ._model._access import STAFF, SYSTEM, Caller, Forbidden, Invalid
 from ._model._fields import is_printable
 from ._model._parties import AuditEntry, NewUser, Token, User, UserChange
 from ._store import _tables as db
@@ -51,8 +51,8 @@ class Accounts:
     async def add_user(self, caller: Caller, new: NewUser, *, key: str | None = None) -> User:
         """Add a user. Raises `Conflict` if the name is taken, and `Invalid` for a wrong `customer_id`."""
         caller.require_operator()
-        if (new.role == "operator") != (new.customer_id is None):
-            raise Invalid({"customer_id": "a participant needs one, and an operator has none"})
+        if (new.role in STAFF) != (new.customer_id is None):
+            raise Invalid({"customer_id": "a participant needs one, and the other roles have none"})
         hashed = await self._hash_password(new.password.get_secret_value())
         user = User(name=new.name, role=new.role, customer_id=new.customer_id)
 
@@ -208,7 +208,7 @@ class Accounts:
         cursor: str | None = None,
     ) -> Page[AuditEntry]:
         """List who did what, newest first, for an operator."""
-        caller.require_operator()
+        caller.require(STAFF)
         where = db.audit.where(actor=actor, subject=subject)
         return await self._context.read(
             lambda connection: db.audit.page(connection, *where, limit=limit, cursor=cursor, newest=True)

@@ -8,6 +8,7 @@ from aiohttp import web
 
 from ...vtn import NotFound
 from .._model._trades import Bid, CurvePoint, NewAuction, NewBid
+from .._model._access import BIDDERS, OPERATORS
 from ._charts import auction_chart, supply_curve
 from ._forms import MOST_CHOICES, Form
 from ._request import PAGE_SIZE, PageRequest, Redirect
@@ -35,7 +36,7 @@ def add_pages(console: Console) -> None:
         )
         return request.page("auctions", auctions=found, filters=filters)
 
-    @console.page("/new-auction", operators_only=True)
+    @console.page("/new-auction", roles=OPERATORS)
     async def draft(request: PageRequest) -> web.Response:
         terms = trading.settings.spot
         start = request.next_hour(terms.hour_ahead_gate + timedelta(minutes=30))
@@ -44,7 +45,7 @@ def add_pages(console: Console) -> None:
             defaults |= {f"curve.{n}.up_to": step.up_to, f"curve.{n}.price": step.price}
         return request.page("auction_form", form=request.form("/new-auction", defaults), currency=currency)
 
-    @console.action("/new-auction", draft, operators_only=True)
+    @console.action("/new-auction", draft, roles=OPERATORS)
     async def open_auction(request: PageRequest, form: Form) -> Redirect:
         curve = [
             {name: form.digits(f"{row}.{name}", required=True) for name in ("up_to", "price")}
@@ -84,7 +85,7 @@ def add_pages(console: Console) -> None:
             ]
             supply = supply_curve(offers)
         is_open = auction.status == "open" and request.now < auction.gate_closure
-        supply_name = "Offers" if caller.is_operator else "Your offers"
+        supply_name = "Offers" if caller.is_staff else "Your offers"
         return request.page(
             "auction",
             auction=auction,
@@ -98,17 +99,17 @@ def add_pages(console: Console) -> None:
             currency=currency,
         )
 
-    @console.action("/auctions/{id}/cancel", details, operators_only=True)
+    @console.action("/auctions/{id}/cancel", details, roles=OPERATORS)
     async def cancel(request: PageRequest, _: Form) -> Redirect:
         auction = await spot.cancel_auction(request.caller, request["id"])
         return Redirect(path("auctions", auction.id), "The auction is cancelled.")
 
-    @console.page("/auctions/{id}/bids")
+    @console.page("/auctions/{id}/bids", roles=BIDDERS)
     async def choose_site(request: PageRequest) -> web.Response:
         site = await trading.portfolio.site(request.caller, request.http.query.get("site_id", ""))
         return request.redirect(Redirect(path("auctions", request["id"], "bids", site.id)))
 
-    @console.page("/auctions/{id}/bids/{site_id}")
+    @console.page("/auctions/{id}/bids/{site_id}", roles=BIDDERS)
     async def draft_bid(request: PageRequest) -> web.Response:
         auction = await spot.auction(request.caller, request["id"])
         site = await trading.portfolio.site(request.caller, request["site_id"])
@@ -126,7 +127,7 @@ def add_pages(console: Console) -> None:
             currency=currency,
         )
 
-    @console.action("/auctions/{id}/bids/{site_id}", draft_bid)
+    @console.action("/auctions/{id}/bids/{site_id}", draft_bid, roles=BIDDERS)
     async def place_bid(request: PageRequest, form: Form) -> Redirect:
         offers = [
             {
@@ -141,7 +142,7 @@ def add_pages(console: Console) -> None:
         outcome = "placed" if bid.revision == 1 else "revised"
         return Redirect(path("auctions", bid.auction_id), f"The bid for {bid.site_id} is {outcome}.")
 
-    @console.action("/auctions/{id}/bids/{site_id}/withdraw", draft_bid)
+    @console.action("/auctions/{id}/bids/{site_id}/withdraw", draft_bid, roles=BIDDERS)
     async def withdraw_bid(request: PageRequest, _: Form) -> Redirect:
         await spot.withdraw_bid(request.caller, request["id"], request["site_id"])
         return Redirect(path("auctions", request["id"]), f"The bid for {request['site_id']} is withdrawn.")

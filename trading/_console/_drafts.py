@@ -2,6 +2,7 @@
 
 from aiohttp import web
 
+from .._model._access import OPERATORS, STAFF
 from ._forms import Form
 from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
@@ -12,7 +13,7 @@ from ._templates import path
 def add_pages(console: Console) -> None:
     review = console.trading.review
 
-    @console.page("/drafts", operators_only=True)
+    @console.page("/drafts", roles=STAFF)
     async def search(request: PageRequest) -> web.Response:
         filters = request.filters(status="held")
         wanted = {name: filters.text(name) for name in ("status", "subject", "customer_id")}
@@ -24,7 +25,7 @@ def add_pages(console: Console) -> None:
         ]
         return request.page("drafts", drafts=found, filters=filters, routine=list(dict.fromkeys(routine)))
 
-    @console.action("/drafts", search, operators_only=True)
+    @console.action("/drafts", search, roles=OPERATORS)
     async def approve_routine(request: PageRequest, form: Form) -> Redirect:
         subject = form.text("subject", required=True) or ""
         form.check()
@@ -32,12 +33,12 @@ def add_pages(console: Console) -> None:
             "/drafts", f"New statements: {await review.approve_routine(request.caller, subject)}."
         )
 
-    @console.page("/drafts/{id}", operators_only=True)
+    @console.page("/drafts/{id}", roles=STAFF)
     async def details(request: PageRequest) -> web.Response:
         draft = await review.draft(request.caller, request["id"])
         return request.page("draft", draft=draft, **bill_parts(request, draft))
 
-    @console.action("/drafts/{id}/recalculate", details, operators_only=True)
+    @console.action("/drafts/{id}/recalculate", details, roles=OPERATORS)
     async def recalculate(request: PageRequest, _: Form) -> Redirect:
         draft = await review.recalculate(request.caller, request["id"])
         if draft.statement_id:
@@ -45,7 +46,7 @@ def add_pages(console: Console) -> None:
         outcome = "It is still held" if draft.status == "held" else "Nothing more is owed"
         return Redirect(path("drafts", draft.id), f"{outcome}.")
 
-    @console.action("/drafts/{id}/approve", details, operators_only=True)
+    @console.action("/drafts/{id}/approve", details, roles=OPERATORS)
     async def approve(request: PageRequest, form: Form) -> Redirect:
         version, comment = form.number("version", required=True), form.text("comment")
         form.check()
@@ -54,14 +55,14 @@ def add_pages(console: Console) -> None:
         )
         return Redirect(path("statements", issued.id), "The statement is issued.")
 
-    @console.action("/drafts/{id}/reject", details, operators_only=True)
+    @console.action("/drafts/{id}/reject", details, roles=OPERATORS)
     async def reject(request: PageRequest, form: Form) -> Redirect:
         reason = form.text("reason", required=True) or ""
         form.check()
         draft = await review.reject(request.caller, request["id"], reason)
         return Redirect(path("drafts", draft.id), "The draft is rejected.")
 
-    @console.action("/drafts/{id}/adjustments", details, operators_only=True)
+    @console.action("/drafts/{id}/adjustments", details, roles=OPERATORS)
     async def adjust(request: PageRequest, form: Form) -> Redirect:
         draft = await review.adjust_draft(request.caller, request["id"], read_adjustment(form), key=form.key)
         return Redirect(path("drafts", draft.id), "The amount is added. Approve the draft to issue it.")

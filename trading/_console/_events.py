@@ -9,6 +9,7 @@ from ...schemas import EventStatus, SignalName, SignalType
 from ...vtn import Conflict, EventRecord
 from .._dispatch._events import is_traded, order_of, refuse_if_traded
 from .._model._access import Invalid
+from .._model._access import OPERATORS, STAFF
 from ._event_form import field_at_fault, fields_of, read_event
 from ._forms import MOST_ROWS, Form
 from ._request import PAGE_SIZE, PageRequest, Redirect
@@ -37,7 +38,7 @@ def add_pages(console: Console) -> None:
             raise Conflict(f"this event has over {MOST_ROWS} intervals; modify it through the API")
         return record
 
-    @console.page("/events", operators_only=True)
+    @console.page("/events", roles=STAFF)
     async def events(request: PageRequest) -> web.Response:
         filters = request.filters()
         status = filters.text("status")
@@ -50,14 +51,14 @@ def add_pages(console: Console) -> None:
         )
         return request.page("events", events=found, filters=filters, statuses=_STATUSES)
 
-    @console.page("/new-event", operators_only=True)
+    @console.page("/new-event", roles=OPERATORS)
     async def draft(request: PageRequest) -> web.Response:
         defaults: dict[str, object] = {f"signals.0.{name}": value for name, value in _FIRST_SIGNAL.items()}
         defaults["start"] = request.next_hour(timedelta(minutes=5))
         defaults["ven_ids"] = request.http.query.get("ven_id")
         return request.page("event_form", form=request.form("/new-event", defaults), event=None, **_CHOICES)
 
-    @console.action("/new-event", draft, operators_only=True)
+    @console.action("/new-event", draft, roles=OPERATORS)
     async def create(request: PageRequest, form: Form) -> Redirect:
         arguments = read_event(form)
         event_id = f"event-{hashlib.sha256(form.key.encode()).hexdigest()[:16]}"  # so a repeat finds it
@@ -68,7 +69,7 @@ def add_pages(console: Console) -> None:
         await console.audit(request, form, "event.created", event_id, _summary(record))
         return Redirect(path("events", event_id), "The event is published.")
 
-    @console.page("/events/{id}", operators_only=True)
+    @console.page("/events/{id}", roles=STAFF)
     async def details(request: PageRequest) -> web.Response:
         record = await vtn.get_event(request["id"])
         answers = await vtn.event_responses(record.event_id, limit=PAGE_SIZE, cursor=request.cursor)
@@ -81,13 +82,13 @@ def add_pages(console: Console) -> None:
             order_id=order_of(record.event_id),
         )
 
-    @console.page("/events/{id}/modify", operators_only=True)
+    @console.page("/events/{id}/modify", roles=OPERATORS)
     async def redraft(request: PageRequest) -> web.Response:
         record = await editable(request)
         form = request.form(path("events", record.event_id, "modify"), fields_of(record))
         return request.page("event_form", form=form, event=record.event, **_CHOICES)
 
-    @console.action("/events/{id}/modify", redraft, operators_only=True)
+    @console.action("/events/{id}/modify", redraft, roles=OPERATORS)
     async def modify(request: PageRequest, form: Form) -> Redirect:
         old = await editable(request)
         if form.values.get("version") != str(old.modification_number):
@@ -105,7 +106,7 @@ def add_pages(console: Console) -> None:
         await console.audit(request, form, "event.modified", old.event_id, _summary(record))
         return Redirect(path("events", old.event_id), "The event is modified.")
 
-    @console.action("/events/{id}/cancel", details, operators_only=True)
+    @console.action("/events/{id}/cancel", details, roles=OPERATORS)
     async def cancel(request: PageRequest, form: Form) -> Redirect:
         old, reason = await changeable(request), form.text("reason")
         form.check()

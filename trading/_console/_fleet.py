@@ -6,6 +6,7 @@ from lxml import etree
 from ...schemas import DecodeError, parse
 from ...vtn import TracedMessage
 from .._model._access import Invalid
+from .._model._access import OPERATORS, STAFF
 from ._charts import delivery_chart
 from ._forms import Form
 from ._health import FleetHealth, Surveyor, health_of
@@ -33,11 +34,11 @@ def add_pages(console: Console) -> None:
         running = [order for order in pending if order.phase(request.now) == "active"]
         order = next((each for each in [*running, *latest] if each.status != "cancelled"), None)
         total = await order_total(trading, caller, order) if order else None
-        held = await trading.review.count_held(caller) if caller.is_operator else 0
+        held = await trading.review.count_held(caller) if caller.is_staff else 0
         enough = trading.settings.monitoring.call_below
         return request.page(
             "overview",
-            fleet=(await surveyor.survey())[0] if caller.is_operator else None,
+            fleet=(await surveyor.survey())[0] if caller.is_staff else None,
             order=order,
             total=total,
             chart=total and total.slots and delivery_chart(total.slots, request.zone, request.now, enough),
@@ -48,7 +49,7 @@ def add_pages(console: Console) -> None:
             statements=await trading.statements.search(caller, limit=5),
         )
 
-    @console.page("/vens", operators_only=True)
+    @console.page("/vens", roles=STAFF)
     async def fleet(request: PageRequest) -> web.Response:
         filters, (summary, vens) = request.filters(), await surveyor.survey()
         wanted, words = filters.text("health"), (filters.text("search") or "").casefold()
@@ -60,11 +61,11 @@ def add_pages(console: Console) -> None:
         ]
         return request.page("fleet", fleet=summary, vens=page_of(found, request.cursor), filters=filters)
 
-    @console.page("/new-ven", operators_only=True)
+    @console.page("/new-ven", roles=OPERATORS)
     async def enrolment(request: PageRequest) -> web.Response:
         return request.page("ven_form", form=request.form("/new-ven"))
 
-    @console.action("/new-ven", enrolment, operators_only=True)
+    @console.action("/new-ven", enrolment, roles=OPERATORS)
     async def enrol(request: PageRequest, form: Form) -> Redirect:
         name, ven_id = form.text("name", required=True), form.text("ven_id", required=True)
         fingerprint, groups = form.text("fingerprint"), form.lines("groups")
@@ -79,7 +80,7 @@ def add_pages(console: Console) -> None:
         await console.audit(request, form, "ven.enrolled", ven.ven_id, {"fingerprint": ven.fingerprint})
         return Redirect(path("vens", ven.ven_id), "The VEN is enrolled, and may now register.")
 
-    @console.page("/vens/{id}", operators_only=True)
+    @console.page("/vens/{id}", roles=STAFF)
     async def details(request: PageRequest) -> web.Response:
         ven = await vtn.get_ven(request["id"])
         messages = await vtn.messages(ven.ven_id, limit=PAGE_SIZE)
@@ -95,7 +96,7 @@ def add_pages(console: Console) -> None:
             messages=[(message, _readable(message)) for message in reversed(messages)],
         )
 
-    @console.action("/vens/{id}/trace", details, operators_only=True)
+    @console.action("/vens/{id}/trace", details, roles=OPERATORS)
     async def trace(request: PageRequest, form: Form) -> Redirect:
         ven = await vtn.update_ven(request["id"], trace=form.flag("trace"))
         await console.audit(request, form, "ven.changed", ven.ven_id, {"trace": ven.trace})
@@ -103,13 +104,13 @@ def add_pages(console: Console) -> None:
             path("vens", ven.ven_id), f"Messages are {'now' if ven.trace else 'no longer'} recorded."
         )
 
-    @console.action("/vens/{id}/reregister", details, operators_only=True)
+    @console.action("/vens/{id}/reregister", details, roles=OPERATORS)
     async def reregister(request: PageRequest, form: Form) -> Redirect:
         await vtn.request_reregistration(request["id"])
         await console.audit(request, form, "ven.asked-to-reregister", request["id"])
         return Redirect(path("vens", request["id"]), "The VEN will be asked to register again.")
 
-    @console.action("/vens/{id}/revoke", details, operators_only=True)
+    @console.action("/vens/{id}/revoke", details, roles=OPERATORS)
     async def revoke(request: PageRequest, form: Form) -> Redirect:
         await vtn.revoke(request["id"])
         await console.audit(request, form, "ven.revoked", request["id"])

@@ -30,6 +30,8 @@ class Form:
         self.action, self.values, self.csrf_token = action, dict(values), csrf_token
         self.errors: dict[str, str] = {}
         self.file = b""
+        self.is_allowed = True
+        """Whether the user's role may send it. If not, pages leave it out."""
         self.next_key = secrets.token_urlsafe(16)
         self._zone = zone
 

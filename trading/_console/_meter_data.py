@@ -7,6 +7,7 @@ from aiohttp import web
 
 from .._metering._service import LARGEST_METER_FILE
 from .._model._meter_data import FlagStatus, MeterFileImport, MeterQuery, MeterReview
+from .._model._access import OPERATORS, STAFF
 from ._charts import day_chart
 from ._forms import Form
 from ._request import PAGE_SIZE, PageRequest, Redirect
@@ -32,11 +33,11 @@ def _add_import_pages(console: Console) -> None:
         form = request.form(path("sites", site.id, "upload"))
         return request.page("meter_upload", site=site, form=form, done=done)
 
-    @console.page("/sites/{id}/upload", operators_only=True)
+    @console.page("/sites/{id}/upload", roles=OPERATORS)
     async def meter_file(request: PageRequest) -> web.Response:
         return await show_upload(request, None)
 
-    @console.action("/sites/{id}/upload", meter_file, operators_only=True, largest_file=LARGEST_METER_FILE)
+    @console.action("/sites/{id}/upload", meter_file, roles=OPERATORS, largest_file=LARGEST_METER_FILE)
     async def import_meter(request: PageRequest, form: Form) -> web.Response:
         options: dict[str, Any] = {name: form.text(name) for name in _METER_OPTIONS}
         options |= {name: form.flag(name) or None for name in ("register", "skip_bad_rows")}
@@ -47,7 +48,7 @@ def _add_import_pages(console: Console) -> None:
             request.sent = form  # so that its options need not be typed again
         return await show_upload(request, done)
 
-    @console.page("/meter-imports", operators_only=True)
+    @console.page("/meter-imports", roles=STAFF)
     async def imports(request: PageRequest) -> web.Response:
         filters = request.filters()
         found = await metering.imports(
@@ -55,7 +56,7 @@ def _add_import_pages(console: Console) -> None:
         )
         return request.page("meter_imports", imports=found, filters=filters)
 
-    @console.page("/meter-imports/{id}", operators_only=True)
+    @console.page("/meter-imports/{id}", roles=STAFF)
     async def one_import(request: PageRequest) -> web.Response:
         record = await metering.get_import(request.caller, request["id"])
         flags = await metering.flags(request.caller, site_id=record.site_id, status="open")
@@ -67,7 +68,7 @@ def _add_import_pages(console: Console) -> None:
             form=request.form(path("meter-imports", request["id"], "withdraw")),
         )
 
-    @console.action("/meter-imports/{id}/withdraw", one_import, operators_only=True)
+    @console.action("/meter-imports/{id}/withdraw", one_import, roles=OPERATORS)
     async def withdraw(request: PageRequest, form: Form) -> Redirect:
         reason = form.text("reason")
         form.check()
@@ -79,7 +80,7 @@ def _add_import_pages(console: Console) -> None:
 def _add_flag_pages(console: Console) -> None:
     metering, portfolio = console.trading.metering, console.trading.portfolio
 
-    @console.page("/meter-flags", operators_only=True)
+    @console.page("/meter-flags", roles=STAFF)
     async def flags(request: PageRequest) -> web.Response:
         filters, statuses = request.filters(status="open"), get_args(FlagStatus)
         status = next((each for each in statuses if each == filters.text("status")), None)
@@ -92,7 +93,7 @@ def _add_flag_pages(console: Console) -> None:
         )
         return request.page("meter_flags", flags=found, filters=filters, statuses=statuses)
 
-    @console.page("/meter-flags/{id}", operators_only=True)
+    @console.page("/meter-flags/{id}", roles=STAFF)
     async def one_flag(request: PageRequest) -> web.Response:
         flag = await metering.get_flag(request.caller, request["id"])
         end = min(flag.end, flag.start + _LONGEST_CHART)
@@ -110,12 +111,12 @@ def _add_flag_pages(console: Console) -> None:
             reject=request.form(path("meter-flags", flag.id, "reject")),
         )
 
-    @console.action("/meter-flags/{id}/accept", one_flag, operators_only=True)
+    @console.action("/meter-flags/{id}/accept", one_flag, roles=OPERATORS)
     async def accept(request: PageRequest, form: Form) -> Redirect:
         flag = await metering.accept_flag(request.caller, request["id"], _read_review(form))
         return Redirect(path("meter-flags", flag.id), "The values are accepted, and now count.")
 
-    @console.action("/meter-flags/{id}/reject", one_flag, operators_only=True)
+    @console.action("/meter-flags/{id}/reject", one_flag, roles=OPERATORS)
     async def reject(request: PageRequest, form: Form) -> Redirect:
         flag = await metering.reject_flag(request.caller, request["id"], _read_review(form))
         return Redirect(path("meter-flags", flag.id), "The values are rejected, and will not count.")

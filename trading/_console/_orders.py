@@ -10,6 +10,7 @@ from .._model._access import Caller, Invalid
 from .._model._fields import Model, Price
 from .._model._trades import NewOrder, Order, Progress, SiteProgress
 from .._services import Services
+from .._model._access import OPERATORS
 from ._charts import delivery_chart, load_chart
 from ._forms import MOST_CHOICES, Form
 from ._request import PAGE_SIZE, PageRequest, Redirect
@@ -31,7 +32,7 @@ async def order_total(
     with contextlib.suppress(NotFound):  # the site was released before the start, or there is no check yet
         if order.status == "settled":
             return (await trading.statements.settlement(caller, order.id, site_id=site_id)).total
-        if caller.is_operator and site_id is None:
+        if caller.is_staff and site_id is None:
             some = await trading.orders.assignments(caller, order_id=order.id, limit=PAGE_SIZE)
             if some.next:
                 return (await trading.orders.latest_check(caller, order.id)).total
@@ -59,7 +60,7 @@ def add_pages(console: Console) -> None:
         )
         return request.page("orders", orders=found, filters=filters)
 
-    @console.page("/new-order", operators_only=True)
+    @console.page("/new-order", roles=OPERATORS)
     async def draft(request: PageRequest) -> web.Response:
         start = request.next_hour(settings.reliability.notice + timedelta(minutes=5))
         return request.page(
@@ -69,7 +70,7 @@ def add_pages(console: Console) -> None:
             currency=console.currency("reliability"),
         )
 
-    @console.action("/new-order", draft, operators_only=True)
+    @console.action("/new-order", draft, roles=OPERATORS)
     async def place(request: PageRequest, form: Form) -> Redirect:
         new = form.model(
             NewOrder,
@@ -101,7 +102,7 @@ def add_pages(console: Console) -> None:
             load_chart=total.slots and load_chart(total.slots, request.zone, request.now),
             delivery_chart=total.slots and delivery_chart(total.slots, request.zone, request.now, enough),
             is_settled=is_settled,
-            drafts=list(await drafts(caller, subject=order.id, limit=10)) if caller.is_operator else [],
+            drafts=list(await drafts(caller, subject=order.id, limit=10)) if caller.is_staff else [],
             parts=await orders.assignments(
                 caller, order_id=order.id, site_id=site_id, limit=PAGE_SIZE, cursor=request.cursor
             ),
@@ -109,13 +110,13 @@ def add_pages(console: Console) -> None:
             currency=console.currency(order.kind),
         )
 
-    @console.action("/orders/{id}/cancel", details, operators_only=True)
+    @console.action("/orders/{id}/cancel", details, roles=OPERATORS)
     async def cancel(request: PageRequest, _: Form) -> Redirect:
         order = await orders.cancel(request.caller, request["id"])
         outcome = "is cancelled" if order.status == "cancelled" else "has ended, and will be settled that far"
         return Redirect(path("orders", order.id), f"The order {outcome}.")
 
-    @console.action("/orders/{id}/price", details, operators_only=True)
+    @console.action("/orders/{id}/price", details, roles=OPERATORS)
     async def set_price(request: PageRequest, form: Form) -> Redirect:
         price = form.model(_Pricing, price=form.digits("price", required=True)).price
         order = await orders.get(request.caller, request["id"])
@@ -126,7 +127,7 @@ def add_pages(console: Console) -> None:
             raise Invalid({"price": error.errors["prices"]}) from None
         return Redirect(path("orders", order.id), "The price is set.")
 
-    @console.action("/orders/{id}/settle", details, operators_only=True)
+    @console.action("/orders/{id}/settle", details, roles=OPERATORS)
     async def settle(request: PageRequest, _: Form) -> Redirect:
         issued = await trading.statements.settle_order(request.caller, request["id"])
         held = await trading.review.count_held(request.caller, subject=request["id"])

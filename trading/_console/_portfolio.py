@@ -3,6 +3,7 @@
 from aiohttp import web
 
 from .._model._parties import Customer, NewResource, Registration
+from .._model._access import OPERATORS, STAFF
 from ._forms import Form
 from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
@@ -15,35 +16,35 @@ def add_pages(console: Console) -> None:
     def read_customer(form: Form, id: str | None) -> Customer:
         return form.model(Customer, id=id, name=form.text("name", required=True), email=form.text("email"))
 
-    @console.page("/customers", operators_only=True)
+    @console.page("/customers", roles=STAFF)
     async def customers(request: PageRequest) -> web.Response:
         found = await portfolio.customers(request.caller, limit=PAGE_SIZE, cursor=request.cursor)
         return request.page("customers", customers=found, form=request.form("/customers"))
 
-    @console.action("/customers", customers, operators_only=True)
+    @console.action("/customers", customers, roles=OPERATORS)
     async def add_customer(request: PageRequest, form: Form) -> Redirect:
         new = read_customer(form, form.text("id", required=True))
         await portfolio.add_customer(request.caller, new, key=form.key)
         return Redirect("/customers", f"The customer {new.id} is added.")
 
-    @console.page("/customers/{id}/edit", operators_only=True)
+    @console.page("/customers/{id}/edit", roles=OPERATORS)
     async def customer(request: PageRequest) -> web.Response:
         found = await portfolio.customer(request.caller, request["id"])
         form = request.form(path("customers", found.id, "edit"), dict(found))
         return request.page("customer_form", customer=found, form=form)
 
-    @console.action("/customers/{id}/edit", customer, operators_only=True)
+    @console.action("/customers/{id}/edit", customer, roles=OPERATORS)
     async def change_customer(request: PageRequest, form: Form) -> Redirect:
         await portfolio.change_customer(request.caller, read_customer(form, request["id"]))
         return Redirect("/customers", "The customer is changed.")
 
-    @console.page("/resources", operators_only=True)
+    @console.page("/resources", roles=STAFF)
     async def resources(request: PageRequest) -> web.Response:
         found = await portfolio.resources(request.caller, limit=PAGE_SIZE, cursor=request.cursor)
         today = rulebook.day(request.now)
         return request.page("resources", resources=found, today=today, form=request.form("/resources"))
 
-    @console.action("/resources", resources, operators_only=True)
+    @console.action("/resources", resources, roles=OPERATORS)
     async def add_resource(request: PageRequest, form: Form) -> Redirect:
         new = form.model(NewResource, **{name: form.text(name, required=True) for name in ("id", "name")})
         await portfolio.add_resource(request.caller, new, key=form.key)
@@ -51,7 +52,7 @@ def add_pages(console: Console) -> None:
             path("resources", new.id), "The resource is added. Give it sites from their own pages."
         )
 
-    @console.page("/resources/{id}", operators_only=True)
+    @console.page("/resources/{id}", roles=STAFF)
     async def resource(request: PageRequest) -> web.Response:
         found, today = await portfolio.resource(request.caller, request["id"]), rulebook.day(request.now)
         term = {"start": today, "end": rulebook.trading_year(today)[1]}
@@ -65,7 +66,7 @@ def add_pages(console: Console) -> None:
             size=console.trading.settings.resource,
         )
 
-    @console.action("/resources/{id}/register", resource, operators_only=True)
+    @console.action("/resources/{id}/register", resource, roles=OPERATORS)
     async def register(request: PageRequest, form: Form) -> Redirect:
         start, end = form.day("start"), form.day("end")
         if start and end and end <= start:
@@ -76,7 +77,7 @@ def add_pages(console: Console) -> None:
         await portfolio.register_resource(request.caller, request["id"], new, key=form.key)
         return Redirect(path("resources", request["id"]), "The resource is registered.")
 
-    @console.action("/resources/{id}/end", resource, operators_only=True)
+    @console.action("/resources/{id}/end", resource, roles=OPERATORS)
     async def end_registration(request: PageRequest, form: Form) -> Redirect:
         end = form.day("end")
         form.check()

@@ -5,6 +5,7 @@ from datetime import timedelta
 from aiohttp import web
 
 from .._model._trades import NewForwardProgram
+from .._model._access import BIDDERS, OPERATORS
 from ._forms import MOST_CHOICES, Form
 from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
@@ -21,13 +22,13 @@ def add_pages(console: Console) -> None:
         found = await forward.programs(request.caller, limit=PAGE_SIZE, cursor=request.cursor)
         return request.page("programs", programs=found, currency=currency)
 
-    @console.page("/new-program", operators_only=True)
+    @console.page("/new-program", roles=OPERATORS)
     async def draft(request: PageRequest) -> web.Response:
         start = request.next_hour(24 * _HOUR)
         defaults = {"start": start, "end": start + _HOUR, "closes_at": start - 3 * _HOUR}
         return request.page("program_form", form=request.form("/new-program", defaults), currency=currency)
 
-    @console.action("/new-program", draft, operators_only=True)
+    @console.action("/new-program", draft, roles=OPERATORS)
     async def open_program(request: PageRequest, form: Form) -> Redirect:
         new = form.model(
             NewForwardProgram,
@@ -54,7 +55,7 @@ def add_pages(console: Console) -> None:
             currency=currency,
         )
 
-    @console.action("/programs/{id}/pledge", details)
+    @console.action("/programs/{id}/pledge", details, roles=BIDDERS)
     async def pledge(request: PageRequest, form: Form) -> Redirect:
         site_id, kw = form.text("site_id", required=True), form.number("kw", required=True)
         form.check()
@@ -62,7 +63,7 @@ def add_pages(console: Console) -> None:
         outcome = "recorded" if made.kw else "withdrawn"
         return Redirect(path("programs", made.program_id), f"The pledge for {made.site_id} is {outcome}.")
 
-    @console.action("/programs/{id}/cancel", details, operators_only=True)
+    @console.action("/programs/{id}/cancel", details, roles=OPERATORS)
     async def cancel(request: PageRequest, _: Form) -> Redirect:
         program = await forward.cancel_program(request.caller, request["id"])
         return Redirect(path("programs", program.id), "The program is cancelled.")

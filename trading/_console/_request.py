@@ -3,7 +3,7 @@
 import hmac
 import re
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import TypeVar
@@ -14,7 +14,8 @@ from aiohttp import web
 
 from ...vtn import Page
 from .._accounts import Session
-from .._model._access import Caller, Invalid
+from .._model._access import Caller, Invalid, Role
+from .._store._context import Context
 from ._forms import Form
 from ._templates import environment
 
@@ -40,9 +41,24 @@ class Redirect:
     notice: str = ""
 
 
+class Download(Exception):
+    """Raised while a page is being made, to answer with a CSV file in its place."""
+
+    def __init__(self, name: str, body: bytes) -> None:
+        headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
+        self.response = web.Response(body=body, content_type="text/csv", charset="utf-8", headers=headers)
+
+
 class PageRequest:
-    def __init__(self, http: web.Request, zone: ZoneInfo, now: datetime) -> None:
-        self.http, self.zone, self.now = http, zone, now
+    """A request for a page, or a form that was sent."""
+
+    def __init__(
+        self, http: web.Request, context: Context, roles_of_action: Callable[[str], Collection[Role]]
+    ) -> None:
+        self.http, self.context, self.now = http, context, context.now()
+        self.zone: ZoneInfo = context.settings.timezone
+        """The clock on which times are shown. A page about one program sets that program's."""
+        self._roles_of_action = roles_of_action
         self.session: Session | None = None
         self.sent: Form | None = None
         """The form that is being shown again, with its faults."""
@@ -81,7 +97,9 @@ class PageRequest:
         if self.sent and unquote(self.sent.action) == unquote(action):
             return self.sent
         values = {name: self._field_text(value) for name, value in (defaults or {}).items()}
-        return Form(action, values, self.zone, self.csrf_token)
+        form = Form(action, values, self.zone, self.csrf_token)
+        form.is_allowed = self.session is None or self.caller.role in self._roles_of_action(action)
+        return form
 
     def filters(self, **defaults: str) -> Form:
         """The query, as a form that leads back to this page."""

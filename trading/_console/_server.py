@@ -4,7 +4,7 @@ import asyncio
 import hashlib
 import logging
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from functools import partial
 from http import HTTPStatus
 from urllib.parse import parse_qsl, urlencode
@@ -13,11 +13,11 @@ from aiohttp import BodyPartReader, web
 from aiohttp.typedefs import Handler
 
 from ...vtn import Conflict, DatabaseUnavailable, NotFound, OperatorApi
-from .._model._access import Forbidden
+from .._model._access import EVERYONE, Forbidden, Role
 from .._services import Services
 from .._store._context import Context
 from ._forms import Form
-from ._request import PageRequest, Redirect
+from ._request import Download, PageRequest, Redirect
 from ._templates import STATIC_FILES
 
 _log = logging.getLogger("negawatt.trading.console")
@@ -45,15 +45,17 @@ class Console:
         self.api, self.vtn, self.trading, self._context = api, api.vtn, trading, context
         self.rulebook = context.rulebook
         self._recent: dict[bytes, asyncio.Future[Redirect | web.Response]] = {}
+        self._action_roles: list[tuple[re.Pattern[str], Collection[Role]]] = []
         api.app.router.add_get("/console/{name}", _static_file)
         api.app.middlewares.append(self._unknown_address)
 
     def page(
-        self, path: str, *, operators_only: bool = False, public: bool = False
+        self, path: str, *, roles: Collection[Role] = EVERYONE, public: bool = False
     ) -> Callable[[Page], Page]:
+        """Show a page to the users with one of `roles`, or if it is `public` to anyone."""
+
         def add(show: Page) -> Page:
-            serve = partial(self._serve, show, operators_only, public)
-            self.api.app.router.add_get(_route_pattern(path), serve)
+            self.api.app.router.add_get(_route_pattern(path), partial(self._serve, show, roles, public))
             return show
 
         return add
@@ -63,17 +65,19 @@ class Console:
         path: str,
         again: Page,
         *,
-        operators_only: bool = False,
+        roles: Collection[Role] = EVERYONE,
         public: bool = False,
         largest_file: int = 0,
     ) -> Callable[[Action], Action]:
-        """Take a form, and a file of up to `largest_file` bytes. If refused, `again` shows its faults."""
+        """Take a form, and a file of up to `largest_file` bytes. If refused, `again` shows its faults.
+
+        Pages leave the form out for a user with none of `roles`.
+        """
 
         def add(act: Action) -> Action:
-            serve = partial(
-                self._serve, partial(self._submit, act, again, largest_file), operators_only, public
-            )
+            serve = partial(self._serve, partial(self._submit, act, again, largest_file), roles, public)
             self.api.app.router.add_post(_route_pattern(path), serve)
+            self._action_roles.append((re.compile(re.sub(r"\{\w+\}", "[^/]+", path)), roles))
             return act
 
         return add
@@ -87,10 +91,13 @@ class Console:
         """Log a change that was made on the VTN, which knows no users."""
         await self._context.audit(request.caller, form.key, action, subject, detail)
 
+    def _roles_of_action(self, action: str) -> Collection[Role]:
+        return next((roles for pattern, roles in self._action_roles if pattern.fullmatch(action)), EVERYONE)
+
     async def _serve(
-        self, answer: Page, operators_only: bool, public: bool, http: web.Request
+        self, answer: Page, roles: Collection[Role], public: bool, http: web.Request
     ) -> web.Response:
-        request = PageRequest(http, self.trading.settings.timezone, self._context.now())
+        request = PageRequest(http, self._context, self._roles_of_action)
         try:
             if secret := request.cookie("session"):
                 request.session = await self.trading.accounts.session(secret)
@@ -99,9 +106,11 @@ class Console:
             if request.session is None and not public:
                 response = request.redirect(_sign_in_redirect(http))
             else:
-                if operators_only:
-                    request.caller.require_operator()
+                if request.session:
+                    request.caller.require(roles)
                 response = await answer(request)
+        except Download as download:
+            response = download.response
         except Exception as error:
             response = _error_page(request, error)
         response.headers.update(_HEADERS)
@@ -174,7 +183,7 @@ class Console:
         async def refuse(_: PageRequest) -> web.Response:
             raise NotFound("there is no page at this address")
 
-        return await self._serve(refuse, False, True, request)
+        return await self._serve(refuse, EVERYONE, True, request)
 
 
 async def _read_upload(http: web.Request, largest_file: int) -> tuple[dict[str, str], bytes]:

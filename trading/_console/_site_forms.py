@@ -6,6 +6,7 @@ from aiohttp import web
 
 from ...market import preset_names
 from .._model._parties import NewContract, SignalName, Site
+from .._model._access import OPERATORS
 from ._forms import MOST_CHOICES, Form
 from ._request import PageRequest, Redirect
 from ._server import Console
@@ -19,12 +20,12 @@ _LARGEST_SITE_FILE = 8 * 2**20
 def add_pages(console: Console) -> None:
     portfolio, rulebook = console.trading.portfolio, console.rulebook
 
-    @console.page("/new-site", operators_only=True)
+    @console.page("/new-site", roles=OPERATORS)
     async def draft(request: PageRequest) -> web.Response:
         form = request.form("/new-site", dict.fromkeys(Site.model_fields["signals"].default, True))
         return request.page("site_form", site=None, form=form, signals=_SIGNALS)
 
-    @console.action("/new-site", draft, operators_only=True)
+    @console.action("/new-site", draft, roles=OPERATORS)
     async def add(request: PageRequest, form: Form) -> Redirect:
         new = _read_site(form, form.text("id", required=True), form.text("customer_id", required=True))
         await portfolio.add_site(request.caller, new, key=form.key)
@@ -32,7 +33,7 @@ def add_pages(console: Console) -> None:
             path("sites", new.id), "The site is added. Upload its meter history, then add a contract."
         )
 
-    @console.page("/sites/{id}/edit", operators_only=True)
+    @console.page("/sites/{id}/edit", roles=OPERATORS)
     async def redraft(request: PageRequest) -> web.Response:
         site = await portfolio.site(request.caller, request["id"])
         values = site.model_dump(exclude={"signals"}) | dict.fromkeys(site.signals, True)
@@ -40,17 +41,17 @@ def add_pages(console: Console) -> None:
         form = request.form(path("sites", site.id, "edit"), values)
         return request.page("site_form", site=site, form=form, signals=_SIGNALS)
 
-    @console.action("/sites/{id}/edit", redraft, operators_only=True)
+    @console.action("/sites/{id}/edit", redraft, roles=OPERATORS)
     async def change(request: PageRequest, form: Form) -> Redirect:
         old = await portfolio.site(request.caller, request["id"])
         await portfolio.change_site(request.caller, _read_site(form, old.id, old.customer_id))
         return Redirect(path("sites", old.id), "The site is changed.")
 
-    @console.page("/site-import", operators_only=True)
+    @console.page("/site-import", roles=OPERATORS)
     async def site_file(request: PageRequest) -> web.Response:
         return request.page("site_import", form=request.form("/site-import"))
 
-    @console.action("/site-import", site_file, operators_only=True, largest_file=_LARGEST_SITE_FILE)
+    @console.action("/site-import", site_file, roles=OPERATORS, largest_file=_LARGEST_SITE_FILE)
     async def import_sites(request: PageRequest, form: Form) -> Redirect:
         decimal = _DECIMAL_MARKS.get(form.text("decimal"))
         done = await portfolio.import_sites(request.caller, form.upload(), decimal=decimal, key=form.key)
@@ -62,7 +63,7 @@ def add_pages(console: Console) -> None:
             ". ".join([f"Sites added: {counts}", *(note[0].upper() + note[1:] for note in done.notes)]) + ".",
         )
 
-    @console.page("/sites/{id}/contract", operators_only=True)
+    @console.page("/sites/{id}/contract", roles=OPERATORS)
     async def terms(request: PageRequest) -> web.Response:
         site, today = await portfolio.site(request.caller, request["id"]), rulebook.day(request.now)
         usual = {
@@ -81,7 +82,7 @@ def add_pages(console: Console) -> None:
             running=[each.id for each in contracts if each.end > max(today, each.start)],
         )
 
-    @console.action("/sites/{id}/contract", terms, operators_only=True)
+    @console.action("/sites/{id}/contract", terms, roles=OPERATORS)
     async def add_contract(request: PageRequest, form: Form) -> Redirect:
         new = form.model(
             NewContract,
@@ -103,7 +104,7 @@ def add_pages(console: Console) -> None:
             path("sites", contract.site_id), f"The site is in {contract.resource_id}, under {contract.id}."
         )
 
-    @console.action("/sites/{id}/contract/end", terms, operators_only=True)
+    @console.action("/sites/{id}/contract/end", terms, roles=OPERATORS)
     async def end_contract(request: PageRequest, form: Form) -> Redirect:
         id, end = form.text("contract_id", required=True), form.day("end")
         form.check()

@@ -48,7 +48,7 @@ def add_pages(console: Console) -> None:
                 baseline = await trading.metering.baseline(caller, site.id, query)
                 chart = day_chart(meter, baseline, request.zone, request.now)
         flags = imports = None
-        if caller.is_operator:
+        if caller.is_staff:
             flags = await trading.metering.flags(caller, site_id=site.id, status="open", limit=_LATEST)
             imports = await trading.metering.imports(caller, site_id=site.id, limit=_LATEST)
         response = request.page(

@@ -7,6 +7,7 @@ from aiohttp import web
 
 from ...vtn import NotFound
 from .._model._statements import Draft, NewAdjustment, Statement
+from .._model._access import BIDDERS, OPERATORS, PAYERS
 from ._charts import statement_chart
 from ._forms import Form
 from ._request import PAGE_SIZE, PageRequest, Redirect, page_of
@@ -70,28 +71,28 @@ def add_pages(console: Console) -> None:
         headers = {"Content-Disposition": f'attachment; filename="{request["id"]}.csv"'}
         return web.Response(body=body, content_type="text/csv", charset="utf-8", headers=headers)
 
-    @console.action("/statements/{id}/payment", details, operators_only=True)
+    @console.action("/statements/{id}/payment", details, roles=PAYERS)
     async def record_payment(request: PageRequest, form: Form) -> Redirect:
         reference = form.text("reference", required=True) or ""
         form.check()
         paid = await statements.record_payment(request.caller, request["id"], reference, key=form.key)
         return Redirect(path("statements", paid.id), "The payment is recorded.")
 
-    @console.action("/statements/{id}/adjustments", details, operators_only=True)
+    @console.action("/statements/{id}/adjustments", details, roles=OPERATORS)
     async def adjust(request: PageRequest, form: Form) -> Redirect:
         issued = await review.adjust_statement(
             request.caller, request["id"], read_adjustment(form), key=form.key
         )
         return Redirect(path("statements", issued.id), "The adjustment is issued.")
 
-    @console.action("/statements/{id}/disputes", details)
+    @console.action("/statements/{id}/disputes", details, roles=BIDDERS)
     async def dispute(request: PageRequest, form: Form) -> Redirect:
         reason = form.text("reason", required=True) or ""
         form.check()
         await review.dispute(request.caller, request["id"], reason, key=form.key)
         return Redirect(path("statements", request["id"]), "The dispute is open, and the operators are told.")
 
-    @console.action("/statements/{id}/answer", details, operators_only=True)
+    @console.action("/statements/{id}/answer", details, roles=OPERATORS)
     async def resolve(request: PageRequest, form: Form) -> Redirect:
         answer, amount = form.text("answer", required=True) or "", form.digits("amount")
         form.check()

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote, urlencode
 from zoneinfo import ZoneInfo
 
@@ -107,7 +108,11 @@ def environment(zone: ZoneInfo) -> jinja2.Environment:
     def local(moment: datetime | None, form: str = "%Y-%m-%d %H:%M") -> str:
         return _NOTHING if moment is None else moment.astimezone(zone).strftime(form)
 
-    def period(start: datetime, end: datetime | None) -> str:
+    def period(start: datetime, end: datetime | None, other: ZoneInfo | None = None) -> str:
+        """On another clock than the page's, it ends with that clock's abbreviation."""
+        if other not in (None, zone):
+            write: Any = environment(other).globals["period"]
+            return f"{write(start, end)} {start.astimezone(other):%Z}"
         if end is None:
             return f"{local(start)}, with no end"
         same_day = local(start, "%j%Y") == local(end, "%j%Y")

@@ -4,6 +4,7 @@ from aiohttp import web
 
 from .._model._access import Invalid
 from .._model._parties import NewUser, Token, UserChange
+from .._model._access import OPERATORS, STAFF
 from ._forms import Form
 from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
@@ -13,12 +14,12 @@ from ._templates import path
 def add_pages(console: Console) -> None:
     accounts = console.trading.accounts
 
-    @console.page("/users", operators_only=True)
+    @console.page("/users", roles=OPERATORS)
     async def users(request: PageRequest) -> web.Response:
         found = await accounts.users(request.caller, limit=PAGE_SIZE, cursor=request.cursor)
         return request.page("users", users=found, form=request.form("/users"))
 
-    @console.action("/users", users, operators_only=True)
+    @console.action("/users", users, roles=OPERATORS)
     async def add_user(request: PageRequest, form: Form) -> Redirect:
         new = form.model(
             NewUser,
@@ -49,7 +50,7 @@ def add_pages(console: Console) -> None:
             return Redirect("/sign-in", "Your password is changed. Sign in with the new one.")
         return Redirect(path("users", user.name), "The password is set, and the user is signed out.")
 
-    @console.action("/users/{name}/access", show, operators_only=True)
+    @console.action("/users/{name}/access", show, roles=OPERATORS)
     async def set_access(request: PageRequest, form: Form) -> Redirect:
         if request["name"] == request.caller.name:
             raise Invalid({"": "only another operator can disable you"})
@@ -75,7 +76,7 @@ def add_pages(console: Console) -> None:
         await accounts.revoke_token(request.caller, request["name"], request["id"])
         return Redirect(path("users", request["name"]), "The token is revoked.")
 
-    @console.page("/audit", operators_only=True)
+    @console.page("/audit", roles=STAFF)
     async def audit(request: PageRequest) -> web.Response:
         filters = request.filters()
         entries = await accounts.audit_log(

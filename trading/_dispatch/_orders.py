@@ -10,7 +10,7 @@ from functools import partial
 import sqlalchemy as sa
 
 from ...vtn import Conflict, NotFound, Page
-from .._model._access import Caller, Invalid
+from .._model._access import STAFF, Caller, Invalid
 from .._model._fields import is_printable
 from .._model._order_states import require_phase_for
 from .._model._programs import FrozenRules
@@ -150,7 +150,7 @@ class Orders:
 
     async def get(self, caller: Caller, id: str) -> Order:
         """Return an order. A participant sees its own sites' amounts in place of the resource's."""
-        return await self._context.read(lambda c: _as_seen(c, caller, [_visible_order(c, caller, id)])[0])
+        return await self._context.read(lambda c: orders_as_seen(c, caller, [_visible_order(c, caller, id)])[0])
 
     async def rules(self, caller: Caller, id: str) -> FrozenRules:
         """Return the program's terms and the holidays under which an order was placed."""
@@ -183,7 +183,7 @@ class Orders:
             page = db.orders.page(
                 connection, *_visible(caller), *where, limit=limit, cursor=cursor, newest=True
             )
-            return Page(tuple(_as_seen(connection, caller, page.items)), page.next)
+            return Page(tuple(orders_as_seen(connection, caller, page.items)), page.next)
 
         return await self._context.read(find)
 
@@ -217,7 +217,7 @@ class Orders:
 
         def read(connection: sa.Connection) -> Callable[[], Delivered]:
             order, sites = _visible_order(connection, caller, id), chosen
-            if not caller.is_operator:
+            if not caller.is_staff:
                 owned = set(connection.scalars(sa.select(db.sites.c.id).where(*visible_to(caller, db.sites))))
                 sites = owned if sites is None else sites & owned
             if order.end <= now:  # as settlement will see it
@@ -235,7 +235,7 @@ class Orders:
 
         Raises `Forbidden` for a participant, and `NotFound` until the first check.
         """
-        caller.require_operator()
+        caller.require(STAFF)
 
         def find(connection: sa.Connection) -> OrderCheck:
             order = db.orders.get(connection, id)
@@ -255,7 +255,7 @@ class Orders:
 
 
 def _visible(caller: Caller) -> list[db.Where]:
-    if caller.is_operator:
+    if caller.is_staff:
         return []
     return [
         db.orders.c.id.in_(sa.select(db.assignments.c.order_id).where(*visible_to(caller, db.assignments)))
@@ -266,9 +266,9 @@ def _visible_order(connection: sa.Connection, caller: Caller, id: str) -> Order:
     return db.orders.get(connection, id, *_visible(caller))
 
 
-def _as_seen(connection: sa.Connection, caller: Caller, orders: Sequence[Order]) -> Sequence[Order]:
+def orders_as_seen(connection: sa.Connection, caller: Caller, orders: Sequence[Order]) -> Sequence[Order]:
     """For a participant, the orders with its own amounts in place of the resource's."""
-    if caller.is_operator:
+    if caller.is_staff:
         return orders
     by_order, of_these = (
         defaultdict(list),

@@ -12,7 +12,7 @@ from ...vtn import Conflict
 from .._dispatch._orders import Orders
 from .._dispatch._placing import Instruction
 from .._metering._service import Metering
-from .._model._access import Caller, Invalid
+from .._model._access import STAFF, Caller, Invalid
 from .._model._fields import is_printable
 from .._model._meter_data import MeterQuery
 from .._model._slots import SLOT, SLOT_SECONDS
@@ -57,7 +57,7 @@ class Cim:
 
         Raises `NotFound`, and `Conflict` for a cancelled order.
         """
-        caller.require_operator()
+        caller.require(STAFF)
         order = await self._orders.get(caller, order_id)
         if order.status == "cancelled":
             raise Conflict(f"{order_id} was cancelled, so it has no result")

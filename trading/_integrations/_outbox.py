@@ -19,7 +19,7 @@ import aiohttp
 import sqlalchemy as sa
 
 from ...vtn import Conflict, Page
-from .._model._access import SYSTEM, Caller
+from .._model._access import STAFF, SYSTEM, Caller
 from .._model._parties import Notification
 from .._model._settings import Smtp, Webhook
 from .._store import _tables as db
@@ -46,7 +46,7 @@ class Outbox:
         self, caller: Caller, *, status: str | None = None, limit: int = 100, cursor: str | None = None
     ) -> Page[Notification]:
         """List the notifications, newest first. Raises `Invalid` for a bad `limit` or `cursor`."""
-        caller.require_operator()
+        caller.require(STAFF)
         where = db.outbox.where(status=status)
         return await self._context.read(
             lambda connection: db.outbox.page(connection, *where, limit=limit, cursor=cursor, newest=True)

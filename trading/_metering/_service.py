@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from ...market import MeterFile, MeterFileError, MeterSeries, inspect_meter, load_method
 from ...vtn import Page
-from .._model._access import Caller, Invalid
+from .._model._access import STAFF, Caller, Invalid
 from .._model._fields import is_printable
 from .._model._meter_data import (
     BaselineQuery,
@@ -93,7 +93,7 @@ class Metering:
         self, caller: Caller, *, site_id: str | None = None, limit: int = 100, cursor: str | None = None
     ) -> Page[MeterFileImport]:
         """List imports, newest first. Raises `Invalid` for a bad `limit` or `cursor`."""
-        caller.require_operator()
+        caller.require(STAFF)
         where = meter_imports.where(site_id=site_id)
         return await self._context.read(
             lambda c: meter_imports.page(c, *where, limit=limit, cursor=cursor, newest=True)
@@ -101,7 +101,7 @@ class Metering:
 
     async def get_import(self, caller: Caller, id: str) -> MeterFileImport:
         """Return an import. Raises `NotFound`."""
-        caller.require_operator()
+        caller.require(STAFF)
         return await self._context.read(lambda connection: meter_imports.get(connection, id))
 
     async def withdraw_import(self, caller: Caller, id: str, *, reason: str | None = None) -> MeterFileImport:
@@ -126,7 +126,7 @@ class Metering:
         cursor: str | None = None,
     ) -> Page[MeterFlag]:
         """List the flags on suspect and revised values, newest first. Raises `Invalid` for a bad `cursor`."""
-        caller.require_operator()
+        caller.require(STAFF)
         where = meter_flags.where(site_id=site_id, status=status)
         return await self._context.read(
             lambda c: meter_flags.page(c, *where, limit=limit, cursor=cursor, newest=True)
@@ -134,7 +134,7 @@ class Metering:
 
     async def get_flag(self, caller: Caller, id: str) -> MeterFlag:
         """Return a flag. Raises `NotFound`."""
-        caller.require_operator()
+        caller.require(STAFF)
         return await self._context.read(lambda connection: meter_flags.get(connection, id))
 
     async def accept_flag(self, caller: Caller, id: str, review: MeterReview | None = None) -> MeterFlag:

@@ -1,11 +1,25 @@
 """Who is calling, and the ways in which a call is refused."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
 from pydantic import ValidationError
 
-Role = Literal["operator", "participant"]
+Role = Literal["operator", "finance", "read-only", "participant"]
+
+OPERATORS: tuple[Role, ...] = ("operator",)
+PAYERS: tuple[Role, ...] = ("operator", "finance")
+STAFF: tuple[Role, ...] = ("operator", "finance", "read-only")
+BIDDERS: tuple[Role, ...] = ("operator", "participant")
+EVERYONE: tuple[Role, ...] = (*STAFF, "participant")
+
+_ROLE_NAMES: dict[Role, str] = {
+    "operator": "an operator",
+    "finance": "a finance user",
+    "read-only": "a read-only user",
+    "participant": "a participant",
+}
 
 
 class Forbidden(Exception):
@@ -32,29 +46,45 @@ class Invalid(ValueError):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Caller:
-    """On whose behalf a service is called: an operator, or a participant bound to one customer."""
+    """On whose behalf a service is called: one of the staff, or a participant bound to one customer.
+
+    All staff read every record. An `operator` may change anything, `finance` only records payments, and
+    `read-only` changes nothing.
+    """
 
     name: str
     role: Role = "operator"
     customer_id: str | None = None
 
     def __post_init__(self) -> None:
-        if self.is_operator != (self.customer_id is None):
+        if self.role not in EVERYONE:
+            raise ValueError(f"the role must be one of {', '.join(EVERYONE)}, not {self.role!r}")
+        if self.is_staff != (self.customer_id is None):
             raise ValueError("a participant needs a customer_id, and an operator has none")
 
     @property
     def is_operator(self) -> bool:
-        """Whether the caller may see and change everything."""
+        """Whether the caller may change anything."""
         return self.role == "operator"
 
+    @property
+    def is_staff(self) -> bool:
+        """Whether the caller may read every customer's records."""
+        return self.role in STAFF
+
     def sees(self, customer_id: str | None) -> bool:
-        """Say whether the caller may see a customer's records, or with None the aggregator's own."""
-        return self.is_operator or self.customer_id == customer_id
+        """Say whether the caller may read a customer's records."""
+        return self.is_staff or self.customer_id == customer_id
+
+    def require(self, roles: Collection[Role]) -> None:
+        """Raise `Forbidden` unless the caller has one of these roles."""
+        if self.role not in roles:
+            allowed = " or ".join(_ROLE_NAMES[role] for role in roles)
+            raise Forbidden(f"only {allowed} may do this, and {self.name} is {_ROLE_NAMES[self.role]}")
 
     def require_operator(self) -> None:
         """Raise `Forbidden` unless the caller is an operator."""
-        if not self.is_operator:
-            raise Forbidden(f"only an operator may do this, and {self.name} is a participant")
+        self.require(OPERATORS)
 
 
 # The brackets keep these apart from every user's name.

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from ...vtn import Conflict, NotFound, Page
 from .._metering import request_backfill
-from .._model._access import Caller, Invalid
+from .._model._access import STAFF, Caller, Invalid
 from .._model._parties import (
     Contract,
     Customer,
@@ -335,14 +335,14 @@ class Portfolio:
 
     async def resource(self, caller: Caller, id: str) -> Resource:
         """Return a resource. Raises `NotFound`."""
-        caller.require_operator()
+        caller.require(STAFF)
         return await self._context.read(lambda connection: db.resources.get(connection, id))
 
     async def resources(
         self, caller: Caller, *, limit: int = 100, cursor: str | None = None
     ) -> Page[Resource]:
         """List resources, in the order in which they were added."""
-        caller.require_operator()
+        caller.require(STAFF)
         return await self._context.read(lambda c: db.resources.page(c, limit=limit, cursor=cursor))
 
     def _close_months_again(self, tx: Transaction, resource_id: str, since: date) -> None:

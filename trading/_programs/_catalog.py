@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from ...market import load_rules, preset_names
 from ...vtn import Conflict, Page
-from .._model._access import Caller, Invalid
+from .._model._access import STAFF, Caller, Invalid
 from .._model._program_terms import preset_terms, usual_kind
 from .._model._programs import NewProgram, Program, ProgramChange, ProgramVersion, apply_changes
 from .._model._rulebook import GENERAL_KEYS, Rulebook
@@ -93,7 +93,7 @@ class Programs:
 
     async def versions(self, caller: Caller, id: str) -> list[ProgramVersion]:
         """List a program's versions, oldest first. Raises `Forbidden` for a participant, and `NotFound`."""
-        caller.require_operator()
+        caller.require(STAFF)
         return await self._context.read(lambda connection: self._context.rulebooks.versions(connection, id))
 
     def _rulebook(self, connection: sa.Connection, id: str, day: date | None) -> Rulebook:

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from ...vtn import Conflict, Page
 from .._dispatch._assignments import commitments
 from .._dispatch._plan import Commit, Plan, plan_and_commit
-from .._model._access import Caller, Invalid
+from .._model._access import BIDDERS, Caller, Invalid
 from .._model._parties import Contract
 from .._model._program_type import ProgramType
 from .._model._rulebook import Rulebook
@@ -93,6 +93,7 @@ class ForwardMarket:
 
         Raises `Invalid` if the site cannot give that much, and `Conflict` once the program has closed.
         """
+        caller.require(BIDDERS)
 
         def record(tx: Transaction) -> Pledge:
             site = visible_site(tx.connection, caller, site_id)

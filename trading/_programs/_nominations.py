@@ -90,7 +90,7 @@ class Nominations:
         def find(connection: sa.Connection) -> Page[Nomination]:
             self._context.rulebooks.versions(connection, program_id)
             page = db.nominations.page(connection, *where, limit=limit, cursor=cursor, newest=True)
-            if caller.is_operator:
+            if caller.is_staff:
                 return page
             owned = set(connection.scalars(sa.select(db.sites.c.id).where(*visible_to(caller, db.sites))))
             narrowed = (_only(owned, nomination) for nomination in page)

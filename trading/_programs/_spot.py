@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from ...vtn import Conflict, Page
 from .._dispatch._assignments import commitments
 from .._dispatch._plan import plan_and_commit
-from .._model._access import Caller, Invalid
+from .._model._access import BIDDERS, Caller, Invalid
 from .._model._parties import Contract
 from .._model._program_type import ProgramType
 from .._model._programs import AuctionTerms, check_curve_order
@@ -136,6 +136,7 @@ class SpotMarket:
 
         Raises `Invalid` for an offer that the site cannot make, and `Conflict` once the gate has closed.
         """
+        caller.require(BIDDERS)
 
         def place(tx: Transaction) -> Bid:
             site = visible_site(tx.connection, caller, site_id)
@@ -168,6 +169,7 @@ class SpotMarket:
 
     async def withdraw_bid(self, caller: Caller, auction_id: str, site_id: str) -> None:
         """Withdraw a site's bid. Raises `Conflict` once the gate has closed."""
+        caller.require(BIDDERS)
 
         def withdraw(tx: Transaction) -> None:
             bid = db.bids.get(tx.connection, f"{auction_id}/{site_id}", *visible_to(caller, db.bids))
@@ -244,7 +246,7 @@ def _checked_offers(
 
 
 def _as_seen(caller: Caller, auction: Auction) -> Auction:
-    if caller.is_operator:
+    if caller.is_staff:
         return auction
     # The purchase curve goes too: where it is capped, its width gives away the sum of the others' offers.
     hidden = {"supply_curve": (), "purchase_curve": ()}

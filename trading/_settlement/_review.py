@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from pydantic import TypeAdapter, ValidationError
 
 from ...vtn import Conflict, Page
-from .._model._access import Caller, Invalid
+from .._model._access import BIDDERS, STAFF, Caller, Invalid
 from .._model._fields import Text
 from .._model._statements import Dispute, Draft, NewAdjustment, Statement, StatementLine
 from .._store import _tables as db
@@ -47,7 +47,7 @@ class Review:
         cursor: str | None = None,
     ) -> Page[Draft]:
         """List drafts, newest first: by default, those that are held. Raises `Invalid` for a bad page."""
-        caller.require_operator()
+        caller.require(STAFF)
         where = drafts.where(
             status=status, subject=subject, month=month, resource_id=resource_id, customer_id=customer_id
         )
@@ -57,14 +57,14 @@ class Review:
 
     async def count_held(self, caller: Caller, *, subject: str | None = None) -> int:
         """Count the drafts that are held."""
-        caller.require_operator()
+        caller.require(STAFF)
         where = drafts.where(status="held", subject=subject)
         query = sa.select(sa.func.count()).select_from(drafts.table).where(*where)
         return await self._context.read(lambda connection: connection.scalar(query) or 0)
 
     async def draft(self, caller: Caller, id: str) -> Draft:
         """Return a draft, whatever its status."""
-        caller.require_operator()
+        caller.require(STAFF)
         return await self._context.read(lambda connection: drafts.get(connection, id))
 
     async def recalculate(self, caller: Caller, id: str) -> Draft:
@@ -175,6 +175,7 @@ class Review:
 
         Raises `Invalid` without a reason, and `Conflict` if a dispute about it is already open.
         """
+        caller.require(BIDDERS)
         reason = _checked_text("reason", reason)
 
         def open_dispute(tx: Transaction) -> Dispute:

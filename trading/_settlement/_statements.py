@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from ...market import csv_text
 from ...vtn import Conflict, NotFound, Page
-from .._model._access import Caller, Invalid
+from .._model._access import PAYERS, Caller, Invalid
 from .._model._fields import is_month, is_printable
 from .._model._statements import Balance, OrderSettlement, Payment, SettledSite, Statement
 from .._store import _tables as db
@@ -181,7 +181,7 @@ class Statements:
 
         Raises `Conflict` if it was paid under another reference, or nothing is due on it.
         """
-        caller.require_operator()
+        caller.require(PAYERS)
         if not 1 <= len(reference) <= 255 or not is_printable(reference):
             raise Invalid({"reference": "must be 1 to 255 printable characters"})
 

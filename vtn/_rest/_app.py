@@ -45,7 +45,7 @@ class RestApp:
         self._host, self._port, self._tls, self._sock = host, port, tls, sock
         self._runner: web.AppRunner | None = None
         self._routes: list[Route] = []
-        self._authenticators: list[tuple[Authenticator, Callable[[Any], bool]]] = []
+        self._authenticators: list[tuple[Authenticator, Callable[[Any], bool], Callable[[Any], bool]]] = []
         self._explanations: dict[type, Callable[[Any], Problem]] = {
             NotFound: lambda error: Problem(404, str(error)),
             Conflict: lambda error: Problem(409, str(error)),
@@ -98,8 +98,8 @@ class RestApp:
             )
 
             async def serve(request: web.Request) -> web.StreamResponse:
-                call = await self._authenticate(request)
-                if route.operators_only and not call.is_operator:
+                call, is_reader = await self._authenticate(request)
+                if route.operators_only and not (call.is_operator or (is_reader and route.method == "GET")):
                     raise Problem(403, "only an operator can use this route")
                 return await route.answer(call)
 
@@ -129,9 +129,18 @@ class RestApp:
         route.before += [before] if before else []
         route.after += [after] if after else []
 
-    def add_authenticator(self, authenticate: Authenticator, *, is_operator: Callable[[Any], bool]) -> None:
-        """Accept more tokens. `authenticate` returns a token's principal, or None if it does not know it."""
-        self._authenticators.append((authenticate, is_operator))
+    def add_authenticator(
+        self,
+        authenticate: Authenticator,
+        *,
+        is_operator: Callable[[Any], bool],
+        is_reader: Callable[[Any], bool] = lambda principal: False,
+    ) -> None:
+        """Accept more tokens. `authenticate` returns a token's principal, or None if it does not know it.
+
+        A principal that `is_reader` may use the GET routes that are otherwise for operators only.
+        """
+        self._authenticators.append((authenticate, is_operator, is_reader))
 
     def explain(self, kind: type[_E], as_problem: Callable[[_E], Problem]) -> None:
         """Answer this kind of exception from any route with a problem. A ValueError is 422 by default."""
@@ -168,15 +177,17 @@ class RestApp:
     async def __aexit__(self, *_: object) -> None:
         await self.stop()
 
-    async def _authenticate(self, request: web.Request) -> Call:
+    async def _authenticate(self, request: web.Request) -> tuple[Call, bool]:
+        """Return the call, and whether its principal is a reader."""
         scheme, _, token = request.headers.get("Authorization", "").partition(" ")
         token = token.strip()
         if scheme.lower() == "bearer" and token:
             if self.is_token(token):
-                return Call(principal=None, is_operator=True, request=request)
-            for authenticate, is_operator in self._authenticators if token.isascii() else ():
+                return Call(principal=None, is_operator=True, request=request), True
+            for authenticate, is_operator, is_reader in self._authenticators if token.isascii() else ():
                 if (principal := await authenticate(token)) is not None:
-                    return Call(principal=principal, is_operator=is_operator(principal), request=request)
+                    call = Call(principal=principal, is_operator=is_operator(principal), request=request)
+                    return call, is_reader(principal)
         detail = "the token is not valid" if token else "send the header Authorization: Bearer TOKEN"
         raise Problem(401, detail, headers={"WWW-Authenticate": "Bearer"})
 

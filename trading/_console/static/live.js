@@ -1,11 +1,31 @@
 // Keeps a page current while it has a [data-live] part; [data-follows] parts are renewed along with those.
-// Everything else in the console works without script.
+// Fills a picker's suggestions as the user types. Everything else in the console works without script.
 "use strict";
 
 const EVERY_MS = 10000;
 const REST_FACTOR = 10; // a page that is slow to compute is asked for less often
 let busy = false;
 let restUntil = 0;
+
+// A search that is being typed outlasts the part around it.
+function renew(part, next) {
+  const focused = document.activeElement;
+  const form = part.contains(focused) && focused.closest("form[id]");
+  const twin = form && next.querySelector(`#${CSS.escape(form.id)}`);
+  part.replaceWith(next);
+  if (twin) {
+    twin.replaceWith(form);
+    focused.focus({ preventScroll: true });
+  }
+}
+
+async function suggest(input) {
+  const typed = input.value;
+  const reply = await fetch(`${input.dataset.choices}?${new URLSearchParams({ search: typed })}`);
+  if (!reply.ok || reply.redirected) return;
+  const choices = await reply.json();
+  if (input.value === typed) input.list.replaceChildren(...choices.map(([id, text]) => new Option(text, id)));
+}
 
 async function refresh() {
   const source = document.body.dataset.source;
@@ -21,7 +41,7 @@ async function refresh() {
     const fresh = new DOMParser().parseFromString(await reply.text(), "text/html");
     for (const part of document.querySelectorAll("[data-live], [data-follows]")) {
       const next = fresh.getElementById(part.id);
-      if (next && !next.isEqualNode(part)) part.replaceWith(next);
+      if (next && !next.isEqualNode(part)) renew(part, next);
     }
     warning.hidden = true;
     restUntil = began + Math.min(REST_FACTOR * (performance.now() - began), 6 * EVERY_MS);
@@ -34,3 +54,10 @@ async function refresh() {
 
 setInterval(refresh, EVERY_MS);
 document.addEventListener("visibilitychange", refresh);
+
+let typing;
+document.addEventListener("input", ({ target }) => {
+  if (!target.dataset.choices) return;
+  clearTimeout(typing);
+  typing = setTimeout(() => suggest(target).catch(() => {}), 150); // an ID can still be typed in full
+});

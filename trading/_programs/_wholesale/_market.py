@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from ....market.wholesale import BidKind
 from ....vtn import Conflict, Page
-from ..._model._access import Caller, Invalid
+from ..._model._access import BIDDERS, STAFF, Caller, Invalid
 from ..._model._wholesale import (
     NewWholesaleBid,
     NewWholesaleDay,
@@ -151,7 +151,7 @@ class WholesaleMarket:
 
     async def system(self, caller: Caller, day: date) -> WholesaleSystem:
         """The case, and every unit's day-ahead result."""
-        caller.require_operator()
+        caller.require(STAFF)
         return await self._context.read(
             lambda connection: db.wholesale_systems.get(connection, day.isoformat())
         )
@@ -160,6 +160,7 @@ class WholesaleMarket:
         self, caller: Caller, day: date, site_id: str, new: NewWholesaleBid, *, key: str | None = None
     ) -> WholesaleBid:
         """Place a site's bid, or replace it. Either is possible until gate closure."""
+        caller.require(BIDDERS)
 
         def place(tx: Transaction) -> WholesaleBid:
             site = visible_site(tx.connection, caller, site_id)
@@ -190,7 +191,7 @@ class WholesaleMarket:
 
     async def withdraw_bid(self, caller: Caller, day: date, site_id: str) -> None:
         """Withdraw a site's bid, until gate closure."""
-
+        caller.require(BIDDERS)
         def withdraw(tx: Transaction) -> None:
             bid = _visible_bid(tx.connection, caller, day, site_id)
             self._still_open(tx, db.wholesale_days.get(tx.connection, bid.day_id))
@@ -203,6 +204,7 @@ class WholesaleMarket:
         self, caller: Caller, day: date, site_id: str, new: WholesaleRebid, *, key: str | None = None
     ) -> WholesaleBid:
         """Give a cleared DDR or DG bid new steps, for intervals that have not been dispatched."""
+        caller.require(BIDDERS)
         show, lead = self._context.rulebook.show, self._context.settings.wholesale.lead
 
         def add(tx: Transaction) -> WholesaleBid:
@@ -248,14 +250,14 @@ class WholesaleMarket:
             sites = set(connection.scalars(query))
             of_the_day = db.wholesale_intervals.c.day_id == day.isoformat()
             page = db.wholesale_intervals.page(connection, of_the_day, limit=limit, cursor=cursor)
-            if caller.is_operator:
+            if caller.is_staff:
                 return page
             return replace(page, items=tuple(_only(sites, each) for each in page.items))
 
         return await self._context.read(find)
 
     def _as_seen(self, caller: Caller, day: WholesaleDay) -> WholesaleDay:
-        if caller.is_operator and day.status == "clearing":
+        if caller.is_staff and day.status == "clearing":
             return day.model_copy(update={"progress": self._progress.get(day.id)})
         return day
 
