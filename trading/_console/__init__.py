@@ -5,6 +5,7 @@ from .._services import Services
 from .._store._context import Context
 from . import (
     _auctions,
+    _choices,
     _drafts,
     _events,
     _fleet,
@@ -25,6 +26,7 @@ def add_console(api: OperatorApi, trading: Services, context: Context) -> None:
     console = Console(api, trading, context)
     for pages in (
         _sign_in,
+        _choices,
         _fleet,
         _events,
         _orders,

@@ -7,13 +7,17 @@ from datetime import datetime, timedelta
 from aiohttp import web
 
 from ...vtn import NotFound
-from .._model._trades import Bid, CurvePoint, NewAuction, NewBid
 from .._model._access import BIDDERS, OPERATORS
+from .._model._trades import Bid, CurvePoint, NewAuction, NewBid
+from .._store import _tables as db
 from ._charts import auction_chart, supply_curve
+from ._choices import choices_of
 from ._forms import MOST_CHOICES, Form
+from ._lists import Row, read_list
+from ._lists._trades import AUCTIONS, bids_of, read_orders
 from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
-from ._templates import path
+from ._templates import number, path
 
 
 def add_pages(console: Console) -> None:
@@ -30,11 +34,7 @@ def add_pages(console: Console) -> None:
 
     @console.page("/auctions")
     async def auctions(request: PageRequest) -> web.Response:
-        filters = request.filters()
-        found = await spot.auctions(
-            request.caller, status=filters.text("status"), limit=PAGE_SIZE, cursor=request.cursor
-        )
-        return request.page("auctions", auctions=found, filters=filters)
+        return request.page("auctions", auctions=await read_list(request, AUCTIONS))
 
     @console.page("/new-auction", roles=OPERATORS)
     async def draft(request: PageRequest) -> web.Response:
@@ -86,6 +86,22 @@ def add_pages(console: Console) -> None:
             supply = supply_curve(offers)
         is_open = auction.status == "open" and request.now < auction.gate_closure
         supply_name = "Offers" if caller.is_staff else "Your offers"
+        may_bid = is_open and caller.role in BIDDERS
+
+        async def add_offers(rows: list[Row]) -> None:
+            for row in rows:
+                bid = Bid.model_validate_json(row["document"])
+                row["offers"] = "; ".join(
+                    f"{number(offer.kw)} kW at {number(offer.price)}{remark}"
+                    for offers, remark in ((bid.offers, ""), (bid.void_offers, " (void)"))
+                    for offer in offers
+                    if offer.start == start
+                )
+                row["awarded_kw"] = (
+                    sum(each.kw for each in bid.awards if each.start == start) if result else None
+                )
+
+        bids = bids_of(auction.id, currency, may_revise=may_bid)
         return request.page(
             "auction",
             auction=auction,
@@ -93,9 +109,9 @@ def add_pages(console: Console) -> None:
             starts=starts,
             start=start,
             chart=auction_chart(purchase, supply, supply_name, result, currency),
-            bids=await spot.bids(caller, auction.id, limit=PAGE_SIZE, cursor=request.cursor),
-            sites=await trading.portfolio.sites(caller, limit=MOST_CHOICES) if is_open else None,
-            orders=await trading.orders.search(caller, reference=auction.id),
+            bids=await read_list(request, bids, db.bids.c.auction_id == auction.id, extend=add_offers),
+            sites=await choices_of(console, request, "sites") if may_bid else None,
+            orders=await read_orders(request, db.orders.c.reference == auction.id, most=PAGE_SIZE),
             currency=currency,
         )
 

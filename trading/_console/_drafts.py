@@ -4,7 +4,9 @@ from aiohttp import web
 
 from .._model._access import OPERATORS, STAFF
 from ._forms import Form
-from ._request import PAGE_SIZE, PageRequest, Redirect
+from ._lists import read_list
+from ._lists._money import DRAFTS
+from ._request import PageRequest, Redirect
 from ._server import Console
 from ._statements import bill_parts, read_adjustment
 from ._templates import path
@@ -15,15 +17,10 @@ def add_pages(console: Console) -> None:
 
     @console.page("/drafts", roles=STAFF)
     async def search(request: PageRequest) -> web.Response:
-        filters = request.filters(status="held")
-        wanted = {name: filters.text(name) for name in ("status", "subject", "customer_id")}
-        found = await review.drafts(request.caller, **wanted, limit=PAGE_SIZE, cursor=request.cursor)
-        routine = [
-            draft.subject
-            for draft in found
-            if draft.status == "held" and [reason.code for reason in draft.reasons] == ["review"]
-        ]
-        return request.page("drafts", drafts=found, filters=filters, routine=list(dict.fromkeys(routine)))
+        found = await read_list(request, DRAFTS)
+        held = (row for row in found.rows if DRAFTS.status_column.take(row) == "held")
+        routine = dict.fromkeys(row["subject"] for row in held if row["first_reason"] == "review")
+        return request.page("drafts", drafts=found, routine=list(routine))
 
     @console.action("/drafts", search, roles=OPERATORS)
     async def approve_routine(request: PageRequest, form: Form) -> Redirect:

@@ -1,22 +1,24 @@
 """OpenADR events: the list, the answers, and creating, modifying and cancelling."""
 
+import contextlib
 import hashlib
 from datetime import timedelta
+from functools import partial
 
 from aiohttp import web
 
 from ...schemas import EventStatus, SignalName, SignalType
-from ...vtn import Conflict, EventRecord
+from ...vtn import Conflict, EventAnswer, EventRecord, NotFound, Vtn
 from .._dispatch._events import is_traded, order_of, refuse_if_traded
-from .._model._access import Invalid
-from .._model._access import OPERATORS, STAFF
+from .._model._access import OPERATORS, STAFF, Invalid
 from ._event_form import field_at_fault, fields_of, read_event
 from ._forms import MOST_ROWS, Form
-from ._request import PAGE_SIZE, PageRequest, Redirect
+from ._lists import ListQuery, Row, show_page
+from ._lists._fleet import ANSWERS, EVENTS
+from ._request import PageRequest, Redirect
 from ._server import Console
 from ._templates import path
 
-_STATUSES = [status for status in EventStatus if status is not EventStatus.NONE]
 _CHOICES = {
     "names": list(SignalName),
     "types": [kind for kind in SignalType if kind is not SignalType.PRODUCT],
@@ -40,16 +42,9 @@ def add_pages(console: Console) -> None:
 
     @console.page("/events", roles=STAFF)
     async def events(request: PageRequest) -> web.Response:
-        filters = request.filters()
-        status = filters.text("status")
-        found = await vtn.list_events(
-            ven_id=filters.text("ven_id"),
-            status=EventStatus(status) if status else None,
-            newest_first=True,
-            limit=PAGE_SIZE,
-            cursor=request.cursor,
-        )
-        return request.page("events", events=found, filters=filters, statuses=_STATUSES)
+        if ven_id := request.http.query.get("ven_id"):
+            return request.redirect(Redirect(request.link(ven_id=None, search=ven_id)))
+        return request.page("events", events=await show_page(request, EVENTS, partial(_find_events, vtn)))
 
     @console.page("/new-event", roles=OPERATORS)
     async def draft(request: PageRequest) -> web.Response:
@@ -72,7 +67,7 @@ def add_pages(console: Console) -> None:
     @console.page("/events/{id}", roles=STAFF)
     async def details(request: PageRequest) -> web.Response:
         record = await vtn.get_event(request["id"])
-        answers = await vtn.event_responses(record.event_id, limit=PAGE_SIZE, cursor=request.cursor)
+        answers = await show_page(request, ANSWERS, partial(_find_answers, vtn, record.event_id))
         return request.page(
             "event",
             event=record.event,
@@ -114,6 +109,74 @@ def add_pages(console: Console) -> None:
             await vtn.cancel_event(old.event_id, reason=reason)
             await console.audit(request, form, "event.cancelled", old.event_id, {"reason": reason})
         return Redirect(path("events", old.event_id), "The event is cancelled.")
+
+
+async def _find_events(vtn: Vtn, query: ListQuery, limit: int) -> tuple[list[Row], str | None]:
+    status = EventStatus(query.status) if query.status else None
+    if query.search:
+        with contextlib.suppress(NotFound):
+            record = await vtn.get_event(query.search)
+            return [_event_row(record)] if status in (None, record.status) else [], None
+    try:
+        found = await vtn.list_events(
+            ven_id=query.search or None,
+            status=status,
+            newest_first=query.sort is None or query.is_descending,
+            limit=limit,
+            cursor=query.cursor or None,
+        )
+    except NotFound:
+        return [], None
+    return [_event_row(record) for record in found], found.next
+
+
+def _event_row(record: EventRecord) -> Row:
+    event, targets = record.event, record.targets
+    names = [*targets.ven_ids, *targets.groups, *targets.resources]
+    audience = ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+    return {
+        "event_id": event.event_id,
+        "status": event.status,
+        "remark": "test" if event.is_test else None,
+        "audience": "every VEN" if targets.everyone else audience,
+        "signals": ", ".join(signal.name for signal in event.signals),
+        "start": event.start,
+        "end": event.end,
+    }
+
+
+async def _find_answers(
+    vtn: Vtn, event_id: str, query: ListQuery, limit: int
+) -> tuple[list[Row], str | None]:
+    try:
+        found = await vtn.event_responses(
+            event_id, ven_id=query.search or None, limit=limit, cursor=query.cursor or None
+        )
+    except NotFound:
+        return [], None
+    vens = await vtn.get_vens([answer.ven_id for answer in found])
+    return [
+        _answer_row(each) | {"name": vens[each.ven_id].name} for each in found if each.ven_id in vens
+    ], found.next
+
+
+def _answer_row(answer: EventAnswer) -> Row:
+    notes = [
+        "implied, as it fetched the event and did not opt out" if answer.implied else None,
+        f"code {answer.code}" if answer.code not in (None, 200) else None,
+        answer.reason,
+        {True: "cancellation confirmed", False: "cancellation refused", None: None}[
+            answer.cancellation_accepted
+        ],
+        *(f"{resource}: {opt}" for resource, opt in answer.resource_opts.items()),
+    ]
+    return {
+        "ven_id": answer.ven_id,
+        "answer": answer.opt or "no answer",
+        "modification_number": answer.modification_number,
+        "answered_at": answer.answered_at,
+        "notes": "; ".join(filter(None, notes)),
+    }
 
 
 def _summary(record: EventRecord) -> dict[str, object]:

@@ -5,13 +5,16 @@ from lxml import etree
 
 from ...schemas import DecodeError, parse
 from ...vtn import TracedMessage
-from .._model._access import Invalid
-from .._model._access import OPERATORS, STAFF
+from .._model._access import OPERATORS, STAFF, Invalid
+from .._store import _tables as db
 from ._charts import delivery_chart
 from ._forms import Form
-from ._health import FleetHealth, Surveyor, health_of
+from ._health import FleetHealth, health_of
+from ._lists import read_list, read_rows
+from ._lists._fleet import VENS
+from ._lists._portfolio import SITES
 from ._orders import order_total
-from ._request import PAGE_SIZE, PageRequest, Redirect, page_of
+from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
 from ._templates import path
 
@@ -19,7 +22,7 @@ _SHOWN_XML = 20_000
 
 
 def add_pages(console: Console) -> None:
-    vtn, trading, surveyor = console.vtn, console.trading, Surveyor(console.vtn)
+    vtn, trading, surveyor = console.vtn, console.trading, console.surveyor
 
     @console.api.route("GET", "/fleet-health", tag="vens")
     async def fleet_health() -> FleetHealth:
@@ -51,15 +54,10 @@ def add_pages(console: Console) -> None:
 
     @console.page("/vens", roles=STAFF)
     async def fleet(request: PageRequest) -> web.Response:
-        filters, (summary, vens) = request.filters(), await surveyor.survey()
-        wanted, words = filters.text("health"), (filters.text("search") or "").casefold()
-        found = [
-            (ven, health)
-            for ven, health in vens
-            if wanted in (None, health)
-            and (not words or any(words in text.casefold() for text in (ven.ven_id, ven.name, *ven.groups)))
-        ]
-        return request.page("fleet", fleet=summary, vens=page_of(found, request.cursor), filters=filters)
+        if health := request.http.query.get("health"):  # the list's status, under its first name
+            return request.redirect(Redirect(request.link(health=None, status=health)))
+        summary, vens = await surveyor.survey()
+        return request.page("fleet", fleet=summary, vens=await read_rows(request, VENS, vens))
 
     @console.page("/new-ven", roles=OPERATORS)
     async def enrolment(request: PageRequest) -> web.Response:
@@ -88,7 +86,7 @@ def add_pages(console: Console) -> None:
             "ven",
             ven=ven,
             health=health_of(ven, surveyor.silent_before()),
-            sites=await trading.portfolio.sites(request.caller, ven_id=ven.ven_id),
+            sites=await read_list(request, SITES.without("VEN"), db.sites.c.ven_id == ven.ven_id),
             events=await vtn.list_events(ven_id=ven.ven_id, newest_first=True, limit=5),
             readings=await vtn.latest_readings(ven.ven_id),
             requests=await vtn.report_requests(ven.ven_id),

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections import Counter
 from datetime import datetime, timedelta
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from ...vtn import Delivery, VenRecord, Vtn
 from .._model._fields import Model
@@ -14,7 +14,7 @@ HEALTHS: tuple[Health, ...] = get_args(Health)
 
 _MISSED_POLLS = 3
 _SHORTEST_SILENCE = timedelta(minutes=3)  # another node's sightings take a minute or two to be stored
-_SLOW_SURVEY_SECONDS = 0.5
+_SLOW_SURVEY_SECONDS = 0.05
 _REST_FACTOR = 20
 
 
@@ -29,26 +29,26 @@ class Surveyor:
     def __init__(self, vtn: Vtn) -> None:
         self._vtn = vtn
         self._surveying = asyncio.Lock()
-        self._kept: tuple[float, FleetHealth, list[tuple[VenRecord, Health]]] | None = None
+        self._kept: tuple[float, FleetHealth, list[dict[str, Any]]] | None = None
 
     def silent_before(self) -> datetime:
         return self._vtn.clock.now() - max(_MISSED_POLLS * self._vtn.poll_interval, _SHORTEST_SILENCE)
 
-    async def survey(self) -> tuple[FleetHealth, list[tuple[VenRecord, Health]]]:
-        """Every VEN's health. A slow survey is reused, so that open pages cannot crowd a large fleet out."""
+    async def survey(self) -> tuple[FleetHealth, list[dict[str, Any]]]:
+        """Return the counts, and a row for each VEN. A slow survey is reused, to spare a large fleet."""
         async with self._surveying:
             began = time.monotonic()
             if self._kept and began < self._kept[0]:
                 return self._kept[1:]
             now, before = self._vtn.clock.now(), self.silent_before()
-            vens: list[tuple[VenRecord, Health]] = []
+            vens: list[dict[str, Any]] = []
             cursor = None
             while True:
-                page = await self._vtn.list_vens(limit=5000, cursor=cursor)
-                vens += [(ven, health_of(ven, before)) for ven in page]
+                page = await self._vtn.list_vens(limit=1000, cursor=cursor)
+                vens += [_as_row(ven, before) for ven in page]
                 if (cursor := page.next) is None:
                     break
-            counts = Counter(health for _, health in vens)
+            counts = Counter(ven["health"] for ven in vens)
             summary = FleetHealth(at=now, silent_before=before, counts={h: counts[h] for h in HEALTHS})
             took = time.monotonic() - began
             slow = took > _SLOW_SURVEY_SECONDS and len(vens) > 1000
@@ -64,3 +64,14 @@ def health_of(ven: VenRecord, silent_before: datetime) -> Health:
     if ven.last_seen and ven.last_seen >= silent_before:
         return "online"
     return "silent" if ven.delivery is Delivery.PULL else "idle"
+
+
+def _as_row(ven: VenRecord, silent_before: datetime) -> dict[str, Any]:
+    return {
+        "name": ven.name,
+        "ven_id": ven.ven_id,
+        "health": health_of(ven, silent_before),
+        "last_seen": ven.last_seen,
+        "protocol": ven.profile and f"{ven.profile} {ven.delivery}",
+        "groups": ", ".join(ven.groups),
+    }

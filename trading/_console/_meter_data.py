@@ -1,15 +1,18 @@
 """Meter files and flags: importing, previewing and withdrawing, and the review of doubtful values."""
 
 from datetime import timedelta
-from typing import Any, get_args
+from typing import Any
 
 from aiohttp import web
 
 from .._metering._service import LARGEST_METER_FILE
-from .._model._meter_data import FlagStatus, MeterFileImport, MeterQuery, MeterReview
 from .._model._access import OPERATORS, STAFF
+from .._model._meter_data import MeterFileImport, MeterQuery, MeterReview
+from .._store._meter_tables import meter_flags
 from ._charts import day_chart
 from ._forms import Form
+from ._lists import field, read_list
+from ._lists._portfolio import METER_FLAGS, METER_IMPORTS
 from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
 from ._templates import path
@@ -50,21 +53,17 @@ def _add_import_pages(console: Console) -> None:
 
     @console.page("/meter-imports", roles=STAFF)
     async def imports(request: PageRequest) -> web.Response:
-        filters = request.filters()
-        found = await metering.imports(
-            request.caller, site_id=filters.text("site_id"), limit=PAGE_SIZE, cursor=request.cursor
-        )
-        return request.page("meter_imports", imports=found, filters=filters)
+        return request.page("meter_imports", imports=await read_list(request, METER_IMPORTS))
 
     @console.page("/meter-imports/{id}", roles=STAFF)
     async def one_import(request: PageRequest) -> web.Response:
         record = await metering.get_import(request.caller, request["id"])
-        flags = await metering.flags(request.caller, site_id=record.site_id, status="open")
+        of_the_file = meter_flags.c.site_id == record.site_id, field(meter_flags, "import_id") == record.id
         return request.page(
             "meter_import",
             record=record,
             site=await portfolio.site(request.caller, record.site_id),
-            flags=[flag for flag in flags if flag.import_id == record.id],
+            flags=await read_list(request, METER_FLAGS.without("Site", "File"), *of_the_file, most=PAGE_SIZE),
             form=request.form(path("meter-imports", request["id"], "withdraw")),
         )
 
@@ -82,16 +81,7 @@ def _add_flag_pages(console: Console) -> None:
 
     @console.page("/meter-flags", roles=STAFF)
     async def flags(request: PageRequest) -> web.Response:
-        filters, statuses = request.filters(status="open"), get_args(FlagStatus)
-        status = next((each for each in statuses if each == filters.text("status")), None)
-        found = await metering.flags(
-            request.caller,
-            site_id=filters.text("site_id"),
-            status=status,
-            limit=PAGE_SIZE,
-            cursor=request.cursor,
-        )
-        return request.page("meter_flags", flags=found, filters=filters, statuses=statuses)
+        return request.page("meter_flags", flags=await read_list(request, METER_FLAGS))
 
     @console.page("/meter-flags/{id}", roles=STAFF)
     async def one_flag(request: PageRequest) -> web.Response:

@@ -6,13 +6,13 @@ from datetime import timedelta
 from aiohttp import web
 
 from ...vtn import NotFound, Page
-from .._model._access import Caller, Invalid
+from .._model._access import OPERATORS, Caller, Invalid
 from .._model._fields import Model, Price
 from .._model._trades import NewOrder, Order, Progress, SiteProgress
 from .._services import Services
-from .._model._access import OPERATORS
 from ._charts import delivery_chart, load_chart
 from ._forms import MOST_CHOICES, Form
+from ._lists._trades import read_orders
 from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
 from ._templates import path
@@ -54,11 +54,7 @@ def add_pages(console: Console) -> None:
 
     @console.page("/orders")
     async def search(request: PageRequest) -> web.Response:
-        filters = request.filters()
-        found = await orders.search(
-            request.caller, status=filters.text("status"), limit=PAGE_SIZE, cursor=request.cursor
-        )
-        return request.page("orders", orders=found, filters=filters)
+        return request.page("orders", orders=await read_orders(request))
 
     @console.page("/new-order", roles=OPERATORS)
     async def draft(request: PageRequest) -> web.Response:

@@ -2,10 +2,14 @@
 
 from aiohttp import web
 
-from .._model._parties import Customer, NewResource, Registration
 from .._model._access import OPERATORS, STAFF
+from .._model._parties import Customer, NewResource, Registration, Resource
+from .._store import _tables as db
 from ._forms import Form
-from ._request import PAGE_SIZE, PageRequest, Redirect
+from ._lists import Row, read_list
+from ._lists._money import STATEMENTS
+from ._lists._portfolio import CONTRACTS, CUSTOMERS, RESOURCES, SITES
+from ._request import PageRequest, Redirect
 from ._server import Console
 from ._templates import path
 
@@ -18,7 +22,7 @@ def add_pages(console: Console) -> None:
 
     @console.page("/customers", roles=STAFF)
     async def customers(request: PageRequest) -> web.Response:
-        found = await portfolio.customers(request.caller, limit=PAGE_SIZE, cursor=request.cursor)
+        found = await read_list(request, CUSTOMERS)
         return request.page("customers", customers=found, form=request.form("/customers"))
 
     @console.action("/customers", customers, roles=OPERATORS)
@@ -26,6 +30,19 @@ def add_pages(console: Console) -> None:
         new = read_customer(form, form.text("id", required=True))
         await portfolio.add_customer(request.caller, new, key=form.key)
         return Redirect("/customers", f"The customer {new.id} is added.")
+
+    @console.page("/customers/{id}", roles=STAFF)
+    async def customer_details(request: PageRequest) -> web.Response:
+        found = await portfolio.customer(request.caller, request["id"])
+        its_statements = db.statements.c.customer_id == found.id
+        return request.page(
+            "customer",
+            customer=found,
+            sites=await read_list(request, SITES.without("Customer"), db.sites.c.customer_id == found.id),
+            statements=await read_list(
+                request, STATEMENTS.without("Party"), its_statements, prefix="statements-"
+            ),
+        )
 
     @console.page("/customers/{id}/edit", roles=OPERATORS)
     async def customer(request: PageRequest) -> web.Response:
@@ -40,9 +57,15 @@ def add_pages(console: Console) -> None:
 
     @console.page("/resources", roles=STAFF)
     async def resources(request: PageRequest) -> web.Response:
-        found = await portfolio.resources(request.caller, limit=PAGE_SIZE, cursor=request.cursor)
-        today = rulebook.day(request.now)
-        return request.page("resources", resources=found, today=today, form=request.form("/resources"))
+        async def add_registered(rows: list[Row]) -> None:
+            for row in rows:
+                registration = Resource.model_validate_json(row["document"]).registration_on(
+                    rulebook.day(request.now)
+                )
+                row["registered_kw"] = registration and registration.capacity_kw
+
+        found = await read_list(request, RESOURCES, extend=add_registered)
+        return request.page("resources", resources=found, form=request.form("/resources"))
 
     @console.action("/resources", resources, roles=OPERATORS)
     async def add_resource(request: PageRequest, form: Form) -> Redirect:
@@ -59,9 +82,7 @@ def add_pages(console: Console) -> None:
         return request.page(
             "resource",
             resource=found,
-            contracts=await portfolio.contracts(
-                request.caller, resource_id=found.id, limit=PAGE_SIZE, cursor=request.cursor
-            ),
+            contracts=await read_list(request, CONTRACTS, db.contracts.c.resource_id == found.id),
             form=request.form(path("resources", found.id, "register"), term),
             size=console.trading.settings.resource,
         )

@@ -4,9 +4,13 @@ from datetime import timedelta
 
 from aiohttp import web
 
-from .._model._trades import NewForwardProgram
 from .._model._access import BIDDERS, OPERATORS
-from ._forms import MOST_CHOICES, Form
+from .._model._trades import NewForwardProgram
+from .._store import _tables as db
+from ._choices import choices_of
+from ._forms import Form
+from ._lists import read_list
+from ._lists._trades import FORWARD_PROGRAMS, PLEDGES, read_orders
 from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
 from ._templates import path
@@ -19,7 +23,7 @@ def add_pages(console: Console) -> None:
 
     @console.page("/programs")
     async def programs(request: PageRequest) -> web.Response:
-        found = await forward.programs(request.caller, limit=PAGE_SIZE, cursor=request.cursor)
+        found = await read_list(request, FORWARD_PROGRAMS)
         return request.page("programs", programs=found, currency=currency)
 
     @console.page("/new-program", roles=OPERATORS)
@@ -49,9 +53,9 @@ def add_pages(console: Console) -> None:
             "program",
             program=program,
             is_open=is_open,
-            pledges=await forward.pledges(caller, program.id, limit=PAGE_SIZE, cursor=request.cursor),
-            sites=await trading.portfolio.sites(caller, limit=MOST_CHOICES) if is_open else None,
-            orders=await trading.orders.search(caller, reference=program.id),
+            pledges=await read_list(request, PLEDGES, db.pledges.c.program_id == program.id),
+            sites=await choices_of(console, request, "sites") if is_open else None,
+            orders=await read_orders(request, db.orders.c.reference == program.id, most=PAGE_SIZE),
             currency=currency,
         )
 

@@ -17,6 +17,7 @@ from .._model._access import EVERYONE, Forbidden, Role
 from .._services import Services
 from .._store._context import Context
 from ._forms import Form
+from ._health import Surveyor
 from ._request import Download, PageRequest, Redirect
 from ._templates import STATIC_FILES
 
@@ -43,7 +44,7 @@ _KEY_REUSED = "this form was sent before with other values, which were saved; se
 class Console:
     def __init__(self, api: OperatorApi, trading: Services, context: Context) -> None:
         self.api, self.vtn, self.trading, self._context = api, api.vtn, trading, context
-        self.rulebook = context.rulebook
+        self.rulebook, self.surveyor = context.rulebook, Surveyor(api.vtn)
         self._recent: dict[bytes, asyncio.Future[Redirect | web.Response]] = {}
         self._action_roles: list[tuple[re.Pattern[str], Collection[Role]]] = []
         api.app.router.add_get("/console/{name}", _static_file)

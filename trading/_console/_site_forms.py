@@ -5,8 +5,9 @@ from typing import Literal, get_args
 from aiohttp import web
 
 from ...market import preset_names
-from .._model._parties import NewContract, SignalName, Site
 from .._model._access import OPERATORS
+from .._model._parties import NewContract, SignalName, Site
+from ._choices import choices_of
 from ._forms import MOST_CHOICES, Form
 from ._request import PageRequest, Redirect
 from ._server import Console
@@ -20,10 +21,14 @@ _LARGEST_SITE_FILE = 8 * 2**20
 def add_pages(console: Console) -> None:
     portfolio, rulebook = console.trading.portfolio, console.rulebook
 
+    async def show_form(request: PageRequest, site: Site | None, form: Form) -> web.Response:
+        choices = {name: await choices_of(console, request, name) for name in ("customers", "vens")}
+        return request.page("site_form", site=site, form=form, signals=_SIGNALS, **choices)
+
     @console.page("/new-site", roles=OPERATORS)
     async def draft(request: PageRequest) -> web.Response:
         form = request.form("/new-site", dict.fromkeys(Site.model_fields["signals"].default, True))
-        return request.page("site_form", site=None, form=form, signals=_SIGNALS)
+        return await show_form(request, None, form)
 
     @console.action("/new-site", draft, roles=OPERATORS)
     async def add(request: PageRequest, form: Form) -> Redirect:
@@ -39,7 +44,7 @@ def add_pages(console: Console) -> None:
         values = site.model_dump(exclude={"signals"}) | dict.fromkeys(site.signals, True)
         values["net_metered"] = {True: "yes", False: "no", None: None}[site.net_metered]
         form = request.form(path("sites", site.id, "edit"), values)
-        return request.page("site_form", site=site, form=form, signals=_SIGNALS)
+        return await show_form(request, site, form)
 
     @console.action("/sites/{id}/edit", redraft, roles=OPERATORS)
     async def change(request: PageRequest, form: Form) -> Redirect:
@@ -77,7 +82,7 @@ def add_pages(console: Console) -> None:
             "contract_form",
             site=site,
             form=request.form(path("sites", site.id, "contract"), usual),
-            resources=await portfolio.resources(request.caller, limit=MOST_CHOICES),
+            resources=await choices_of(console, request, "resources"),
             methods=preset_names("baseline"),
             running=[each.id for each in contracts if each.end > max(today, each.start)],
         )

@@ -8,8 +8,11 @@ from aiohttp import web
 from ...market import preset_names
 from .._model._meter_data import BaselineQuery, MeterQuery, SiteBaseline
 from .._model._trades import OrderKind
+from .._store._meter_tables import meter_flags, meter_imports
 from ._charts import day_chart
-from ._request import PAGE_SIZE, PageRequest
+from ._lists import read_list
+from ._lists._portfolio import METER_FLAGS, METER_IMPORTS, SITES
+from ._request import PageRequest
 from ._server import Console
 
 _DAY = timedelta(days=1)
@@ -21,11 +24,7 @@ def add_pages(console: Console) -> None:
 
     @console.page("/sites")
     async def sites(request: PageRequest) -> web.Response:
-        filters = request.filters()
-        found = await trading.portfolio.sites(
-            request.caller, customer_id=filters.text("customer_id"), limit=PAGE_SIZE, cursor=request.cursor
-        )
-        return request.page("sites", sites=found, filters=filters)
+        return request.page("sites", sites=await read_list(request, SITES))
 
     @console.page("/sites/{id}")
     async def details(request: PageRequest) -> web.Response:
@@ -49,8 +48,12 @@ def add_pages(console: Console) -> None:
                 chart = day_chart(meter, baseline, request.zone, request.now)
         flags = imports = None
         if caller.is_staff:
-            flags = await trading.metering.flags(caller, site_id=site.id, status="open", limit=_LATEST)
-            imports = await trading.metering.imports(caller, site_id=site.id, limit=_LATEST)
+            flags = await read_list(
+                request, METER_FLAGS.without("Site"), meter_flags.c.site_id == site.id, most=_LATEST
+            )
+            imports = await read_list(
+                request, METER_IMPORTS.without("Site"), meter_imports.c.site_id == site.id, most=_LATEST
+            )
         response = request.page(
             "site",
             site=site,

@@ -6,10 +6,13 @@ from decimal import Decimal
 from aiohttp import web
 
 from ...vtn import NotFound
-from .._model._statements import Draft, NewAdjustment, Statement
 from .._model._access import BIDDERS, OPERATORS, PAYERS
+from .._model._statements import Draft, NewAdjustment, Statement
+from .._store import _tables as db
 from ._charts import statement_chart
 from ._forms import Form
+from ._lists import ListQuery, Row, read_list, show_page
+from ._lists._money import BALANCES, DISPUTES, STATEMENTS
 from ._request import PAGE_SIZE, PageRequest, Redirect, page_of
 from ._server import Console
 from ._templates import path
@@ -36,18 +39,27 @@ def add_pages(console: Console) -> None:
     @console.page("/statements")
     async def search(request: PageRequest) -> web.Response:
         filters, balances = request.filters(), None
-        wanted = {name: filters.text(name) for name in ("month", "customer_id", "subject")}
-        found = await statements.search(request.caller, **wanted, limit=PAGE_SIZE, cursor=request.cursor)
-        month = wanted["month"] or next((each.month for each in found), None)
-        if month and not wanted["subject"]:
+        found = await read_list(request, STATEMENTS)
+        month_column = next(column for column in STATEMENTS.columns if column.heading == "Month")
+        month = filters.text("month") or next(map(month_column.take, found.rows), None)
+
+        async def find_balances(query: ListQuery, limit: int) -> tuple[list[Row], str | None]:
+            customer_id = query.search or filters.text("customer_id")
+            page = await statements.search_balances(
+                request.caller, month or "", customer_id=customer_id, limit=limit, cursor=query.cursor or None
+            )
+            ids = [each.customer_id for each in page if each.customer_id]
+            customers = await request.context.read(lambda connection: db.customers.get_many(connection, ids))
+            return [
+                dict(each)
+                | {"party": customers[each.customer_id].name if each.customer_id else "The resource"}
+                | {"party_id": each.customer_id}
+                for each in page
+            ], page.next
+
+        if month and not filters.text("subject"):
             with filters.catching():
-                balances = await statements.search_balances(
-                    request.caller,
-                    month,
-                    customer_id=wanted["customer_id"],
-                    limit=PAGE_SIZE,
-                    cursor=request.http.query.get("balances") or None,
-                )
+                balances = await show_page(request, BALANCES, find_balances, prefix="balances-")
         response = request.page(
             "statements", statements=found, filters=filters, month=month, balances=balances
         )
@@ -103,8 +115,4 @@ def add_pages(console: Console) -> None:
 
     @console.page("/disputes")
     async def disputes(request: PageRequest) -> web.Response:
-        filters = request.filters(status="open")
-        found = await review.disputes(
-            request.caller, status=filters.text("status"), limit=PAGE_SIZE, cursor=request.cursor
-        )
-        return request.page("disputes", disputes=found, filters=filters)
+        return request.page("disputes", disputes=await read_list(request, DISPUTES))

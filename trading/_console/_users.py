@@ -1,12 +1,15 @@
-"""Users, their passwords and API tokens, and the audit log."""
+"""Users, their passwords and API tokens, the audit log and notifications."""
 
 from aiohttp import web
 
-from .._model._access import Invalid
+from .._model._access import OPERATORS, STAFF, Invalid
 from .._model._parties import NewUser, Token, UserChange
-from .._model._access import OPERATORS, STAFF
+from .._store import _tables as db
+from ._choices import choices_of
 from ._forms import Form
-from ._request import PAGE_SIZE, PageRequest, Redirect
+from ._lists import read_list
+from ._lists._administration import AUDIT, NOTIFICATIONS, USERS
+from ._request import PageRequest, Redirect
 from ._server import Console
 from ._templates import path
 
@@ -16,8 +19,12 @@ def add_pages(console: Console) -> None:
 
     @console.page("/users", roles=OPERATORS)
     async def users(request: PageRequest) -> web.Response:
-        found = await accounts.users(request.caller, limit=PAGE_SIZE, cursor=request.cursor)
-        return request.page("users", users=found, form=request.form("/users"))
+        return request.page(
+            "users",
+            users=await read_list(request, USERS),
+            customers=await choices_of(console, request, "customers"),
+            form=request.form("/users"),
+        )
 
     @console.action("/users", users, roles=OPERATORS)
     async def add_user(request: PageRequest, form: Form) -> Redirect:
@@ -78,12 +85,18 @@ def add_pages(console: Console) -> None:
 
     @console.page("/audit", roles=STAFF)
     async def audit(request: PageRequest) -> web.Response:
-        filters = request.filters()
-        entries = await accounts.audit_log(
-            request.caller,
-            actor=filters.text("actor"),
-            subject=filters.text("subject"),
-            limit=PAGE_SIZE,
-            cursor=request.cursor,
-        )
-        return request.page("audit", entries=entries, filters=filters)
+        return request.page("audit", entries=await read_list(request, AUDIT))
+
+    @console.page("/notifications", roles=STAFF)
+    async def notifications(request: PageRequest) -> web.Response:
+        return request.page("notifications", notifications=await read_list(request, NOTIFICATIONS))
+
+    @console.page("/notifications/{id}", roles=STAFF)
+    async def notification(request: PageRequest) -> web.Response:
+        found = await request.context.read(lambda connection: db.outbox.get(connection, request["id"]))
+        return request.page("notification", notification=found)
+
+    @console.action("/notifications/{id}/retry", notification, roles=OPERATORS)
+    async def retry(request: PageRequest, _: Form) -> Redirect:
+        await console.trading.outbox.retry(request.caller, request["id"])
+        return Redirect(path("notifications", request["id"]), "It will be tried again.")

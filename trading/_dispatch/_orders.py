@@ -150,7 +150,9 @@ class Orders:
 
     async def get(self, caller: Caller, id: str) -> Order:
         """Return an order. A participant sees its own sites' amounts in place of the resource's."""
-        return await self._context.read(lambda c: orders_as_seen(c, caller, [_visible_order(c, caller, id)])[0])
+        return await self._context.read(
+            lambda c: orders_as_seen(c, caller, [_visible_order(c, caller, id)])[0]
+        )
 
     async def rules(self, caller: Caller, id: str) -> FrozenRules:
         """Return the program's terms and the holidays under which an order was placed."""

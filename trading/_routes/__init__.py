@@ -8,7 +8,11 @@ from . import _accounts, _markets, _metering, _portfolio, _programs, _statements
 
 
 def add_routes(api: OperatorApi, trading: Services, context: Context) -> None:
-    api.add_authenticator(trading.accounts.authenticate, is_operator=lambda caller: caller.is_operator, is_reader=lambda caller: caller.is_staff)
+    api.add_authenticator(
+        trading.accounts.authenticate,
+        is_operator=lambda caller: caller.is_operator,
+        is_reader=lambda caller: caller.is_staff,
+    )
     api.explain(Invalid, lambda error: Problem(422, str(error), fields=error.errors))
     api.explain(Forbidden, lambda error: Problem(403, str(error)))
     _vtn_changes.watch_vtn_routes(api, context)

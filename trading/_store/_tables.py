@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 from typing import Any, Generic, TypeVar
 
 import sqlalchemy as sa
@@ -40,6 +41,19 @@ class Instant(sa.TypeDecorator[datetime]):
 
     def process_result_value(self, value: int | None, dialect: sa.Dialect) -> datetime | None:
         return None if value is None else _EPOCH + value * _MICROSECOND
+
+
+class Amount(sa.TypeDecorator[Decimal]):
+    """Money as text, since SQLite has no exact numbers."""
+
+    impl = sa.Text
+    cache_ok = True
+
+    def process_bind_param(self, value: Decimal | None, dialect: sa.Dialect) -> str | None:
+        return None if value is None else str(value)
+
+    def process_result_value(self, value: str | None, dialect: sa.Dialect) -> Decimal | None:
+        return None if value is None else Decimal(value)
 
 
 @dataclass(frozen=True, slots=True)
@@ -264,7 +278,16 @@ nominations = Records(
 )
 performances = Records("performances", Performance, "measured order")
 statements = Records(
-    "statements", Statement, "statement", kind=_T, subject=_T, month=_T, resource_id=_T, customer_id=_T
+    "statements",
+    Statement,
+    "statement",
+    kind=_T,
+    subject=_T,
+    month=_T,
+    resource_id=_T,
+    customer_id=_T,
+    total=Amount,
+    currency=_T,
 )
 wholesale_days = Records("wholesale_days", WholesaleDay, "market day", status=_T, start=Instant, end=Instant)
 wholesale_systems = Records("wholesale_systems", WholesaleSystem, "market day")
@@ -347,6 +370,8 @@ users = sa.Table(
     _column("password_hash"),
     _column("failures", sa.Integer),
     _column("locked_until", Instant, nullable=True),
+    _column("totp_secret", nullable=True),
+    _column("totp_step", sa.BigInteger, nullable=True),  # that of the last code used; none until confirmed
 )
 secrets = sa.Table(
     "trading_secrets",

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 from decimal import Decimal
@@ -34,19 +35,25 @@ def link_of(column: Column, row: Row) -> str | None:
     target = column.take(row, "value" if column.id is None else "id")
     if column.link is None or target is None:
         return None
-    return column.link.format(quote(str(target), safe=""), key=quote(str(row.get("key")), safe=""))
+    return re.sub(
+        r"\{(\w*)\}", lambda name: quote(str(row[name[1]] if name[1] else target), safe=""), column.link
+    )
 
 
 def write_csv(columns: Sequence[Column], rows: Iterable[Row], zone: ZoneInfo) -> bytes:
     """Return rows as UTF-8 with a byte-order mark, in which no text can be taken for a formula."""
-    suffixes = {"value": "", "id": " ID", "unit": " unit", "until": " until"}
     parts = [(column, part) for column in columns for part in column.parts()]
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(column.heading + suffixes[part] for column, part in parts)
+    writer.writerow(_heading(column, part) for column, part in parts)
     for row in rows:
         writer.writerow(_exported(typed(column, row, part), row.get("zone", zone)) for column, part in parts)
     return text.getvalue().encode("utf-8-sig", errors="replace")
+
+
+def _heading(column: Column, part: str) -> str:
+    unit = "currency" if column.kind == "money" else "note"
+    return f"{column.heading} { {'value': '', 'id': 'ID', 'unit': unit, 'until': 'until'}[part] }".strip()
 
 
 def _exported(value: Any, zone: ZoneInfo) -> object:

@@ -258,7 +258,8 @@ def _conditions(request: PageRequest, spec: ListSpec, query: ListQuery) -> list[
             if callable(column.search):
                 matches.append(column.search(word))
             elif column.is_searched:
-                matches += [contains(s, word) for s in column.parts().values() if not isinstance(s, str)]
+                texts = (column.value, column.id)
+                matches += [contains(text, word) for text in texts if isinstance(text, sa.ColumnElement)]
         where.append(sa.or_(*matches))
     return where
 
@@ -269,7 +270,7 @@ def _ordering(spec: ListSpec, query: ListQuery) -> list[Any]:
     if (column := query.sort) is None:
         return [last]
     by: Any = column.value if isinstance(column.sort, bool) else column.sort
-    if column.sort is True and isinstance(by.type, sa.Text):
+    if column.sort is True and isinstance(by.type, sa.Text | db.Amount):
         by = sa.cast(by, sa.Double) if column.kind in NUMERIC_KINDS else sa.func.lower(by)
     return [(by.desc() if query.is_descending else by.asc()).nulls_last(), last]
 

@@ -4,6 +4,7 @@ import dataclasses
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, Literal
 
 import sqlalchemy as sa
@@ -33,9 +34,10 @@ class Column:
     id: Source | None = None
     """The ID behind a name. It is shown below the name, searched, and exported in a column of its own."""
     link: str | None = None
-    """Such as "/sites/{}", which takes the ID, or else the value. "{key}" takes the row's key."""
+    """Such as "/sites/{}", which takes the ID, or else the value. "{name}" takes that value of the row."""
     is_link_for_staff: bool = False
     unit: Source | None = None
+    """What follows the value, such as its currency."""
     until: Source | None = None
     """The end of a period that begins at a moment."""
     search: bool | Callable[[str], db.Where] | None = None
@@ -119,13 +121,13 @@ def name_of(records: "db.Records[Any]", id: Expression) -> Expression:
     return sa.select(field(other, "name")).where(other.c.id == id).scalar_subquery()
 
 
+def matches_name(records: "db.Records[Any]", id: Expression, word: str) -> db.Where:
+    """Return the condition that the record with an ID has a word in its name or its ID."""
+    other = records.table.alias()
+    has_word = contains(field(other, "name"), word) | contains(other.c.id, word)
+    return id.in_(sa.select(other.c.id).where(has_word))
+
+
 def named(heading: str, records: "db.Records[Any]", id: Expression, **options: Any) -> Column:
     """Return a column that shows another record by its name, then its ID."""
-
-    def search(word: str) -> db.Where:
-        other = records.table.alias()
-        return id.in_(
-            sa.select(other.c.id).where(contains(field(other, "name"), word) | contains(other.c.id, word))
-        )
-
-    return Column(heading, name_of(records, id), id=id, search=search, **options)
+    return Column(heading, name_of(records, id), id=id, search=partial(matches_name, records, id), **options)

@@ -192,6 +192,7 @@ class WholesaleMarket:
     async def withdraw_bid(self, caller: Caller, day: date, site_id: str) -> None:
         """Withdraw a site's bid, until gate closure."""
         caller.require(BIDDERS)
+
         def withdraw(tx: Transaction) -> None:
             bid = _visible_bid(tx.connection, caller, day, site_id)
             self._still_open(tx, db.wholesale_days.get(tx.connection, bid.day_id))
