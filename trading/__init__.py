@@ -72,10 +72,12 @@ from ._model._trades import (
     NewOrder,
     Order,
     OrderCheck,
+    OrderPreview,
     Performance,
     PeriodResult,
     Pledge,
     Progress,
+    SitePreview,
     SiteProgress,
 )
 from ._model._wholesale import (
@@ -141,6 +143,7 @@ __all__ = [
     "Order",
     "OrderCheck",
     "OrderLimits",
+    "OrderPreview",
     "OrderSettlement",
     "Payment",
     "Performance",
@@ -159,6 +162,7 @@ __all__ = [
     "SiteBaseline",
     "SiteBaselinePeriod",
     "SiteImport",
+    "SitePreview",
     "SiteProgress",
     "SolveProgress",
     "Statement",

@@ -62,7 +62,7 @@ async def test_no_route_gives_a_participant_anything_of_anothers(database):
             "auctions": [sale.id for sale in sales],
             "forward-programs": [program.id],
             "orders": ["order-1"],
-            "programs": ["spot"],
+            "market-programs": ["spot"],
             "program-presets": ["x"],
         }
         bodies = {
@@ -86,10 +86,11 @@ async def test_no_route_gives_a_participant_anything_of_anothers(database):
             "POST /resources/{id}/registrations/end": {"end": "2017-08-01"},
             "POST /auctions": {"market": "hour-ahead", "reference_kw": 1} | TIMES,
             "POST /forward-programs": new.model_dump(mode="json"),
-            "POST /programs": {"id": "x", "preset": "us-ca-elrp"},
-            "PUT /programs/{id}/nominations/{month}/{resource_id}": {},
-            "PATCH /programs/{id}": {"name": "x"},
+            "POST /market-programs": {"id": "x", "preset": "us-ca-elrp"},
+            "PUT /market-programs/{id}/nominations/{month}/{resource_id}": {},
+            "PATCH /market-programs/{id}": {"name": "x"},
             "POST /orders": {"resource_id": "pool"} | TIMES,
+            "POST /order-previews": {"resource_id": "pool"} | TIMES,
             "POST /statements/{id}/payment": {"reference": "x"},
             "POST /statements/{id}/adjustments": {"amount": 1, "reason": "x"},
             "POST /statements/{id}/disputes": {"reason": "x"},

@@ -7,7 +7,7 @@ at their size, so one drawing serves a phone and a desktop.
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
@@ -70,11 +70,13 @@ class Chart:
             self.shapes.append((css, name, "".join(moves)))
 
 
-def load_chart(slots: Sequence[Figures], zone: ZoneInfo, now: datetime) -> Chart:
-    """An order's baseline and metered load, with the reduction between them."""
+def load_chart(slots: Sequence[Figures], zone: ZoneInfo, now: datetime, around: Sequence[Step] = ()) -> Chart:
+    """An order's baseline and metered load, with the reduction between them, and the load `around` it."""
     baseline = [_in_kw(slot, slot.baseline_kwh) for slot in slots]
     load = [_in_kw(slot, slot.load_kwh) for slot in slots]
-    chart = _over_order("Baseline and metered load", slots, [*baseline, *load], zone, now)
+    chart = _over_order("Baseline and metered load", slots, [*baseline, *load, *around], zone, now)
+    if around:
+        chart.area("event", "Event", [(load[0][0], load[-1][1], *chart.y_range)])
     gaps = [
         (start, end, used, usual)
         for (start, end, usual), (_, _, used) in zip(baseline, load, strict=True)
@@ -83,7 +85,7 @@ def load_chart(slots: Sequence[Figures], zone: ZoneInfo, now: datetime) -> Chart
     chart.area("saved", "Reduction", (gap for gap in gaps if gap[2] <= gap[3]))
     chart.area("excess", "Above baseline", (gap for gap in gaps if gap[2] > gap[3]))
     chart.line("baseline", "Baseline", baseline)
-    chart.line("load", "Load", load)
+    chart.line("load", "Load", sorted([*load, *around], key=lambda step: step[0]))
     return chart
 
 
@@ -106,7 +108,9 @@ def delivery_chart(slots: Sequence[Figures], zone: ZoneInfo, now: datetime, enou
     return chart
 
 
-def statement_chart(metered: MeteredDelivery, zone: ZoneInfo, now: datetime) -> Chart:
+def statement_chart(
+    metered: MeteredDelivery, zone: ZoneInfo, now: datetime, around: Sequence[Step] = ()
+) -> Chart:
     """The baseline and load behind a statement, with the slots that were not measured marked."""
     slots = [
         Figures(
@@ -124,7 +128,7 @@ def statement_chart(metered: MeteredDelivery, zone: ZoneInfo, now: datetime) -> 
             zip(metered.requested_kwh, metered.baseline_kwh, metered.load_kwh, strict=True)
         )
     ]
-    chart = load_chart(slots, zone, now)
+    chart = load_chart(slots, zone, now, around)
     target = [
         _in_kw(slot, None if slot.baseline_kwh is None else slot.baseline_kwh - slot.requested_kwh)
         for slot in slots
@@ -191,6 +195,18 @@ def auction_chart(
     return chart
 
 
+def price_chart(
+    day_ahead: Sequence[Step], real_time: Sequence[Step], currency: str, zone: ZoneInfo, now: datetime
+) -> Chart:
+    """A wholesale day's prices in both markets."""
+    start, end = (datetime.fromtimestamp(edge, UTC) for edge in (day_ahead[0][0], day_ahead[-1][1]))
+    chart = _over_time("Prices", start, end, [*day_ahead, *real_time], zone, now)
+    chart.y_unit = f"{currency}/kWh"
+    chart.line("purchase", "Day-ahead", day_ahead)
+    chart.line("load", "Real-time", real_time)
+    return chart
+
+
 def supply_curve(offers: Iterable[Block]) -> list[CurvePoint]:
     points, total = [], 0.0
     for price, kw in sorted((offer.price or Decimal(0), offer.kw) for offer in offers):
@@ -215,7 +231,9 @@ def _in_kw(slot: Figures, kwh: float | None) -> Step:
 def _over_order(
     title: str, slots: Sequence[Figures], steps: Sequence[Step], zone: ZoneInfo, now: datetime
 ) -> Chart:
-    chart = _over_time(title, slots[0].start, slots[-1].end, steps, zone, now)
+    edges = min(step[0] for step in steps), max(step[1] for step in steps)
+    start, end = (datetime.fromtimestamp(edge, UTC) for edge in edges)
+    chart = _over_time(title, start, end, steps, zone, now)
     for slot in slots:
         figures = {
             "baseline": slot.baseline_kwh,

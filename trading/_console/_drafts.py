@@ -33,7 +33,7 @@ def add_pages(console: Console) -> None:
     @console.page("/drafts/{id}", roles=STAFF)
     async def details(request: PageRequest) -> web.Response:
         draft = await review.draft(request.caller, request["id"])
-        return request.page("draft", draft=draft, **bill_parts(request, draft))
+        return request.page("draft", draft=draft, **await bill_parts(request, draft))
 
     @console.action("/drafts/{id}/recalculate", details, roles=OPERATORS)
     async def recalculate(request: PageRequest, _: Form) -> Redirect:

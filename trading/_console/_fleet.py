@@ -54,8 +54,6 @@ def add_pages(console: Console) -> None:
 
     @console.page("/vens", roles=STAFF)
     async def fleet(request: PageRequest) -> web.Response:
-        if health := request.http.query.get("health"):  # the list's status, under its first name
-            return request.redirect(Redirect(request.link(health=None, status=health)))
         summary, vens = await surveyor.survey()
         return request.page("fleet", fleet=summary, vens=await read_rows(request, VENS, vens))
 

@@ -1,6 +1,7 @@
 """A form's values as they were typed, read into typed values, with each fault kept beside its field."""
 
 import contextlib
+import json
 import math
 import re
 import secrets
@@ -33,7 +34,7 @@ class Form:
         self.is_allowed = True
         """Whether the user's role may send it. If not, pages leave it out."""
         self.next_key = secrets.token_urlsafe(16)
-        self._zone = zone
+        self.zone = zone
 
     @property
     def key(self) -> str:
@@ -50,6 +51,9 @@ class Form:
         ]
 
     def fault(self, name: str, text: str) -> None:
+        whole, _, part = name.rpartition(".")
+        if name not in self.values and part.isdigit() and whole in self.values:  # one item of a field's list
+            name = whole
         if not any(other.startswith(f"{name}.") for other in self.errors):  # a row's fault says it better
             self.errors.setdefault(name, re.sub(r"^(Input|String|Value) should", "must", text))
 
@@ -68,13 +72,29 @@ class Form:
 
     def model(self, kind: type[M], /, **values: Any) -> M:
         """Raises `Invalid` with every fault so far. A value of None takes the model's default."""
+        return self.exact_model(kind, {name: value for name, value in values.items() if value is not None})
+
+    def exact_model(self, kind: type[M], values: Mapping[str, Any]) -> M:
+        """Do as `model` does, but pass None on."""
         with self.catching():
             try:
-                record = kind.model_validate({name: v for name, v in values.items() if v is not None})
+                record = kind.model_validate(values)
             except ValidationError as error:
                 raise Invalid.from_validation(error) from None
         self.check()
         return record
+
+    def json_object(self, name: str, *, exact: bool = False) -> dict[str, Any] | None:
+        """A field that holds JSON. If `exact`, its decimals stay text, as money must."""
+        try:
+            found = json.loads(self.values.get(name, ""), parse_float=str if exact else None)
+        except (ValueError, RecursionError) as error:
+            self.fault(name, f"must be JSON: {error}")
+            return None
+        if not isinstance(found, dict):
+            self.fault(name, "must be a JSON object, in { and }")
+            return None
+        return found
 
     def text(self, name: str, *, required: bool = False) -> str | None:
         text = self.values.get(name, "").strip()
@@ -139,9 +159,9 @@ class Form:
         typed = self._parsed(name, "a date and time such as 2027-01-05 14:00", required=required)
         if typed is None or typed.tzinfo is not None:
             return typed
-        moment = typed.replace(tzinfo=self._zone).astimezone(UTC)
-        if moment.astimezone(self._zone).replace(tzinfo=None) != typed:
-            self.fault(name, f"does not exist in {self._zone.key}, as the clocks go forward then")
+        moment = typed.replace(tzinfo=self.zone).astimezone(UTC)
+        if moment.astimezone(self.zone).replace(tzinfo=None) != typed:
+            self.fault(name, f"does not exist in {self.zone.key}, as the clocks go forward then")
             return None
         return moment
 

@@ -1,21 +1,30 @@
-"""Orders: placing them, and following their delivery."""
+"""Orders: the list, and following one's delivery."""
 
 import contextlib
-from datetime import timedelta
+from collections.abc import Sequence
+from zoneinfo import ZoneInfo
 
+import sqlalchemy as sa
 from aiohttp import web
 
-from ...vtn import NotFound, Page
+from ...vtn import NotFound
 from .._model._access import OPERATORS, Caller, Invalid
 from .._model._fields import Model, Price
-from .._model._trades import NewOrder, Order, Progress, SiteProgress
+from .._model._trades import Order, Progress
 from .._services import Services
+from .._store import _tables as db
+from .._store._settlement_tables import drafts, settled_sites
 from ._charts import delivery_chart, load_chart
-from ._forms import MOST_CHOICES, Form
-from ._lists._trades import read_orders
+from ._forms import Form
+from ._lists import Row, ShownList, read_list
+from ._lists._money import DRAFTS, STATEMENTS
+from ._lists._trades import called_sites, read_orders, settled_sites_of
 from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
+from ._surroundings import load_around
 from ._templates import path
+
+_LATEST = 5
 
 
 class _Pricing(Model):
@@ -39,14 +48,28 @@ async def order_total(
     return (await trading.orders.performance(caller, order.id, site_id=site_id)).total
 
 
-async def _site_figures(trading: Services, request: PageRequest, order: Order) -> Page[SiteProgress]:
-    caller, cursor = request.caller, request.http.query.get("sites") or None
+async def _read_sites(trading: Services, request: PageRequest, order: Order) -> ShownList:
+    """Read a page of an order's sites. Only that page's are measured."""
+    caller = request.caller
     if order.status == "settled":
-        settled = await trading.statements.settled_sites(caller, order.id, limit=PAGE_SIZE, cursor=cursor)
-        return Page(tuple(site.progress for site in settled), settled.next)
-    called = await trading.orders.assignments(caller, order_id=order.id, limit=PAGE_SIZE, cursor=cursor)
-    measured = await trading.orders.performance(caller, order.id, site_ids=[each.site_id for each in called])
-    return Page(measured.sites, called.next)
+        return await read_list(request, settled_sites_of(order.id), settled_sites.c.order_id == order.id)
+    dark: Sequence[str] = ()
+    failing: Sequence[str] = ()
+    if caller.is_staff:
+        with contextlib.suppress(NotFound):
+            check = await trading.orders.latest_check(caller, order.id)
+            dark, failing = check.dark_sites, check.failing_sites
+
+    async def add_figures(rows: list[Row]) -> None:
+        by_site = {row["site_id"]: row for row in rows}
+        for site in (await trading.orders.performance(caller, order.id, site_ids=by_site)).sites:
+            remarks = (text for text in (site.status, site.role) if text in ("released", "reserve"))
+            by_site[site.site_id] |= dict(site.overall) | {"remark": next(remarks, None)}
+
+    every = db.assignments.table.alias()
+    latest = sa.select(sa.func.max(every.c.seq)).where(every.c.order_id == order.id).group_by(every.c.site_id)
+    spec = called_sites(order.id, dark, failing)
+    return await read_list(request, spec, db.assignments.c.seq.in_(latest), extend=add_figures)
 
 
 def add_pages(console: Console) -> None:
@@ -54,56 +77,49 @@ def add_pages(console: Console) -> None:
 
     @console.page("/orders")
     async def search(request: PageRequest) -> web.Response:
+        if request.http.query.get("status") == "dispatched":  # as it is stored, before the clock divides it
+            return request.redirect(Redirect(request.link(status=None, state="dispatched")))
         return request.page("orders", orders=await read_orders(request))
-
-    @console.page("/new-order", roles=OPERATORS)
-    async def draft(request: PageRequest) -> web.Response:
-        start = request.next_hour(settings.reliability.notice + timedelta(minutes=5))
-        return request.page(
-            "order_form",
-            form=request.form("/new-order", {"start": start, "end": start + timedelta(hours=1)}),
-            resources=await trading.portfolio.resources(request.caller, limit=MOST_CHOICES),
-            currency=console.currency("reliability"),
-        )
-
-    @console.action("/new-order", draft, roles=OPERATORS)
-    async def place(request: PageRequest, form: Form) -> Redirect:
-        new = form.model(
-            NewOrder,
-            kind=form.text("kind"),
-            resource_id=form.text("resource_id", required=True),
-            start=form.moment("start"),
-            end=form.moment("end", required=True),
-            kw=form.number("kw"),
-            price=form.digits("price"),
-            reference=form.text("reference"),
-        )
-        order = await orders.place(request.caller, new, key=form.key)
-        return Redirect(path("orders", order.id), "The order is placed, and its events are on their way.")
 
     @console.page("/orders/{id}")
     async def details(request: PageRequest) -> web.Response:
         caller, site_id = request.caller, request.http.query.get("site") or None
         order = await orders.get(caller, request["id"])
+        program = (await orders.rules(caller, order.id)).program
+        request.zone = ZoneInfo(program.timezone)
         site = await trading.portfolio.site(caller, site_id) if site_id else None
+        sites = None if site else await _read_sites(trading, request, order)
         total, enough = await order_total(trading, caller, order, site_id), settings.monitoring.call_below
-        is_settled, drafts = order.status == "settled", trading.review.drafts
+        own = db.assignments.where(order_id=order.id, site_id=site_id, customer_id=caller.customer_id)
+        called = sa.select(db.assignments.c.site_id).where(*own).distinct()
+        site_ids = await request.context.read(lambda connection: connection.scalars(called).all())
+        around = await load_around(request, site_ids, order.start, order.end)
+        resource = await request.context.read(
+            lambda connection: db.resources.get(connection, order.resource_id)
+        )
+        held = None
+        if caller.is_staff:
+            held = await read_list(request, DRAFTS.without("For"), drafts.c.subject == order.id, most=_LATEST)
         return request.page(
             "order",
             order=order,
+            program=program,
+            resource_name=resource.name,
             site=site,
             total=total,
-            sites=None if site else await _site_figures(trading, request, order),
+            sites=sites,
             enough=enough,
-            load_chart=total.slots and load_chart(total.slots, request.zone, request.now),
+            load_chart=total.slots and load_chart(total.slots, request.zone, request.now, around),
+            has_hours_around=bool(around or not site_ids),
             delivery_chart=total.slots and delivery_chart(total.slots, request.zone, request.now, enough),
-            is_settled=is_settled,
-            drafts=list(await drafts(caller, subject=order.id, limit=10)) if caller.is_staff else [],
-            parts=await orders.assignments(
-                caller, order_id=order.id, site_id=site_id, limit=PAGE_SIZE, cursor=request.cursor
+            is_settled=order.status == "settled",
+            may_change=request.context.program_types[order.kind].cancellable,
+            drafts=held,
+            parts=await orders.assignments(caller, order_id=order.id, site_id=site_id) if site else (),
+            statements=await read_list(
+                request, STATEMENTS.without("Month"), db.statements.c.subject == order.id, most=_LATEST
             ),
-            statements=await trading.statements.search(caller, subject=order.id, limit=10),
-            currency=console.currency(order.kind),
+            currency=program.currency,
         )
 
     @console.action("/orders/{id}/cancel", details, roles=OPERATORS)

@@ -84,6 +84,11 @@ def add_pages(console: Console) -> None:
             resource=found,
             contracts=await read_list(request, CONTRACTS, db.contracts.c.resource_id == found.id),
             form=request.form(path("resources", found.id, "register"), term),
+            programs=[
+                (each.id, each.name)
+                for each in await console.trading.programs.search(request.caller)
+                if each.kind == "reliability" and each.id != "reliability"
+            ],
             size=console.trading.settings.resource,
         )
 
@@ -93,10 +98,21 @@ def add_pages(console: Console) -> None:
         if start and end and end <= start:
             form.fault("end", "must be after start")
         new = form.model(
-            Registration, capacity_kw=form.number("capacity_kw", required=True), start=start, end=end
+            Registration,
+            capacity_kw=form.number("capacity_kw", required=True),
+            start=start,
+            end=end,
+            program_id=form.text("program_id"),
         )
         await portfolio.register_resource(request.caller, request["id"], new, key=form.key)
         return Redirect(path("resources", request["id"]), "The resource is registered.")
+
+    @console.action("/resources/{id}/close", resource, roles=OPERATORS)
+    async def close_month(request: PageRequest, form: Form) -> Redirect:
+        month = form.text("month", required=True) or ""
+        form.check()
+        issued = await console.trading.statements.close_month(request.caller, request["id"], month)
+        return Redirect(path("statements", month=month), f"{month} is closed. New statements: {len(issued)}.")
 
     @console.action("/resources/{id}/end", resource, roles=OPERATORS)
     async def end_registration(request: PageRequest, form: Form) -> Redirect:

@@ -1,13 +1,15 @@
 """Sites, and each site's baseline with the days that it comes from."""
 
 from datetime import date, time, timedelta
-from typing import get_args
 
+import sqlalchemy as sa
 from aiohttp import web
 
 from ...market import preset_names
 from .._model._meter_data import BaselineQuery, MeterQuery, SiteBaseline
-from .._model._trades import OrderKind
+from .._model._parties import Resource
+from .._model._rulebook import Rulebook
+from .._store import _tables as db
 from .._store._meter_tables import meter_flags, meter_imports
 from ._charts import day_chart
 from ._lists import read_list
@@ -20,7 +22,7 @@ _LATEST = 5
 
 
 def add_pages(console: Console) -> None:
-    trading, rulebook = console.trading, console.rulebook
+    trading = console.trading
 
     @console.page("/sites")
     async def sites(request: PageRequest) -> web.Response:
@@ -30,7 +32,26 @@ def add_pages(console: Console) -> None:
     async def details(request: PageRequest) -> web.Response:
         caller = request.caller
         site = await trading.portfolio.site(caller, request["id"])
-        filters = request.filters(day=str(rulebook.day(request.now)), start="09:00", end="18:00")
+        program_id = request.http.query.get("program_id") or request.http.query.get("kind")
+
+        def read(connection: sa.Connection) -> tuple[Rulebook, dict[str, Resource]]:
+            latest = sa.select(db.orders.c.program_id).join(
+                db.assignments.table, db.assignments.c.order_id == db.orders.c.id
+            )
+            latest = latest.where(db.assignments.c.site_id == site.id).order_by(db.assignments.c.seq.desc())
+            chosen = program_id or connection.scalar(latest.limit(1)) or "reliability"
+            resource_ids = connection.scalars(
+                sa.select(db.contracts.c.resource_id).where(db.contracts.c.site_id == site.id)
+            )
+            return request.context.rulebooks.at(connection, chosen, request.now), db.resources.get_many(
+                connection, resource_ids.all()
+            )
+
+        rulebook, resources = await request.context.read(read)
+        request.zone = rulebook.zone
+        filters = request.filters(
+            program_id=rulebook.program_id, day=str(rulebook.day(request.now)), start="09:00", end="18:00"
+        )
         day, opens, closes = filters.day("day"), filters.clock_time("start"), filters.clock_time("end")
         baseline = chart = None
         if day and opens is not None and closes is not None:
@@ -39,7 +60,7 @@ def add_pages(console: Console) -> None:
                     BaselineQuery,
                     start=rulebook.at(day, opens),
                     end=rulebook.at(day + _DAY if closes == time() else day, closes),
-                    kind=filters.text("kind"),
+                    program_id=rulebook.program_id,
                     method=filters.text("method"),
                 )
                 whole_day = filters.model(MeterQuery, start=rulebook.at(day), end=rulebook.at(day + _DAY))
@@ -63,7 +84,8 @@ def add_pages(console: Console) -> None:
             imports=imports,
             filters=filters,
             methods=preset_names("baseline"),
-            kinds=get_args(OrderKind),
+            programs=[(each.id, each.name) for each in await trading.programs.search(caller)],
+            resources=resources,
             baseline=baseline,
             days=_days(baseline) if baseline else [],
             chart=chart,

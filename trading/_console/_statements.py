@@ -1,12 +1,16 @@
 """Statements, their payment, and the disputes about them."""
 
 import contextlib
+from collections.abc import Sequence
 from decimal import Decimal
+from zoneinfo import ZoneInfo
 
+import sqlalchemy as sa
 from aiohttp import web
 
 from ...vtn import NotFound
 from .._model._access import BIDDERS, OPERATORS, PAYERS
+from .._model._slots import SLOT
 from .._model._statements import Draft, NewAdjustment, Statement
 from .._store import _tables as db
 from ._charts import statement_chart
@@ -15,15 +19,29 @@ from ._lists import ListQuery, Row, read_list, show_page
 from ._lists._money import BALANCES, DISPUTES, STATEMENTS
 from ._request import PAGE_SIZE, PageRequest, Redirect, page_of
 from ._server import Console
+from ._surroundings import load_around
 from ._templates import path
 
 
-def bill_parts(request: PageRequest, bill: Statement | Draft) -> dict[str, object]:
-    """Return the chart and the page of lines that a statement and a draft both show."""
-    return {
-        "chart": bill.metered and statement_chart(bill.metered, request.zone, request.now),
-        "lines": page_of(bill.lines, request.cursor),
-    }
+async def bill_parts(request: PageRequest, bill: Statement | Draft) -> dict[str, object]:
+    """Return the chart and the page of lines that a statement or a draft shows, on its program's clock."""
+    rulebooks, chart = request.context.rulebooks, None
+    called = sa.select(db.assignments.c.site_id).distinct()
+    called = called.where(*db.assignments.where(order_id=bill.subject, customer_id=bill.customer_id))
+
+    def read(connection: sa.Connection) -> tuple[ZoneInfo, Sequence[str]]:
+        if order := db.orders.first(connection, db.orders.c.id == bill.subject):
+            return rulebooks.of_order(connection, order).zone, connection.scalars(called).all()
+        program_id = bill.subject.partition("/")[2]  # a nominated program's month is MONTH/PROGRAM
+        return rulebooks.at(connection, program_id, request.now).zone if program_id else request.zone, ()
+
+    request.zone, site_ids = await request.context.read(read)
+    if metered := bill.metered:
+        around = await load_around(
+            request, site_ids, metered.start, metered.start + len(metered.quality) * SLOT
+        )
+        chart = statement_chart(metered, request.zone, request.now, around)
+    return {"chart": chart, "lines": page_of(bill.lines, request.cursor)}
 
 
 def read_adjustment(form: Form) -> NewAdjustment:
@@ -74,7 +92,11 @@ def add_pages(console: Console) -> None:
                 order = await console.trading.orders.get(request.caller, statement.subject)
         disputes = await review.disputes(request.caller, statement_id=statement.id, limit=PAGE_SIZE)
         return request.page(
-            "statement", statement=statement, order=order, disputes=disputes, **bill_parts(request, statement)
+            "statement",
+            statement=statement,
+            order=order,
+            disputes=disputes,
+            **await bill_parts(request, statement),
         )
 
     @console.page("/statements/{id}/csv")

@@ -57,8 +57,8 @@ def number(value: float | Decimal | None, places: int | None = None) -> str:
     return text.replace("-", "−")
 
 
-def _money(amount: Decimal) -> str:
-    return f"{amount:z,f}".replace("-", "−")
+def _money(amount: Decimal | None) -> str:
+    return _NOTHING if amount is None else f"{amount:z,f}".replace("-", "−")
 
 
 def _percent(share: float | None) -> str:

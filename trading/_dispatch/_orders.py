@@ -15,7 +15,7 @@ from .._model._fields import is_printable
 from .._model._order_states import require_phase_for
 from .._model._programs import FrozenRules
 from .._model._slots import SLOTS_PER_HOUR, slot_of, start_of
-from .._model._trades import Assignment, Block, NewOrder, Order, OrderCheck, Performance
+from .._model._trades import Assignment, Block, NewOrder, Order, OrderCheck, OrderPreview, Performance
 from .._store import _tables as db
 from .._store._context import Context, Transaction
 from .._store._queries import visible_to
@@ -48,6 +48,23 @@ class Orders:
         if an emergency finds no site.
         """
         caller.require_operator()
+        context, read_changes = self._context, await self._prepare_placing(new)
+
+        def plan(connection: sa.Connection) -> Callable[[], Commit[list[Order]]]:
+            return read_changes(connection).calculate
+
+        async def write(commit: Commit[list[Order]]) -> Order:
+            return await context.create(caller, key, new, Order, lambda tx: commit(tx)[0])
+
+        return await plan_and_commit(context, plan, write)
+
+    async def preview(self, caller: Caller, new: NewOrder) -> OrderPreview:
+        """Return the sites, kW and cost that `place` would give now. It stores nothing, and raises alike."""
+        caller.require_operator()
+        changes = await self._context.read(await self._prepare_placing(new))
+        return await asyncio.to_thread(changes.preview)
+
+    async def _prepare_placing(self, new: NewOrder) -> Callable[[sa.Connection], OrderChanges]:
         context, program_id = self._context, new.program_id or new.kind
         start = new.start or start_of(slot_of(context.now()))
         kind = (await context.read(lambda c: context.rulebooks.for_trade(c, program_id, start))).kind
@@ -63,15 +80,12 @@ class Orders:
         )
         available = await self._available_sites(instruction)
 
-        def plan(connection: sa.Connection) -> Callable[[], Commit[list[Order]]]:
+        def read_changes(connection: sa.Connection) -> OrderChanges:
             changes = OrderChanges(context, connection, [new.resource_id], instruction.blocks)
             changes.place(instruction, available)
-            return changes.calculate
+            return changes
 
-        async def write(commit: Commit[list[Order]]) -> Order:
-            return await context.create(caller, key, new, Order, lambda tx: commit(tx)[0])
-
-        return await plan_and_commit(context, plan, write)
+        return read_changes
 
     async def _receive(self, caller: Caller, instructions: Sequence[Instruction]) -> list[Order]:
         """Take orders by the sender's reference: a repeat changes nothing, and a higher revision revises."""

@@ -13,11 +13,12 @@ from .._model._access import Invalid
 from .._model._order_states import require_phase_for
 from .._model._rulebook import Rulebook, clipped
 from .._model._slots import slot_from, slot_of, start_of
-from .._model._trades import Block, Order
+from .._model._trades import Block, Order, OrderPreview
 from .._store import _tables as db
 from .._store._context import Context, Transaction
 from ._assignments import members_of, split
 from ._plan import Commit, Plan
+from ._preview import summarize_plan
 
 LONGEST_ORDER = timedelta(hours=24)
 
@@ -132,6 +133,12 @@ class OrderChanges:
             return [order for order, _ in results]
 
         return commit
+
+    def preview(self) -> OrderPreview:
+        """Return what `calculate` would commit for the one order that was placed."""
+        self._plan.load()
+        ((order, _),) = [step() for step in self._steps]
+        return summarize_plan(self._plan, order, self._plan.rulebook_of(order))
 
     def _check(self, rulebook: Rulebook, order: Order, instruction: Instruction, *, notice: bool) -> None:
         db.resources.referred(self._connection, order.resource_id, "resource_id")

@@ -138,6 +138,9 @@ class Plan:
         """Return the contracts that cover a day, by site."""
         return {each.site_id: each for each in self._contracts if each.start <= day < each.end}
 
+    def rulebook_of(self, order: Order) -> Rulebook:
+        return self._rulebooks[order.id]
+
     def assignments_of(self, order: Order) -> list[Assignment]:
         return [each for found in self.assignments.values() for each in found if each.order_id == order.id]
 

@@ -267,6 +267,36 @@ class Assignment(Model):
         return max(self.start, min(self.end, self.released_at or self.end))
 
 
+class SitePreview(Model):
+    """What one site would be asked in an order."""
+
+    site_id: str
+    name: str
+    customer_id: str
+    role: Literal["primary", "reserve"]
+    most_kw: float
+    kwh: float
+    payment: Decimal | None
+    """The customer's share of what that energy earns. None without a price."""
+
+
+class OrderPreview(Model):
+    """What placing an order would do, as things stand. Its sums are for energy that is delivered in full."""
+
+    order: Order
+    currency: str
+    sites: tuple[SitePreview, ...]
+    sites_left_out: int
+    """The resource's other sites: unavailable, committed elsewhere, not nominated, or kept in reserve."""
+    unassigned_kw: float
+    """The most by which the sites fall short of the order in any period."""
+    kwh: float
+    value: Decimal | None
+    """The sites' energy at the order's prices. None without a price."""
+    cost: Decimal | None
+    """The customers' part of `value`."""
+
+
 class Figures(Model):
     """Delivery over some time. The measured figures cover the 5-minute slots whose data has arrived."""
 

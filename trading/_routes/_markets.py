@@ -19,6 +19,7 @@ from .._model._trades import (
     NewOrder,
     Order,
     OrderCheck,
+    OrderPreview,
     Performance,
     Pledge,
 )
@@ -129,6 +130,11 @@ def add_orders(api: OperatorApi, trading: Services) -> None:
         return listing(
             await trading.cim.receive_orders(caller_of(call), body, kind=kind, program_id=program_id)
         )
+
+    @on.post("/order-previews", tag="orders")
+    async def preview_order(call: Call, body: NewOrder) -> OrderPreview:
+        """Show the sites, kW and cost of an order, without placing it."""
+        return await trading.orders.preview(caller_of(call), body)
 
     @on.get("/orders")
     async def search(

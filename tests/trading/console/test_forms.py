@@ -16,7 +16,7 @@ STEP = "signals.0.steps.0"
 FORMS = {
     "/new-ven": (None, {"ven_id": "new", "name": "New"}),
     "/new-event": (None, {"ven_ids": "mine"}),
-    "/new-order": (None, {"start": "2017-07-21T14:00", "end": "2017-07-21T15:00"}),
+    "/new-order": (None, {"start": "2017-07-21T14:00", "end": "2017-07-21T15:00", "confirmed": "on"}),
     "/new-auction": (None, {"reference_kw": "100"}),
     "/new-program": (None, {"name": "P", "target_kw": "10", "rate": "5"}),
     BID: (None, {"offers.0.kw": "60"}),
@@ -79,6 +79,7 @@ async def test_bad_input_is_marked_beside_its_field_kept_as_typed_and_not_stored
             "key",
             "password",
             "curve",
+            "confirmed",
             "offers.1.start",
         }  # an empty row is ignored
         for name in names:

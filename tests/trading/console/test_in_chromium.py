@@ -171,7 +171,10 @@ async def test_an_order_is_placed_followed_live_settled_and_paid(firm, tab):
     page = await tab("op")
     await page.clock.install()
     await page.goto("/new-order")
-    await send(page, "Place the order", {"Start": "2017-07-20T14:00", "End": "2017-07-20T15:00"})
+    await send(page, "Review the order", {"Start": "2017-07-20T14:00", "End": "2017-07-20T15:00"})
+    await expect(page.locator(".tile .value")).to_have_text(["2", "180 kW", "18,000 KRW", "18,000 KRW"])
+    assert not (await firm.trading.orders.search(OPERATOR)).items
+    await send(page, "Dispatch")
     await expect(page.locator("#status")).to_have_text("upcoming")
 
     await firm.clock.advance_to(at(14, 32))
@@ -180,7 +183,7 @@ async def test_an_order_is_placed_followed_live_settled_and_paid(firm, tab):
     await expect(page.locator(".tile .value")).to_have_text(
         ["180.0 kWh", "75.0 kWh", "105.0 kWh", "83.3% so far"]
     )
-    shop = ["shop", "accepted", "60.0", "250.0", "235.0", "15.0", "45.0", "50.0%"]
+    shop = ["shop", "falling short", "60.0", "250.0", "235.0", "15.0", "45.0", "50.0%"]
     await expect(row(page, "Sites", "shop")).to_have_text(shop)
     chart = page.get_by_role("img", name="Reduction against the request")
     plot, bars = [

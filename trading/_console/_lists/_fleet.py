@@ -14,6 +14,7 @@ VENS = ListSpec(
         Column("Groups", "groups", "long"),
     ],
     statuses=HEALTHS,
+    status_parameter="health",
     search_hint="Name, ID or group",
 )
 

@@ -61,7 +61,7 @@ class ShownList:
     @property
     def kept_parameters(self) -> dict[str, str]:
         """The parameters that its search form must carry along."""
-        own = [self.prefix + name for name in ("search", "status", "cursor")]
+        own = [self.prefix + name for name in ("search", self.spec.status_parameter, "cursor")]
         return {name: text for name, text in self.request.http.query.items() if name not in own}
 
     def is_numeric(self, column: Column) -> bool:
@@ -134,7 +134,7 @@ async def show_page(
     *,
     prefix: str = "",
 ) -> ShownList:
-    """Do as `read_list` does, for a source that pages by itself: `fetch(query, limit)` gives rows and `next`."""
+    """Do as `read_list` does, for a paged source: `fetch(query, limit)` gives rows and `next`."""
     spec = _as_seen(request, spec)
     query = _read_query(request, spec, prefix)
     rows, following = await fetch(query, _EXPORTED_AT_ONCE if query.is_export else ROWS_ON_A_PAGE)
@@ -189,7 +189,10 @@ def _check_search(search: str) -> str:
 
 def _read_query(request: PageRequest, spec: ListSpec, prefix: str) -> ListQuery:
     given = request.http.query
-    status, sort = given.get(f"{prefix}status", spec.first_status), given.get(f"{prefix}sort", "")
+    status, sort = (
+        given.get(prefix + spec.status_parameter, spec.first_status),
+        given.get(f"{prefix}sort", ""),
+    )
     if status not in ("", "any", *spec.statuses):
         raise Invalid({"status": f"is not a valid one; the {spec.name} have {', '.join(spec.statuses)}"})
     sortable = {column.key: column for column in spec.columns if _is_sortable(spec, column)}

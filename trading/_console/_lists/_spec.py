@@ -80,6 +80,7 @@ class ListSpec:
     statuses: Sequence[str] = ()
     """The values of the first column of the kind "status", to filter by."""
     first_status: str = ""
+    status_parameter: str = "status"
     filters: Mapping[str, Expression] = dataclasses.field(default_factory=dict)
     """Query parameters with which another page's link narrows the list."""
     extras: Mapping[str, Expression] = dataclasses.field(default_factory=dict)

@@ -43,7 +43,7 @@ ORDERS = ListSpec(
     ),
     is_newest_first=True,
     statuses=("upcoming", "active", "ended", "settled", "cancelled"),
-    filters={"program_id": _orders.program_id, "resource_id": _orders.resource_id},
+    filters={"program_id": _orders.program_id, "resource_id": _orders.resource_id, "state": _orders.status},
     search_hint="Order, program or resource",
 )
 

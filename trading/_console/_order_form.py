@@ -1,0 +1,110 @@
+"""Placing an order: the form, and the page that shows its sites, kW and cost and asks before dispatch."""
+
+from datetime import timedelta
+from urllib.parse import urlencode
+from zoneinfo import ZoneInfo
+
+from aiohttp import web
+
+from ...vtn import NotFound
+from .._model._access import OPERATORS, Invalid
+from .._model._programs import Program
+from .._model._trades import NewOrder
+from ._choices import choices_of
+from ._forms import MOST_CHOICES, Form
+from ._lists import Column, ListSpec, read_rows
+from ._request import PageRequest, Redirect
+from ._server import Console
+from ._templates import path
+
+_FIELDS = ("program_id", "kind", "resource_id", "start", "end", "kw", "price", "reference")
+_SITES = ListSpec(
+    "sites",
+    [
+        Column("Site", "name", id="site_id", link="/sites/{}"),
+        Column("Role", "role", "status"),
+        Column("Customer", "customer_id", link="/customers/{}"),
+        Column("Most kW", "most_kw", "number"),
+        Column("kWh", "kwh", "kwh"),
+        Column("Payment", "payment", "money", unit="currency"),
+    ],
+    statuses=("primary", "reserve"),
+)
+
+
+def add_pages(console: Console) -> None:
+    trading = console.trading
+
+    async def program_of(request: PageRequest, form: Form) -> Program:
+        """Return the program that a form names, on whose clock its times are."""
+        try:
+            program = await trading.programs.get(
+                request.caller, form.text("program_id") or form.text("kind") or "reliability"
+            )
+        except NotFound as error:
+            raise Invalid({"program_id": str(error)}) from None
+        request.zone = form.zone = ZoneInfo(program.timezone)
+        return program
+
+    async def read_order(request: PageRequest, form: Form) -> tuple[NewOrder, Program]:
+        program = await program_of(request, form)
+        new = form.model(
+            NewOrder,
+            kind=form.text("kind"),
+            program_id=form.text("program_id"),
+            resource_id=form.text("resource_id", required=True),
+            start=form.moment("start"),
+            end=form.moment("end", required=True),
+            kw=form.number("kw"),
+            price=form.digits("price"),
+            reference=form.text("reference"),
+        )
+        return new, program
+
+    @console.page("/new-order", roles=OPERATORS)
+    async def draft(request: PageRequest) -> web.Response:
+        given, defaults = request.filters(), {}
+        with given.catching():
+            program = await program_of(request, given)
+            start = request.next_hour(program.limits.notice + timedelta(minutes=5))
+            defaults = {"program_id": program.id, "start": start, "end": start + timedelta(hours=1)}
+        programs = await trading.programs.search(request.caller, limit=MOST_CHOICES)
+        types = request.context.program_types
+        return request.page(
+            "order_form",
+            form=request.form("/new-order", defaults | given.values),
+            programs=[
+                (each.id, f"{each.name} ({each.timezone}, {each.currency})")
+                for each in programs
+                if types[each.kind].cancellable
+            ],
+            resources=await choices_of(console, request, "resources"),
+        )
+
+    @console.action("/new-order", draft, roles=OPERATORS)
+    async def place(request: PageRequest, form: Form) -> Redirect:
+        new, _ = await read_order(request, form)
+        if not form.flag("confirmed"):
+            await trading.orders.preview(request.caller, new)  # so that a fault is shown beside its field
+            return Redirect(f"/order-preview?{urlencode(_order_fields(form))}")
+        order = await trading.orders.place(request.caller, new, key=form.key)
+        return Redirect(path("orders", order.id), "The order is placed, and its events are on their way.")
+
+    @console.page("/order-preview", roles=OPERATORS)
+    async def confirmation(request: PageRequest) -> web.Response:
+        given = request.filters()
+        new, program = await read_order(request, given)
+        preview = await trading.orders.preview(request.caller, new)
+        rows = [dict(site) | {"currency": preview.currency} for site in preview.sites]
+        return request.page(
+            "order_preview",
+            preview=preview,
+            program=program,
+            resource=await trading.portfolio.resource(request.caller, new.resource_id),
+            sites=await read_rows(request, _SITES, rows),
+            fields=_order_fields(given),
+        )
+
+
+def _order_fields(form: Form) -> dict[str, str]:
+    return {name: form.values[name] for name in _FIELDS if name in form.values}
