@@ -48,23 +48,28 @@ def example(schema, document):
     return texts.get(schema.get("format"), "mine") if schema.get("type") == "string" else 1
 
 
-@pytest.fixture(params=["read-only", "finance"])
-async def role(request, firm, monkeypatch):
+async def test_finance_and_read_only_users_see_all_that_an_operator_sees_and_change_nothing(
+    firm, monkeypatch
+):
     monkeypatch.setattr("negawatt.trading._accounts._SCRYPT", (16, 1, 1))
     await busy_afternoon(firm)
-    await firm.trading.accounts.add_user(OPERATOR, NewUser(name="staff", password=PASSWORD, role=request.param))
-    return request.param
+    for role in ("read-only", "finance"):
+        await firm.trading.accounts.add_user(OPERATOR, NewUser(name=role, password=PASSWORD, role=role))
+        for check in (check_pages, check_services, check_routes):
+            await check(firm, role)
 
 
-async def test_staff_read_what_an_operator_reads_through_the_api_and_change_nothing(firm, role):
-    token = (await firm.trading.accounts.add_token(OPERATOR, "staff", "tests")).secret
+async def check_routes(firm, role):
+    token = (await firm.trading.accounts.add_token(OPERATOR, role, "tests")).secret
     _, document = await firm.call("GET", "/openapi.json")
     before, refused = await stored(firm), 0
     for template, operations in document["paths"].items():
         template = template.removeprefix("/api/v1")
         for method, operation in operations.items():
             path, content = address(template), operation.get("requestBody", {}).get("content", {})
-            required = [each for each in operation["parameters"] if each["required"] and each["in"] == "query"]
+            required = [
+                each for each in operation["parameters"] if each.get("required") and each["in"] == "query"
+            ]
             more = {"params": {each["name"]: example(each["schema"], document) for each in required}}
             if "application/json" in content:
                 more["json"] = example(content["application/json"]["schema"], document)
@@ -85,15 +90,17 @@ async def test_staff_read_what_an_operator_reads_through_the_api_and_change_noth
 
     for path in ("/orders/order-1", "/auctions/auction-1", "/orders/order-1/performance", "/statements"):
         assert await firm.call("GET", path, token=token) == await firm.call("GET", path)
-    status, _ = await firm.call("POST", "/statements/statement-1/payment", token=token, json={"reference": "T-1"})
+    status, _ = await firm.call(
+        "POST", "/statements/statement-1/payment", token=token, json={"reference": "T-1"}
+    )
     assert status == (403 if role == "read-only" else 201)
-    assert (await firm.call("POST", "/users/staff/tokens", token=token, json={"label": "own"}))[0] == 201
+    assert (await firm.call("POST", f"/users/{role}/tokens", token=token, json={"label": "own"}))[0] == 201
 
 
-async def test_staff_are_shown_no_form_that_they_may_not_send(firm, role):
+async def check_pages(firm, role):
     async with aiohttp.ClientSession(cookie_jar=aiohttp.CookieJar(unsafe=True)) as http:
         staff = Client(firm, http)
-        await staff.sign_in("staff")
+        await staff.sign_in(role)
         values, before, shown = (await staff.get("/")).fields("/sign-out"), await stored(firm), 0
         for route in firm.node.api.app.router.routes():
             template = route.resource.canonical
@@ -105,7 +112,9 @@ async def test_staff_are_shown_no_form_that_they_may_not_send(firm, role):
             elif route.method == "GET" and "<html" in (page := await staff.get(address(template))).text:
                 assert page.status < 500, template
                 actions = set(page.html.xpath("//form[@method='post']/@action")) - {"/sign-out"}
-                assert not [each for each in actions if not (role == "finance" and PAYING.search(each))], template
+                assert not [each for each in actions if not (role == "finance" and PAYING.search(each))], (
+                    template
+                )
                 for link in page.html.xpath("//nav[@aria-label='Main']/a/@href") if template == "/" else ():
                     assert (await staff.get(link)).status == 200, link
                 for link in page.html.xpath("//div[@class='actions']/a/@href"):
@@ -115,7 +124,7 @@ async def test_staff_are_shown_no_form_that_they_may_not_send(firm, role):
         assert await stored(firm) == before
 
 
-async def test_the_services_refuse_a_bid_from_staff_who_are_no_operators(firm, role):
+async def check_services(firm, role):
     trading, caller = firm.trading, Caller(name="staff", role=role)
     for method in (trading.spot.withdraw_bid, trading.wholesale.withdraw_bid, trading.review.dispute):
         with pytest.raises(Forbidden, match=role):

@@ -4,14 +4,14 @@ from datetime import timedelta
 
 from aiohttp import web
 
+from ...vtn import NotFound
 from .._model._access import BIDDERS, OPERATORS
 from .._model._trades import NewForwardProgram
 from .._store import _tables as db
 from ._choices import choices_of
 from ._forms import Form
 from ._lists import read_list
-from ._lists._trades import FORWARD_PROGRAMS, PLEDGES, read_orders
-from ...vtn import NotFound
+from ._lists._trades import PLEDGES, read_orders
 from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
 from ._templates import path
@@ -26,7 +26,9 @@ def add_pages(console: Console) -> None:
     async def draft(request: PageRequest) -> web.Response:
         start = request.next_hour(24 * _HOUR)
         defaults = {"start": start, "end": start + _HOUR, "closes_at": start - 3 * _HOUR}
-        return request.page("forward_program_form", form=request.form("/new-program", defaults), currency=currency)
+        return request.page(
+            "forward_program_form", form=request.form("/new-program", defaults), currency=currency
+        )
 
     @console.action("/new-program", draft, roles=OPERATORS)
     async def open_program(request: PageRequest, form: Form) -> Redirect:

@@ -229,7 +229,7 @@ async def test_fleet_health_is_the_same_on_the_page_and_in_the_api(firm, visitor
     async def listed(path):
         html = (await op.get(path)).html
         more = html.xpath("//a[.='Next page']/@href")
-        return html.xpath("//td[1]/a/text()") + (await listed(more[0]) if more else [])
+        return html.xpath("//td[1]/*[last()]/text()") + (await listed(more[0]) if more else [])
 
     assert await listed("/vens?health=silent") == ["lost", "never"]
     assert await listed("/vens?search=SPARE&health=unregistered") == [f"spare-{n}" for n in range(1, 55)]
