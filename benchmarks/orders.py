@@ -1,4 +1,4 @@
-"""An order for 1,000 and for 10,000 sites, on a PostgreSQL that is 2 ms away: its dispatch, and a live check.
+"""An order for 1,000 and for 10,000 sites, on a PostgreSQL that is 2 ms away: dispatch, check and settlement.
 
 It needs PostgreSQL's programs. The VENs are registered but never poll, so no answers are read or stored.
 """
@@ -29,7 +29,7 @@ from postgres import Postgres
 START, HOUR = datetime(2027, 7, 21, 5, tzinfo=UTC), timedelta(hours=1)
 OPERATOR = Caller(name="benchmark")
 DELAY_SECONDS = 0.002
-TARGETS = {"dispatch_s": 10, "lock_s": 1, "check_s": 2, "loop_stall_s": 0.5}
+TARGETS = {"dispatch_s": 10, "lock_s": 1, "check_s": 2, "settlement_cpu_s": 30, "loop_stall_s": 0.5}
 
 
 def new_node(database, now):
@@ -137,14 +137,22 @@ async def measure(url, count):
         await timed("baselines", clock.advance_to(START - timedelta(minutes=29)))
         await clock.advance_to(START + timedelta(minutes=20))
         await timed("check", clock.advance(timedelta(minutes=2)))
-        watcher.cancel()
         check = await trading.orders.latest_check(OPERATOR, "order-1")
         if (
             check.checked_at != START + timedelta(minutes=21)
             or not 0.95 < check.total.overall.delivery_rate < 1.05
         ):
             sys.exit(f"the check is wrong: {check.checked_at}, {check.total.overall}")
-    return figures | {"lock_s": max(commits), "loop_stall_s": max(stalls)}
+        figures["lock_s"] = max(commits)
+        await clock.advance_to(START + 1.5 * HOUR)
+        commits.clear()
+        await timed("settlement", trading.statements.settle_order(OPERATOR, "order-1"))
+        watcher.cancel()
+        if (
+            last := (await trading.statements.search(OPERATOR, limit=1)).items[0].id
+        ) != f"statement-{count + 1}":
+            sys.exit(f"the settlement is wrong: its last statement is {last}")
+    return figures | {"settlement_lock_s": max(commits), "loop_stall_s": max(stalls)}
 
 
 def run(server, folder, count):
