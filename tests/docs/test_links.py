@@ -22,3 +22,11 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text()
     assert [page.name for page in ROOT.glob("docs/*.md") if f"(docs/{page.name})" not in readme] == []
+
+
+def test_the_architecture_page_names_only_files_that_exist():
+    sources = [
+        path.as_posix() for folder in ROOT.glob("*/__init__.py") for path in folder.parent.rglob("*.py")
+    ]
+    named = set(re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text()))
+    assert named and [name for name in named if not any(each.endswith(f"/{name}") for each in sources)] == []
