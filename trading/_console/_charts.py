@@ -157,10 +157,12 @@ def day_chart(meter: MeterData, baseline: SiteBaseline | None, zone: ZoneInfo, n
     usual = [_power(each.start, each.end, each.baseline_kwh) for each in baseline.periods] if baseline else []
     start, end = meter.values[0].start, meter.values[-1].start + interval
     steps = [*load, *usual, *earlier]
-    # A spike a thousand times the load would flatten all else, so it runs off the top.
-    reach = 2 * max((abs(kw) for _, _, kw in steps if kw), default=math.inf)
-    suspect = [(low, high, kw and min(max(kw, -reach), reach)) for low, high, kw in suspect]
-    chart = _over_time("Load and baseline" if baseline else "Load", start, end, [*steps, *suspect], zone, now)
+    # A spike a thousand times the load would flatten all else, so it is drawn at the edge of the plot.
+    reach = 5 * max((abs(kw) for _, _, kw in steps if kw), default=math.inf)
+    steps += [step for step in suspect if step[2] and abs(step[2]) <= reach]
+    chart = _over_time("Load and baseline" if baseline else "Load", start, end, steps, zone, now)
+    bottom, top = chart.y_range
+    suspect = [(low, high, kw and min(max(kw, bottom), top)) for low, high, kw in suspect]
     chart.area("used", "", ((low, high, 0, kw) for low, high, kw in load if kw is not None))
     for css, name, quality in (("partial", "Estimated", "estimated"), ("short", "Suspect", "suspect")):
         spans = (step for step, each in zip(load, meter.values, strict=True) if each.quality == quality)

@@ -26,8 +26,8 @@ from .._model._slots import SLOT, Values, slot_from, slot_of, start_of
 from . import _marks
 from ._calls import BASELINES_REACH, Call, called_days, read_calls
 from ._estimation import LONGEST_LINE, Mask
-from ._loads import Loads, Quality, StoredLoads, Window, read_windows
-from ._marks import Marks
+from ._loads import Loads, Quality, Source, StoredLoads, Window, read_windows
+from ._marks import Marks, find_runs
 
 _DAY = timedelta(days=1)
 _USUAL_REACH = timedelta(days=60)
@@ -126,16 +126,18 @@ class StoredMeasurements:
         span = slice(*np.searchsorted(loads.slots, [first, last]))
         kwh, origin = np.full(loads.slots[-1] - loads.slots[0] + 1, np.nan), int(loads.slots[0])
         kwh[loads.slots - origin] = loads.kwh[row]
+        load, quality = kwh[first - origin : last - origin], loads.quality[row, span].copy()
+        if (blurred := self._find_blurred(loads, row, span)) is not None:
+            load[blurred], quality[blurred] = np.nan, Quality.MISSING
         result = self._baseline(site_id, origin, kwh)
-        usual, quality = spread(result, first, last), loads.quality[row, span].copy()
-        load = kwh[first - origin : last - origin]
+        usual = spread(result, first, last)
         if self._rulebook.rules.gaps == "estimate" and (unknown := np.isnan(load) & ~np.isnan(usual)).any():
             # Across a gap that is too long for a line, the site is taken to have run as usual.
             load[unknown] = usual[unknown] * result.meter_sign
             quality[unknown & (quality == Quality.MISSING)] = Quality.ESTIMATED
             result = self._baseline(site_id, origin, kwh)
         method, contract = self._plans[site_id][0].method, self._contracts[site_id]
-        doubts = self._find_doubts(loads, site_id, result, span)
+        doubts = self._find_doubts(loads, site_id, result, span, quality)
         if (
             isinstance(method, DirectMeasure)
             and result.meter_sign > 0
@@ -145,6 +147,21 @@ class StoredMeasurements:
             doubts.append(Doubt("missing-data", text, self._start, self._end))
         needed, found = _count_days(method, result)
         return Measurement(result, usual, load * result.meter_sign, quality, needed, found, tuple(doubts))
+
+    def _find_blurred(self, loads: Loads, row: int, span: slice) -> Mask | None:
+        """Return the span's slots that share one long advance of a register with time outside the span.
+
+        How much of that was used inside is not known, so they are a long gap like any other.
+        """
+        rules, bridged = self._rulebook.rules, loads.quality[row] == Quality.ESTIMATED
+        if rules.gaps == "estimate" or not bridged[span].any():
+            return None
+        bridged &= loads.source[row] == Source.REPORT
+        blurred = np.zeros_like(bridged)
+        for low, high in find_runs(bridged):
+            is_long = (high - low - 1) * SLOT > timedelta(minutes=rules.short_gap_minutes)
+            blurred[low:high] = is_long and (low < span.start < high or low < span.stop < high)
+        return blurred[span]
 
     def _baseline(self, site_id: str, first: int, kwh: Values) -> Baseline:
         rulebook, contract, plan = self._rulebook, self._contracts[site_id], self._plans[site_id][0]
@@ -173,9 +190,12 @@ class StoredMeasurements:
             result = replace(result, periods=result.periods + rest.periods, notes=result.notes + rest.notes)
         return result
 
-    def _find_doubts(self, loads: Loads, site_id: str, result: Baseline, span: slice) -> list[Doubt]:
+    def _find_doubts(
+        self, loads: Loads, site_id: str, result: Baseline, span: slice, quality: Marks
+    ) -> list[Doubt]:
         row, holds_gaps = loads.row(site_id), self._rulebook.rules.gaps == "hold"
         suspect, missing = (loads.quality[row] == each for each in (Quality.SUSPECT, Quality.MISSING))
+        missing[span] = quality == Quality.MISSING
         if not suspect.any() and not (holds_gaps and missing.any()):
             return []
         in_span, read, interrupted = np.zeros((3, len(loads.slots)), dtype=bool)

@@ -162,7 +162,7 @@ def _compare_with_telemetry(kwh: Values, reported: Values) -> tuple[float | None
     if len(ours) > 1 and not 1 / _MOST_RATIO <= ratio <= _MOST_RATIO:
         return round(
             ratio, 4
-        ), f"it has {ratio:.3g} times the energy that the site reported for the same hours"
+        ), f"it has {_show(ratio)} times the energy that the site reported for the same hours"
     difference = float(abs(ours - theirs).sum()) / size
     if len(ours) >= _LONG_OVERLAP_HOURS and difference > _MOST_HOURLY_DIFFERENCE:
         why = f"hour by hour it differs by {difference:.0%} from what the site reported; check its time zone"
@@ -176,11 +176,15 @@ def _compare_with_history(file: FileDays, own: Profile, profile: Profile, capaci
     values = abs(file.kwh[~np.isnan(file.kwh)])
     if np.mean(values > profile.limits(capacity_kw)[1]) > 0.25 and len(values) > SLOTS_PER_HOUR:
         kw, peak_kw = own.peak * SLOTS_PER_HOUR, profile.peak * SLOTS_PER_HOUR
-        return f"it runs at {kw:,.4g} kW, where the site's history peaks at {peak_kw:,.4g} kW"
+        return f"it runs at {_show(kw)} kW, where the site's history peaks at {_show(peak_kw)} kW"
     if profile.is_established and len(values) >= SLOTS_PER_DAY / 2 and 0 < own.peak < profile.floor / 3:
         kw, floor_kw = own.peak * SLOTS_PER_HOUR, profile.floor * SLOTS_PER_HOUR
-        return f"it runs at {kw:,.4g} kW, where the site's history is never below {floor_kw:,.4g} kW"
+        return f"it runs at {_show(kw)} kW, where the site's history is never below {_show(floor_kw)} kW"
     return None
+
+
+def _show(number: float) -> str:
+    return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
 
 
 def store_import(

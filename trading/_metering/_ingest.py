@@ -83,17 +83,9 @@ class Intake:
         if self._reports:
             self._reports, self._last_report_at = 0, now
         is_sweep = self._swept_at is None or not timedelta(0) <= now - self._swept_at < context.settings.sweep
-        if is_sweep:
-            self._swept_at = now
         rows = await context.vtn.database.read(lambda c: c.execute(_CURSORS).all(), snapshot=False)
         if not (rows[0].has_sites or is_sweep):
             return None  # a site that is added later has its own backfill
-        try:
-            if is_sweep and await self._backfill():
-                self.look_for_backfills()
-        except BaseException:
-            self._swept_at = None
-            raise
         mine = await context.vtn.hold_shards("trading.intake", INTAKE_SHARDS) if self._is_sharded else None
         # The node that holds a shard hears nothing of the reports that other nodes store. If it is too idle
         # to notice them, whichever node does takes them in.
@@ -108,6 +100,14 @@ class Intake:
         more = bool(cursors) and await self._ingest_batch(cursors, now)
         if rows[0].has_findings:
             await self._publish_findings()
+        if is_sweep:
+            self._swept_at = now
+            try:
+                if await self._backfill():
+                    self.look_for_backfills()
+            except BaseException:
+                self._swept_at = None
+                raise
         if more:
             self._swept_at = self._swept_at if rows[0].has_sites else None
             return context.now()

@@ -29,10 +29,10 @@ def register_spans(
     """
     ordered = sorted(samples)
     spans: list[Span] = []
-    at = 0
+    at, old_total = 0, 0.0
     while at + 1 < len(ordered):
         (start, before), (end, after) = ordered[at : at + 2]
-        following = at + 1
+        following, old_total = at + 1, before or old_total
         kwh: float | None = after - before
         is_export = after != 0 and before - after <= most_export_kw * (end - start) / 3600
         if resumed := _end_of_excursion(ordered, at, max_gap, is_export):
@@ -41,10 +41,8 @@ def register_spans(
             kwh = after - before
         elif after < before and not is_export:
             kwh = _rolled_over(ordered, at, spans)
-        elif (
-            before == 0 and any(value > 0 for _, value in ordered[:at]) and not _starts_from_zero(ordered, at)
-        ):
-            kwh = None  # still out, or back after too long
+        elif before == 0 and old_total and not (0 < after < old_total / 2 and ordered[at - 1][1]):
+            kwh = None  # still out, or back after too long; and not a new meter's first step
         if kwh is not None and end - start <= max_gap:
             spans.append(Span(start, end, kwh, following > at + 1))
         at = following
@@ -82,9 +80,3 @@ def _rolled_over(ordered: list[tuple[float, float]], at: int, earlier: list[Span
     rates = [span.kwh / (span.end - span.start) for span in earlier[-12:]]
     usual = _ABRUPT / 2 * max(rates) * (end - start) if rates else limit / 1000
     return kwh if kwh <= min(usual, limit / 10) else None
-
-
-def _starts_from_zero(ordered: list[tuple[float, float]], at: int) -> bool:
-    """Return whether the zero at `at` is a new meter's first reading, rather than a drop-out."""
-    old_total = next(value for _, value in reversed(ordered[:at]) if value > 0)
-    return 0 < ordered[at + 1][1] < old_total / 2 and ordered[at - 1][1] > 0

@@ -129,3 +129,15 @@ async def test_days_that_the_first_release_stored_are_read_as_they_were(firm):
     await meter.report_kw(at(12), [500, 50_000])
     assert await slot_kw(firm, at(10), 14) == [500, None, 500] + [400] * 9 + [450] * 2
     assert await qualities(firm, at(12), 2) == "ms"
+
+
+@pytest.mark.parametrize(
+    ("lost", "expected"), [(range(15, 50, 5), (80, set())), (range(-20, 15, 5), (0, {"missing-data"}))]
+)
+async def test_a_registers_long_silence_is_a_gap_only_across_the_edge_of_an_event(firm, lost, expected):
+    meter = await metered_site(firm, report_type="reading", direct_control=True)
+    order = await firm.order(kind="emergency")
+    await firm.clock.advance_to(at(15, 10))
+    totals = {n: 9000 + n * (7 if n > 0 else 8) for n in range(-40, 65, 5) if n not in lost}
+    await meter.report(totals, since=at(14))
+    assert await outcome(firm, order) == expected
