@@ -19,6 +19,7 @@ from ._objects import (
     Addressable,
     Event,
     EventPayloadDescriptor,
+    Interval,
     IntervalPeriod,
     Member,
     Program,
@@ -33,6 +34,8 @@ from ._values import BOOLEAN, NAME, NO_TIME, TEXT, TIME, Scalar
 T = TypeVar("T")
 Json = dict[str, Any]
 _Convert = Callable[[Any], Any]
+
+_USUAL_PAYLOAD_TYPES = frozenset(["USAGE", "DEMAND", "READING", "DELTA_USAGE", "SIMPLE", "PRICE"])
 
 # The members of a 3.0 program that 3.1 turned into attributes.
 _PROGRAM_DETAILS = {
@@ -170,7 +173,46 @@ def _build_reader(kind: type, profile: Profile, lenient: bool) -> _Convert:
             fields["attributes"] = tuple(_read_program_details(document))
         return kind(**fields)
 
-    return read_object
+    return _with_plain_intervals_read(read_object) if kind is Interval else read_object
+
+
+def _with_plain_intervals_read(read_any: _Convert) -> _Convert:
+    """Add a short cut for what a report is nearly all made of: an id, and one payload with one number."""
+
+    def read_interval(document: Any) -> Any:
+        try:
+            (payload,), number = document["payloads"], document["id"]
+            (value,), name = payload["values"], payload["type"]
+            is_plain = len(document) == 2 and _is_plain(number, name, value)
+        except (LookupError, TypeError, ValueError):
+            is_plain = False
+        if not is_plain or type(document["payloads"]) is not list or type(payload["values"]) is not list:
+            return read_any(document)
+        return Interval(id=number, payloads=(ValuesMap(type=name, values=(value,)),))
+
+    return read_interval
+
+
+def _with_plain_intervals_written(write_any: _Convert) -> _Convert:
+    def write_interval(interval: Any) -> Any:
+        if interval.period is None and interval.payloads and len(interval.payloads) == 1:
+            name, values = interval.payloads[0].type, interval.payloads[0].values
+            if values and len(values) == 1 and _is_plain(interval.id, name, values[0]):
+                return {"id": interval.id, "payloads": [{"type": name, "values": [values[0]]}]}
+        return write_any(interval)
+
+    return write_interval
+
+
+def _is_plain(number: Any, name: Any, value: Any) -> bool:
+    return (
+        type(number) is int
+        and 0 <= number < 2**31
+        and type(name) is str
+        and name in _USUAL_PAYLOAD_TYPES
+        and type(value) in (float, int)
+        and -1e300 < value < 1e300
+    )
 
 
 def _build_member_reader(member: Member, profile: Profile, lenient: bool) -> _Convert:
@@ -264,7 +306,7 @@ def _build_writer(kind: type, profile: Profile) -> _Convert:
                 raise _Fault(f"is required in OpenADR {profile}", f".{name}")
         return document
 
-    return write_object
+    return _with_plain_intervals_written(write_object) if kind is Interval else write_object
 
 
 def _build_member_writer(member: Member, profile: Profile) -> _Convert:

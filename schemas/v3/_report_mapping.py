@@ -285,6 +285,8 @@ def _read_quality(interval: Interval) -> Quality | None:
         if payload.type == _QUALITY
         for value in payload.values
     }
+    if not found:
+        return None
     return next((each for each in (Quality.NO_VALUE, Quality.BAD, Quality.UNCERTAIN) if each in found), None)
 
 

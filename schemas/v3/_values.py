@@ -48,7 +48,7 @@ def add_duration(moment: datetime, duration: timedelta) -> datetime | None:
     if is_endless(duration):
         return None
     try:
-        match = _DURATION.fullmatch(getattr(duration, "text", ""))
+        match = None if type(duration) is timedelta else _DURATION.fullmatch(getattr(duration, "text", ""))
         if match is None:
             return moment + duration
         years, months = (int(number or 0) for number in match.group(1, 2))

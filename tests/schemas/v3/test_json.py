@@ -157,3 +157,18 @@ def test_a_request_says_who_writes_and_what_a_version_lacks_is_refused():
         v3.write(v3.Event(program_id="p", duration=timedelta(days=7)), Profile.V3_0)
     with pytest.raises(ValueError, match="2.0b is not a version of OpenADR 3"):
         v3.write(v3.Ven(name="a"), Profile.B)
+
+
+@pytest.mark.parametrize("number", [0, -1, 2**31, True, 1.0, "1", None])
+@pytest.mark.parametrize(
+    "values", [[1.5], [2], [True], ["1"], [float("nan")], [1e301], [], "7", {"1": 1}, [[1]]]
+)
+def test_the_short_cut_for_plain_intervals_changes_no_verdict(number, values):
+    def verdict(**unknown):
+        interval = {"id": number, "payloads": [{"type": "USAGE", "values": values}], **unknown}
+        try:
+            return repr(v3.read(v3.Interval, interval))
+        except DecodeError as error:
+            return str(error)
+
+    assert verdict() == verdict(unknown="makes it take the long way")
