@@ -107,13 +107,13 @@ def polls(effort, folder):
     """Empty polls"""
     with Ours(fleets.build(folder / "vtn.db", VENS)) as ours, Peer(VENS) as peer:
         pairs = in_turn(effort, _poller(effort, ours, VENS), _poller(effort, peer, VENS))
-    return compared(pairs, at_least=3.5)
+    return compared(pairs, at_least=8)
 
 
 def reports(effort, folder):
     """Twelve-reading reports"""
     with Ours(fleets.build(folder / "vtn.db", VENS)) as ours, Peer(VENS) as peer:
-        return compared(in_turn(effort, _Reporter(effort, ours), _Reporter(effort, peer)), at_least=3)
+        return compared(in_turn(effort, _Reporter(effort, ours), _Reporter(effort, peer)), at_least=5)
 
 
 def site_reports(effort, folder):
@@ -153,7 +153,7 @@ def events(effort, folder):
     with Ours(fleets.build(folder / "vtn.db", vens)) as ours, Peer(vens) as peer:
         pairs = in_turn(effort, deliverer(ours), deliverer(peer))
     expect("answers stored", query(ours.database, "SELECT count(*) FROM answers WHERE opt = 'optIn'"), vens)
-    return compared(pairs, at_least=3)
+    return compared(pairs, at_least=5)
 
 
 def _certified_fleet(folder):
@@ -174,7 +174,7 @@ def signed(effort, folder):
         return lambda _: run_tls_polls(server, credentials, seconds=effort.seconds * 2 / 3, signed=True)
 
     with Ours(database, certs, ["--sign", "--verify", *_HIGH_LIMIT]) as ours, Peer(TLS_VENS, certs) as peer:
-        return compared(in_turn(effort, poller(ours), poller(peer)), at_least=50)
+        return compared(in_turn(effort, poller(ours), poller(peer)), at_least=80)
 
 
 def sizing(effort, folder):
