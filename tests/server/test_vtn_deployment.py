@@ -194,5 +194,5 @@ async def test_an_upstream_vtn_can_speak_openadr_3(rig, tmp_path, monkeypatch):
     standby.record("load", [(datetime.now(UTC) - 2 * HOUR, 7.5)])
     rig.push_async_callback(standby.stand_by)
     await standby.take_over()
-    assert [each.value for each in await eventually(lambda: upstream.readings("us"))] == [7.5]
+    assert [each.value for each in await eventually(upstream.readings_since)] == [7.5]
     assert (await upstream.get_ven("us")).profile == "3.0"
