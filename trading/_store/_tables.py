@@ -390,4 +390,5 @@ def advance_counter(connection: sa.Connection, name: str, count: int = 1) -> int
     """Add `count` to a counter, which starts at 0, and return its new value."""
     adding = insert_statement(connection, counters).values(name=name, value=count)
     adding = adding.on_conflict_do_update(index_elements=["name"], set_={"value": counters.c.value + count})
-    return connection.execute(adding.returning(counters.c.value)).scalar_one()
+    value: int = connection.execute(adding.returning(counters.c.value)).scalar_one()
+    return value

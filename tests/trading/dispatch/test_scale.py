@@ -2,12 +2,14 @@
 
 import asyncio
 from collections import Counter
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
+import asyncpg
 import postgres
 import pytest
 import sqlalchemy as sa
 from aggregator import HOUR, MINUTE, OPERATOR, Aggregator, at, series
+from vtn_process import OPEN, ServerProcess
 
 from negawatt.schemas import Profile
 from negawatt.trading import Customer, NewAuction, NewBid, NewContract, NewOrder, NewResource, Site
@@ -19,7 +21,7 @@ async def add_fleet(firm, resource_id, count, reserves=0):
     portfolio, history = firm.trading.portfolio, series(at(0) - 8 * 24 * HOUR, [50] * 8 * 24)
     terms = {
         "start": "2017-01-01",
-        "end": "2018-01-01",
+        "end": "2199-01-01",
         "entry_test_waiver": "a test",
         "direct_control": True,
     }
@@ -142,3 +144,30 @@ async def test_orders_that_are_planned_at_once_do_not_share_a_site_or_an_id(data
         assert sorted(each.start for each in placed) == [at(14 + n) for n in range(6)]
         assert sorted(each.id for each in placed) == [f"order-{n}" for n in range(1, 7)]
         assert all("no available site" in str(each) for each in results if each not in placed)
+
+
+@pytest.mark.long
+async def test_a_node_is_killed_while_it_sends_an_orders_events(tmp_path):
+    url, count, config = postgres.new_database(), 600, tmp_path / "server.toml"
+    async with Aggregator(url) as firm:
+        await add_fleet(firm, "big", count)
+    config.write_text('[trading]\nsweep = "PT1S"\n')
+    flags = ("--db", url, "--config", config, *OPEN)
+    start = datetime.now(UTC).replace(minute=0, second=0, microsecond=0) + 3 * HOUR
+    database = await asyncpg.connect(url)
+    try:
+        async with ServerProcess(tmp_path, *flags) as doomed:
+            order = await doomed.call("POST", "/orders", emergency("big", start).model_dump(mode="json"))
+            dispatching = "SELECT count(claimed_by), count(*) FROM trading_jobs WHERE kind = 'dispatch'"
+            while not (await database.fetchrow(dispatching))[0]:
+                await asyncio.sleep(0.005)
+        assert tuple(await database.fetchrow(dispatching)) == (1, 1)
+        async with ServerProcess(tmp_path, *flags) as heir, asyncio.timeout(120):
+            while (await database.fetchrow(dispatching))[1]:
+                await asyncio.sleep(0.2)
+            assignments = (await heir.call("GET", f"/orders/{order['id']}/assignments?limit=1000"))["items"]
+            events = (await heir.call("GET", "/events?limit=1000"))["items"]
+    finally:
+        await database.close()
+    assert [each["status"] for each in assignments] == ["sent"] * count
+    assert [each["event_id"] for each in events] == [each["id"] for each in assignments]

@@ -58,7 +58,9 @@ def cancel(tx: Transaction, day: WholesaleDay, reason: str) -> WholesaleDay:
 
 
 async def clear_day(context: Context, progress: dict[str, SolveProgress], job: Job) -> None:
-    if not await context.write(SYSTEM, partial(_close_gate, job.subject)):
+    day = await context.read(lambda connection: db.wholesale_days.get(connection, job.subject))
+    is_retry = day.status == "clearing" and day.gate_closure <= context.now() < day.start
+    if not is_retry and not await context.write(SYSTEM, partial(_close_gate, job.subject)):
         return await context.finish(job)
     book = await context.read(partial(read_book, day_id=job.subject))
     terms, abandoned = context.settings.wholesale, threading.Event()
