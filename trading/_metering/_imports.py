@@ -41,6 +41,7 @@ from ._validation import LARGEST_KWH, Profile, judge_values, read_profiles
 _MOST_RATIO = 2.5
 _MOST_HOURLY_DIFFERENCE = 0.25
 _LONG_OVERLAP_HOURS = 20
+_AGREEMENT = 0.05  # within which trusted telemetry confirms an hour, however odd it looks
 
 
 @dataclass(frozen=True, slots=True)
@@ -134,6 +135,9 @@ def check_file(file: FileDays, history: SiteHistory, rulebook: Rulebook, latest:
         )
         profile = Profile(profile.days, floor, max(profile.peak, own.peak))
     states = judge_values(file.slots, file.kwh, profile, capacity_kw, history.calls, slot_of(latest))
+    hourly = [each.reshape(-1, SLOTS_PER_HOUR).sum(axis=1) for each in (file.kwh, reported)]
+    is_confirmed = np.repeat(abs(hourly[0] - hourly[1]) <= _AGREEMENT * abs(hourly[1]), SLOTS_PER_HOUR)
+    states[is_confirmed & (states != _marks.FUTURE)] = _marks.MEASURED
     if misfit:
         states[known] = _marks.MISMATCH
     # An interval is believed or doubted as a whole.

@@ -191,13 +191,13 @@ class TelemetryWriter:
         kwh, marks = self._read(site.id, REPORT, first, last)
         kwh[((marks & _marks.STATE) == _marks.ACCEPTED) | ((marks & _marks.STATE) == _marks.FUTURE)] = np.nan
         np.copyto(kwh[_LOOK_BACK:], update.kwh, where=update.touched)
-        if marks[_LOOK_BACK - 1] & _marks.STATE in (_marks.ZEROS, _marks.UNIT_SLIP):
+        if marks[_LOOK_BACK - 1] & _marks.STATE in (_marks.ZEROS, _marks.UNIT_SLIP, _marks.REJECTED):
             calls = ()  # it went dead before it had a reason to
         slots = np.arange(first, last)
         if not profile.is_established:
             own = Profile.of_new_values(slots, kwh) if len(update.kwh) > 3 else Profile()
             profile = own if own.is_established or (own.days and not profile.days) else profile
-        return judge_values(slots, kwh, profile, site.capacity_kw, calls, self._latest)
+        return judge_values(slots, kwh, profile, site.capacity_kw, calls, self._latest, begins_trusted=True)
 
     def _apply(self, site_id: str, update: Update, states: Marks) -> None:
         first, last = update.first - _LOOK_BACK, update.first + len(update.kwh)

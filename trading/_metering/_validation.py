@@ -120,17 +120,30 @@ def _read_ranges(
 
 
 def judge_values(
-    slots: Slots, kwh: Values, profile: Profile, capacity_kw: float, calls: Iterable[Call], latest: int
+    slots: Slots,
+    kwh: Values,
+    profile: Profile,
+    capacity_kw: float,
+    calls: Iterable[Call],
+    latest: int,
+    *,
+    begins_trusted: bool = False,
 ) -> Marks:
-    """Return the state of each value: `MEASURED`, or why it is suspect, as any after `latest` is."""
+    """Return the state of each value: `MEASURED`, or why it is suspect, as any after `latest` is.
+
+    `begins_trusted` says that the first values have been judged before, and passed.
+    """
     least, most = profile.limits(capacity_kw)
     states = np.where(np.isnan(kwh), _marks.UNCHECKED, _marks.MEASURED).astype(np.uint8)
     states[abs(kwh) > most] = _marks.SPIKE
     if (low := abs(kwh) <= least).any():
-        expected = _during(slots, calls) if profile.can_go_dark(capacity_kw) else np.zeros_like(low)
+        called, capacity = _during(slots, calls), capacity_kw / SLOTS_PER_HOUR
         for first, last in find_runs(low):
+            # A site that is called can shed all of its load, if that is small enough: always, or just then.
+            can_shed_all = kwh[first - 1] <= capacity if first else begins_trusted
+            expected = called[first:last] & (can_shed_all or profile.can_go_dark(capacity_kw))
             # A meter that went dead before the event does not come right by the event's starting.
-            unexpected = np.logical_or.accumulate(~expected[first:last])
+            unexpected = np.logical_or.accumulate(~expected)
             values = kwh[first:last]
             if not values.any() and (last - first) * profile.floor < min(
                 _COARSEST_COUNT_KWH, SLOTS_PER_HOUR * profile.floor

@@ -151,3 +151,16 @@ async def test_the_true_reading_clears_one_from_the_future(firm):
     assert await qualities(firm, at(14), 1) == "s"
     await meter.report_kw(at(14), [490])
     assert (await slot_kw(firm, at(14), 1), await open_flags(firm)) == ([490], [])
+
+
+async def test_a_site_that_is_called_while_it_idles_may_shed_the_rest_and_its_file_confirms_that(firm):
+    history = series(at(-21 * 24), ([20] * 8 + [500] * 16) * 21)
+    meters = {name: await metered_site(firm, name, history=history, direct_control=True) for name in "ab"}
+    await firm.order(kind="emergency", hours=2)
+    await firm.restart(down_for=4 * HOUR)
+    for name, before_kw in (("a", 20), ("b", 500)):
+        await meters[name].report_kw(at(13, 55), [before_kw] + [0.5] * 18)
+        await meters[name].report_kw(at(15, 30), [0.5] * 6)
+    assert [await qualities(firm, at(14), 24, name) for name in "ab"] == ["m" * 24, "s" * 24]
+    done = await firm.trading.metering.import_history(OPERATOR, "a", series(at(15), [0.5]))
+    assert done.slots_suspect == 0
