@@ -31,6 +31,7 @@ from ._model._parties import (
     User,
     UserChange,
 )
+from ._model._payouts import AmountDue, MonthlyStatement, MonthTotal, NewPayoutBatch, Payout, PayoutBatch
 from ._model._programs import (
     AuctionTerms,
     FrozenRules,
@@ -95,6 +96,7 @@ from ._portfolio._sites import SiteImport
 from ._trading import Trading
 
 __all__ = [
+    "AmountDue",
     "Assignment",
     "Auction",
     "AuctionTerms",
@@ -126,6 +128,8 @@ __all__ = [
     "MeterReview",
     "MeterValue",
     "MeteredDelivery",
+    "MonthTotal",
+    "MonthlyStatement",
     "NewAdjustment",
     "NewAuction",
     "NewBid",
@@ -133,6 +137,7 @@ __all__ = [
     "NewForwardProgram",
     "NewNomination",
     "NewOrder",
+    "NewPayoutBatch",
     "NewProgram",
     "NewResource",
     "NewUser",
@@ -146,6 +151,8 @@ __all__ = [
     "OrderPreview",
     "OrderSettlement",
     "Payment",
+    "Payout",
+    "PayoutBatch",
     "Performance",
     "PeriodResult",
     "Pledge",

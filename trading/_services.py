@@ -11,6 +11,7 @@ from ._programs._forward import ForwardMarket
 from ._programs._nominations import Nominations
 from ._programs._spot import SpotMarket
 from ._programs._wholesale._market import WholesaleMarket
+from ._settlement._payouts import Payouts
 from ._settlement._review import Review
 from ._settlement._statements import Statements
 from ._store._context import Context
@@ -32,6 +33,7 @@ class Services:
         self.orders = Orders(context)
         self.statements = Statements(context)
         self.review = Review(context, self.statements._settlers | {"wholesale": self.wholesale._settler})
+        self.payouts = Payouts(context)
         self.cim = Cim(context, self.orders, self.metering)
         self.accounts = Accounts(context)
         self.outbox = Outbox(context)

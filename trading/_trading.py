@@ -29,9 +29,9 @@ class Trading(Services):
         trading.add_routes(api)
 
     The services (`portfolio`, `metering`, `programs`, `nominations`, `spot`, `forward`, `wholesale`,
-    `orders`, `statements`, `review`, `cim`, `accounts` and `outbox`) work while the VTN runs. Their methods
-    take a `Caller` first and enforce its rights. They raise `Invalid`, `Forbidden`, and the VTN's `NotFound`
-    and `Conflict`. `key` is an idempotency key. Bad `settings` raise `Invalid`.
+    `orders`, `statements`, `review`, `payouts`, `cim`, `accounts` and `outbox`) work while the
+    VTN runs. Their methods take a `Caller` first and enforce its rights. They raise `Invalid`, `Forbidden`,
+    and the VTN's `NotFound` and `Conflict`. `key` is an idempotency key. Bad `settings` raise `Invalid`.
     """
 
     def __init__(self, settings: Settings | Mapping[str, Any] | None = None) -> None:

@@ -91,6 +91,8 @@ async def test_no_route_gives_a_participant_anything_of_anothers(database):
             "PATCH /market-programs/{id}": {"name": "x"},
             "POST /orders": {"resource_id": "pool"} | TIMES,
             "POST /order-previews": {"resource_id": "pool"} | TIMES,
+            "POST /payouts": {},
+            "POST /payouts/{id}/payment": {"reference": "x"},
             "POST /statements/{id}/payment": {"reference": "x"},
             "POST /statements/{id}/adjustments": {"amount": 1, "reason": "x"},
             "POST /statements/{id}/disputes": {"reason": "x"},

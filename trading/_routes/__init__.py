@@ -4,7 +4,17 @@ from ...vtn import OperatorApi, Problem
 from .._model._access import Forbidden, Invalid
 from .._services import Services
 from .._store._context import Context
-from . import _accounts, _markets, _metering, _portfolio, _programs, _statements, _vtn_changes, _wholesale
+from . import (
+    _accounts,
+    _markets,
+    _metering,
+    _payouts,
+    _portfolio,
+    _programs,
+    _statements,
+    _vtn_changes,
+    _wholesale,
+)
 
 
 def add_routes(api: OperatorApi, trading: Services, context: Context) -> None:
@@ -24,4 +34,5 @@ def add_routes(api: OperatorApi, trading: Services, context: Context) -> None:
     _wholesale.add_wholesale(api, trading)
     _statements.add_statements(api, trading)
     _statements.add_review(api, trading)
+    _payouts.add_payouts(api, trading)
     _accounts.add_accounts(api, trading)

@@ -14,11 +14,13 @@ from ...market import csv_text
 from ...vtn import Conflict, NotFound, Page
 from .._model._access import PAYERS, Caller, Invalid
 from .._model._fields import is_month, is_printable
+from .._model._payouts import MonthlyStatement, MonthTotal
 from .._model._statements import Balance, OrderSettlement, Payment, SettledSite, Statement
 from .._store import _tables as db
 from .._store._context import Context, Transaction
+from .._store._payout_tables import batched
 from .._store._queries import visible_to
-from .._store._settlement_tables import disputes, settled_sites, settlements
+from .._store._settlement_tables import disputes, drafts, settled_sites, settlements
 from ._figures import sum_sites
 from ._months import month_job, month_subject, prepare_month
 from ._orders import prepare_order
@@ -174,16 +176,34 @@ class Statements:
 
         return await self._context.read(read)
 
+    async def monthly(self, caller: Caller, customer_id: str, month: str) -> MonthlyStatement:
+        """Return all that a customer was issued for a month, with a total for each currency."""
+        _check_month(month)
+
+        def read(connection: sa.Connection) -> MonthlyStatement:
+            customer = db.customers.get(connection, customer_id, *db.customers.where(id=caller.customer_id))
+            own = {"customer_id": customer.id, "month": month}
+            issued = _with_status(connection, db.statements.find(connection, *db.statements.where(**own)))
+            held = sa.select(sa.func.count()).where(*drafts.where(status="held", **own))
+            return MonthlyStatement(
+                customer=customer,
+                month=month,
+                totals=tuple(_total_in(each, issued) for each in sorted({each.currency for each in issued})),
+                statements=tuple(issued),
+                in_review=connection.execute(held).scalar_one(),
+            )
+
+        return await self._context.read(read)
+
     async def record_payment(
         self, caller: Caller, id: str, reference: str, *, key: str | None = None
     ) -> Statement:
         """Mark a statement paid. The same `reference` again changes nothing.
 
-        Raises `Conflict` if it was paid under another reference, or nothing is due on it.
+        Raises `Conflict` if it was paid under another reference, is in a payout batch, or nothing is due.
         """
         caller.require(PAYERS)
-        if not 1 <= len(reference) <= 255 or not is_printable(reference):
-            raise Invalid({"reference": "must be 1 to 255 printable characters"})
+        check_reference(reference)
 
         def record(tx: Transaction) -> Statement:
             (statement,) = _with_status(tx.connection, [db.statements.get(tx.connection, id)])
@@ -193,6 +213,10 @@ class Statements:
                 raise Conflict(f"{id} was already paid, under the reference {statement.payment.reference!r}")
             if not statement.total:
                 raise Conflict(f"nothing is due on {id}")
+            if batch_id := tx.connection.scalar(
+                sa.select(batched.c.batch_id).where(batched.c.statement_id == id)
+            ):
+                raise Conflict(f"{id} is in {batch_id}; mark that batch as paid, or cancel it")
             payment = Payment(reference=reference, paid_at=tx.now, recorded_by=caller.name)
             tx.connection.execute(
                 db.payments.insert().values(statement_id=id, document=payment.model_dump_json())
@@ -231,6 +255,19 @@ class Statements:
             writer.writerow([csv_text(cell) if isinstance(cell, str) else cell for cell in cells])
         writer.writerow([id, csv_text(party), "", "", "Total", statement.total, statement.currency, "", ""])
         return text.getvalue().encode("utf-8-sig")
+
+
+def check_reference(reference: str) -> None:
+    """Raise `Invalid` unless a text can be a payment's reference."""
+    if not 1 <= len(reference) <= 255 or not is_printable(reference):
+        raise Invalid({"reference": "must be 1 to 255 printable characters"})
+
+
+def _total_in(currency: str, statements: Sequence[Statement]) -> MonthTotal:
+    own = [each for each in statements if each.currency == currency]
+    total = sum((each.total for each in own), Decimal(0))
+    paid = sum((each.total for each in own if each.payment), total - total)  # with the currency's decimals
+    return MonthTotal(currency=currency, total=total, paid=paid, unpaid=total - paid)
 
 
 def _with_status(connection: sa.Connection, statements: Sequence[Statement]) -> list[Statement]:

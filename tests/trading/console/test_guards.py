@@ -54,6 +54,7 @@ async def test_no_page_or_form_gives_a_participant_anything_of_anothers(database
                     else:
                         assert reply.status in (403, 404), (method, path)
         lists = {f"GET /{area}" for area in ("", "sites", "statements", "disputes", *shared)}
+        lists |= {"GET /monthly-statements", "GET /customers/{id}/months/{month}"}
         assert shown == lists | {f"GET /{area}/{{id}}" for area in shared}
         assert await stored(firm) == before
 
