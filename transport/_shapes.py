@@ -22,13 +22,14 @@ from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from ..schemas import CreatedEvent, Message, Poll, UpdateReport
+from ..schemas import CreatedEvent, Message, Outcome, Poll, Profile, Response, UpdateReport, encode
 
 _KINDS = (Poll, UpdateReport, CreatedEvent)
 _LARGEST_BYTES = 32 * 1024
 _MOST_SHAPES = 128
 _SHAPES_OF_ONE_LENGTH = 8
 _SECONDS_BETWEEN_EXPERIMENTS = 0.05  # so that ever new shapes cost a bounded time
+_PLAIN_ID = re.compile(r"[\w.:@/-]+", re.ASCII)
 
 _Build = Callable[[Sequence[Any]], Any]
 
@@ -144,6 +145,32 @@ class Shapes:
                 (gap,) = shape.gaps
                 newest = _join(pieces[:gap]), _join(["", *pieces[gap + 1 :]]), charset, shape
                 self._with_one_gap = [newest, *self._with_one_gap[: _SHAPES_OF_ONE_LENGTH - 1]]
+
+
+class ResponseWriter:
+    """Writes oadrResponse in 2.0b. If an outcome repeats, as an empty poll's does, it keeps the bytes."""
+
+    def __init__(self) -> None:
+        self._last: Outcome | None = None
+        self._kept: tuple[Outcome | None, bytes, bytes] = None, b"", b""
+
+    def write(self, message: Response) -> bytes:
+        outcome, ven_id = message.outcome, message.ven_id
+        if (
+            type(ven_id) is not str
+            or message.schema_version is not Profile.B
+            or not _PLAIN_ID.fullmatch(ven_id)
+        ):
+            return encode(message)
+        kept, before, after = self._kept
+        if outcome is kept is not None:
+            return before + ven_id.encode() + after
+        xml = encode(message)
+        if outcome is self._last:
+            before, tag, after = xml.rpartition(b"</ei:venID>")
+            self._kept = outcome, before[: -len(ven_id)], tag + after
+        self._last = outcome
+        return xml
 
 
 def _split(xml: bytes) -> list[str]:

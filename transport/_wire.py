@@ -24,7 +24,7 @@ from ..certs import (
     fingerprint,
     names_host,
 )
-from ..schemas import DecodeError, LimitError, Message, Profile, Quirk, XmlLimits
+from ..schemas import DecodeError, LimitError, Message, Profile, Quirk, Response, XmlLimits
 from ._compression import decompress
 from ._content_types import PLAIN_XML, BodyFormat
 from ._errors import Refusal
@@ -32,7 +32,7 @@ from ._limits import CpuBudget, Limits
 from ._nonces import MemoryNonces, NonceStore
 from ._peer import Peer
 from ._prefixes import with_fixed_prefixes
-from ._shapes import Decoded, Shapes
+from ._shapes import Decoded, ResponseWriter, Shapes
 from ._trace import Trace
 from ._trust import TrustCache
 
@@ -115,6 +115,7 @@ class Wire:
         self._trust_cache = TrustCache()
         self._cpu_budget = CpuBudget()
         self._shapes = Shapes()
+        self._responses = ResponseWriter()
         self._large_reader: ThreadPoolExecutor | None = None
         self.credentials = credentials
 
@@ -141,15 +142,19 @@ class Wire:
         certificate is of its kind. Raises EncodeError for a message that is not valid.
         """
         signer = self._signer
-        xml = schemas.encode(message, profile=peer.profile, envelope=signer is not None or not peer.bare)
+        envelope = signer is not None or not peer.bare
+        if type(message) is Response and envelope and peer.profile is Profile.B:
+            xml = self._responses.write(message)
+        else:
+            xml = schemas.encode(message, profile=peer.profile, envelope=envelope)
         if signer is not None and peer.profile is Profile.B:
             if peer.jid is not None:
                 xml = etree.tostring(with_fixed_prefixes(etree.fromstring(xml)))
             if self._alternate_signer and (as_alternate or self._has_other_kind_of_key(peer)):
                 signer = self._alternate_signer
             xml = signer.sign(xml)
-        if self.trace is not None:
-            self.trace.record("sent", xml, peer, _ven_id(answering, message))
+        if (trace := self._active_trace()) is not None:
+            trace.record("sent", xml, peer, _ven_id(answering, message))
         return xml
 
     async def read(
@@ -190,14 +195,18 @@ class Wire:
         peer = incoming.peer
         for quirk in quirks:
             self._log_quirk(quirk, peer, _ven_id(answering, message))
-        if self.trace is not None:
-            self.trace.record("received", incoming.xml, peer, _ven_id(answering, message))
+        if (trace := self._active_trace()) is not None:
+            trace.record("received", incoming.xml, peer, _ven_id(answering, message))
         return message, peer
 
     def _has_other_kind_of_key(self, peer: Peer) -> bool:
         assert self._credentials is not None
         ours = self._credentials.certificate.public_key_algorithm_oid
         return peer.certificate is not None and peer.certificate.public_key_algorithm_oid != ours
+
+    def _active_trace(self) -> Trace | None:
+        """Return the trace, unless it says that it is idle, as a VTN's does while no VEN is traced."""
+        return None if getattr(self.trace, "is_idle", False) else self.trace
 
     def _try_decode(self, charset: str | None, xml: bytes) -> Decoded | None:
         incoming = _Incoming(xml, "", charset, Peer(), [])

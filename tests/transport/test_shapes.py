@@ -87,3 +87,12 @@ async def test_the_limit_on_size_still_holds():
     wire = Wire(limits=Limits(body_bytes=len(xml) + 20))
     await wire.read(xml, Peer())
     assert await verdict(wire, xml.replace(b">ven<", b">%s<" % (b"v" * 100))) == 413
+
+
+def test_responses_with_one_outcome_are_written_as_the_encoder_writes_them():
+    wire, usual = Wire(), s.Outcome(description="OK")
+    for outcome in (usual, s.Outcome(code=452), usual):
+        for ven_id in ("a", "bb", "ccc", None, "", "<&>", "é", "d"):
+            message = s.Response(outcome=outcome, ven_id=ven_id)
+            assert wire.write(message, Peer()) == s.encode(message)
+            assert wire.write(message, Peer(bare=True)) == s.encode(message, envelope=False)

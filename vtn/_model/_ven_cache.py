@@ -90,6 +90,7 @@ class VenCache:
         self.by_group: dict[str, set[CachedVen]] = {}
         self.by_resource: dict[str, set[CachedVen]] = {}
         self.pushed_to: set[CachedVen] = set()
+        self.traced = 0
 
     def update(self, keys: Iterable[int], stored: dict[int, CachedVen]) -> None:
         """Take in the stored state of the VENs with these keys. Those that have none were removed."""
@@ -112,6 +113,7 @@ class VenCache:
 
     def _index(self, ven: CachedVen) -> None:
         self.by_key[ven.id] = self.by_id[ven.ven_id] = ven
+        self.traced += ven.trace
         if ven.fingerprint:
             self.by_fingerprint[ven.fingerprint] = ven
         if ven.jid:
@@ -126,6 +128,7 @@ class VenCache:
 
     def _unindex(self, ven: CachedVen) -> None:
         del self.by_id[ven.ven_id]
+        self.traced -= ven.trace
         self.by_fingerprint.pop(ven.fingerprint or "", None)
         self.by_jid.pop(ven.jid or "", None)
         self.by_client_id.pop(ven.client_id or "", None)

@@ -30,6 +30,10 @@ class DatabaseTrace(Trace):
         self._node = node
         self._file = file
 
+    @property
+    def is_idle(self) -> bool:
+        return self._file is None and not self._node.ven_cache.traced
+
     def record(
         self, direction: str, xml: bytes, peer: Peer, ven_id: str | None, error: str | None = None
     ) -> None:
