@@ -89,7 +89,7 @@ class Rulebooks:
         return self.of_trade(connection, order.rulebook_id, order.kind)
 
     def of_month(self, connection: sa.Connection, program_id: str, month: str) -> Rulebook:
-        """Return a program's rulebook for a month: that of its first day, with the latest prices by month.
+        """Return a program's rulebook for a month: that of its first day, with the prices last entered.
 
         Once `keep_month` has frozen it, only the prices that it lacked can still be supplied.
         """
@@ -97,7 +97,8 @@ class Rulebooks:
         kept = db.frozen_rules.first(connection, db.frozen_rules.c.id == f"{program_id}/{month}")
         program = kept.program if kept else terms_on(versions, month_span(month)[0])
         if capacity := program.rules.get("capacity"):
-            latest = terms_on(versions, date.max).rules.get("capacity", {})
+            entered = functools.reduce(apply_changes, (each.changes for each in versions))
+            latest = entered["rules"].get("capacity", {})
             prices = latest.get("prices", {}) | (capacity.get("prices", {}) if kept else {})
             supplied = {"price": latest.get("price")} | capacity | {"prices": prices}
             program = program.model_copy(

@@ -81,14 +81,17 @@ async def test_capacity_bidding_pays_each_month_by_its_bands_once_it_has_a_price
     again = ProgramChange(effective=date(2017, 1, 1), rules={"capacity": {"prices": {"2017-07": 99}}})
     await firm.trading.programs.change(OPERATOR, "cbp", again)
     status, issued = await firm.call("POST", "/resources/pool/months/2017-07/close?program_id=cbp")
-    assert (status, issued["items"]) == (200, [])
+    assert (status, issued["items"], await held(firm)) == (200, [], {})
 
 
 async def test_a_site_in_two_programs_is_asked_once_and_paid_once_for_each_kwh(firm):
     await add_sites(firm, "a")
-    await create(firm, "cbp", "us-pge-cbp", price="0.10", rules={"capacity": {"price": 10}})
+    await create(firm, "cbp", "us-pge-cbp", price="0.10", rules={"capacity": {"price": 7}})
     await create(firm, "elrp", "us-ca-elrp")
     await nominate(firm, "cbp", "2017-07", kw=60)
+    for effective, price in ((date(2017, 9, 1), 1000), (date(2017, 1, 1), 10)):  # the last one entered holds
+        change = ProgramChange(effective=effective, rules={"capacity": {"prices": {"2017-07": price}}})
+        await firm.trading.programs.change(OPERATOR, "cbp", change)
     bid, emergency = [await firm.order(local(7, 20, 16), program_id=id) for id in ("cbp", "elrp")]
     await firm.clock.settle()
     for order in (bid, emergency):
