@@ -3,7 +3,7 @@
 import asyncio
 import json
 from collections import Counter
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 from ...schemas import InForce
 from .._log import log, sanitize
@@ -14,6 +14,7 @@ from ._signal_delivery import SignalDelivery
 
 _CLOCK_CHECK = timedelta(seconds=30)  # timers keep their length when the wall clock is set
 _WATCH_CLOCK_FOR = timedelta(hours=1)  # before a change; until then, the client's look each minute will do
+_NEVER = datetime.max.replace(tzinfo=UTC)
 _UNKNOWN = object()
 _SIGNALS, _PAYLOADS = "announced", "announced payload"  # kinds of stored record
 
@@ -73,10 +74,13 @@ class SignalScheduler:
             return events.revision != self._revision or client.registration_changes or client.received_reports
 
         while True:
-            await self._context.until(has_news, self._update())
+            upcoming = self._update()
+            while (now := self._context.now().time) < (upcoming or _NEVER):
+                if await self._context.until(has_news, upcoming and _wait_before(upcoming - now)):
+                    break
 
-    def _update(self) -> timedelta | None:
-        """Pass on all that has changed, and return how long nothing else will."""
+    def _update(self) -> datetime | None:
+        """Pass on all that has changed, and return when time alone will next change something."""
         context, handlers, now = self._context, self._handlers, self._context.now().time
         events, client = context.events, context.client
         upcoming, self._revision = events.advance(now), events.revision
@@ -95,10 +99,7 @@ class SignalScheduler:
             delivery.follow(running[delivery.interest.resource])
         self._announce(running[None], events.payloads_in_force(now) if handlers.payload else {})
         context.commit()
-        if upcoming is None:
-            return None
-        left = upcoming - now
-        return left - _WATCH_CLOCK_FOR if left > _WATCH_CLOCK_FOR else min(left, _CLOCK_CHECK)
+        return upcoming
 
     def _announce(self, running: list[InForce], payloads: dict[str, object]) -> None:
         signals: dict[str, tuple[object, ...]] = {}
@@ -124,3 +125,7 @@ class SignalScheduler:
                 if not records.get(kind, name):
                     records.put(kind, name, {"held": True})
                 self._notices.tell(handlers, sanitize(f"{name} = {state[0]}"), name, state[0])
+
+
+def _wait_before(left: timedelta) -> timedelta:
+    return left - _WATCH_CLOCK_FOR if left > _WATCH_CLOCK_FOR else min(left, _CLOCK_CHECK)
