@@ -17,7 +17,6 @@ from ...schemas import (
     CreatePartyRegistration,
     CreateReport,
     DistributeEvent,
-    InvalidPart,
     Message,
     Outcome,
     Poll,
@@ -27,14 +26,12 @@ from ...schemas import (
     RequestEvent,
     RequestReregistration,
     Response,
-    SignalType,
     UpdatedReport,
     UpdateReport,
 )
 from ...transport import TransportError
-from .._log import log, sanitize
-from .._model._answers import Version
-from .._model._events import EventBook, UnreadableEvent
+from .._log import log
+from .._model._events import EventBook
 from .._model._opts import OptBook
 from .._model._points import Catalog
 from .._model._records import ReadingLog, Records, new_id, to_micros
@@ -43,6 +40,7 @@ from .._runtime._pacing import Pacing
 from .._types import Registration
 from ._event_responses import EventResponder
 from ._exchange import Exchange, Lane, describe_outcome, outcome_of
+from ._incoming import as_2b, as_unreadable_event, id_mismatch, with_invalid_parts
 from ._opts import OptSender
 from ._registrar import Registrar, State
 from ._reporter import Reporter
@@ -354,7 +352,7 @@ class Protocol:
             outcome = self.reporter.create(
                 reply.requests, reply.outcome.request_id, to_micros(self._now.time)
             )
-            outcome = _with_invalid_parts(outcome, reply)
+            outcome = with_invalid_parts(outcome, reply)
             self._replies.append(
                 CreatedReport(outcome=outcome, pending=self.reporter.pending, ven_id=held.ven_id)
             )
@@ -397,7 +395,7 @@ class Protocol:
         if held is None:  # rule 405
             return Response(outcome=Outcome(code=Code.NOT_REGISTERED, request_id=request_id))
         ven_id = held.ven_id  # rule 508
-        outcome = _id_mismatch(request, held) or Outcome()
+        outcome = id_mismatch(request, held) or Outcome()
         outcome = replace(outcome, request_id=request_id)  # rule 303
         if not outcome.ok:
             log.warning("refused oadr%s: %s", type(request).__name__, describe_outcome(outcome))
@@ -409,25 +407,25 @@ class Protocol:
                     self._deliveries += 1
                     self._gather_until = now.monotonic + _GATHER_S
                     self.events.take_list(
-                        (_as_2b(request) if self._is_2a else request).events,
+                        (as_2b(request) if self._is_2a else request).events,
                         now.time,
                         ven_id=ven_id,
                         request_id=request.request_id,
-                        unreadable=map(_as_unreadable_event, request.invalid_parts),
+                        unreadable=map(as_unreadable_event, request.invalid_parts),
                     )
             case RegisterReport():
                 if outcome.ok:
                     self.requester.take_metadata(request)
-                    outcome = _with_invalid_parts(outcome, request)
+                    outcome = with_invalid_parts(outcome, request)
                 return RegisteredReport(outcome=outcome, ven_id=ven_id)
             case UpdateReport():
                 if outcome.ok:
-                    outcome = _with_invalid_parts(self.requester.take_update(request), request)
+                    outcome = with_invalid_parts(self.requester.take_update(request), request)
                 return UpdatedReport(outcome=outcome, ven_id=ven_id)
             case CreateReport():
                 if outcome.ok:
                     outcome = self.reporter.create(request.requests, request_id, to_micros(now.time))
-                    outcome = _with_invalid_parts(outcome, request)
+                    outcome = with_invalid_parts(outcome, request)
                 return CreatedReport(outcome=outcome, pending=self.reporter.pending, ven_id=ven_id)
             case CancelReport():
                 outcome = self.reporter.cancel(request) if outcome.ok else outcome
@@ -460,43 +458,6 @@ class Protocol:
         if (after := self._settings.register_again_after) is not None and not leaving:  # rule 401
             self.registrar.renew()
             self._pacing.rest(Lane.REGISTRATION, self._now.monotonic, after)
-
-
-def _id_mismatch(request: Message, held: Registration) -> Outcome | None:
-    """Return the outcome for a request that bears another party's ID, if it does (rule 21)."""
-    for field, name in (("ven_id", "venID"), ("vtn_id", "vtnID"), ("registration_id", "registrationID")):
-        given, expected = getattr(request, field, None), getattr(held, field)
-        if given and expected and given != expected:  # rule 512
-            return Outcome(
-                code=Code.INVALID_ID, description=sanitize(f"the {name} is {expected!r}, not {given!r}")
-            )
-    return None
-
-
-def _as_unreadable_event(part: InvalidPart) -> UnreadableEvent:
-    version = None
-    if part.event_id:
-        version = Version(part.event_id, part.modification_number or 0, part.response_required is not False)
-    return UnreadableEvent(version, part.status, part.reason)
-
-
-def _with_invalid_parts(outcome: Outcome, message: Message) -> Outcome:
-    """Return an outcome that tells of the first invalid part of a message, whose other parts were taken."""
-    for part in message.invalid_parts:
-        reason = sanitize(f"{part.report_request_id or part.specifier_id or 'a part'!r}: {part.reason}")
-        log.warning("refused a part of oadr%s, %s", type(message).__name__, reason)
-        if outcome.ok:
-            outcome = replace(outcome, code=Code.INVALID_DATA, description=reason)
-    return outcome
-
-
-def _as_2b(delivery: DistributeEvent) -> DistributeEvent:
-    """Return the list with every signal as a level, since in 2.0a the type is only a hint (rule 69)."""
-    events = tuple(
-        replace(event, signals=tuple(replace(each, type=SignalType.LEVEL) for each in event.signals))
-        for event in delivery.events
-    )
-    return replace(delivery, events=events)
 
 
 def _name(exchange: Exchange) -> str:
