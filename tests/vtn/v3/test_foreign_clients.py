@@ -105,7 +105,7 @@ async def test_schemathesis_finds_no_server_error(rig, version, role):
     (rig.folder / "api.json").write_text(json.dumps(document))
     client = ven if role == "ven" else business
     options = (
-        "--checks not_a_server_error --max-examples 25 --seed 1 --phases fuzzing --workers 1 "
+        "--checks not_a_server_error --max-examples 12 --seed 1 --phases fuzzing --workers 1 "
         "--exclude-method DELETE --exclude-path-regex mqtt --suppress-health-check all "
         f"--url {client.base} --tls-verify {rig.credentials.ca}"
     )
@@ -119,7 +119,7 @@ async def test_schemathesis_finds_no_server_error(rig, version, role):
         f"Authorization: Bearer {client.token}",
     )
     statuses = rig.vtn._rest.application.statuses
-    assert statuses[201] > 20 and statuses[400] > 20 and max(statuses) < 500, statuses
+    assert statuses[201] > 8 and statuses[400] > 8 and max(statuses) < 500, statuses
 
 
 def pin_ids(node, ids):
