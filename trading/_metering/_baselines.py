@@ -157,7 +157,7 @@ class StoredMeasurements:
         if rules.gaps == "estimate" or not bridged[span].any():
             return None
         bridged &= loads.source[row] == Source.REPORT
-        blurred = np.zeros_like(bridged)
+        blurred = np.zeros(len(bridged), dtype=bool)
         for low, high in find_runs(bridged):
             is_long = (high - low - 1) * SLOT > timedelta(minutes=rules.short_gap_minutes)
             blurred[low:high] = is_long and (low < span.start < high or low < span.stop < high)
