@@ -20,11 +20,20 @@ from ._credentials import credentials_options, load_credentials, load_server_cre
 from ._output import BadInput, console, json_option, print_json
 
 if TYPE_CHECKING:
-    from ..conformance import Driver, Results, Settings
+    from ..conformance import ClientCredentials, Driver, Results, Settings
     from ..devices import SiteConfig
 
 _FILE = click.Path(dir_okay=False, writable=True, path_type=Path)
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
+_BL_SECRET, _VEN_SECRETS = "NEGAWATT_BL_CLIENT_SECRET", ("NEGAWATT_CLIENT_SECRET", "NEGAWATT_CLIENT_SECRET_2")
+_REST_PROFILES = ("3.0", "3.1")
+_profile_option = click.option(
+    "--profile",
+    type=click.Choice(["2.0b", *_REST_PROFILES]),
+    default="2.0b",
+    show_default=True,
+    help="The version.",
+)
 _SECONDS = click.FloatRange(0, 86400, min_open=True)
 
 
@@ -59,7 +68,8 @@ def _run_options(run: Callable[..., None]) -> Callable[..., None]:
             "services",
             multiple=True,
             metavar="NAME",
-            help="Run only this: general, transport, security, registration, poll, event, opt or report.",
+            help="Run only this: general, transport, security, registration, poll, event, opt or report. "
+            "OpenADR 3 has transport, general, token, object, list, privacy, webhook, event and report.",
         ),
         click.option(
             "--case", "cases", multiple=True, metavar="ID", help="Run only this case; * is a wildcard."
@@ -107,6 +117,27 @@ def _run_options(run: Callable[..., None]) -> Callable[..., None]:
 @click.option(
     "--api", metavar="URL", help="For --driver negawatt: the operator API. Its token is NEGAWATT_API_TOKEN."
 )
+@_profile_option
+@click.option(
+    "--bl-client-id", metavar="ID", help=f"3.x: a business-logic client. Its secret is {_BL_SECRET}."
+)
+@click.option(
+    "--ven-client-id",
+    "ven_client_ids",
+    metavar="ID",
+    multiple=True,
+    help=f"3.x: a VEN client. Give two; their secrets are {' and '.join(_VEN_SECRETS)}.",
+)
+@click.option("--token-url", metavar="URL", help="3.x: where tokens are issued, if on another server.")
+@click.option("--public", is_flag=True, help="3.x: the VTN asks for no token.")
+@click.option(
+    "--wait",
+    type=_SECONDS,
+    default=60,
+    show_default=True,
+    metavar="SECONDS",
+    help="3.x: how long to wait for a token to expire.",
+)
 @_run_options
 def vtn(
     url: str,
@@ -117,12 +148,29 @@ def vtn(
     certification: bool,
     driver: str | None,
     api: str | None,
+    bl_client_id: str | None,
+    ven_client_ids: tuple[str, ...],
+    wait: float,
     **options: Any,
 ) -> None:
-    """Play a VEN, and judge the VTN at URL. With --jid, URL is the VTN's XMPP domain or JID."""
+    """Play a VEN, and judge the VTN at URL. With --jid, URL is the VTN's XMPP domain or JID.
+
+    With --profile 3.0 or 3.1, URL is the base URL, such as https://vtn.example.com/openadr3/3.1.0, and
+    --cert is the certificate of the suite's own https callback.
+    """
     from ..conformance import judge_vtn
 
-    credentials = load_credentials(cert, key, ca, insecure_http, certification)
+    if len(ven_client_ids) > len(_VEN_SECRETS):
+        raise BadInput("give --ven-client-id twice, and no more")
+    options["wait"] = timedelta(seconds=wait)
+    options["business_client"] = _client(bl_client_id, _BL_SECRET) if bl_client_id else None
+    options["ven_clients"] = tuple(map(_client, ven_client_ids, _VEN_SECRETS))
+    if options["profile"] in _REST_PROFILES and not (cert or key or certification):
+        credentials, options["ca"] = None, ca
+    else:
+        credentials = load_credentials(cert, key, ca, insecure_http, certification)
+    if options["profile"] in _REST_PROFILES and driver == "negawatt":
+        driver = None  # the suite is its own business logic
 
     def built_in(settings: "Settings") -> "Driver":
         from ._conformance_vtn import OperatorApiDriver
@@ -156,8 +204,16 @@ def vtn(
     help="How long the VEN may take to register, and to poll.",
 )
 @click.option(
-    "--profile", type=click.Choice(["2.0a", "2.0b"]), help="[default: 2.0b, or 2.0a if such a VEN comes]"
+    "--profile",
+    type=click.Choice(["2.0a", "2.0b", *_REST_PROFILES]),
+    help="The version.  [default: 2.0b, or 2.0a if such a VEN comes]",
 )
+@click.option(
+    "--client-id",
+    metavar="ID",
+    help=f"3.x: admit only this client, with the secret in {_VEN_SECRETS[0]}.  [default: any]",
+)
+@click.option("--report-type", default="USAGE", show_default=True, help="3.x: a type that the VEN reports.")
 @click.option("--ven-url", metavar="URL", help="Where a 2.0a push VEN listens. It needs --ven-id.")
 @click.option(
     "--config",
@@ -171,6 +227,7 @@ def ven(
     insecure_http: bool,
     driver: str | None,
     config: Path | None,
+    client_id: str | None,
     wait: float,
     push: bool,
     **options: Any,
@@ -181,6 +238,7 @@ def ven(
     credentials = load_server_credentials(certs, insecure_http)
     if certs and not options["ca_key"] and (certs / "ca.key").exists():
         options["ca_key"] = certs / "ca.key"
+    options["ven_clients"] = (_client(client_id, _VEN_SECRETS[0]),) if client_id else ()
     site = None
     if config:
         if driver not in (None, "negawatt"):
@@ -208,6 +266,18 @@ def ven(
         wait=timedelta(seconds=wait),
         **options,
     )
+
+
+def _client(client_id: str, variable: str) -> "ClientCredentials":
+    from ..conformance import ClientCredentials
+
+    try:
+        secret = read_secret(variable)
+    except ValueError as error:
+        raise BadInput(str(error)) from None
+    if not secret:
+        raise BadInput(f"put the secret of the client {client_id!r} in {variable}")
+    return ClientCredentials(client_id, secret)
 
 
 def _load_site(path: Path) -> "SiteConfig":
@@ -283,21 +353,23 @@ def _load_driver(name: str | None) -> "Driver | None":
 
 
 @command.command()
+@_profile_option
 @json_option
-def rules(as_json: bool) -> None:
+def rules(profile: str, as_json: bool) -> None:
     """Print each rule, and how many checks it has for a VTN and for a VEN."""
     from rich.table import Table
 
     from ..conformance import list_rules
 
-    listed = list_rules()
+    listed = list_rules(profile)
     checked = sum(each.reason is None for each in listed)
     if as_json:
-        print_json({"checked": checked, "rules": [asdict(each) for each in listed]})
+        print_json({"checked": checked, "labelled_by": "model", "rules": [asdict(each) for each in listed]})
         return
     table = Table("Rule", "Service", "VTN", "VEN", "Summary", box=None, pad_edge=False)
     for each in listed:
-        summary = each.summary + (f". Not checked: {each.reason}" if each.reason else "")
+        summary = each.summary + (f" ({each.level})" if each.level else "")
+        summary += f". Not checked: {each.reason}" if each.reason else ""
         table.add_row(
             str(each.number), each.service, str(len(each.vtn) or "-"), str(len(each.ven) or "-"), summary
         )
@@ -309,18 +381,19 @@ def rules(as_json: bool) -> None:
 
 
 @command.command()
+@_profile_option
 @json_option
-def cases(as_json: bool) -> None:
+def cases(profile: str, as_json: bool) -> None:
     """Print each scenario and each check on messages, with its rules."""
     from rich.table import Table
 
     from ..conformance import list_cases
 
     if as_json:
-        print_json({"cases": [asdict(each) for each in list_cases()]})
+        print_json({"cases": [asdict(each) for each in list_cases(profile)]})
         return
     table = Table("Case", "Rules", "What it shows", box=None, pad_edge=False)
     table.columns[0].no_wrap = True
-    for each in list_cases():
+    for each in list_cases(profile):
         table.add_row(each.id, ", ".join(map(str, each.rules)), each.title)
     console().print(table)

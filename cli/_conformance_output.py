@@ -50,7 +50,7 @@ def show_summary(screen: "Console", results: "Results") -> None:
     outcomes = results.rules | dict.fromkeys(results.partly_tested, "partly")
     for outcome, label in (
         ("fail", "Rules broken"),
-        ("warn", 'Rules with a "should" broken'),
+        ("warn", 'Rules with a "should" broken' if results.profile < "3" else "Rules with warnings"),
         ("partly", "Rules tested only in part"),
         ("skip", "Rules not tested"),
     ):

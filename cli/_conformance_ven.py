@@ -1,11 +1,12 @@
 """`conformance ven --driver negawatt`: runs a Negawatt VEN in this process, and makes it act."""
 
 import dataclasses
+import secrets
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from ..conformance import Driver, Settings
+from ..conformance import ClientCredentials, Driver, Settings
 from ..schemas import Opt, OptReason, Period, Profile, ResourceStatus, Unit
 from ..ven import Credentials, Push, Ven
 
@@ -23,6 +24,31 @@ _SITE_KEYS = (
     "act_on_test_events",
     "report_only",
 )
+
+
+def _site_options(site: "SiteConfig | None") -> dict[str, Any]:
+    return {key: site.ven[key] for key in _SITE_KEYS if key in site.ven} if site else {}
+
+
+def _rest_options(
+    settings: Settings, certs: Path | None, push: bool | Push, site: "SiteConfig | None"
+) -> dict[str, Any]:
+    client = next(iter(settings.ven_clients), None) or ClientCredentials("negawatt", secrets.token_urlsafe())
+    options = {
+        "name": "negawatt",
+        "profile": settings.profile,
+        "client_id": client.id,
+        "client_secret": client.secret,
+        "insecure_http": settings.insecure_http,
+        "poll_interval": _SECOND,
+        "longest_backoff": 4 * _SECOND,
+        "push": Push() if push is True else push or None,
+    }
+    if certs and push:  # its callback needs a certificate
+        options["credentials"] = Credentials.from_directory(certs, "ven", password=settings.key_password)
+    elif certs:
+        options["ca"] = certs / "ca.pem"
+    return options | _site_options(site)
 
 
 class ReferenceVenDriver(Driver):
@@ -47,6 +73,8 @@ class ReferenceVenDriver(Driver):
         **options: Any,
     ) -> Self:
         """With `certs`, the VEN shows `ven.pem` from that folder."""
+        if settings.profile in ("3.0", "3.1"):
+            return cls(site, **_rest_options(settings, certs, push, site) | options)
         if certs and not any((certs / name).exists() for name in ("ven.pem", "ven.p12")):
             raise ValueError(f"--driver negawatt needs a certificate; run `negawatt certs issue {certs} ven`")
         credentials = certs and Credentials.from_directory(
@@ -72,9 +100,7 @@ class ReferenceVenDriver(Driver):
                 "vtn_id": settings.vtn_id,
             }
             usual["poll_interval"] = _SECOND
-        if site:
-            usual |= {key: site.ven[key] for key in _SITE_KEYS if key in site.ven}
-        return cls(site, **usual | options)
+        return cls(site, **usual | _site_options(site) | options)
 
     @property
     def ven(self) -> Ven:
@@ -129,3 +155,19 @@ class ReferenceVenDriver(Driver):
 
     async def cancel_registration(self, ven_id: str) -> None:
         await self.ven.cancel_registration()
+
+    async def reconfigure(self, address: str, credentials: ClientCredentials | None) -> None:
+        if self._site:  # a site is attached once
+            raise NotImplementedError
+        await self.stop()
+        self._options |= {
+            "client_id": credentials and credentials.id,
+            "client_secret": credentials and credentials.secret,
+        }
+        await self.start(address)
+
+    async def simple_level(self) -> float | None:
+        if self._site:  # real loads would move
+            raise NotImplementedError
+        in_force = self.ven.in_force("SIMPLE")
+        return in_force.value if in_force else None

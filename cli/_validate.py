@@ -1,5 +1,6 @@
 """`negawatt validate`"""
 
+import codecs
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +21,21 @@ from ._output import BadInput, json_option, print_json
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     help="A folder with the OpenADR Alliance's XSDs, to use in place of ours.",
 )
+@click.option(
+    "--profile",
+    type=click.Choice(["3.0", "3.1"]),
+    help="The version of JSON files.  [default: the better fit]",
+)
 @json_option
-def command(files: tuple[str, ...], strict: bool, schema_dir: Path | None, as_json: bool) -> None:
-    """Check OpenADR 2.0b and 2.0a messages against the schema. A FILE of - is standard input.
+def command(
+    files: tuple[str, ...], strict: bool, schema_dir: Path | None, profile: str | None, as_json: bool
+) -> None:
+    """Check OpenADR 2.0 XML and OpenADR 3 JSON against the schema. A FILE of - is standard input.
 
     An error gives the line, the element's path and what was expected. Tolerated quirks, and event rules that
     a schema-valid message breaks, are warnings.
     """
-    verdicts = [_judge(file, strict, schema_dir) for file in files]
+    verdicts = [_judge(file, strict, schema_dir, profile) for file in files]
     valid = all(verdict["valid"] for verdict in verdicts)
     if as_json:
         print_json({"valid": valid, "files": verdicts})
@@ -38,10 +46,12 @@ def command(files: tuple[str, ...], strict: bool, schema_dir: Path | None, as_js
         raise SystemExit(1)
 
 
-def _judge(file: str, strict: bool, schema_dir: Path | None) -> dict[str, Any]:
+def _judge(file: str, strict: bool, schema_dir: Path | None, profile: str | None) -> dict[str, Any]:
     try:
         with click.open_file(file, "rb") as stream:
             data = stream.read()
+        if profile or data.removeprefix(codecs.BOM_UTF8).lstrip().startswith((b"{", b"[")):
+            return _judge_json(file, data.removeprefix(codecs.BOM_UTF8), strict, profile)
         quirks: list[schemas.Quirk] = []
         schema = _main_file(schema_dir, data) if schema_dir else None
         errors = schemas.validate(data, strict=strict, schema=schema, on_quirk=quirks.append)
@@ -61,6 +71,35 @@ def _judge(file: str, strict: bool, schema_dir: Path | None) -> dict[str, Any]:
         "message": message and f"oadr{type(message).__name__}",
         "errors": [{"line": error.line, "path": error.path, "reason": error.reason} for error in errors],
         "warnings": warnings,
+    }
+
+
+def _judge_json(file: str, data: bytes, strict: bool, profile: str | None) -> dict[str, Any]:
+    from ..conformance._json_message import parse_json
+    from ..conformance._v3._documents import judge_document
+
+    try:
+        verdict = judge_document(parse_json(data), profile)
+    except ValueError as error:
+        fault = {
+            "line": getattr(error, "lineno", None),
+            "path": "",
+            "reason": f"not JSON: {getattr(error, 'msg', error)}",
+        }
+        return {"file": file, "valid": False, "message": None, "errors": [fault], "warnings": []}
+    errors, warnings = (
+        (verdict.errors + verdict.warnings, []) if strict else (verdict.errors, verdict.warnings)
+    )
+    return {
+        "file": file,
+        "valid": not errors,
+        "message": None if errors else f"OpenADR {verdict.profile} {verdict.kind}",
+        "profile": verdict.profile,
+        "errors": [
+            {"line": None, "path": each.path or "/", "reason": f"{each.fault} (as {verdict.profile})"}
+            for each in errors
+        ],
+        "warnings": [f"{each.path or '/'}: {each.fault}" for each in warnings],
     }
 
 

@@ -4,11 +4,12 @@ from ._catalogue import CaseInfo, RuleInfo, list_cases, list_rules
 from ._driver import Driver, EventPlan, PromptDriver, SignalPlan
 from ._judge import judge_ven, judge_vtn
 from ._results import CaseResult, Finding, Results
-from ._settings import Settings
+from ._settings import ClientCredentials, Settings
 
 __all__ = [
     "CaseInfo",
     "CaseResult",
+    "ClientCredentials",
     "Driver",
     "EventPlan",
     "Finding",

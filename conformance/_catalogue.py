@@ -6,7 +6,11 @@ from ._cases import cases_for
 from ._checks import CHECKS
 from ._inspector import SCHEMA, SCHEMA_TITLE
 from ._message import BOTH
-from ._rules import RULES, UNCHECKED
+from ._rules import RULE_SET, RuleSet
+from ._settings import PROFILES
+from ._v3._cases import cases_for as v3_cases_for
+from ._v3._checks import CHECKS as V3_CHECKS
+from ._v3._rules import RULE_SETS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,10 +33,32 @@ class RuleInfo:
     vtn: tuple[str, ...]
     ven: tuple[str, ...]
     reason: str | None
+    level: str | None = None
+    """In OpenADR 3: must, should, guide or advice. A 2.0 rule has a level for each of its duties."""
 
 
-def list_cases() -> list[CaseInfo]:
-    """Return the scenarios in the order in which they run, and then the message checks."""
+def _rule_set(profile: str) -> RuleSet:
+    if profile not in PROFILES:
+        raise ValueError(f"there is no profile {profile!r}; choose from {', '.join(PROFILES)}")
+    return RULE_SETS.get(profile, RULE_SET)
+
+
+def list_cases(profile: str = "2.0b") -> list[CaseInfo]:
+    """Return the scenarios in the order in which they run, and then the message checks.
+
+    2.0a and 2.0b have one list. Raises ValueError for an unknown profile.
+    """
+    rules = _rule_set(profile).rules
+    if profile in RULE_SETS:
+        scenarios = [
+            (each.id, each.title, each.rules_in(profile), (role,))
+            for role in BOTH
+            for each in v3_cases_for(role, profile)
+        ]
+        checks = [
+            (each.id, each.title, (each.rule,), each.senders) for each in V3_CHECKS if each.rule in rules
+        ]
+        return [CaseInfo(id=a, title=b, rules=c, roles=d) for a, b, c, d in (*scenarios, *checks)]
     return [
         *(
             CaseInfo(id=each.id, title=each.title, rules=each.rules, roles=(role,))
@@ -47,9 +73,12 @@ def list_cases() -> list[CaseInfo]:
     ]
 
 
-def list_rules() -> list[RuleInfo]:
-    """Return every rule of the 2.0 profiles that shows on the wire."""
-    cases = list_cases()
+def list_rules(profile: str = "2.0b") -> list[RuleInfo]:
+    """Return every rule that shows on the wire. Those of OpenADR 3 are model-labelled.
+
+    2.0a and 2.0b have one list. Raises ValueError for an unknown profile.
+    """
+    rule_set, cases = _rule_set(profile), list_cases(profile)
 
     def checking(rule: int, role: str) -> tuple[str, ...]:
         return tuple(each.id for each in cases if rule in each.rules and role in each.roles)
@@ -61,7 +90,8 @@ def list_rules() -> list[RuleInfo]:
             summary=rule.summary,
             vtn=checking(number, "VTN"),
             ven=checking(number, "VEN"),
-            reason=UNCHECKED.get(number),
+            reason=rule_set.unchecked.get(number),
+            level=rule.level if profile in RULE_SETS else None,
         )
-        for number, rule in RULES.items()
+        for number, rule in rule_set.rules.items()
     ]

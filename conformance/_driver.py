@@ -9,6 +9,7 @@ from datetime import datetime, timedelta
 from typing import TypeVar
 
 from ._link import SkipError
+from ._settings import ClientCredentials
 
 _T = TypeVar("_T")
 
@@ -101,6 +102,14 @@ class Driver:
         """VEN: register again, with the IDs that it has."""
         raise NotImplementedError
 
+    async def reconfigure(self, address: str, credentials: ClientCredentials | None) -> None:
+        """OpenADR 3 VEN: use this base URL and these credentials from now on, or none."""
+        raise NotImplementedError
+
+    async def simple_level(self) -> float | None:
+        """OpenADR 3 VEN: return the SIMPLE level in force, or None. The suite then sends levels above 0."""
+        raise NotImplementedError
+
 
 async def start_driver(driver: Driver, address: str) -> None:
     """Start the driver. Raises ValueError if that fails."""
@@ -188,3 +197,11 @@ class PromptDriver(Driver):
 
     async def reregister(self) -> None:
         await self._ask("Make the VEN register again, keeping its IDs.")
+
+    async def reconfigure(self, address: str, credentials: ClientCredentials | None) -> None:
+        given = (
+            f"the client ID {credentials.id} and secret {credentials.secret}"
+            if credentials
+            else "no credentials"
+        )
+        await self._ask(f"Set the VEN to the URL {address}, with {given}.")

@@ -1,5 +1,6 @@
 """Results as one HTML file that needs nothing else, and runs no script."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import jinja2
 from lxml import etree
 
+from ._json_message import Json, JsonMessage, parse_json
 from ._message import Message
 from ._results import CaseResult, Finding, Results, name_rules
 from ._xml import Element
@@ -24,7 +26,7 @@ class _Line:
 
 @dataclass(frozen=True)
 class _CitedMessage:
-    message: Message
+    message: Message | JsonMessage
     findings: list[Finding]
     excerpt: list[_Line]
     whole: list[_Line]
@@ -59,6 +61,29 @@ def _listing(message: Message | None, marked: list[Element]) -> list[_Line]:
     return list(_lines(message.root, marked))
 
 
+def _json_lines(value: Json, marked: set[str], path: str = "", label: str = "") -> Iterator[_Line]:
+    indent, own = "  " * (path.count("/") + path.count("[")), path in marked
+    if not (value and isinstance(value, dict | list)) or len(indent) > 40:
+        yield _Line(f"{indent}{label}{json.dumps(value, ensure_ascii=True)[:200]}", own)
+        return
+    is_object = isinstance(value, dict)
+    yield _Line(f"{indent}{label}{'{' if is_object else '['}", own)
+    for key, each in value.items() if isinstance(value, dict) else enumerate(value):
+        within = (f"{path}/{key}", f"{json.dumps(key)}: ") if is_object else (f"{path}[{key}]", "")
+        yield from _json_lines(each, marked, *within)
+    yield _Line(f"{indent}{'}' if is_object else ']'}", own)
+
+
+def _json_listing(message: JsonMessage | None, marked: set[str]) -> list[_Line]:
+    if message is None:
+        return []
+    head = _Line(f"HTTP {message.status}" if message.status else message.describe(), not marked)
+    try:
+        return [head, *_json_lines(parse_json(message.raw), marked)]
+    except ValueError:
+        return [head, *map(_Line, message.raw[:4000].decode(errors="replace").splitlines())]
+
+
 def _excerpt(lines: list[_Line]) -> list[_Line]:
     marks = [number for number, line in enumerate(lines) if line.marked] or [_CONTEXT_LINES]
     near = {
@@ -78,16 +103,20 @@ def _cited_messages(case: CaseResult, results: Results) -> Iterator[_CitedMessag
     for number in numbers[:_MAX_CITED_MESSAGES]:
         message = results._messages[number - 1]
         findings = [each for each in case.findings if each.message == number]
-        lines = _listing(message, [each._node.element for each in findings if each._node])
+        if isinstance(message, JsonMessage):
+            lines = _json_listing(message, {each.path for each in findings if each.path})
+            request = _json_listing(message.answers, set())
+        else:
+            lines = _listing(message, [each._node.element for each in findings if each._node])
+            request = _listing(message.answers or message.reply_to, [])
         excerpt = _excerpt(lines)
         whole = [] if excerpt == lines else lines[:_MAX_LINES]
-        request = _listing(message.answers or message.reply_to, [])[:_MAX_LINES]
         yield _CitedMessage(
             message,
             list({(each.text, each.path): each for each in findings}.values()),
             excerpt,
             whole,
-            request,
+            request[:_MAX_LINES],
         )
 
 

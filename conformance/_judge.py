@@ -8,7 +8,8 @@ from . import _runner
 from ._driver import Driver
 from ._results import Results
 from ._scorecard import Progress
-from ._settings import Settings
+from ._settings import REST_PROFILES, Settings
+from ._v3 import _runner as _v3_runner
 
 
 async def judge_vtn(
@@ -21,12 +22,17 @@ async def judge_vtn(
 ) -> Results:
     """Play a VEN against the VTN at `address`: its URL, or with `settings.xmpp` its JID or domain.
 
+    In OpenADR 3 the address is the base URL, and the suite plays business logic and two VENs.
     A peer's faults, absence included, are in the results. `on_result` gets each case as it ends.
     Raises ValueError for settings that cannot work, or a driver that cannot start.
     """
     if settings.xmpp is None:
         _check_url(address, settings)
-    return await _runner.run_on_vtn(address, settings, driver, on_result, clock or Clock())
+    if settings.token_url:
+        _check_url(settings.token_url, settings)
+    runner = _v3_runner if settings.profile in REST_PROFILES else _runner
+    results: Results = await runner.run_on_vtn(address, settings, driver, on_result, clock or Clock())
+    return results
 
 
 async def judge_ven(
@@ -44,7 +50,9 @@ async def judge_ven(
     """
     if settings.ven_url:
         _check_url(settings.ven_url, settings)
-    return await _runner.run_on_ven(settings, driver, on_listening, on_result, clock or Clock())
+    runner = _v3_runner if settings.profile in REST_PROFILES else _runner
+    results: Results = await runner.run_on_ven(settings, driver, on_listening, on_result, clock or Clock())
+    return results
 
 
 def _check_url(url: str, settings: Settings) -> None:

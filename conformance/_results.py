@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
 
+from ._json_message import JsonMessage
 from ._message import Message
 from ._rules import RULE_SET, RuleSet
 from ._xml import Node
@@ -36,7 +37,7 @@ class Finding:
 
 
 def finding(
-    rules: tuple[int, ...], level: str, text: str, message: Message | None, node: Node | None
+    rules: tuple[int, ...], level: str, text: str, message: Message | JsonMessage | None, node: Node | None
 ) -> Finding:
     if message is not None and not message.number:  # nothing came, so point at what went unanswered
         message, node = message.answers, None
@@ -92,7 +93,7 @@ class Results:
     name: str = ""
     profile: str = "2.0b"
     partly_tested: tuple[int, ...] = ()
-    _messages: tuple[Message, ...] = ()
+    _messages: tuple[Message | JsonMessage, ...] = ()
     _rule_set: RuleSet = field(default=RULE_SET, repr=False)
 
     @property

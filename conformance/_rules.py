@@ -11,6 +11,7 @@ class Rule:
     number: int
     service: str
     summary: str
+    level: str = "must"  # of the whole rule, in OpenADR 3; a 2.0 rule has a level for each duty
 
 
 @dataclass(frozen=True, slots=True)

@@ -59,6 +59,8 @@ def _make_link(settings: Settings, vtn: str | None) -> Link:
 
 
 def _check_settings(settings: Settings, role: Role) -> None:
+    if settings.business_client or settings.ven_clients or settings.token_url or settings.public:
+        raise ValueError("client IDs, --token-url and --public are for OpenADR 3; give --profile 3.0 or 3.1")
     if settings.sign and settings.credentials is None:
         raise ValueError("signing needs a certificate and its key")
     if settings.xmpp and (settings.sign or settings.push):

@@ -10,7 +10,16 @@ from ..certs import Credentials
 if TYPE_CHECKING:
     from ..transport import XmppAccount
 
-PROFILES = ("2.0a", "2.0b")
+REST_PROFILES = ("3.0", "3.1")
+PROFILES = ("2.0a", "2.0b", *REST_PROFILES)
+
+
+@dataclass(frozen=True)
+class ClientCredentials:
+    """The ID and secret of an OpenADR 3 client."""
+
+    id: str
+    secret: str = field(repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +30,19 @@ class Settings:
     """
 
     profile: str | None = None
-    """The version to judge: "2.0b" or "2.0a". With none, it is 2.0b unless a 2.0a VEN comes."""
+    """The version to judge: "2.0a", "2.0b", "3.0" or "3.1". With none, it is 2.0b unless a 2.0a VEN comes."""
+    business_client: ClientCredentials | None = None
+    """OpenADR 3: the business logic as which the suite calls a VTN."""
+    ven_clients: tuple[ClientCredentials, ...] = ()
+    """OpenADR 3: the two VENs as which it calls a VTN; or the only client that it admits as the VEN to judge."""
+    token_url: str | None = None
+    """OpenADR 3: where the VTN's tokens are issued, if not on its own server."""
+    public: bool = False
+    """OpenADR 3: the VTN asks for no token."""
+    ca: Path | None = None
+    """OpenADR 3: the CA of the VTN's certificate, if not that of `credentials` or one of the system's."""
+    report_type: str = "USAGE"
+    """OpenADR 3: a payload type that the VEN can report."""
     credentials: Credentials | None = None
     """The suite's own certificate, and the CAs that it trusts."""
     key_password: str | None = field(default=None, repr=False)

@@ -55,22 +55,28 @@ def _read_ca_key(settings: Settings, path: Path) -> PrivateKey:
         raise ValueError(str(error)) from None
 
 
-def _load_variant(context: ssl.SSLContext, settings: Settings, own: Credentials, identity: str) -> None:
-    """Load a copy of the suite's own certificate that has expired, or that no known CA has issued."""
+def load_variant(context: ssl.SSLContext, settings: Settings, own: Credentials, identity: str) -> None:
+    """Load a copy of the suite's own certificate that is expired, untrusted or for an other-host."""
     issuer, key = own.certificate.issuer, None
-    if identity == "expired" and settings.ca_key:
+    if identity != "untrusted" and settings.ca_key:
         key = _read_ca_key(settings, settings.ca_key)
     else:
         issuer = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "Unknown CA")])
-    end = datetime.now(UTC) + timedelta(days=-1 if key else 1)
+    end = datetime.now(UTC) + timedelta(days=-1 if identity == "expired" else 1)
+    subject, extensions = own.certificate.subject, list(own.certificate.extensions)
+    if identity == "other-host":
+        subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "other.invalid")])
+        names = x509.SubjectAlternativeName([x509.DNSName("other.invalid")])
+        extensions = [each for each in extensions if each.oid != names.oid]
+        extensions.append(x509.Extension(names.oid, False, names))
     builder = x509.CertificateBuilder(
         issuer,
-        own.certificate.subject,
+        subject,
         own.certificate.public_key(),
         x509.random_serial_number(),
         end - timedelta(days=30),
         end,
-        list(own.certificate.extensions),
+        extensions,
     )
     certificate = builder.sign(key or ec.generate_private_key(ec.SECP256R1()), hashes.SHA256())
     load_into_context(context, [certificate], own._private_key)
@@ -101,7 +107,7 @@ def context_for(
         if identity == "own":
             load_into_context(context, own._chain, own._private_key)
         elif identity != "none":
-            _load_variant(context, settings, own, identity)
+            load_variant(context, settings, own, identity)
     return context
 
 
