@@ -34,7 +34,7 @@ class Settings:
     business_client: ClientCredentials | None = None
     """OpenADR 3: the business logic as which the suite calls a VTN."""
     ven_clients: tuple[ClientCredentials, ...] = ()
-    """OpenADR 3: the two VENs as which it calls a VTN; or the only client that it admits as the VEN to judge."""
+    """OpenADR 3: the two VENs as which it calls a VTN, or the only client that it admits as a VEN."""
     token_url: str | None = None
     """OpenADR 3: where the VTN's tokens are issued, if not on its own server."""
     public: bool = False

@@ -269,7 +269,7 @@ class AsServer(Session):
             if action := self._at_next_poll:
                 self._at_next_poll = None
                 action()
-        # Only events with the grant are filtered, so that a VEN which is set to its own program gets the rest.
+        # Events are not filtered by program, so that a VEN which is set to its own still gets them.
         names_grant = GRANT in request.query.get("targets", ())
         listed = [
             each

@@ -108,8 +108,8 @@ class Clients(Session):
         issued, lifetime = reply.members.get("access_token"), reply.members.get("expires_in")
         if not (reply.ok and isinstance(issued, str) and issued.isascii() and issued.isprintable()):
             raise PeerLostError(
-                f"{who} ({self.credentials_of(who).id!r}) got no token at {self.token_url}: {reply.describe()}. "
-                "Check its ID and secret, and give --token-url if tokens are issued elsewhere"
+                f"{who} ({self.credentials_of(who).id!r}) got no token at {self.token_url}: "
+                f"{reply.describe()}. Check its ID and secret, and give --token-url if tokens are issued elsewhere"
             )
         self._tokens[who] = (
             issued,

@@ -18,7 +18,7 @@ _METADATA = ("id", "createdDateTime", "modificationDateTime", "objectType")
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
-    """What was found at one path. `fault` is "" if it is right, and `tolerated` if the standard is unclear."""
+    """What was found at one path. `fault` is "" if it is right, and `tolerated` if readings differ."""
 
     topic: Topic
     path: str
@@ -76,7 +76,7 @@ def _array(item: Shape) -> Shape:
 
 
 def _object(members: Mapping[str, Shape], *, stored: bool = False) -> Shape:
-    """A name that ends in ! is required. One that ends in ? is required by the schema, but not by all peers."""
+    """A name that ends in ! is required. One that ends in ? is so by the schema, but may be absent."""
 
     def check(value: Json, path: str) -> Iterator[Verdict]:
         if not isinstance(value, dict):

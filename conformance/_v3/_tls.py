@@ -14,7 +14,7 @@ from .._tls import load_variant
 
 
 def client_context(settings: Settings, *, show_certificate: bool = True) -> ssl.SSLContext:
-    """Return a context that verifies the VTN. It has the suite's certificate, in case the VTN asks for one."""
+    """Return a context that verifies the VTN. It has the suite's certificate, in case one is asked for."""
     own = settings.credentials
     context = anonymous_client_context(settings.ca or (own.ca if own else None))
     if own and show_certificate:

@@ -68,7 +68,7 @@ async def publish(s: AsServer, build: Callable[[datetime], Events]) -> tuple[dat
         s.reports_at_all = bool(s.requests("POST", "/reports", after=s.case_start))
     s.skip_unless(
         s.reports_at_all,
-        f"the VEN sends no {s.settings.report_type} report for seconds; sample that often, or give --report-type",
+        f"the VEN sends no {s.settings.report_type} report; sample it each second, or give --report-type",
     )
     return await s.publish(build)
 

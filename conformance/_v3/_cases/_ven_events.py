@@ -181,6 +181,7 @@ async def random_start(s: AsServer) -> None:
         return [made]
 
     start, began = await _publish_levels(s, build) + STEP, {}
+    await s.sleep_until(start - 1.25 * STEP)  # by when the events of the last case are gone
     while 2 not in began and s.clock.now() < start + 4 * STEP:
         began.setdefault(await _level(s), (s.clock.now() - start) / STEP)
         await s.clock.sleep(STEP / 8)

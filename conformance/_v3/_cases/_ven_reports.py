@@ -41,7 +41,7 @@ async def names_its_event(s: AsServer) -> None:
 
 @case(VEN, 3166, 3167, 3168, 3170, 3173)
 async def defaults(s: AsServer) -> None:
-    """By default, one report follows the last interval, with the event's ids and periods and the asked type."""
+    """By default, one report follows the last interval, with the event's ids, periods and type."""
 
     def build(start: datetime) -> Json:
         asking = probe(s, start, 7, 3, 11)

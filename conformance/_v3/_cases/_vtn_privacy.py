@@ -12,7 +12,7 @@ _TARGETED = ("program", "event")
 
 
 async def _sightings(s: AsClients, made: Made, who: Party, *named: str) -> list[tuple[JsonMessage, Json]]:
-    """Return each reply in which a VEN sees the object: by its id, or listed with or without named targets."""
+    """Return each reply in which a VEN sees the object: by its id, or listed with or without targets."""
     by_id = await s.get(made, who)
     listings = [await s.list_beside(made, who)]
     listings += [await s.read_list(who, made.kind, made.collection, targets=named)] if named else []
@@ -181,7 +181,7 @@ async def untargeted(s: AsClients) -> None:
 
 @case(VTN, 3110, 3112, 3114, 3116)
 async def grant(s: AsClients) -> None:
-    """A target on a ven opens what bears it: to that VEN, with other targets hidden, until it is withdrawn."""
+    """A target on a ven opens what bears it to that VEN, with other targets hidden, until withdrawn."""
     granted, also_granted, foreign = (new_name("target") for _ in range(3))
     ven = await s.make("ven", owner=A, targets=[granted, also_granted])
     await s.ven_id_of(B)
