@@ -252,7 +252,8 @@ class AsClients(Clients):
     async def clean_up(self) -> None:
         made, self._made, self._parents, self._vens = self._made, [], {}, {}
         is_reachable = True
-        for each in sorted(made[::-1], key=lambda each: each.kind != "subscription"):
+        made.reverse()  # children go before their parents
+        for each in sorted(made, key=lambda each: each.kind != "subscription"):
             if is_reachable:
                 try:
                     if await self._remove(each):
