@@ -150,7 +150,7 @@ def _contents(is_31: bool, stored: bool) -> dict[str, dict[str, Shape]]:
             "currency": _OPTIONAL_TEXT,
         }
     )
-    measured = {"payloadType!": _NAME, "readingType": label, "units": label}
+    measured: dict[str, Shape] = {"payloadType!": _NAME, "readingType": label, "units": label}
     quality = {"accuracy": _Nullable(_NUMBER), "confidence": _Nullable(_integer(0, 100))}
     of_report = _object({tag: _word("REPORT_PAYLOAD_DESCRIPTOR"), **measured, **quality})
 

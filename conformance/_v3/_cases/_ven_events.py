@@ -180,7 +180,8 @@ async def random_start(s: AsServer) -> None:
         made["intervalPeriod"]["randomizeStart"] = write_duration(STEP)
         return [made]
 
-    start, began = await _publish_levels(s, build) + STEP, {}
+    start = await _publish_levels(s, build) + STEP
+    began: dict[float, float] = {}  # when each level was first seen, in steps from the start
     await s.sleep_until(start - 1.25 * STEP)  # by when the events of the last case are gone
     while 2 not in began and s.clock.now() < start + 4 * STEP:
         began.setdefault(await _level(s), (s.clock.now() - start) / STEP)
