@@ -34,7 +34,7 @@ def _rest_options(
     settings: Settings, certs: Path | None, push: bool | Push, site: "SiteConfig | None"
 ) -> dict[str, Any]:
     client = next(iter(settings.ven_clients), None) or ClientCredentials("negawatt", secrets.token_urlsafe())
-    options = {
+    options: dict[str, Any] = {
         "name": "negawatt",
         "profile": settings.profile,
         "client_id": client.id,

@@ -109,7 +109,7 @@ class Clients(Session):
         if not (reply.ok and isinstance(issued, str) and issued.isascii() and issued.isprintable()):
             raise PeerLostError(
                 f"{who} ({self.credentials_of(who).id!r}) got no token at {self.token_url}: "
-                f"{reply.describe()}. Check its ID and secret; if tokens come from elsewhere, give --token-url"
+                f"{reply.describe()}. Check its ID and secret; for another issuer, give --token-url"
             )
         self._tokens[who] = (
             issued,

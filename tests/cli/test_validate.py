@@ -47,3 +47,41 @@ def test_bad_usage_exits_with_2(tmp_path):
     assert CliRunner().invoke(main, ["validate", str(tmp_path / "absent.xml")]).exit_code == 2
     result = validate(GOOD, "--schema", tmp_path)
     assert result.exit_code == 2 and "has no oadr_20b.xsd" in result.output
+
+
+EVENT = {
+    "programID": "p",
+    "targets": ["shops"],
+    "intervalPeriod": {"start": "2031-07-01T05:00:00Z", "duration": "PT1H"},
+    "intervals": [{"id": 0, "payloads": [{"type": "SIMPLE", "values": [1]}]}],
+}
+
+
+def test_json_is_told_by_its_kind_and_version():
+    assert validate(json.dumps(EVENT)).output == "-: valid OpenADR 3.1 event\n"
+    typed = json.dumps([EVENT | {"targets": [{"type": "GROUP", "values": ["shops"]}]}])
+    assert validate(typed).output == "-: valid OpenADR 3.0 event list\n"
+    assert validate(typed, "--profile", "3.1").exit_code == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (json.dumps(EVENT).replace("PT1H", "1h"), "/intervalPeriod/duration: expected an ISO 8601 duration"),
+        (json.dumps(EVENT).replace("[1]", "[NaN]"), "NaN is not JSON"),
+        ('{\n"programID": ', "line 2: not JSON"),
+        ("[" * 100_000, "not JSON"),
+        ('{"colour": "red"}', "no OpenADR 3 object"),
+    ],
+    ids=range(5),
+)
+def test_bad_json_is_refused_with_its_cause(text, cause):
+    result = validate(text)
+    assert result.exit_code == 1 and cause in result.output
+
+
+def test_a_null_and_a_value_out_of_range_warn_unless_strict():
+    odd = json.dumps(EVENT | {"duration": None}).replace("[1]", "[7]")
+    result = validate(odd, "--profile", "3.1")
+    assert result.exit_code == 0 and "null is not allowed" in result.output and "cannot be 7" in result.output
+    assert validate(odd, "--strict").exit_code == 1

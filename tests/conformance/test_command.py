@@ -3,17 +3,21 @@
 import asyncio
 import io
 import json
+import shutil
 import socket
+from pathlib import Path
 
 import pki
 import pytest
 from click.testing import CliRunner
 from conformance_rig import case, drop, our_vtn, proxy, put, run_on_vtn, sends
+from faulty_vtn3 import FaultyVtn
 from lxml import etree, html
 from reference import system_program
 
 from negawatt.cli import main
 from negawatt.conformance import PromptDriver
+from negawatt.transport import Clock
 from negawatt.vtn import OperatorApi
 
 NO_NOTICE = sends("oadrDistributeEvent", drop("x-eiNotification"), put("vtnComment", "<script>x()</script>"))
@@ -149,3 +153,26 @@ async def test_the_report_fits_a_phone_and_its_matrix_leads_to_the_marked_xml():
         assert await page.is_visible(":target mark")
         assert await page.evaluate("document.documentElement.scrollWidth") <= 390
         await browser.close()
+
+
+async def test_an_openadr_3_vtn_is_judged_with_secrets_from_the_environment():
+    variables = ("NEGAWATT_BL_CLIENT_SECRET", "NEGAWATT_CLIENT_SECRET", "NEGAWATT_CLIENT_SECRET_2")
+    env = {name: f"secret-of-{client}" for name, client in zip(variables, ("bl", "a", "b"), strict=True)}
+    flags = "--profile 3.1 --insecure-http --bl-client-id bl --ven-client-id a --ven-client-id b --rule 3066"
+    async with FaultyVtn("3.1", Clock(), 3066).serving() as url:
+        run = await negawatt("vtn", url, *flags.split(), env=env)
+        wrong = await negawatt("vtn", url, *flags.split(), env=env | {variables[2]: "mistyped"})
+        unset = await negawatt("vtn", url, *flags.split(), env=env | {variables[1]: ""})
+        alone = await negawatt("vtn", url, *flags.split()[:3])
+    assert run.exit_code == 1 and "Rules broken: 3066" in run.stdout and "model-labelled" in run.stdout
+    assert "the second VEN ('b') got no token" in wrong.stdout and "mistyped" not in wrong.output
+    assert unset.exit_code == 2 and variables[1] in unset.stderr
+    assert alone.exit_code == 2 and "three different clients" in alone.stderr
+
+
+async def test_an_openadr_3_ven_and_a_site_file_are_judged_with_no_driver_to_write(tmp_path):
+    site = shutil.copy(Path(__file__).parents[2] / "examples/site.toml", tmp_path)
+    flags = ("--port", 0, "--insecure-http", "--json")
+    run = await negawatt("ven", *flags, "--profile", "3.1", "--config", site, "--case", "*.first-calls")
+    assert (run.exit_code, json.loads(run.stdout)["profile"]) == (0, "3.1"), run.output
+    assert "model-labelled" in (await negawatt("rules", "--profile", "3.0")).stdout

@@ -34,7 +34,14 @@ async def test_our_vtn_passes(profile):
     assert (troubles(results), list(skipped(results))) == ({}, ["vtn.event.own-events"])
 
 
-@pytest.mark.parametrize(("profile", "push"), [("3.0", False), ("3.1", False)])
+@pytest.mark.parametrize(
+    ("profile", "push"),
+    [
+        pytest.param("3.0", False, marks=pytest.mark.long),
+        ("3.1", False),
+        pytest.param("3.1", True, marks=pytest.mark.long),
+    ],
+)
 async def test_our_ven_passes(profile, push):
     clock = new_clock()
     pki.ven("ven")
