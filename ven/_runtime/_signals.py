@@ -76,7 +76,7 @@ class SignalScheduler:
         while True:
             upcoming = self._update()
             while (now := self._context.now().time) < (upcoming or _NEVER):
-                if await self._context.until(has_news, upcoming and _wait_before(upcoming - now)):
+                if await self._context.until(has_news, _wait_before(upcoming - now) if upcoming else None):
                     break
 
     def _update(self) -> datetime | None:
