@@ -216,5 +216,4 @@ async def test_each_relay_is_as_its_events_call_for_whenever_the_clock_and_the_b
         for start, value in exact.items()
         if not T0 <= start < vtn.clock.now() or abs(total_kwh(start + HOUR) - total_kwh(start) - value) > 1.6
     }
-    print(dict(counts), len(latest), len(exact))
     assert not wrong and len(exact) > 0.6 * 24 * days

@@ -193,7 +193,7 @@ class Recorder:
             register.good
             and register.suspect
             and not was_suspect
-            and (register.peak is not None or total < register.good.value)
+            and (register.peak is not None or register.suspect.value < register.good.value)
         ):
             # A large site's first amount has nothing to be compared with, which is no cause for a warning.
             log.warning("the total of %r went from %r to %r", point.r_id, register.good.value, total)
