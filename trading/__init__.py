@@ -26,6 +26,7 @@ from ._model._parties import (
     Notification,
     Registration,
     Resource,
+    SecondFactorSetup,
     Site,
     Token,
     User,
@@ -81,6 +82,7 @@ from ._model._trades import (
     SitePreview,
     SiteProgress,
 )
+from ._model._uploads import Upload, UploadOptions, UploadRow
 from ._model._wholesale import (
     NewWholesaleBid,
     NewWholesaleDay,
@@ -162,6 +164,7 @@ __all__ = [
     "Progress",
     "Registration",
     "Resource",
+    "SecondFactorSetup",
     "Session",
     "Settings",
     "SettledSite",
@@ -176,6 +179,9 @@ __all__ = [
     "StatementLine",
     "Token",
     "Trading",
+    "Upload",
+    "UploadOptions",
+    "UploadRow",
     "UpstreamVen",
     "User",
     "UserChange",

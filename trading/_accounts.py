@@ -1,4 +1,4 @@
-"""Users, their sessions and their API tokens. Only hashes of passwords and secrets are stored."""
+"""Users, their sessions and their API tokens. Passwords, cookies and tokens are stored only as hashes."""
 
 import asyncio
 import hashlib
@@ -13,14 +13,15 @@ import sqlalchemy as sa
 from ..vtn import Conflict, NotFound, Page
 from ._model._access import STAFF, SYSTEM, Caller, Forbidden, Invalid
 from ._model._fields import is_printable
-from ._model._parties import AuditEntry, NewUser, Token, User, UserChange
+from ._model._parties import AuditEntry, NewUser, SecondFactorSetup, Token, User, UserChange
+from ._second_factor import new_second_factor, step_of_code
 from ._store import _tables as db
 from ._store._context import Context, Transaction
 
 _SCRYPT = (2**15, 8, 3)  # N, r, p: 32 MiB
 _FREE_ATTEMPTS = 5
 _LOCK = timedelta(minutes=5)
-_REFUSAL = "the name or password is wrong, or there were too many attempts in the last 5 minutes"
+_REFUSAL = "the name, password or code is wrong, or there were too many attempts in the last 5 minutes"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -61,7 +62,9 @@ class Accounts:
                 db.customers.referred(tx.connection, new.customer_id, "customer_id")
             if _find_user(tx.connection, new.name):
                 raise Conflict(f"there is already a user {new.name!r}")
-            tx.connection.execute(db.users.insert().values(**dict(user), password_hash=hashed, failures=0))
+            tx.connection.execute(
+                db.users.insert().values(**user.model_dump(), password_hash=hashed, failures=0)
+            )
             tx.audit("user.added", new.name, user)
             return user
 
@@ -92,7 +95,7 @@ class Accounts:
         )
 
     async def change_user(self, caller: Caller, name: str, change: UserChange) -> User:
-        """Set a password, or disable a user. Either ends the user's sessions. Tokens outlive a password.
+        """Set a password, or disable a user. Either ends the user's sessions and API tokens.
 
         Raises `Invalid` if users change their own password and `current_password` is wrong.
         """
@@ -112,28 +115,98 @@ class Accounts:
             return _user_from_row(row)
 
         def apply(tx: Transaction) -> User:
-            tx.connection.execute(db.users.update().where(db.users.c.name == name).values(values))
-            tx.connection.execute(db.secrets.delete().where(*_secrets_of(name, "session")))
+            # The first release kept a disabled user's tokens, which enabling must not bring back.
+            was_disabled = _visible_user(tx.connection, caller, name).disabled
+            tx.connection.execute(_update_user(name, **values))
+            ends_tokens = change.password is not None or change.disabled or was_disabled
+            ended = [db.secrets.c.user_name == name] if ends_tokens else _secrets_of(name, "session")
+            tx.connection.execute(db.secrets.delete().where(*ended))
             detail = {"new_password": change.password is not None, "disabled": change.disabled}
             tx.audit("user.changed", name, detail)
             return _user_from_row(_visible_user(tx.connection, caller, name))
 
         return await self._context.write(caller, apply)
 
-    async def sign_in(self, name: str, password: str) -> Session:
-        """Open a session. Raises `Forbidden`, in the same words whether or not the user exists."""
-        row = await self._check_password(name, password)
+    async def begin_second_factor(self, caller: Caller, password: str) -> SecondFactorSetup:
+        """Give the caller a key for an authenticator app. It is asked for once a code has confirmed it.
+
+        Raises `Invalid` for a wrong password, and `Conflict` if the caller has a second factor.
+        """
+        if not await self._check_password(caller.name, password):
+            raise Invalid({"current_password": "is wrong"})
+        setup = new_second_factor(caller.name)
+
+        def begin(tx: Transaction) -> SecondFactorSetup:
+            if _visible_user(tx.connection, caller, caller.name).totp_step is not None:
+                raise Conflict(f"{caller.name} has a second factor; remove it first")
+            tx.connection.execute(_update_user(caller.name, totp_secret=setup.secret))
+            return setup
+
+        return await self._context.write(caller, begin)
+
+    async def confirm_second_factor(self, caller: Caller, code: str) -> User:
+        """Turn the caller's second factor on, and end its sessions.
+
+        Raises `Invalid` for a wrong code, and `Conflict` unless a key awaits its first code.
+        """
+
+        def confirm(tx: Transaction) -> User:
+            row = _visible_user(tx.connection, caller, caller.name)
+            if row.totp_secret is None or row.totp_step is not None:
+                raise Conflict(f"{caller.name} has no second factor that awaits its first code")
+            if (step := step_of_code(row.totp_secret, code, tx.now, None)) is None:
+                raise Invalid({"code": "is wrong; check the clock of the device that made it"})
+            tx.connection.execute(_update_user(caller.name, totp_step=step))
+            tx.connection.execute(db.secrets.delete().where(*_secrets_of(caller.name, "session")))
+            tx.audit("user.second-factor-added", caller.name)
+            return _user_from_row(_visible_user(tx.connection, caller, caller.name))
+
+        return await self._context.write(caller, confirm)
+
+    async def remove_second_factor(
+        self, caller: Caller, name: str, *, password: str = "", code: str = ""
+    ) -> User:
+        """Remove a second factor. An operator may do so for a user who has lost it.
+
+        Users who remove their own give their `password` and a `code`. Raises `Invalid` if either is wrong.
+        """
+        await self.user(caller, name)
+        if name == caller.name and not await self._check_password(name, password, code):
+            raise Invalid({"current_password": "or the code is wrong"})
+
+        def remove(tx: Transaction) -> User:
+            tx.connection.execute(_update_user(name, totp_secret=None, totp_step=None))
+            tx.audit("user.second-factor-removed", name)
+            return _user_from_row(_visible_user(tx.connection, caller, name))
+
+        return await self._context.write(caller, remove)
+
+    async def sign_in(self, name: str, password: str, code: str = "") -> Session:
+        """Open a session. A user with a second factor needs its `code`, and each code works once.
+
+        Raises `Forbidden`, in the same words whether or not the user exists.
+        """
+        row = await self._check_password(name, password, code)
         if row is None:
             raise Forbidden(_REFUSAL)
+        return await self._open_session(row, {})
+
+    async def _sign_in_by_proxy(self, name: str) -> Session | None:
+        """Open a session for the user that the trusted proxy names, unless none is enabled."""
+        row = await self._context.read(lambda connection: _find_user(connection, name))
+        return None if row is None or row.disabled else await self._open_session(row, {"by": "proxy"})
+
+    async def _open_session(self, row: sa.Row[Any], detail: object) -> Session:
         caller, secret = _caller_from_row(row), secrets.token_urlsafe(32)
 
         def open_session(tx: Transaction) -> Session:
-            if _visible_user(tx.connection, caller, name).password_hash != row.password_hash:
+            current = _visible_user(tx.connection, caller, row.name)
+            if current.password_hash != row.password_hash or current.disabled:
                 raise Forbidden(_REFUSAL)
             expires_at = tx.now + tx.settings.session_life
             tx.connection.execute(db.secrets.delete().where(db.secrets.c.expires_at <= tx.now))
-            _store_secret(tx, secret, "session", name, "", expires_at)
-            tx.audit("user.signed-in", name)
+            _store_secret(tx, secret, "session", row.name, "", expires_at)
+            tx.audit("user.signed-in", row.name, detail)
             return Session(caller=caller, secret=secret, expires_at=expires_at)
 
         return await self._context.write(caller, open_session)
@@ -207,7 +280,7 @@ class Accounts:
         limit: int = 100,
         cursor: str | None = None,
     ) -> Page[AuditEntry]:
-        """List who did what, newest first, for an operator."""
+        """List who did what, newest first, for the staff."""
         caller.require(STAFF)
         where = db.audit.where(actor=actor, subject=subject)
         return await self._context.read(
@@ -222,28 +295,38 @@ class Accounts:
         )
         return await self._context.read(lambda connection: connection.execute(query).first())
 
-    async def _check_password(self, name: str, password: str) -> sa.Row[Any] | None:
-        """Return the user, if the password is right. The attempt counts first, so parallel guesses do too."""
-        this_user = db.users.update().where(db.users.c.name == name)
+    async def _check_password(self, name: str, password: str, code: str | None = None) -> sa.Row[Any] | None:
+        """Return the user, if the password is right, and unless `code` is None the second factor too.
+
+        The attempt counts first, so parallel guesses do too.
+        """
 
         def count(tx: Transaction) -> sa.Row[Any] | None:
             row = _find_user(tx.connection, name)
             if row is None or row.disabled or (row.locked_until and row.locked_until > tx.now):
                 return None
             locked_until = tx.now + _LOCK if row.failures + 1 >= _FREE_ATTEMPTS else None
-            tx.connection.execute(this_user.values(failures=row.failures + 1, locked_until=locked_until))
+            tx.connection.execute(_update_user(name, failures=row.failures + 1, locked_until=locked_until))
             return row
 
         row = await self._context.write(SYSTEM, count)
         hashed = await self._hash_password(password, like=row.password_hash if row else None)
         if row is None:
             return None
-        if not hmac.compare_digest(hashed, row.password_hash):
-            await self._context.write(SYSTEM, lambda tx: tx.audit("user.refused", name))
-            return None
-        cleared = this_user.values(failures=0, locked_until=None)
-        await self._context.write(SYSTEM, lambda tx: tx.connection.execute(cleared).rowcount)
-        return row
+        is_right = hmac.compare_digest(hashed, row.password_hash)
+
+        def judge(tx: Transaction) -> bool:
+            user = _visible_user(tx.connection, SYSTEM, name)  # as it is now: another node may have the code
+            step, has_factor = user.totp_step, user.totp_step is not None
+            if is_right and has_factor and code is not None:
+                step = step_of_code(user.totp_secret, code, tx.now, user.totp_step)
+            if not is_right or (has_factor and step is None):
+                tx.audit("user.refused", name)
+                return False
+            tx.connection.execute(_update_user(name, failures=0, locked_until=None, totp_step=step))
+            return True
+
+        return row if await self._context.write(SYSTEM, judge) else None
 
     async def _hash_password(self, password: str, like: str | None = None) -> str:
         """Return `scrypt$N$r$p$salt$hash`, with a new salt or with the salt and cost of `like`."""
@@ -277,6 +360,10 @@ def _secrets_of(name: str, kind: str) -> list[db.Where]:
     return [db.secrets.c.user_name == name, db.secrets.c.kind == kind]
 
 
+def _update_user(name: str, **values: object) -> sa.Update:
+    return db.users.update().where(db.users.c.name == name).values(values)
+
+
 def _find_user(connection: sa.Connection, name: str) -> sa.Row[Any] | None:
     if not is_printable(name):
         return None
@@ -291,7 +378,13 @@ def _visible_user(connection: sa.Connection, caller: Caller, name: str) -> sa.Ro
 
 
 def _user_from_row(row: sa.Row[Any]) -> User:
-    return User(name=row.name, role=row.role, customer_id=row.customer_id, disabled=row.disabled)
+    return User(
+        name=row.name,
+        role=row.role,
+        customer_id=row.customer_id,
+        disabled=row.disabled,
+        second_factor=None if row.totp_step is None else "totp",
+    )
 
 
 def _caller_from_row(row: sa.Row[Any]) -> Caller:

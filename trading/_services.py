@@ -15,6 +15,7 @@ from ._settlement._payouts import Payouts
 from ._settlement._review import Review
 from ._settlement._statements import Statements
 from ._store._context import Context
+from ._uploads._service import Uploads
 
 
 class Services:
@@ -35,5 +36,6 @@ class Services:
         self.review = Review(context, self.statements._settlers | {"wholesale": self.wholesale._settler})
         self.payouts = Payouts(context)
         self.cim = Cim(context, self.orders, self.metering)
+        self.uploads = Uploads(context, self.metering)
         self.accounts = Accounts(context)
         self.outbox = Outbox(context)

@@ -169,6 +169,13 @@ async def test_sessions_tokens_and_passwords(firm, sqlite):
     await accounts.change_user(OPERATOR, "me", UserChange(disabled=True))
     assert (await firm.call("GET", "/sites", token=token.secret))[0] == 401
     await accounts.change_user(OPERATOR, "me", UserChange(disabled=False))
+    assert (await firm.call("GET", "/sites", token=token.secret))[0] == 401
+    token = await accounts.add_token(OPERATOR, "me", "before a reset")
+    await accounts.change_user(OPERATOR, "me", UserChange(disabled=False))
+    assert (await firm.call("GET", "/sites", token=token.secret))[0] == 200
+    await accounts.change_user(OPERATOR, "me", UserChange(password="another password"))
+    assert (await firm.call("GET", "/sites", token=token.secret))[0] == 401
+    token = await accounts.add_token(OPERATOR, "me", "to revoke")
     assert (await firm.call("DELETE", f"/users/me/tokens/{token.id}", token=token.secret))[0] == 204
     assert (await firm.call("GET", "/sites", token=token.secret))[0] == 401
 

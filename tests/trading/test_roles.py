@@ -11,7 +11,7 @@ from negawatt.trading import Caller, Forbidden, NewUser
 
 IDS = {
     "auctions": "auction-2",
-    "customers": "mine-co",
+    "customers": "mine",
     "forward-programs": "forward-1",
     "market-programs": "spot",
     "orders": "order-1",

@@ -20,6 +20,7 @@ from . import (
     _site_forms,
     _sites,
     _statements,
+    _uploads,
     _users,
 )
 from ._server import Console
@@ -42,6 +43,7 @@ def add_console(api: OperatorApi, trading: Services, context: Context) -> None:
         _drafts,
         _payouts,
         _users,
+        _uploads,
         _portfolio,
         _site_forms,
         _meter_data,

@@ -60,6 +60,7 @@ class PageRequest:
         """The clock on which times are shown. A page about one program sets that program's."""
         self._roles_of_action = roles_of_action
         self.session: Session | None = None
+        self.is_by_proxy = False
         self.sent: Form | None = None
         """The form that is being shown again, with its faults."""
         # Believing a forged header can only make the forger's own cookies stricter.

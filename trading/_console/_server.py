@@ -102,6 +102,7 @@ class Console:
         try:
             if secret := request.cookie("session"):
                 request.session = await self.trading.accounts.session(secret)
+            await self._follow_proxy(request, public)
             if "%00" in http.raw_path:  # PostgreSQL cannot even search for it
                 raise ValueError("the address holds a NUL character")
             if request.session is None and not public:
@@ -117,6 +118,26 @@ class Console:
         response.headers.update(_HEADERS)
         request.put_cookies(response)
         return response
+
+    async def _follow_proxy(self, request: PageRequest, public: bool) -> None:
+        """Sign in the user that a trusted proxy names, whoever's cookie the browser holds."""
+        proxy, http, accounts = self.trading.settings.trusted_proxy, request.http, self.trading.accounts
+        if proxy is None or not (names := http.headers.getall(proxy.header, [])):
+            return
+        if not proxy.is_sender(http.remote, http.headers.get("X-Proxy-Secret", "")):
+            return
+        earlier, request.session = request.session, None
+        if len(names) > 1:
+            raise Forbidden(f"the proxy must replace the header {proxy.header}, and not add to it")
+        name = names[0].removesuffix(f"@{proxy.domain}") if proxy.domain else names[0]
+        if earlier and earlier.caller.name == name:
+            request.session = earlier
+        elif session := await accounts._sign_in_by_proxy(name):
+            request.session = session
+            request.set_cookie("session", session.secret)
+        elif not public and await accounts.has_operator():
+            raise Forbidden(f"there is no enabled user {name!r}; ask an operator to add you")
+        request.is_by_proxy = True
 
     async def _submit(
         self, act: Action, again: Page, largest_file: int, request: PageRequest

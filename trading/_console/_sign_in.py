@@ -14,9 +14,9 @@ from ._server import Console
 def add_pages(console: Console) -> None:
     accounts = console.trading.accounts
 
-    async def open_session(request: PageRequest, name: str, password: str) -> None:
+    async def open_session(request: PageRequest, name: str, password: str, code: str = "") -> None:
         try:
-            session = await accounts.sign_in(name, password)
+            session = await accounts.sign_in(name, password, code)
         except Forbidden as error:
             raise Invalid({"password": str(error)}) from None
         if request.session:
@@ -36,7 +36,7 @@ def add_pages(console: Console) -> None:
     async def sign_in(request: PageRequest, form: Form) -> Redirect:
         name = form.text("name", required=True) or ""
         form.check()
-        await open_session(request, name, form.values.get("password", ""))
+        await open_session(request, name, form.values.get("password", ""), form.values.get("code", ""))
         return Redirect(_own_path(form.values.get("next", "")))
 
     @console.action("/sign-out", sign_in_page)

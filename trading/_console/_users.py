@@ -1,9 +1,10 @@
 """Users, their passwords and API tokens, the audit log and notifications."""
 
+import segno
 from aiohttp import web
 
-from .._model._access import OPERATORS, STAFF, Invalid
-from .._model._parties import NewUser, Token, UserChange
+from .._model._access import OPERATORS, STAFF, Forbidden, Invalid
+from .._model._parties import NewUser, SecondFactorSetup, Token, UserChange
 from .._store import _tables as db
 from ._choices import choices_of
 from ._forms import Form
@@ -38,10 +39,19 @@ def add_pages(console: Console) -> None:
         user = await accounts.add_user(request.caller, new, key=form.key)
         return Redirect("/users", f"{user.name} can now sign in.")
 
-    async def show(request: PageRequest, new_token: Token | None = None) -> web.Response:
+    async def show(
+        request: PageRequest, new_token: Token | None = None, setup: SecondFactorSetup | None = None
+    ) -> web.Response:
         user = await accounts.user(request.caller, request["name"])
         tokens = await accounts.tokens(request.caller, user.name)
-        return request.page("user", user=user, tokens=tokens, new_token=new_token)
+        return request.page(
+            "user",
+            user=user,
+            tokens=tokens,
+            new_token=new_token,
+            setup=setup,
+            qr=setup and _qr_code(setup.uri),
+        )
 
     console.page("/users/{name}")(show)
 
@@ -55,7 +65,10 @@ def add_pages(console: Console) -> None:
         user = await accounts.change_user(request.caller, request["name"], change)
         if user.name == request.caller.name:
             return Redirect("/sign-in", "Your password is changed. Sign in with the new one.")
-        return Redirect(path("users", user.name), "The password is set, and the user is signed out.")
+        return Redirect(
+            path("users", user.name),
+            "The password is set, and the user's sessions and API tokens have ended.",
+        )
 
     @console.action("/users/{name}/access", show, roles=OPERATORS)
     async def set_access(request: PageRequest, form: Form) -> Redirect:
@@ -69,6 +82,26 @@ def add_pages(console: Console) -> None:
         return Redirect(
             path("users", user.name), f"{user.name} is {'disabled' if user.disabled else 'enabled'}."
         )
+
+    @console.action("/users/{name}/second-factor", show)
+    async def begin_second_factor(request: PageRequest, form: Form) -> web.Response:
+        _require_own(request)
+        setup = await accounts.begin_second_factor(request.caller, form.values.get("current_password", ""))
+        return await show(request, setup=setup)
+
+    @console.action("/users/{name}/second-factor/confirm", show)
+    async def confirm_second_factor(request: PageRequest, form: Form) -> Redirect:
+        _require_own(request)
+        await accounts.confirm_second_factor(request.caller, form.values.get("code", ""))
+        return Redirect("/sign-in", "The second factor is on. Sign in with your password and the next code.")
+
+    @console.action("/users/{name}/second-factor/remove", show)
+    async def remove_second_factor(request: PageRequest, form: Form) -> Redirect:
+        password, code = (form.values.get(name, "") for name in ("current_password", "code"))
+        user = await accounts.remove_second_factor(
+            request.caller, request["name"], password=password, code=code
+        )
+        return Redirect(path("users", user.name), "The second factor is removed.")
 
     @console.action("/users/{name}/tokens", show)
     async def add_token(request: PageRequest, form: Form) -> web.Response:
@@ -100,3 +133,15 @@ def add_pages(console: Console) -> None:
     async def retry(request: PageRequest, _: Form) -> Redirect:
         await console.trading.outbox.retry(request.caller, request["id"])
         return Redirect(path("notifications", request["id"]), "It will be tried again.")
+
+
+def _require_own(request: PageRequest) -> None:
+    if request["name"] != request.caller.name:
+        raise Forbidden("users set up their own second factor")
+
+
+def _qr_code(text: str) -> tuple[int, str]:
+    """Return the width of a QR code, and its dark squares as an SVG path."""
+    rows = [list(row) for row in segno.make(text, micro=False).matrix_iter()]
+    squares = (f"M{x} {y}h1v1h-1z" for y, row in enumerate(rows) for x, is_dark in enumerate(row) if is_dark)
+    return len(rows), "".join(squares)

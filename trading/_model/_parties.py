@@ -154,13 +154,24 @@ class UserChange(Model):
     disabled: bool | None = None
 
 
-class User(Model):
-    """Someone who can sign in to the console, and hold API tokens."""
+class User(Extended):
+    """Someone who may sign in. A participant is bound to one customer."""
 
+    _added_fields = ("second_factor",)
     name: str
     role: Role
     customer_id: str | None = None
     disabled: bool = False
+    second_factor: Literal["totp"] | None = None
+    """Absent unless signing in needs a code as well."""
+
+
+class SecondFactorSetup(Model):
+    """The key of a new second factor, for an authenticator app. It cannot be shown again."""
+
+    secret: str
+    uri: str
+    """The same as an `otpauth://` address, for a QR code."""
 
 
 class Token(Model):

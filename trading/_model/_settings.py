@@ -3,6 +3,8 @@
 import base64
 import binascii
 import contextlib
+import hmac
+import ipaddress
 import os
 from datetime import time, timedelta
 from decimal import Decimal
@@ -10,7 +12,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import Field, HttpUrl, model_validator
+from pydantic import Field, HttpUrl, IPvAnyNetwork, model_validator
 
 from ...market import Calendar, Rules, load_method, load_rules
 from ...schemas import Unit
@@ -191,6 +193,36 @@ class Cim(Model):
     area: Annotated[Text, Field(max_length=18)] = "AREA"
 
 
+class TrustedProxy(Model):
+    """A proxy that signs users in to the console, and names each in a header."""
+
+    addresses: Annotated[tuple[IPvAnyNetwork, ...], Field(min_length=1)]
+    """Where its connections come from. From anywhere else the header is ignored."""
+    header: Annotated[str, Field(pattern=r"^[A-Za-z0-9-]+$")] = "X-Forwarded-User"
+    domain: Text | None = None
+    """With "example.com", the header's ann@example.com is the user ann."""
+    secret_env: Text | None = None
+    """The environment variable with a secret that the proxy must also send, as X-Proxy-Secret."""
+
+    def is_sender(self, address: str | None, secret: str) -> bool:
+        """Say whether a request came from this proxy. Raises ValueError if the secret's variable is unset."""
+        try:
+            sender = ipaddress.ip_address(address or "")
+        except ValueError:
+            return False
+        sender = getattr(sender, "ipv4_mapped", None) or sender
+        if not any(sender in network for network in self.addresses):
+            return False
+        wanted = _secret(self.secret_env) if self.secret_env else secret
+        return hmac.compare_digest(*(text.encode(errors="surrogateescape") for text in (secret, wanted)))
+
+    @model_validator(mode="after")
+    def _has_its_secret(self) -> Self:
+        if self.secret_env:
+            _secret(self.secret_env)
+        return self
+
+
 class Settings(Model):
     """Every table and key is optional; docs/trading.md lists them. The defaults are Korea's."""
 
@@ -209,6 +241,7 @@ class Settings(Model):
     review_above: Annotated[Decimal, Field(ge=0)] | None = None
     """A statement or adjustment for more than this, either way, is held as implausible."""
     session_life: Span = timedelta(hours=12)
+    trusted_proxy: TrustedProxy | None = None
     sweep: Annotated[Span, Field(ge=timedelta(milliseconds=100))] = timedelta(minutes=1)
     """How often to look for work that another node left behind."""
     keep_notifications: Annotated[Span, Field(ge=timedelta(days=1))] = timedelta(days=90)

@@ -24,7 +24,7 @@ class UploadOptions(Model):
     """The time zone of a history's times; by default, the server's."""
     unit: Text | None = None
     stamp: Literal["start", "end"] | None = None
-    date_order: Text | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
     """These three are as for one site's meter file."""
 
 

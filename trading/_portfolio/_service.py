@@ -201,7 +201,7 @@ class Portfolio:
                 **dict(new), id=tx.new_id("contract"), customer_id=site.customer_id, entry_test=test
             )
             tx.audit("contract.added", contract.id, new)
-            self._close_months_again(tx, new.resource_id, new.start)
+            close_months_again(tx, new.resource_id, new.start)
             return db.contracts.add(tx.connection, contract)
 
         return await self._context.create(caller, key, new, Contract, add)
@@ -327,7 +327,7 @@ class Portfolio:
             kept = [each for each in resource.registrations if each is not current]
             kept += [current.model_copy(update={"end": end})] if end > current.start else []
             tx.audit("resource.registration-ended", id, {"end": end})
-            self._close_months_again(tx, id, end)
+            close_months_again(tx, id, end)
             registrations = tuple(sorted(kept, key=lambda each: each.start))
             return db.resources.update(tx.connection, resource, registrations=registrations)
 
@@ -344,16 +344,6 @@ class Portfolio:
         """List resources, in the order in which they were added."""
         caller.require(STAFF)
         return await self._context.read(lambda c: db.resources.page(c, limit=limit, cursor=cursor))
-
-    def _close_months_again(self, tx: Transaction, resource_id: str, since: date) -> None:
-        closed = [
-            sa.select(table.c.subject).where(
-                table.c.kind == "month", table.c.resource_id == resource_id, table.c.month >= f"{since:%Y-%m}"
-            )
-            for table in (db.statements, drafts)
-        ]
-        months = [f"{subject}/{resource_id}" for subject in tx.connection.scalars(sa.union(*closed))]
-        tx.schedule_many("month", months, tx.now + tx.settings.settle_after)
 
     async def _check_ven(self, site: Site) -> None:
         try:
@@ -374,3 +364,15 @@ def _add_customer(tx: Transaction, customer: Customer) -> Customer:
         raise Conflict(f"there is already a customer {customer.id!r}")
     tx.audit("customer.added", customer.id, customer)
     return db.customers.add(tx.connection, customer)
+
+
+def close_months_again(tx: Transaction, resource_id: str, since: date) -> None:
+    """Have the months that a resource has closed, from a day on, worked out again."""
+    closed = [
+        sa.select(table.c.subject).where(
+            table.c.kind == "month", table.c.resource_id == resource_id, table.c.month >= f"{since:%Y-%m}"
+        )
+        for table in (db.statements, drafts)
+    ]
+    months = [f"{subject}/{resource_id}" for subject in tx.connection.scalars(sa.union(*closed))]
+    tx.schedule_many("month", months, tx.now + tx.settings.settle_after)

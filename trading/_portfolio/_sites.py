@@ -33,7 +33,7 @@ def add_site(tx: Transaction, site: Site) -> Site:
         raise Conflict(f"there is already a site {site.id!r}")
     db.customers.referred(tx.connection, site.customer_id, "customer_id")
     check_unshared(site, db.sites.find(tx.connection, db.sites.c.ven_id == site.ven_id))
-    _store(tx, [], [site])
+    store_sites(tx, [], [site])
     return site
 
 
@@ -63,7 +63,7 @@ def add_listed_sites(tx: Transaction, listed: SiteList, enrolled: Collection[str
             faults[line] = str(error)
     if faults:
         raise Invalid({f"line {line}": faults[line] for line in sorted(faults)[:_MOST_FAULTS]})
-    _store(tx, customers, sites)
+    store_sites(tx, customers, sites)
     return SiteImport(
         customers_added=len(customers),
         sites_added=len(sites),
@@ -101,7 +101,8 @@ def _check_new(
     check_unshared(site, of_its_ven)
 
 
-def _store(tx: Transaction, customers: list[Customer], sites: list[Site]) -> None:
+def store_sites(tx: Transaction, customers: list[Customer], sites: list[Site]) -> None:
+    """Store new customers and sites that have been checked."""
     db.customers.add_many(tx.connection, customers)
     db.sites.add_many(tx.connection, sites)
     request_backfill(tx.connection, (site.id for site in sites))

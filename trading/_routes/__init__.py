@@ -12,6 +12,7 @@ from . import (
     _portfolio,
     _programs,
     _statements,
+    _uploads,
     _vtn_changes,
     _wholesale,
 )
@@ -35,4 +36,5 @@ def add_routes(api: OperatorApi, trading: Services, context: Context) -> None:
     _statements.add_statements(api, trading)
     _statements.add_review(api, trading)
     _payouts.add_payouts(api, trading)
+    _uploads.add_uploads(api, trading)
     _accounts.add_accounts(api, trading)

@@ -1,10 +1,13 @@
 """Routes for users, the audit log and notifications."""
 
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import Field, SecretStr
 
 from ...vtn import Call, OperatorApi
+from .._model._access import Caller, Forbidden
 from .._model._fields import Model, Text
-from .._model._parties import AuditEntry, NewUser, Notification, Token, User, UserChange
+from .._model._parties import AuditEntry, NewUser, Notification, SecondFactorSetup, Token, User, UserChange
 from .._services import Services
 from ._common import Limit, Listing, RouteDecorators, caller_of, listing
 
@@ -13,12 +16,23 @@ class NewToken(Model):
     label: Text
 
 
+class Proof(Model):
+    current_password: SecretStr = SecretStr("")
+    code: Annotated[str, Field(max_length=20)] = ""
+
+
+def _own(call: Call, name: str) -> Caller:
+    if (caller := caller_of(call)).name != name:
+        raise Forbidden("users set up their own second factor, with a token of their own")
+    return caller
+
+
 def add_accounts(api: OperatorApi, trading: Services) -> None:
     on, accounts = RouteDecorators(api), trading.accounts
 
     @on.create("/users")
     async def add_user(call: Call, body: NewUser) -> User:
-        """Add an operator, or a participant for one customer."""
+        """Add one of the staff, or a participant for one customer."""
         return await accounts.add_user(caller_of(call), body, key=call.idempotency_key)
 
     @on.get("/users")
@@ -30,6 +44,24 @@ def add_accounts(api: OperatorApi, trading: Services) -> None:
     async def change_user(call: Call, name: str, body: UserChange) -> User:
         """Set a password, or disable or enable a user."""
         return await accounts.change_user(caller_of(call), name, body)
+
+    @on.post("/users/{name}/second-factor")
+    async def begin_second_factor(call: Call, name: str, body: Proof | None = None) -> SecondFactorSetup:
+        """Make the key of one's own second factor, with `current_password`. It is shown only this once."""
+        password = (body or Proof()).current_password.get_secret_value()
+        return await accounts.begin_second_factor(_own(call, name), password)
+
+    @on.post("/users/{name}/second-factor/confirm")
+    async def confirm_second_factor(call: Call, name: str, body: Proof | None = None) -> User:
+        """Turn one's own second factor on, with its first `code`."""
+        return await accounts.confirm_second_factor(_own(call, name), (body or Proof()).code)
+
+    @on.post("/users/{name}/second-factor/remove")
+    async def remove_second_factor(call: Call, name: str, body: Proof | None = None) -> User:
+        """Remove a second factor: another user's as an operator, or one's own with password and code."""
+        proof = body or Proof()
+        password = proof.current_password.get_secret_value()
+        return await accounts.remove_second_factor(caller_of(call), name, password=password, code=proof.code)
 
     @on.create("/users/{name}/tokens")
     async def add_token(call: Call, name: str, body: NewToken) -> Token:

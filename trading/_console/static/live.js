@@ -3,6 +3,7 @@
 "use strict";
 
 const EVERY_MS = 10000;
+const SOON_MS = 1000; // for work that is under way
 const REST_FACTOR = 10; // a page that is slow to compute is asked for less often
 let busy = false;
 let restUntil = 0;
@@ -53,6 +54,7 @@ async function refresh() {
 }
 
 setInterval(refresh, EVERY_MS);
+setInterval(() => document.querySelector('[data-live="soon"]') && refresh(), SOON_MS);
 document.addEventListener("visibilitychange", refresh);
 
 let typing;
