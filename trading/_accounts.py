@@ -175,7 +175,9 @@ class Accounts:
             raise Invalid({"current_password": "or the code is wrong"})
 
         def remove(tx: Transaction) -> User:
-            tx.connection.execute(_update_user(name, totp_secret=None, totp_step=None))
+            tx.connection.execute(
+                _update_user(name, totp_secret=None, totp_step=None, failures=0, locked_until=None)
+            )
             tx.audit("user.second-factor-removed", name)
             return _user_from_row(_visible_user(tx.connection, caller, name))
 

@@ -13,7 +13,9 @@ _STEP_SECONDS = 30
 def new_second_factor(user_name: str) -> SecondFactorSetup:
     """Return a fresh key for a user."""
     secret = pyotp.random_base32()
-    return SecondFactorSetup(secret=secret, uri=pyotp.TOTP(secret).provisioning_uri(user_name, "Negawatt"))
+    return SecondFactorSetup(
+        secret=secret, uri=pyotp.TOTP(secret).provisioning_uri(user_name, issuer_name="Negawatt")
+    )
 
 
 def step_of_code(secret: str, code: str, now: datetime, last_used: int | None) -> int | None:

@@ -88,6 +88,7 @@ async def test_a_portfolio_is_previewed_by_row_and_its_good_rows_imported(databa
         assert not (await portfolio.sites(OPERATOR)).items and not (await firm.vtn.list_vens()).items
 
         await firm.restart()
+        portfolio = firm.trading.portfolio
         upload = await imported(firm, upload)
         assert (upload["status"], upload["adds"], upload["counts"]) == (
             "imported",

@@ -61,7 +61,7 @@ def add_nomination_pages(console: Console, program_page: Page) -> None:
             names = sa.select(db.sites.c.id, field(db.sites, "name")).where(
                 db.among(db.sites.c.id, found.sites_kw)
             )
-            return found, dict(connection.execute(names).tuples().all())
+            return found, {row[0]: row[1] for row in connection.execute(names)}
 
         nomination, names = await request.context.read(read)
         rows = [{"id": id, "name": names[id], "kw": kw} for id, kw in nomination.sites_kw.items()]

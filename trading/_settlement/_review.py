@@ -69,6 +69,7 @@ class Review:
 
     async def recalculate(self, caller: Caller, id: str) -> Draft:
         """Work a draft's subject out again from the data as it is now. If no doubt is left, it is issued."""
+        caller.require_operator()
         draft = await self.draft(caller, id)
         with contextlib.suppress(Conflict):  # the draft itself says what is lacking
             await self._settle(caller, draft, if_due=False)
@@ -83,6 +84,7 @@ class Review:
         `Conflict` if the draft has no amount, is rejected or dropped, or has other lines than it had at
         `version`: by default, when this was called.
         """
+        caller.require_operator()
         comment = comment and _checked_text("comment", comment)
         seen = await self.draft(caller, id)
         if seen.status == "held":

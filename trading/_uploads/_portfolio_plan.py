@@ -49,7 +49,7 @@ class PortfolioPlan:
         self._by_ven: dict[str | None, list[Site]] = defaultdict(list)
         self._customers: dict[str, Customer] = {}
         self._contracts: dict[str, list[NewContract]] = defaultdict(list)
-        self._holders: dict[str, str] = {}  # of each new fingerprint
+        self._holders = {bare(ven.fingerprint)[-20:]: id for id, ven in vens.items() if ven.fingerprint}
         self.new_vens: dict[str, NewVen] = {}
         self._new_customers: list[Customer] = []
         self._new_sites: list[Site] = []

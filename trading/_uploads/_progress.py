@@ -23,7 +23,7 @@ def record_progress(
         raise Superseded
     upload_rows.put_many(tx.connection, rows)
     by_status = sa.select(upload_rows.c.status, sa.func.count()).where(upload_rows.c.upload_id == upload.id)
-    counts = dict(tx.connection.execute(by_status.group_by(upload_rows.c.status)).tuples().all())
+    counts = {row[0]: row[1] for row in tx.connection.execute(by_status.group_by(upload_rows.c.status))}
     summed = {name: current.adds.get(name, 0) + adds.get(name, 0) for name in {**current.adds, **adds}}
     progress = {"counts": counts, "adds": summed, "rows_done": current.rows_done + len(rows)}
     return uploads.update(tx.connection, current, **progress | changes)
