@@ -18,7 +18,19 @@ def upgrade() -> None:
             if is_sqlite
             else f"{name} = document::json ->> '{name}'"
         )
+    # Statements refuse every change, so their guard is lifted while the new columns are filled.
+    if is_sqlite:
+        guard = "trading_statements_no_update"
+        definition = op.get_bind().scalar(sa.text(f"SELECT sql FROM sqlite_master WHERE name = '{guard}'"))
+        lift, restore = f"DROP TRIGGER {guard}", definition
+    else:
+        lift, restore = (
+            f"ALTER TABLE trading_statements {verb} TRIGGER trading_statements_no_change"
+            for verb in ("DISABLE", "ENABLE")
+        )
+    op.execute(lift)
     op.execute(f"UPDATE trading_statements SET {', '.join(fields)}")
+    op.execute(restore)
     for name in ("total", "currency"):
         op.create_index(f"ix_trading_statements_{name}", "trading_statements", [name])
     op.add_column("trading_users", sa.Column("totp_secret", sa.Text()))
