@@ -7,7 +7,6 @@ import os
 import runpy
 import sys
 from collections.abc import Callable, Coroutine
-from dataclasses import asdict
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .._server._secrets import PASSWORD_VARIABLE, read_secret
+from ._conformance_lists import REST_PROFILES, cases, profile_option, rules
 from ._conformance_output import show_case, show_summary
 from ._credentials import credentials_options, load_credentials, load_server_credentials
 from ._output import BadInput, console, json_option, print_json
@@ -26,14 +26,6 @@ if TYPE_CHECKING:
 _FILE = click.Path(dir_okay=False, writable=True, path_type=Path)
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 _BL_SECRET, _VEN_SECRETS = "NEGAWATT_BL_CLIENT_SECRET", ("NEGAWATT_CLIENT_SECRET", "NEGAWATT_CLIENT_SECRET_2")
-_REST_PROFILES = ("3.0", "3.1")
-_profile_option = click.option(
-    "--profile",
-    type=click.Choice(["2.0b", *_REST_PROFILES]),
-    default="2.0b",
-    show_default=True,
-    help="The version.",
-)
 _SECONDS = click.FloatRange(0, 86400, min_open=True)
 
 
@@ -117,7 +109,7 @@ def _run_options(run: Callable[..., None]) -> Callable[..., None]:
 @click.option(
     "--api", metavar="URL", help="For --driver negawatt: the operator API. Its token is NEGAWATT_API_TOKEN."
 )
-@_profile_option
+@profile_option
 @click.option(
     "--bl-client-id", metavar="ID", help=f"3.x: a business-logic client. Its secret is {_BL_SECRET}."
 )
@@ -165,11 +157,11 @@ def vtn(
     options["wait"] = timedelta(seconds=wait)
     options["business_client"] = _client(bl_client_id, _BL_SECRET) if bl_client_id else None
     options["ven_clients"] = tuple(map(_client, ven_client_ids, _VEN_SECRETS))
-    if options["profile"] in _REST_PROFILES and not (cert or key or certification):
+    if options["profile"] in REST_PROFILES and not (cert or key or certification):
         credentials, options["ca"] = None, ca
     else:
         credentials = load_credentials(cert, key, ca, insecure_http, certification)
-    if options["profile"] in _REST_PROFILES and driver == "negawatt":
+    if options["profile"] in REST_PROFILES and driver == "negawatt":
         driver = None  # the suite is its own business logic
 
     def built_in(settings: "Settings") -> "Driver":
@@ -205,7 +197,7 @@ def vtn(
 )
 @click.option(
     "--profile",
-    type=click.Choice(["2.0a", "2.0b", *_REST_PROFILES]),
+    type=click.Choice(["2.0a", "2.0b", *REST_PROFILES]),
     help="The version.  [default: 2.0b, or 2.0a if such a VEN comes]",
 )
 @click.option(
@@ -352,48 +344,5 @@ def _load_driver(name: str | None) -> "Driver | None":
     raise BadInput(f"{source} has no class {class_name} derived from negawatt.conformance.Driver")
 
 
-@command.command()
-@_profile_option
-@json_option
-def rules(profile: str, as_json: bool) -> None:
-    """Print each rule, and how many checks it has for a VTN and for a VEN."""
-    from rich.table import Table
-
-    from ..conformance import list_rules
-
-    listed = list_rules(profile)
-    checked = sum(each.reason is None for each in listed)
-    if as_json:
-        print_json({"checked": checked, "labelled_by": "model", "rules": [asdict(each) for each in listed]})
-        return
-    table = Table("Rule", "Service", "VTN", "VEN", "Summary", box=None, pad_edge=False)
-    for each in listed:
-        summary = each.summary + (f" ({each.level})" if each.level else "")
-        summary += f". Not checked: {each.reason}" if each.reason else ""
-        table.add_row(
-            str(each.number), each.service, str(len(each.vtn) or "-"), str(len(each.ven) or "-"), summary
-        )
-    screen = console()
-    screen.print(table)
-    screen.print(
-        f"\n{checked} of the {len(listed)} rules that show on the wire are checked (model-labelled)."
-    )
-
-
-@command.command()
-@_profile_option
-@json_option
-def cases(profile: str, as_json: bool) -> None:
-    """Print each scenario and each check on messages, with its rules."""
-    from rich.table import Table
-
-    from ..conformance import list_cases
-
-    if as_json:
-        print_json({"cases": [asdict(each) for each in list_cases(profile)]})
-        return
-    table = Table("Case", "Rules", "What it shows", box=None, pad_edge=False)
-    table.columns[0].no_wrap = True
-    for each in list_cases(profile):
-        table.add_row(each.id, ", ".join(map(str, each.rules)), each.title)
-    console().print(table)
+command.add_command(rules)
+command.add_command(cases)

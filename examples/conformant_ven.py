@@ -16,7 +16,7 @@ def build_ven(url: str, **options: object) -> Ven:
     ven = Ven(url, name="thermostat", **options)
     wanted: dict[str, float | None] = {}
 
-    # Rule 510 asks for these three signals. A VEN refuses an event with a signal that it has no handler for.
+    # Rule 510 asks for these three signals. With only SIMPLE, the VEN would opt out of the other two.
     @ven.on_signal("SIMPLE")
     def shed(level: float | None) -> None:
         wanted["level"] = level
