@@ -158,7 +158,12 @@ def _contents(is_31: bool, stored: bool) -> dict[str, dict[str, Shape]]:
         is_report = isinstance(value, dict) and value.get("objectType") == "REPORT_PAYLOAD_DESCRIPTOR"
         return (of_report if is_report else of_event)(value, path)
 
-    request = measured | {"targets": targets, "aggregate": _BOOLEAN, "historical": _BOOLEAN}
+    request: dict[str, Shape] = {
+        **measured,
+        "targets": targets,
+        "aggregate": _BOOLEAN,
+        "historical": _BOOLEAN,
+    }
     request |= dict.fromkeys(("startInterval", "numIntervals", "frequency", "repeat"), _integer())
     if is_31:
         request["reportIntervals"] = _word("INTERVALS", "SUB_INTERVALS", "OPEN_INTERVALS")
