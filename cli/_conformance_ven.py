@@ -142,7 +142,7 @@ class ReferenceVenDriver(Driver):
             await self._ven.stop()
 
     async def opt_out(self, event_id: str) -> None:
-        self.ven.opt_out(event_id, reason=OptReason.ECONOMIC)  # with no reason, it would use oadrCreatedEvent
+        self.ven.opt_out(event_id, reason=OptReason.ECONOMIC)
 
     async def schedule_opt_out(self, start: datetime, duration: timedelta) -> None:
         self.ven.schedule_opt(Opt.OUT, [Period(start=start, duration=duration)])

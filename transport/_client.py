@@ -90,8 +90,8 @@ class HttpClient(BaseHttpClient):
                 tried[choice] = error
                 fallback = self._tls.fallback(choice, error, call) if target.startswith("https:") else None
                 if fallback is None or fallback in tried:
-                    telling = self._tls.most_telling(list(tried.values()))
-                    raise telling from telling.__cause__
+                    clearest = self._tls.choose_error(list(tried.values()))
+                    raise clearest from clearest.__cause__
                 choice = fallback
                 continue
             self._tls.remember(server, choice if response[0] != 403 else TlsChoice())

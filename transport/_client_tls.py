@@ -85,7 +85,7 @@ class TlsChooser:
             return _USUAL  # the server may have changed since another choice was remembered
         return None
 
-    def most_telling(self, errors: list[Exception]) -> Exception:
+    def choose_error(self, errors: list[Exception]) -> Exception:
         """Return the error to report: the first, unless a fallback got past the server's certificate."""
         last = root_cause(errors[-1])
         got_further = (

@@ -59,8 +59,8 @@ class SignalScheduler:
         self._announce([], {})
         await asyncio.gather(*(each.release_at_stop() for each in self._deliveries))
         self._context.commit()
-        if telling := self._notices.working - {asyncio.current_task()}:
-            await asyncio.wait(telling, timeout=self._timeout.total_seconds())
+        if unfinished := self._notices.working - {asyncio.current_task()}:
+            await asyncio.wait(unfinished, timeout=self._timeout.total_seconds())
 
     def is_up_to_date(self) -> bool:
         return self._revision == self._context.events.revision and all(

@@ -69,9 +69,9 @@ def read_book(connection: sa.Connection, day_id: str) -> Book:
     of_the_day = db.wholesale_bids.c.day_id == day_id
     bidders = db.assignments.c.site_id.in_(sa.select(db.wholesale_bids.c.site_id).where(of_the_day))
     taken: dict[str, list[tuple[datetime, datetime]]] = defaultdict(list)
-    for part in commitments(connection, day.start, day.end, bidders):
-        blocks = clipped(part.blocks, day.start, min(day.end, part.until))
-        taken[part.site_id] += [(block.start, block.end) for block in blocks if block.kw]
+    for assignment in commitments(connection, day.start, day.end, bidders):
+        blocks = clipped(assignment.blocks, day.start, min(day.end, assignment.until))
+        taken[assignment.site_id] += [(block.start, block.end) for block in blocks if block.kw]
     bids = [bid for bid in db.wholesale_bids.find(connection, of_the_day) if bid.status != "void"]
     return Book(day, db.wholesale_systems.get(connection, day_id), bids, dict(taken))
 
