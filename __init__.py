@@ -1,3 +1,3 @@
 """Negawatt: demand response from the bid to the device to the payment, over OpenADR 2.0b."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
