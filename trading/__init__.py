@@ -44,6 +44,7 @@ from ._model._programs import (
     ProgramChange,
     ProgramVersion,
 )
+from ._model._schedules import DayValues, NewSchedule, Schedule, ScheduleDay, ScheduledValue, UsualValue
 from ._model._settings import Settings
 from ._model._statements import (
     Balance,
@@ -59,6 +60,7 @@ from ._model._statements import (
     StatementLine,
 )
 from ._model._trades import (
+    ActivationReply,
     Assignment,
     Auction,
     Bid,
@@ -73,12 +75,14 @@ from ._model._trades import (
     NewForwardProgram,
     NewOrder,
     Order,
+    OrderChange,
     OrderCheck,
     OrderPreview,
     Performance,
     PeriodResult,
     Pledge,
     Progress,
+    SiteAnswer,
     SitePreview,
     SiteProgress,
 )
@@ -98,6 +102,7 @@ from ._portfolio._sites import SiteImport
 from ._trading import Trading
 
 __all__ = [
+    "ActivationReply",
     "AmountDue",
     "Assignment",
     "Auction",
@@ -113,6 +118,7 @@ __all__ = [
     "CurvePoint",
     "CurveStep",
     "Customer",
+    "DayValues",
     "Dispute",
     "Draft",
     "EntryTest",
@@ -142,12 +148,14 @@ __all__ = [
     "NewPayoutBatch",
     "NewProgram",
     "NewResource",
+    "NewSchedule",
     "NewUser",
     "NewWholesaleBid",
     "NewWholesaleDay",
     "Nomination",
     "Notification",
     "Order",
+    "OrderChange",
     "OrderCheck",
     "OrderLimits",
     "OrderPreview",
@@ -164,11 +172,15 @@ __all__ = [
     "Progress",
     "Registration",
     "Resource",
+    "Schedule",
+    "ScheduleDay",
+    "ScheduledValue",
     "SecondFactorSetup",
     "Session",
     "Settings",
     "SettledSite",
     "Site",
+    "SiteAnswer",
     "SiteBaseline",
     "SiteBaselinePeriod",
     "SiteImport",
@@ -185,6 +197,7 @@ __all__ = [
     "UpstreamVen",
     "User",
     "UserChange",
+    "UsualValue",
     "WholesaleBid",
     "WholesaleDay",
     "WholesaleInterval",

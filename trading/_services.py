@@ -2,6 +2,7 @@
 
 from ._accounts import Accounts
 from ._dispatch._orders import Orders
+from ._dispatch._schedules import Schedules
 from ._integrations._cim import Cim
 from ._integrations._outbox import Outbox
 from ._metering._service import Metering
@@ -32,6 +33,7 @@ class Services:
         self.forward = ForwardMarket(context)
         self.wholesale = WholesaleMarket(context)
         self.orders = Orders(context)
+        self.schedules = Schedules(context)
         self.statements = Statements(context)
         self.review = Review(context, self.statements._settlers | {"wholesale": self.wholesale._settler})
         self.payouts = Payouts(context)

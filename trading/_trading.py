@@ -29,10 +29,10 @@ class Trading(Services):
         trading.add_routes(api)
 
     The services (`portfolio`, `metering`, `uploads`, `programs`, `nominations`, `spot`, `forward`,
-    `wholesale`, `orders`, `statements`, `review`, `payouts`, `overview`, `cim`, `accounts` and `outbox`) work
-    while the VTN runs. Their methods take a `Caller` first and enforce its rights. They raise `Invalid`,
-    `Forbidden`, and the VTN's `NotFound` and `Conflict`. `key` is an idempotency key. Bad `settings` raise
-    `Invalid`.
+    `wholesale`, `orders`, `schedules`, `statements`, `review`, `payouts`, `overview`, `cim`, `accounts` and
+    `outbox`) work while the VTN runs. Their methods take a `Caller` first and enforce its rights. They raise
+    `Invalid`, `Forbidden`, and the VTN's `NotFound` and `Conflict`. `key` is an idempotency key. Bad
+    `settings` raise `Invalid`.
     """
 
     def __init__(self, settings: Settings | Mapping[str, Any] | None = None) -> None:

@@ -165,18 +165,19 @@ class Aggregator:
         live=True,
         customer=None,
         registered=False,
+        has_ven=True,
         **contract,
     ):
         """A site, owned by "NAME-co", with a contract, three weeks of flat history and a running VEN."""
         portfolio, customer = self.trading.portfolio, customer or f"{name}-co"
-        await self.vtn.enroll(name, ven_id=name, registered_as=Profile.B if registered else None)
+        if has_ven:
+            await self.vtn.enroll(name, ven_id=name, registered_as=Profile.B if registered else None)
         if customer not in {each.id for each in await portfolio.customers(OPERATOR)}:
             await portfolio.add_customer(
                 OPERATOR, Customer(id=customer, name=customer, email=f"{customer}@example.com")
             )
-        site = Site(
-            id=name, customer_id=customer, name=name, ven_id=name, meter_point="meter", capacity_kw=kw
-        )
+        ven = {"ven_id": name, "meter_point": "meter"} if has_ven else {}
+        site = Site(id=name, customer_id=customer, name=name, capacity_kw=kw, **ven)
         await portfolio.add_site(OPERATOR, site)
         if history is None:
             midnight = at(0, day=self.clock.now().astimezone(SEOUL).date())
@@ -186,7 +187,7 @@ class Aggregator:
         await portfolio.add_contract(
             OPERATOR, NewContract(site_id=name, resource_id="pool", capacity_kw=kw, **terms)
         )
-        if live:
+        if live and has_ven:
             plant = self.plants[name] = Plant(self.vtn.url, name, self.clock, usual_kw)
             await self._cleanup.enter_async_context(plant.ven)
             await self.clock.settle()

@@ -92,6 +92,11 @@ async def test_no_route_gives_a_participant_anything_of_anothers(database):
             "POST /orders": {"resource_id": "pool"} | TIMES,
             "POST /order-previews": {"resource_id": "pool"} | TIMES,
             "POST /payouts": {},
+            "POST /schedules": {"name": "x", "groups": ["x"]},
+            "PUT /schedules/{id}": {"name": "x", "groups": ["x"]},
+            "PUT /schedules/{id}/days/{day}": {"values": [1]},
+            "PATCH /orders/{id}": {},
+            "PUT /orders/{id}/answers/{site_id}": {"accept": False},
             "POST /payouts/{id}/payment": {"reference": "x"},
             "POST /statements/{id}/payment": {"reference": "x"},
             "POST /statements/{id}/adjustments": {"amount": 1, "reason": "x"},
@@ -115,7 +120,11 @@ async def test_no_route_gives_a_participant_anything_of_anothers(database):
                 needs_times = any(p["name"] == "start" and p["required"] for p in operation["parameters"])
                 for id in (private | shared).get(area, ["x"]):
                     path = template.replace("tokens/{id}", f"tokens/{rivals_token.id}")
-                    path = re.sub(r"\{\w+\}", id, path.format_map(_Keep(site_id="rival", month="2017-07")))
+                    path = re.sub(
+                        r"\{\w+\}",
+                        id,
+                        path.format_map(_Keep(site_id="rival", month="2017-07", day="2017-07-21")),
+                    )
                     status, reply = await firm.call(
                         method,
                         path,

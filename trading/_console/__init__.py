@@ -4,6 +4,7 @@ from ...vtn import OperatorApi
 from .._services import Services
 from .._store._context import Context
 from . import (
+    _activations,
     _auctions,
     _choices,
     _drafts,
@@ -16,6 +17,7 @@ from . import (
     _payouts,
     _portfolio,
     _programs,
+    _schedules,
     _sign_in,
     _site_forms,
     _sites,
@@ -39,6 +41,8 @@ def add_console(api: OperatorApi, trading: Services, context: Context) -> None:
         _programs,
         _forward_programs,
         _order_form,
+        _activations,
+        _schedules,
         _statements,
         _drafts,
         _payouts,

@@ -9,7 +9,7 @@ from aiohttp import web
 
 from ...schemas import EventStatus, SignalName, SignalType
 from ...vtn import Conflict, EventAnswer, EventRecord, NotFound, Vtn
-from .._dispatch._events import is_traded, order_of, refuse_if_traded
+from .._dispatch._event_ids import is_traded, order_of, refuse_if_traded
 from .._model._access import OPERATORS, STAFF, Invalid
 from ._event_form import field_at_fault, fields_of, read_event
 from ._forms import MOST_ROWS, Form

@@ -17,7 +17,19 @@ from ._request import PageRequest, Redirect
 from ._server import Console
 from ._templates import path
 
-_FIELDS = ("program_id", "kind", "resource_id", "start", "end", "kw", "price", "reference")
+_FIELDS = (
+    "program_id",
+    "kind",
+    "resource_id",
+    "start",
+    "end",
+    "kw",
+    "price",
+    "reference",
+    "site_ids",
+    "test",
+)
+_LONGEST_QUERY = 7000  # the server takes no longer request line
 _SITES = ListSpec(
     "sites",
     [
@@ -30,6 +42,11 @@ _SITES = ListSpec(
     ],
     statuses=("primary", "reserve"),
 )
+
+
+def read_site_ids(form: Form) -> list[str] | None:
+    """Return the IDs that a form lists, with spaces, commas or new lines between them."""
+    return form.values.get("site_ids", "").replace(",", " ").split() or None
 
 
 def add_pages(console: Console) -> None:
@@ -58,6 +75,8 @@ def add_pages(console: Console) -> None:
             kw=form.number("kw"),
             price=form.digits("price"),
             reference=form.text("reference"),
+            site_ids=read_site_ids(form),
+            test=form.flag("test") or None,
         )
         return new, program
 
@@ -86,13 +105,19 @@ def add_pages(console: Console) -> None:
         new, _ = await read_order(request, form)
         if not form.flag("confirmed"):
             await trading.orders.preview(request.caller, new)  # so that a fault is shown beside its field
-            return Redirect(f"/order-preview?{urlencode(_order_fields(form))}")
+            query = urlencode(_order_fields(form))
+            if len(query) > _LONGEST_QUERY:
+                raise Invalid({"site_ids": "are too many for this form; place the order through the API"})
+            return Redirect(f"/order-preview?{query}")
         order = await trading.orders.place(request.caller, new, key=form.key)
         return Redirect(path("orders", order.id), "The order is placed, and its events are on their way.")
 
     @console.page("/order-preview", roles=OPERATORS)
     async def confirmation(request: PageRequest) -> web.Response:
         given = request.filters()
+        if ticked := request.http.query.getall("site", ()):
+            picked = urlencode(_order_fields(given) | {"site_ids": " ".join(ticked)})
+            return request.redirect(Redirect(f"/order-preview?{picked}"))
         new, program = await read_order(request, given)
         preview = await trading.orders.preview(request.caller, new)
         rows = [dict(site) | {"currency": preview.currency} for site in preview.sites]

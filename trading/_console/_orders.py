@@ -8,23 +8,25 @@ import sqlalchemy as sa
 from aiohttp import web
 
 from ...vtn import NotFound
-from .._model._access import OPERATORS, Caller, Invalid
+from .._model._access import BIDDERS, OPERATORS, Caller, Invalid
 from .._model._fields import Model, Price
-from .._model._trades import Order, Progress
+from .._model._trades import Assignment, Order, OrderChange, Progress, SiteAnswer
 from .._services import Services
 from .._store import _tables as db
 from .._store._settlement_tables import drafts, settled_sites
 from ._charts import delivery_chart, load_chart
 from ._forms import Form
-from ._lists import Row, ShownList, read_list
+from ._lists import Row, ShownList, field, read_list
 from ._lists._money import DRAFTS, STATEMENTS
 from ._lists._trades import called_sites, read_orders, settled_sites_of
+from ._order_form import read_site_ids
 from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
 from ._surroundings import load_around
 from ._templates import path
 
 _LATEST = 5
+_MOST_TO_ANSWER = 10
 
 
 class _Pricing(Model):
@@ -72,6 +74,23 @@ async def _read_sites(trading: Services, request: PageRequest, order: Order) -> 
     return await read_list(request, spec, db.assignments.c.seq.in_(latest), extend=add_figures)
 
 
+async def _read_manual_parts(
+    request: PageRequest, order: Order, where: Sequence[db.Where]
+) -> list[tuple[str, Assignment]]:
+    """Return the first sites with no VEN that can still answer, by name. Those that have not come first."""
+    if order.phase(request.now) not in ("upcoming", "active"):
+        return []
+    is_open = field(db.assignments, "ven_id").is_(None), field(db.assignments, "released_at").is_(None)
+
+    def read(connection: sa.Connection) -> list[tuple[str, Assignment]]:
+        found = db.assignments.find(connection, *where, *is_open, db.assignments.c.end > request.now)
+        parts = sorted(found, key=lambda each: each.status in ("accepted", "opted-out"))[:_MOST_TO_ANSWER]
+        sites = db.sites.get_many(connection, (each.site_id for each in parts))
+        return [(sites[each.site_id].name, each) for each in parts]
+
+    return await request.context.read(read)
+
+
 def add_pages(console: Console) -> None:
     trading, orders, settings = console.trading, console.trading.orders, console.trading.settings
 
@@ -115,6 +134,7 @@ def add_pages(console: Console) -> None:
             is_settled=order.status == "settled",
             may_change=request.context.program_types[order.kind].cancellable,
             drafts=held,
+            to_answer=await _read_manual_parts(request, order, own),
             parts=await orders.assignments(caller, order_id=order.id, site_id=site_id) if site else (),
             statements=await read_list(
                 request, STATEMENTS.without("Month"), db.statements.c.subject == order.id, most=_LATEST
@@ -127,6 +147,22 @@ def add_pages(console: Console) -> None:
         order = await orders.cancel(request.caller, request["id"])
         outcome = "is cancelled" if order.status == "cancelled" else "has ended, and will be settled that far"
         return Redirect(path("orders", order.id), f"The order {outcome}.")
+
+    @console.action("/orders/{id}/change", details, roles=OPERATORS)
+    async def change(request: PageRequest, form: Form) -> Redirect:
+        form.zone = ZoneInfo((await orders.rules(request.caller, request["id"])).program.timezone)
+        new = form.model(
+            OrderChange, end=form.moment("end"), kw=form.number("kw"), site_ids=read_site_ids(form)
+        )
+        order = await orders.change(request.caller, request["id"], new)
+        return Redirect(path("orders", order.id), "The order has these terms now, and its sites are told.")
+
+    @console.action("/orders/{id}/answers/{site_id}", details, roles=BIDDERS)
+    async def answer(request: PageRequest, form: Form) -> Redirect:
+        given = form.model(SiteAnswer, accept=form.flag("accept"), reason=form.text("reason"))
+        part = await orders.answer(request.caller, request["id"], request["site_id"], given)
+        outcome = "accepted" if given.accept else "declined"
+        return Redirect(path("orders", part.order_id), f"{part.site_id} has {outcome}.")
 
     @console.action("/orders/{id}/price", details, roles=OPERATORS)
     async def set_price(request: PageRequest, form: Form) -> Redirect:

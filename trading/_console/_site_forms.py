@@ -128,6 +128,8 @@ def _read_site(form: Form, id: str | None, customer_id: str | None) -> Site:
         customer_id=customer_id,
         capacity_kw=form.number("capacity_kw", required=True),
         signals=signals or None,
-        **{name: form.text(name, required=True) for name in ("name", "ven_id", "meter_point")},
+        name=form.text("name", required=True),
+        ven_id=form.text("ven_id", required=bool(form.text("meter_point"))),
+        meter_point=form.text("meter_point", required=bool(form.text("ven_id"))),
         **{name: form.text(name) for name in ("ven_resource_id", "meter_kind", "net_metered")},
     )

@@ -11,7 +11,7 @@ from .._model._trades import Assignment, Order
 from .._store import _tables as db
 from .._store._context import Context, Transaction
 from .._store._stale import mark_stale
-from ._events import order_of
+from ._event_ids import order_of
 
 
 class AnswerRecorder:
@@ -75,20 +75,25 @@ async def record_answers(context: Context, assignments: Sequence[Assignment]) ->
 
     def record(tx: Transaction) -> dict[str, Assignment]:
         changes = store(tx.connection)
-        declined = [new for _, new in changes if new.status == "opted-out"]
-        tx.audit_many(
-            ("assignment.opted-out", each.order_id, {"site_id": each.site_id, "reason": each.reason})
-            for each in declined
-        )
-        tx.schedule_many("monitor", (each.order_id for each in declined))
-        # Another order may have been paid for that time, and must give it back.
-        returned = [(old.site_id, old.start, old.end) for old, _ in changes if old.opted_out_at]
-        mark_stale(tx, returned, "a late answer to the event")
+        note_answers(tx, changes)
         return {new.id: new for _, new in changes}
 
     recorded = await context.write(SYSTEM, record)
     changed = {each.id: recorded.get(each.id) or as_answered(each) for each in news}
     return [changed.get(each.id, each) for each in assignments]
+
+
+def note_answers(tx: Transaction, changes: Sequence[tuple[Assignment, Assignment]]) -> None:
+    """Do what follows from new answers, given each assignment before and after."""
+    declined = [new for _, new in changes if new.status == "opted-out"]
+    tx.audit_many(
+        ("assignment.opted-out", each.order_id, {"site_id": each.site_id, "reason": each.reason})
+        for each in declined
+    )
+    tx.schedule_many("monitor", (each.order_id for each in declined))
+    # Another order may have been paid for that time, and must give it back.
+    returned = [(old.site_id, old.start, old.end) for old, _ in changes if old.opted_out_at]
+    mark_stale(tx, returned, "a late answer to the event")
 
 
 async def _catch_up(context: Context, where: db.Where) -> None:

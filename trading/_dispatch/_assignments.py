@@ -11,6 +11,7 @@ from ...vtn import NotFound
 from .._model._trades import Assignment
 from .._store import _tables as db
 from .._store._context import Context
+from .._store._queries import OF_NO_TEST
 
 _DAY = timedelta(days=1)
 
@@ -26,7 +27,7 @@ def members_of(resource_ids: Sequence[str], moment: datetime) -> sa.Select[Any]:
 
 
 async def available_sites(context: Context, resource_id: str, start: datetime, end: datetime) -> set[str]:
-    """Return the resource's sites whose VEN is registered, and has no opt-out schedule in a span."""
+    """Return the resource's sites with no VEN, or with a registered one that has not opted out of a span."""
     if end <= start:
         return set()
     query = sa.select(db.sites.c.id, db.sites.c.ven_id).where(
@@ -34,12 +35,13 @@ async def available_sites(context: Context, resource_id: str, start: datetime, e
     )
     members = await context.read(lambda connection: connection.execute(query).all())
     ask = partial(context.vtn.available, start, end, market_context=context.settings.market_context)
+    ven_ids = sorted({ven_id for _, ven_id in members if ven_id})
     try:
-        found = await ask(ven_ids=sorted({ven_id for _, ven_id in members}))
+        found = await ask(ven_ids=ven_ids) if ven_ids else []
     except NotFound:  # a site's VEN has been removed
         found = await ask()
     vens = {each.ven_id: each for each in found}
-    available = {id for id, ven_id in members if ven_id in vens and vens[ven_id].whole}
+    available = {id for id, ven_id in members if ven_id is None or (ven_id in vens and vens[ven_id].whole)}
     if in_part := [id for id, ven_id in members if ven_id in vens and id not in available]:
         sites = await context.read(lambda connection: db.sites.get_many(connection, in_part))
         available.update(
@@ -55,7 +57,7 @@ def commitments(
 ) -> list[Assignment]:
     """Return the assignments that ask something between `start` and `end`."""
     found = db.assignments.find(
-        connection, db.assignments.c.start < end, db.assignments.c.end > start, *where
+        connection, db.assignments.c.start < end, db.assignments.c.end > start, OF_NO_TEST, *where
     )
     return [assignment for assignment in found if assignment.asks_between(start, end)]
 

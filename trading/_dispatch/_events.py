@@ -6,7 +6,6 @@ crash, or from two nodes, changes nothing.
 
 import asyncio
 import logging
-import re
 from collections.abc import Mapping
 from datetime import datetime
 from functools import partial
@@ -21,30 +20,12 @@ from .._model._parties import Site
 from .._model._trades import Assignment
 from .._store import _tables as db
 from .._store._context import Context, Job, Transaction
+from ._manual_sites import find_untold
 from ._signals import signals_for
 
 _log = logging.getLogger("negawatt.trading")
 
-_ASSIGNMENT_ID = re.compile(r"(order-[0-9]+)-part-[0-9]+")
-_WHOLESALE_ID = re.compile(r"wholesale-[0-9]{4}-[0-9]{2}-[0-9]{2}-.+")
 _EVENTS_AT_ONCE = 5000  # so that no commit holds the write lock for long
-
-
-def order_of(event_id: str) -> str | None:
-    """Return the ID of the order whose assignment an event carries, as the event's ID alone tells."""
-    match = _ASSIGNMENT_ID.fullmatch(event_id)
-    return match[1] if match else None
-
-
-def is_traded(event_id: str) -> bool:
-    """Say whether an event's ID is kept for an order or an award."""
-    return bool(order_of(event_id) or _WHOLESALE_ID.fullmatch(event_id))
-
-
-def refuse_if_traded(event_id: str) -> None:
-    """Raise `Conflict` for a trade's event, or sites would be settled on terms that they never got."""
-    if is_traded(event_id):
-        raise Conflict(f"event {event_id!r} belongs to an order or an award; change or cancel that instead")
 
 
 def add_dispatch_job(context: Context) -> None:
@@ -76,8 +57,10 @@ async def _send_events(context: Context, seconds: Histogram, job: Job) -> None:
     done = cancelled | failures.keys()
     later = [each.released_at for each in released if each.released_at and each.id not in done]
 
-    changed = (each for each in assignments if each.id in drafts or each.id in cancelled)
-    edit = partial(_as_sent, failures, cancelled)
+    manual = [each for each in assignments if each.ven_id is None and each.status == "pending"]
+    untold = await context.read(lambda c: find_untold(c, context.settings, manual)) if manual else {}
+    changed = (each for each in assignments if each.status == "pending" or each.id in cancelled)
+    edit = partial(_as_sent, failures, untold, cancelled)
     store = await asyncio.to_thread(db.assignments.prepare_edits, changed, edit)
 
     def record(tx: Transaction) -> None:
@@ -96,7 +79,7 @@ def _draft_events(
     assignments, drafts = fetched.parse(), {}
     by_id = {site.id: site for site in sites.parse()}
     for assignment in assignments:
-        if assignment.status == "pending":
+        if assignment.status == "pending" and assignment.ven_id is not None:
             site, program_type = by_id[assignment.site_id], context.program_types[assignment.kind]
             drafts[assignment.id] = {
                 "event_id": assignment.id,
@@ -106,6 +89,7 @@ def _draft_events(
                 "within": Target(resource_ids=(site.ven_resource_id,)) if site.ven_resource_id else None,
                 "priority": program_type.priority,
                 "market_context": context.settings.market_context,
+                "test": assignment.kind == "test",
             }
     return assignments, drafts
 
@@ -130,11 +114,13 @@ def _is_due_for_cancelling(assignment: Assignment, now: datetime) -> bool:
     return assignment.released_at is not None and assignment.released_at <= max(now, assignment.start)
 
 
-def _as_sent(failures: Mapping[str, str], cancelled: set[str], assignment: Assignment) -> Assignment:
+def _as_sent(
+    failures: Mapping[str, str], untold: Mapping[str, str], cancelled: set[str], assignment: Assignment
+) -> Assignment:
     changes: dict[str, object] = {}
     if assignment.status == "pending":  # else its answer has already come
         reason = failures.get(assignment.id)
-        changes = {"status": "sent"} if reason is None else {"status": "failed", "reason": reason}
+        changes = {"status": "failed" if reason else "sent", "reason": reason or untold.get(assignment.id)}
     if assignment.id in cancelled or assignment.id in failures:
         changes["event_cancelled"] = True
     return assignment.model_copy(update=changes)

@@ -10,19 +10,31 @@ from functools import partial
 import sqlalchemy as sa
 
 from ...vtn import Conflict, NotFound, Page
-from .._model._access import STAFF, Caller, Invalid
+from .._model._access import BIDDERS, STAFF, Caller, Invalid
 from .._model._fields import is_printable
 from .._model._order_states import require_phase_for
 from .._model._programs import FrozenRules
 from .._model._slots import SLOTS_PER_HOUR, slot_of, start_of
-from .._model._trades import Assignment, Block, NewOrder, Order, OrderCheck, OrderPreview, Performance
+from .._model._trades import (
+    Assignment,
+    Block,
+    NewOrder,
+    Order,
+    OrderChange,
+    OrderCheck,
+    OrderPreview,
+    Performance,
+    SiteAnswer,
+)
 from .._store import _tables as db
 from .._store._context import Context, Transaction
 from .._store._queries import visible_to
+from ._amendments import instruction_for, is_changed_by
 from ._answers import AnswerRecorder
 from ._assignments import available_sites
 from ._events import add_dispatch_job
 from ._live import read_live_view, update_baselines
+from ._manual_sites import record_site_answer
 from ._performance import Delivered, read_delivery
 from ._placing import LONGEST_ORDER, Instruction, OrderChanges, find_by_reference
 from ._plan import Commit, plan_and_commit
@@ -68,8 +80,8 @@ class Orders:
         context, program_id = self._context, new.program_id or new.kind
         start = new.start or start_of(slot_of(context.now()))
         kind = (await context.read(lambda c: context.rulebooks.for_trade(c, program_id, start))).kind
-        if new.start is None and kind != "emergency":
-            raise Invalid({"start": "only an emergency may leave it out"})
+        if new.start is None and kind != "emergency" and not new.test:
+            raise Invalid({"start": "only an emergency may leave it out, or a test"})
         instruction = Instruction(
             program_id=program_id,
             resource_id=new.resource_id,
@@ -77,6 +89,8 @@ class Orders:
             in_full=new.kw is None,
             source="operator",
             reference=new.reference,
+            site_ids=new.site_ids,
+            is_test=bool(new.test),
         )
         available = await self._available_sites(instruction)
 
@@ -111,6 +125,43 @@ class Orders:
             return changes.calculate
 
         return await plan_and_commit(self._context, plan, lambda commit: self._context.write(caller, commit))
+
+    async def change(self, caller: Caller, id: str, change: OrderChange) -> Order:
+        """Extend or shorten an order, or give it another amount or other sites, from the next 5-minute mark.
+
+        Its sites get new events. Raises `Forbidden` for a participant, `Invalid` with each limit that it
+        would break, and `Conflict` for a trade or an order that has ended.
+        """
+        caller.require_operator()
+        context = self._context
+        seen = await context.read(lambda connection: db.orders.get(connection, id))
+        if not context.program_types[seen.kind].cancellable:
+            raise Conflict(f"{id} is a {seen.kind} trade, which binds both sides and cannot be changed")
+        require_phase_for(seen, "revise", context.now())
+        if change.end and change.end <= max(seen.start, context.now()):
+            raise Invalid({"end": "must be after the start, and still to come; to stop it now, cancel it"})
+        available = await self._available_sites(instruction_for(seen, change))
+
+        def plan(connection: sa.Connection) -> Callable[[], Commit[list[Order]]]:
+            order = db.orders.get(connection, id)
+            instruction = instruction_for(order, change)
+            changes = OrderChanges(context, connection, [order.resource_id], [order, *instruction.blocks])
+            if is_changed_by(order, change, context.now()):
+                changes.revise(order, instruction, available)
+            else:
+                changes.leave(order)
+            return changes.calculate
+
+        return (await plan_and_commit(context, plan, lambda commit: context.write(caller, commit)))[0]
+
+    async def answer(self, caller: Caller, id: str, site_id: str, answer: SiteAnswer) -> Assignment:
+        """Accept or decline an order for a site that has no VEN, as its participant or as an operator.
+
+        Raises `Forbidden` for other roles, `NotFound` unless the site is in the order, and `Conflict` if it
+        has a VEN or its part is over.
+        """
+        caller.require(BIDDERS)
+        return await self._context.write(caller, lambda tx: record_site_answer(tx, id, site_id, answer))
 
     async def cancel(self, caller: Caller, id: str) -> Order:
         """Withdraw an order. One that is under way ends now, and is settled that far.
@@ -147,6 +198,8 @@ class Orders:
             order = db.orders.get(tx.connection, id)
             if not self._context.program_types[order.kind].cancellable:
                 raise Conflict(f"{id} has the price at which it was traded")
+            if order.kind == "test":
+                raise Conflict(f"{id} is a test, for which nothing is paid")
             require_phase_for(order, "price", tx.now)
             count = len(order.periods)
             if len(prices) not in (1, count) or not all(p.is_finite() and 0 <= p <= 10**9 for p in prices):
@@ -302,6 +355,6 @@ def orders_as_seen(connection: sa.Connection, caller: Caller, orders: Sequence[O
             p.model_copy(update={"kw": round(float(kw), 3)})
             for p, kw in zip(order.periods, means, strict=True)
         )
-        return order.model_copy(update={"periods": tuple(periods), "shortfall_kw": 0})
+        return order.model_copy(update={"periods": tuple(periods), "shortfall_kw": 0, "site_ids": None})
 
     return [with_own_amounts(order) for order in orders]

@@ -34,6 +34,7 @@ def event_blocks_for(
         for other in of_the_site
         if other.order_id != own.order_id
         and other.is_standing
+        and other.kind != "test"
         and types[other.kind].priority >= types[own.kind].priority
     ]
     if not any(hidden):

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from ...vtn import Conflict
 from .._model._access import Invalid
 from .._model._order_states import require_phase_for
-from .._model._rulebook import Rulebook, clipped
+from .._model._rulebook import Rulebook, clipped, kw_at
 from .._model._slots import slot_from, slot_of, start_of
 from .._model._trades import Block, Order, OrderPreview
 from .._store import _tables as db
@@ -35,6 +35,10 @@ class Instruction:
     reference: str | None = None
     revision: int = 0
     issued_at: datetime | None = None
+    site_ids: tuple[str, ...] | None = None
+    is_test: bool = False
+    span: tuple[datetime, datetime] | None = None
+    """The buyer's own start and end, which may lie inside the first and last slot of the blocks."""
 
 
 def find_by_reference(
@@ -72,9 +76,13 @@ class OrderChanges:
         rulebook = self._context.rulebooks.for_trade(self._connection, instruction.program_id, start)
         if not self._context.program_types[rulebook.kind].cancellable:
             raise Invalid({"program_id": f"the orders of a {rulebook.kind} program come from its trades"})
+        fields = rulebook.order_fields
+        if instruction.is_test:
+            fields["kind"] = "test"
         order = Order(
             id=self._plan.new_id("order"),
-            **rulebook.order_fields,
+            **fields,
+            site_ids=instruction.site_ids,
             resource_id=instruction.resource_id,
             start=start,
             end=blocks[-1].end,
@@ -90,14 +98,18 @@ class OrderChanges:
     def revise(self, old: Order, instruction: Instruction, available: Collection[str]) -> None:
         require_phase_for(old, "revise", self._plan.now)
         since, blocks = start_of(slot_from(self._plan.now)), instruction.blocks
-        order = old.model_copy(update={"revision": instruction.revision})
+        site_ids = instruction.site_ids or old.site_ids
+        order = old.model_copy(update={"revision": instruction.revision, "site_ids": site_ids})
         if blocks[-1].end <= since:
             return self.stop(order, since)
         rulebook = self._context.rulebooks.of_order(self._connection, order)
         start = old.start if old.start < since else max(blocks[0].start, since)
         order = order.model_copy(update={"start": start, "end": blocks[-1].end})
         # Being told to stop early breaks no limit, even if the order then falls below the minimum length.
-        if not (old.start < since and order.end <= old.end):
+        is_raised = instruction.source == "operator" and any(
+            block.kw > kw_at(old.periods, block.start) for block in clipped(blocks, since, order.end)
+        )
+        if is_raised or not (old.start < since and order.end <= old.end):
             self._check(rulebook, order, instruction, notice=start < old.start)
         self._allot(rulebook, order, instruction, since, available, "revised")
 
@@ -144,11 +156,11 @@ class OrderChanges:
         db.resources.referred(self._connection, order.resource_id, "resource_id")
         if order.end - order.start > LONGEST_ORDER:
             raise Invalid({"end": "must be within 24 hours of start"})
-        now = self._plan.now
+        now, (start, end) = self._plan.now, instruction.span or (order.start, order.end)
         self._context.program_types[order.kind].check_order(
             self._connection,
             rulebook,
-            order,
+            order.model_copy(update={"start": max(start, order.start), "end": end}),
             most_kw=None if instruction.in_full else max(block.kw for block in instruction.blocks),
             issued_at=min(instruction.issued_at or now, now) if notice else None,
         )
@@ -173,11 +185,17 @@ class OrderChanges:
             plan.put_order(order, rulebook)
             declined = {each.site_id for each in earlier if each.status == "opted-out"}
             contracts = plan.callable_contracts(order, opens, set(available) - declined)
+            primaries = {each.site_id: each.capacity_kw for each in contracts if each.role == "primary"}
+            if enrolled_kw is not None:
+                primaries = {
+                    id: min(kw, enrolled_kw[id]) for id, kw in primaries.items() if id in enrolled_kw
+                }
+            reserves = {each.site_id: each.capacity_kw for each in contracts if each.role == "reserve"}
+            _check_picked(instruction.site_ids or (), primaries | reserves, order)
             if owed_kw is None and not contracts:
-                raise Conflict(
-                    f"{order.resource_id} has no available site whose contract allows direct control"
-                )
-            full_kw = round(sum(each.capacity_kw for each in contracts), 3) if owed_kw is None else owed_kw
+                lack = " whose contract allows direct control" * (order.kind == "emergency")
+                raise Conflict(f"{order.resource_id} has no available site{lack}")
+            full_kw = _full_amount(owed_kw, primaries | reserves, order)
             wanted = [
                 block.model_copy(
                     update={
@@ -187,12 +205,6 @@ class OrderChanges:
                 )
                 for block in clipped(instruction.blocks, opens, order.end)
             ]
-            primaries = {each.site_id: each.capacity_kw for each in contracts if each.role == "primary"}
-            if enrolled_kw is not None:
-                primaries = {
-                    id: min(kw, enrolled_kw[id]) for id, kw in primaries.items() if id in enrolled_kw
-                }
-            reserves = {each.site_id: each.capacity_kw for each in contracts if each.role == "reserve"}
             shares = _share_blocks(rulebook.cut_into_periods(wanted), [primaries, reserves])
             for contract in contracts:
                 plan.assign(order, contract, shares.get(contract.site_id, ()))
@@ -209,8 +221,27 @@ class OrderChanges:
         return order, what
 
 
+def _check_picked(site_ids: Collection[str], room_kw: Mapping[str, float], order: Order) -> None:
+    if lacking := sorted(set(site_ids) - room_kw.keys()):
+        named = ", ".join(lacking[:5]) + f" and {len(lacking) - 5} more" * (len(lacking) > 5)
+        needs = "take part in this program, be available, and be in no other of its orders"
+        raise Invalid(
+            {"site_ids": f"cannot call {named}: a site must belong to {order.resource_id}, {needs}"}
+        )
+
+
+def _full_amount(owed_kw: float | None, room_kw: Mapping[str, float], order: Order) -> float:
+    """Return what an order that names no amount asks for."""
+    all_kw = round(sum(room_kw.values()), 3)
+    if owed_kw is None:
+        return all_kw
+    return owed_kw if order.site_ids is None else min(owed_kw, all_kw)
+
+
 def _price_of(block: Block, order: Order, rulebook: Rulebook) -> Decimal | None:
     """A revision that names no price keeps the one that the period had."""
+    if order.kind == "test":
+        return Decimal(0)
     earlier = (period.price for period in order.periods if period.start <= block.start < period.end)
     return next(earlier, rulebook.program.price) if block.price is None else block.price
 

@@ -145,8 +145,9 @@ class Plan:
         return [each for found in self.assignments.values() for each in found if each.order_id == order.id]
 
     def commitments(self, site_id: str, start: datetime, end: datetime) -> list[Assignment]:
-        """Return a site's assignments that ask something between `start` and `end`."""
-        return [each for each in self.assignments.get(site_id, ()) if each.asks_between(start, end)]
+        """Return a site's assignments that ask something between `start` and `end`, tests aside."""
+        own = self.assignments.get(site_id, ())
+        return [each for each in own if each.kind != "test" and each.asks_between(start, end)]
 
     def callable_contracts(self, order: Order, since: datetime, available: Iterable[str]) -> list[Contract]:
         """Return the contracts of the sites that an order may call from `since` on.
@@ -155,13 +156,15 @@ class Plan:
         """
         types, available = self._context.program_types, set(available)
         own_type = types[order.kind]
+        if order.site_ids is not None:
+            available &= set(order.site_ids)
 
         def holds(other: Assignment) -> bool:
             if other.order_id == order.id:
                 return False
             is_as_urgent = types[other.kind].priority <= own_type.priority
             is_same_program = self.orders[other.order_id].program_id == order.program_id
-            return is_same_program or (is_as_urgent and not own_type.cancellable)
+            return is_same_program or order.kind == "test" or (is_as_urgent and not own_type.cancellable)
 
         return [
             contract
@@ -289,6 +292,11 @@ class Plan:
             when = self._rulebooks[each.order_id].show(each.start, each.end)
             most_kw = max(block.kw for block in each.event_blocks or each.blocks)
             summary = f"{self.sites[each.site_id].name}: reduce by up to {most_kw:g} kW, {when}"
+            if each.kind == "test":
+                summary = f"Test only. {summary}"
+            if each.ven_id is None:
+                zone = self._rulebooks[each.order_id].zone.key
+                summary += f" ({zone}). Please accept or decline {each.order_id} in the console"
             yield Message("order.assigned", summary, each, each.customer_id)
 
 

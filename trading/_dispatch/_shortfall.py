@@ -67,7 +67,7 @@ async def check_order(context: Context, job: Job) -> None:
     since = min(max(order.start, start_of(slot_from(now))), order.end)
     available = await available_sites(context, order.resource_id, since, order.end)
     view = await asyncio.to_thread(stored.calculate, assignments)
-    vens = await context.vtn.get_vens({each.ven_id for each in assignments})
+    vens = await context.vtn.get_vens({each.ven_id for each in assignments if each.ven_id})
     without_reports = {ven_id for ven_id, ven in vens.items() if ven.profile is Profile.A}
     assess = partial(_assess, context.settings.monitoring, view, stored, now, since, available)
     outlook = await asyncio.to_thread(assess, last.dark_sites if last else (), is_behind, without_reports)
@@ -107,7 +107,7 @@ async def _let_dispatch_finish(context: Context, order_id: str) -> None:
 
 
 def _terms(order: Order) -> object:
-    return order.status, order.revision, order.periods
+    return order.status, order.revision, order.periods, order.site_ids
 
 
 def _schedule_next_check(tx: Transaction, order: Order, now: datetime) -> None:
@@ -133,13 +133,15 @@ def _assess(
     order, tracks, owed = delivered.order, delivered.tracks, delivered.owed
     sites, latest = list(tracks.rows), [assignments[-1] for assignments in tracks.assignments]
     dark = _find_dark(view, slot_of(now - terms.data_delay) - slot_of(order.start), terms)
-    dark &= np.array(
-        [each.is_standing and (not is_behind or each.site_id in known_dark) for each in latest], bool
-    )
+    dark &= np.array([each.is_standing and each.ven_id is not None for each in latest], bool)
+    if is_behind:
+        dark &= np.array([site_id in known_dark for site_id in sites], bool)
+    is_binding = order.kind != "test"  # in a test nobody need shed, so nothing falls short
     dark &= np.array([each.ven_id not in without_reports for each in latest], bool)  # 2.0a has no readings
     rates = np.where(dark, 0, _expected_delivery_rates(view, now, terms, available))
     expected = rates @ tracks.target
-    ahead = np.arange(len(owed)) + slot_of(order.start) >= slot_of(since)
+    ahead = (np.arange(len(owed)) + slot_of(order.start) >= slot_of(since)) & is_binding
+    failing = rates < terms.call_below if is_binding else dark
     dark_sites = sorted(sites[row] for row in np.flatnonzero(dark))
     check = OrderCheck(
         id=order.id,
@@ -147,7 +149,7 @@ def _assess(
         total=delivered.total(slot_of(now)),
         sites=Counter("released" if each.released_at else each.status for each in latest),
         dark_sites=tuple(dark_sites),
-        failing_sites=tuple(sorted(sites[row] for row in np.flatnonzero(rates < terms.call_below))),
+        failing_sites=tuple(sorted(sites[row] for row in np.flatnonzero(failing))),
     )
     declined = {each.site_id for each in latest if not each.is_standing}
     others = stored.tracks.others.parse() if declined else ()

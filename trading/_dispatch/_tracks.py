@@ -13,6 +13,7 @@ from .._model._slots import SLOTS_PER_HOUR, Values, slot_from, slot_of
 from .._model._trades import Assignment, Block, Order
 from .._store import _tables as db
 from .._store._context import Context
+from .._store._queries import IS_NO_TEST
 from ._overlaps import Types, find_paid_elsewhere, payment_rank
 
 Mask = NDArray[np.bool_]
@@ -94,7 +95,7 @@ def read_tracks(context: Context, connection: sa.Connection, order: Order, *wher
     """Read the assignments of an order that meet the conditions, and those of other orders at that time."""
     assignments, orders = db.assignments.c, db.orders.c
     overlapping = db.orders.find(
-        connection, orders.id != order.id, orders.start < order.end, orders.end > order.start
+        connection, orders.id != order.id, orders.start < order.end, orders.end > order.start, IS_NO_TEST
     )
     other_orders = {each.id: each for each in overlapping}
     own = db.assignments.fetch(connection, assignments.order_id == order.id, *where)

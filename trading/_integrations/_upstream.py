@@ -24,6 +24,7 @@ from .._model._slots import SLOT, SLOTS_PER_DAY, slot_of, start_of
 from .._model._trades import Block
 from .._store import _tables as db
 from .._store._context import Context, Transaction
+from .._store._queries import IS_NO_TEST
 
 _log = logging.getLogger("negawatt.trading")
 
@@ -90,6 +91,7 @@ class Upstream:
             connection,
             *db.orders.where(resource_id=self._resource_id, program_id=self._program_id),
             db.orders.c.status != "cancelled",
+            IS_NO_TEST,
             db.orders.c.start < start_of(last),
             db.orders.c.end > start_of(last) - context.settings.settle_after - SLOT,
         )

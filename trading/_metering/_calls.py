@@ -10,6 +10,7 @@ from .._model._rulebook import Rulebook
 from .._model._slots import SLOT
 from .._model._trades import Assignment
 from .._store import _tables as db
+from .._store._queries import OF_NO_TEST
 
 Call = tuple[datetime, datetime]
 
@@ -24,7 +25,7 @@ def read_calls(
     # Only a released assignment can end early, so the others need not be fetched and parsed.
     if_released = sa.case((assigned.document.contains('"released_at":null'), None), else_=assigned.document)
     assignments = sa.select(assigned.site_id, assigned.start, assigned.end, if_released).where(
-        db.among(assigned.site_id, site_ids), assigned.start < until, assigned.end > since
+        db.among(assigned.site_id, site_ids), assigned.start < until, assigned.end > since, OF_NO_TEST
     )
     trades = sa.select(bids.site_id, bids.called_from, bids.called_until, sa.null()).where(
         db.among(bids.site_id, site_ids), bids.called_from < until, bids.called_until > since

@@ -140,8 +140,8 @@ class Intake:
                 by_point[run.ven_id, run.r_id].append(run)
         of_these_vens = db.among(db.sites.c.ven_id, {ven_id for ven_id, _ in by_point})
         found = await vtn.database.read(lambda c: db.sites.find(c, of_these_vens), snapshot=False)
-        sites = [site for site in found if (site.ven_id, site.meter_point) in by_point]
-        runs = {site.id: by_point[site.ven_id, site.meter_point] for site in sites}
+        sites = [site for site in found if _point_of(site) in by_point]
+        runs = {site.id: by_point[_point_of(site)] for site in sites}
         progress = {"worked_at": now} | ({} if batch.more else {"caught_up_at": now})
 
         def commit(connection: sa.Connection) -> bool:
@@ -181,9 +181,7 @@ class Intake:
                 others.append(site)
         if others:
             wanted = [(site, span) for site in others for span in windows_around(runs[site.id], max_gap)]
-            found = await self._context.vtn.reading_runs(
-                [(s.ven_id, s.meter_point, *span) for s, span in wanted]
-            )
+            found = await self._context.vtn.reading_runs([(*_point_of(s), *span) for s, span in wanted])
             stored: dict[str, list[ReadingRun]] = defaultdict(list)
             for (site, _), around in zip(wanted, found, strict=True):
                 stored[site.id] += around
@@ -208,7 +206,7 @@ class Intake:
             return False
         sites = [Site.model_validate_json(row.document) for row in rows]
         rewrites = {site.id: row.rewrites for site, row in zip(sites, rows, strict=True)}
-        found = await vtn.reading_runs([(site.ven_id, site.meter_point, EARLIEST, LATEST) for site in sites])
+        found = await vtn.reading_runs([(*_point_of(site), EARLIEST, LATEST) for site in sites])
         runs = dict(zip(rewrites, found, strict=True))
         telemetry = await asyncio.to_thread(self._recompute, sites, runs, runs)
 
@@ -267,3 +265,8 @@ async def intake_lag(context: Context) -> timedelta:
         return timedelta(0)
     now = context.now()
     return max(now - min(row.caught_up_at or now for row in rows), timedelta(0))
+
+
+def _point_of(site: Site) -> tuple[str, str]:
+    """Return a site's VEN and meter point. For a site with no VEN, no reading has them."""
+    return site.ven_id or "", site.meter_point or ""

@@ -28,9 +28,9 @@ class Site(Extended):
     id: Id
     customer_id: Id
     name: Text
-    ven_id: Text
-    """The enrolled VEN that serves the site."""
-    meter_point: Text
+    ven_id: Text | None = None
+    """The enrolled VEN that serves it. With none, people answer its orders, and files bring its load."""
+    meter_point: Text | None = None
     """The rID under which that VEN reports the site's whole load."""
     capacity_kw: Kw
     """The most that the site can shed."""
@@ -44,6 +44,14 @@ class Site(Extended):
     """Whether its export is taken off its import. If absent, it is once its meter has read below zero."""
 
     _added_fields = ("net_metered",)
+
+    @model_validator(mode="after")
+    def _check_ven_fields(self) -> Self:
+        if self.ven_id is None and (self.meter_point or self.ven_resource_id):
+            raise ValueError("ven_id is needed, as a meter point or resource is one of a VEN's")
+        if self.ven_id is not None and self.meter_point is None:
+            raise ValueError("meter_point is needed for a site with a VEN")
+        return self
 
 
 class NewResource(Model):

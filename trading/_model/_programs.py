@@ -28,8 +28,8 @@ def check_curve_order(curve: tuple[CurveStep, ...]) -> tuple[CurveStep, ...]:
 
 
 def _check_step(step: timedelta) -> timedelta:
-    if step < timedelta(minutes=5):
-        raise ValueError("must be at least 5 minutes")
+    if step < timedelta(minutes=1):
+        raise ValueError("must be at least 1 minute")
     return step
 
 
@@ -43,7 +43,7 @@ class OrderLimits(Model):
     workdays_only: bool = False
     notice: Span = timedelta(0)
     step: Annotated[Span, AfterValidator(_check_step)] = timedelta(minutes=5)
-    """An order starts and ends on a multiple of this."""
+    """An order starts and ends on a multiple of this. Only a CIM activation can miss a 5-minute mark."""
     min_duration: Span = timedelta(0)
     max_duration: Span = timedelta(hours=24)
     max_per_day: Annotated[int, Field(ge=1)] | None = None

@@ -14,6 +14,7 @@ from pydantic import Field, model_validator
 from ._fields import Extended, Id, Kw, Model, Moment, Price, SlotBoundary, Text
 
 OrderKind = Literal["emergency", "reliability", "forward", "spot", "nominated"]
+PickedSites = Annotated[tuple[Id, ...], Field(min_length=1, max_length=100_000)]
 
 
 class Block(Model):
@@ -173,7 +174,7 @@ class Pledge(Model):
 class NewOrder(Extended):
     """An order to be placed."""
 
-    _added_fields = ("program_id",)
+    _added_fields = ("program_id", "site_ids", "test")
     kind: Literal["reliability", "emergency"] = "reliability"
     resource_id: Id
     start: SlotBoundary | None = None
@@ -187,13 +188,35 @@ class NewOrder(Extended):
     """The system operator's own number for the order."""
     program_id: Id | None = None
     """The program to place it in, whatever `kind` says; by default, the one that has the name of `kind`."""
+    site_ids: PickedSites | None = None
+    """The only sites to call. By default `kw` is then all that they have."""
+    test: bool | None = None
+    """Whether it is a test event, which is exempt from the program's limits and bears on no money."""
+
+
+class OrderChange(Model):
+    """New terms for what is left of an order. What is left out stays as it was."""
+
+    end: SlotBoundary | None = None
+    """A longer order goes on at its last period's amount and price."""
+    kw: Kw | None = None
+    site_ids: PickedSites | None = None
+    """The only sites to call from now on. By default `kw` is then all that they have."""
+
+
+class SiteAnswer(Model):
+    """The answer to an order of a site that has no VEN."""
+
+    accept: bool
+    reason: Text | None = None
+    """Why it declines."""
 
 
 class Order(Model):
     """A reduction that one resource is to deliver."""
 
     id: str
-    kind: OrderKind
+    kind: OrderKind | Literal["test"]
     resource_id: str
     start: Moment
     end: Moment
@@ -212,6 +235,8 @@ class Order(Model):
     """By default, the program that has the name of `kind`."""
     rulebook_id: str | None = None
     """Names the frozen rules that it keeps. The first release stored none."""
+    site_ids: tuple[str, ...] | None = None
+    """The only sites that it may call, if they were picked. A participant does not see them."""
 
     @model_validator(mode="before")
     @classmethod
@@ -225,16 +250,28 @@ class Order(Model):
         return "upcoming" if now < self.start else "active" if now < self.end else "ended"
 
 
+class ActivationReply(Model):
+    """What became of a CIM activation, with the XML documents to send back to the system operator."""
+
+    orders: tuple[Order, ...]
+    refusal: str | None
+    """Why no order was placed."""
+    acknowledgement: str
+    response: str | None
+    """None if the acknowledgement rejects the document."""
+
+
 class Assignment(Model):
     """What one site is asked in an order. Its `id` is the ID of the OpenADR event that carries it."""
 
     id: str
     order_id: str
-    kind: OrderKind
+    kind: OrderKind | Literal["test"]
     site_id: str
     customer_id: str
     contract_id: str
-    ven_id: str
+    ven_id: str | None
+    """None for a site with no VEN, to which no event goes."""
     role: Literal["primary", "reserve"]
     start: Moment
     end: Moment

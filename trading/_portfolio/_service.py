@@ -27,7 +27,7 @@ from .._store._queries import in_force, visible_site, visible_to
 from .._store._settlement_tables import drafts
 from ._entry_test import check_method, check_passed, run_entry_test
 from ._site_csv import read_sites
-from ._sites import SiteImport, add_listed_sites, add_site, check_unshared, unknown_ven
+from ._sites import SiteImport, add_listed_sites, add_site, check_unshared, sites_of_vens, unknown_ven
 
 
 class Portfolio:
@@ -100,7 +100,7 @@ class Portfolio:
                     raise Invalid(
                         {"capacity_kw": f"is below the {contract.capacity_kw:g} kW of {contract.id}"}
                     )
-            check_unshared(site, db.sites.find(tx.connection, db.sites.c.ven_id == site.ven_id))
+            check_unshared(site, sites_of_vens(tx.connection, [site]))
             if (site.ven_id, site.meter_point, site.meter_kind) != (
                 old.ven_id,
                 old.meter_point,
@@ -123,7 +123,7 @@ class Portfolio:
         """
         caller.require_operator()
         listed = await asyncio.to_thread(read_sites, file, decimal)
-        enrolled = await self._context.vtn.get_vens({site.ven_id for site in listed.sites.values()})
+        enrolled = await self._context.vtn.get_vens({s.ven_id for s in listed.sites.values() if s.ven_id})
         result = await self._context.create(
             caller,
             key,
@@ -346,6 +346,8 @@ class Portfolio:
         return await self._context.read(lambda c: db.resources.page(c, limit=limit, cursor=cursor))
 
     async def _check_ven(self, site: Site) -> None:
+        if site.ven_id is None:
+            return
         try:
             await self._context.vtn.get_ven(site.ven_id)
         except NotFound:

@@ -26,6 +26,7 @@ class SiteList:
 def read_sites(file: bytes, decimal: Literal[".", ","] | None = None) -> SiteList:
     """Read each line into a site or a fault. Raises `Invalid` if the file or its header cannot be read."""
     required = [name for name, field in Site.model_fields.items() if field.is_required()]
+    required += ["ven_id", "meter_point"]  # left blank for a site with no VEN
     try:
         found = read_list(
             file,

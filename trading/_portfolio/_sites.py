@@ -3,6 +3,8 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 
+import sqlalchemy as sa
+
 from ...vtn import Conflict
 from .._metering import request_backfill
 from .._model._access import Invalid
@@ -32,7 +34,7 @@ def add_site(tx: Transaction, site: Site) -> Site:
     if db.sites.has(tx.connection, site.id):
         raise Conflict(f"there is already a site {site.id!r}")
     db.customers.referred(tx.connection, site.customer_id, "customer_id")
-    check_unshared(site, db.sites.find(tx.connection, db.sites.c.ven_id == site.ven_id))
+    check_unshared(site, sites_of_vens(tx.connection, [site]))
     store_sites(tx, [], [site])
     return site
 
@@ -43,7 +45,7 @@ def add_listed_sites(tx: Transaction, listed: SiteList, enrolled: Collection[str
     stored = db.sites.get_many(tx.connection, (site.id for site in every))
     customer_ids = set(db.customers.get_many(tx.connection, (site.customer_id for site in every)))
     by_ven = defaultdict(list)
-    for site in db.sites.find(tx.connection, db.among(db.sites.c.ven_id, {site.ven_id for site in every})):
+    for site in sites_of_vens(tx.connection, every):
         by_ven[site.ven_id].append(site)
 
     faults, customers, sites = dict(listed.faults), [], []
@@ -52,7 +54,7 @@ def add_listed_sites(tx: Transaction, listed: SiteList, enrolled: Collection[str
             customer_ids.add(site.customer_id)
             customers.append(listed.customers[line])
         try:
-            if site.ven_id not in enrolled:
+            if site.ven_id is not None and site.ven_id not in enrolled:
                 raise unknown_ven(site)
             if stored.get(site.id) != site:
                 _check_new(site, stored, customer_ids, by_ven[site.ven_id])
@@ -72,13 +74,18 @@ def add_listed_sites(tx: Transaction, listed: SiteList, enrolled: Collection[str
     )
 
 
+def sites_of_vens(connection: sa.Connection, sites: Iterable[Site]) -> list[Site]:
+    """Return the stored sites that these sites' VENs serve."""
+    return db.sites.find(connection, db.among(db.sites.c.ven_id, {s.ven_id for s in sites if s.ven_id}))
+
+
 def unknown_ven(site: Site) -> Invalid:
     return Invalid({"ven_id": f"no VEN {site.ven_id!r} is enrolled; enrol it first"})
 
 
 def check_unshared(site: Site, of_its_ven: Iterable[Site]) -> None:
     """Raise `Invalid` if another site of the same VEN has this one's meter point or resource."""
-    for other in of_its_ven:
+    for other in of_its_ven if site.ven_id else ():
         if other.id == site.id:
             continue
         if other.meter_point == site.meter_point:
@@ -105,6 +112,6 @@ def store_sites(tx: Transaction, customers: list[Customer], sites: list[Site]) -
     """Store new customers and sites that have been checked."""
     db.customers.add_many(tx.connection, customers)
     db.sites.add_many(tx.connection, sites)
-    request_backfill(tx.connection, (site.id for site in sites))
+    request_backfill(tx.connection, (site.id for site in sites if site.ven_id))
     added = [("customer.added", customer.id, customer) for customer in customers]
     tx.audit_many([*added, *(("site.added", site.id, site) for site in sites)])

@@ -9,8 +9,16 @@ from ._forward import ForwardType
 from ._nominated import NominatedType
 from ._reliability import ReliabilityType
 from ._spot import SpotType
+from ._test_events import RehearsalType
 
 PROGRAM_TYPES: Mapping[str, ProgramType[StatementDraft]] = {
     each.name: each
-    for each in (EmergencyType(), ReliabilityType(), NominatedType(), ForwardType(), SpotType())
+    for each in (
+        EmergencyType(),
+        ReliabilityType(),
+        NominatedType(),
+        ForwardType(),
+        SpotType(),
+        RehearsalType(),
+    )
 }

@@ -8,6 +8,7 @@ from .._model._program_terms import find_broken_limits
 from .._model._rulebook import Rulebook
 from .._model._trades import Order
 from .._store import _tables as db
+from .._store._queries import IS_NO_TEST
 
 
 def broken_limits(
@@ -20,6 +21,7 @@ def broken_limits(
         connection,
         *db.orders.where(resource_id=order.resource_id, program_id=order.program_id),
         columns.status != "cancelled",
+        IS_NO_TEST,
         columns.id != order.id,
         columns.start >= opens,
         columns.start < closes,

@@ -15,7 +15,7 @@ from .._model._rulebook import Rulebook, month_span
 from .._settlement._months import month_job, month_subject
 from .._store import _tables as db
 from .._store._context import Context, Transaction
-from .._store._queries import visible_to
+from .._store._queries import IS_NO_TEST, visible_to
 
 _MOST_FAULTS = 50
 
@@ -124,6 +124,7 @@ class Nominations:
             tx.connection,
             *db.orders.where(program_id=program_id, resource_id=resource_id),
             columns.status != "cancelled",
+            IS_NO_TEST,
             columns.start >= rulebook.at(first),
             columns.start < rulebook.at(end),
         ):

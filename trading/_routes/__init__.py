@@ -11,6 +11,7 @@ from . import (
     _payouts,
     _portfolio,
     _programs,
+    _schedules,
     _statements,
     _uploads,
     _vtn_changes,
@@ -32,6 +33,7 @@ def add_routes(api: OperatorApi, trading: Services, context: Context) -> None:
     _programs.add_programs(api, trading)
     _markets.add_markets(api, trading)
     _markets.add_orders(api, trading)
+    _schedules.add_schedules(api, trading)
     _wholesale.add_wholesale(api, trading)
     _statements.add_statements(api, trading)
     _statements.add_review(api, trading)

@@ -9,6 +9,7 @@ from .._model._fields import Model, Price
 from .._model._programs import FrozenRules
 from .._model._statements import Statement
 from .._model._trades import (
+    ActivationReply,
     Assignment,
     Auction,
     Bid,
@@ -18,10 +19,12 @@ from .._model._trades import (
     NewForwardProgram,
     NewOrder,
     Order,
+    OrderChange,
     OrderCheck,
     OrderPreview,
     Performance,
     Pledge,
+    SiteAnswer,
 )
 from .._services import Services
 from ._common import XML, Limit, Listing, RouteDecorators, caller_of, listing
@@ -131,6 +134,11 @@ def add_orders(api: OperatorApi, trading: Services) -> None:
             await trading.cim.receive_orders(caller_of(call), body, kind=kind, program_id=program_id)
         )
 
+    @on.post("/cim/activations", tag="orders", consumes=[XML])
+    async def answer_activation(call: Call, body: bytes, program_id: str = "reliability") -> ActivationReply:
+        """Take a CIM activation as `/cim/orders` does, and get its acknowledgement and its response."""
+        return await trading.cim.answer_activation(caller_of(call), body, program_id=program_id)
+
     @on.post("/order-previews", tag="orders")
     async def preview_order(call: Call, body: NewOrder) -> OrderPreview:
         """Show the sites, kW and cost of an order, without placing it."""
@@ -162,6 +170,16 @@ def add_orders(api: OperatorApi, trading: Services) -> None:
     async def order(call: Call, id: str) -> Order:
         """Get an order."""
         return await orders.get(caller_of(call), id)
+
+    @on.patch("/orders/{id}")
+    async def change(call: Call, id: str, body: OrderChange) -> Order:
+        """Extend or shorten an order, or give it another amount or other sites. A repeat changes nothing."""
+        return await orders.change(caller_of(call), id, body)
+
+    @on.put("/orders/{id}/answers/{site_id}")
+    async def answer(call: Call, id: str, site_id: str, body: SiteAnswer) -> Assignment:
+        """Accept or decline an order for a site that has no VEN."""
+        return await orders.answer(caller_of(call), id, site_id, body)
 
     @on.post("/orders/{id}/cancel")
     async def cancel(call: Call, id: str) -> Order:

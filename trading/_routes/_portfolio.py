@@ -25,7 +25,8 @@ class End(Model):
     """The first day that is no longer covered."""
 
 
-def _same(id: str, body: Customer | Site) -> None:
+def _same(call: Call, id: str, body: Customer | Site) -> None:
+    caller_of(call).require_operator()
     if id != body.id:
         raise Invalid({"id": "must be the ID in the path; an ID cannot change"})
 
@@ -51,7 +52,7 @@ def add_portfolio(api: OperatorApi, trading: Services) -> None:
     @on.put("/customers/{id}")
     async def change_customer(call: Call, id: str, body: Customer) -> Customer:
         """Replace a customer's details."""
-        _same(id, body)
+        _same(call, id, body)
         return await portfolio.change_customer(caller_of(call), body)
 
     @on.create("/sites")
@@ -90,7 +91,7 @@ def add_portfolio(api: OperatorApi, trading: Services) -> None:
     @on.put("/sites/{id}")
     async def change_site(call: Call, id: str, body: Site) -> Site:
         """Replace a site's details."""
-        _same(id, body)
+        _same(call, id, body)
         return await portfolio.change_site(caller_of(call), body)
 
     @on.get("/sites/{id}/entry-test")

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from ...vtn import Call, OperatorApi
-from .._dispatch._events import refuse_if_traded
+from .._dispatch._event_ids import refuse_if_traded
 from .._store._context import Context
 from ._common import caller_of
 

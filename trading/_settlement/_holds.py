@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
@@ -91,6 +92,12 @@ def find_doubts(
                 HoldReason(code="implausible-amount", text=text, site_id=site_id, start=period.start),
             )
     return tuple(reasons)
+
+
+def awaited_file_reason(site_id: str, start: datetime) -> HoldReason:
+    """Return the reason to hold a site with no VEN, whose data is late by design, whatever the gap policy."""
+    text = f"{site_id} has no VEN, and no meter file has yet brought its load in this order"
+    return HoldReason(code="missing-data", text=text, site_id=site_id, start=start)
 
 
 def hold_dependents(

@@ -16,6 +16,7 @@ from .._model._statements import HoldReason, OrderSettlement, SettledSite
 from .._model._trades import Order
 from .._store import _tables as db
 from .._store._context import Context, Transaction
+from .._store._queries import IS_NO_TEST
 from .._store._settlement_tables import drafts, settled_sites, settlements
 from ._explanations import MOST_SITES_TOLD
 from ._figures import performance_of
@@ -101,6 +102,7 @@ def _read_year(context: Context, subject: Subject, connection: sa.Connection) ->
         connection,
         *db.orders.where(resource_id=resource_id, program_id=program_id),
         db.orders.c.status != "cancelled",
+        IS_NO_TEST,
         db.orders.c.start >= rulebook.at(day),
         db.orders.c.start < rulebook.at(end),
     )

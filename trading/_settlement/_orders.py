@@ -32,7 +32,7 @@ from .._store._settlement_tables import drafts, settled_sites, settlements
 from .._store._stale import StaleMark, clear_marks, read_marks, request_recalculation
 from ._explanations import OrderExplainer
 from ._figures import as_settled, listed, performance_of, sum_sites
-from ._holds import Holds, find_doubts, hold_dependents
+from ._holds import Holds, awaited_file_reason, find_doubts, hold_dependents
 from ._ledger import StoredLedger, Subject, read_ledger
 from ._lines import StatementDraft
 from ._months import schedule_months_again
@@ -189,6 +189,13 @@ def _settled_site(run: _Run, delivered: Delivered, progress: SiteProgress, capac
             [_QUALITIES[q] for q in np.where(counted, measured.quality, Quality.MEASURED).tolist()]
         ),
     )
+    doubts: tuple[HoldReason, ...] = ()
+    # Nothing rests on the data of a test, or of a site that opted out before the start.
+    if counted.any() and run.order.kind != "test":
+        doubts = find_doubts(site_id, measured, capacity_kw, run.rulebook)
+        is_unmetered = np.isin(measured.quality[counted], (Quality.MISSING, Quality.ESTIMATED)).all()
+        if is_unmetered and delivered.tracks.assignments[row][-1].ven_id is None:
+            doubts = (awaited_file_reason(site_id, run.order.start), *doubts)
     return SettledSite(
         id=f"{run.order.id}/{site_id}",
         order_id=run.order.id,
@@ -200,8 +207,7 @@ def _settled_site(run: _Run, delivered: Delivered, progress: SiteProgress, capac
         baseline_days=tuple(sorted({day for period in measured.result.periods for day in period.days_used})),
         baseline_notes=measured.result.notes,
         adjustment_kw=measured.result.adjustment_kw,
-        # Nothing rests on the data of a site that opted out before the start.
-        doubts=find_doubts(site_id, measured, capacity_kw, run.rulebook) if counted.any() else (),
+        doubts=doubts,
     )
 
 

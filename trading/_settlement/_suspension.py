@@ -9,6 +9,7 @@ from .._model._rulebook import Rulebook
 from .._model._statements import HoldReason
 from .._model._trades import Figures, Order
 from .._store import _tables as db
+from .._store._queries import IS_NO_TEST
 from .._store._settlement_tables import settlements
 
 
@@ -26,6 +27,7 @@ def find_suspension(connection: sa.Connection, rulebook: Rulebook, order: Order)
         *db.orders.where(resource_id=order.resource_id, program_id=order.program_id),
         db.orders.c.start >= rulebook.at(rulebook.trading_year(today)[0]),
         db.orders.c.start < rulebook.at(today),
+        IS_NO_TEST,
     )
     days: dict[date, list[Figures]] = defaultdict(list)
     for settled in settlements.find(connection, settlements.c.id.in_(earlier)):

@@ -29,6 +29,13 @@ def is_mailed(settings: Settings, topic: str) -> bool:
     return settings.smtp is not None and _is_wanted(settings.smtp.topics, topic)
 
 
+def is_reachable(settings: Settings, topic: str, customer_id: str, addresses: Mapping[str, str]) -> bool:
+    """Say whether a message on a topic would reach a customer, by e-mail or by webhook."""
+    hooks = (hook for hook in settings.webhooks if hook.customer_id == customer_id)
+    is_posted = any(_is_wanted(hook.topics, topic) for hook in hooks)
+    return is_posted or (is_mailed(settings, topic) and customer_id in addresses)
+
+
 def read_addresses(connection: sa.Connection, customer_ids: Iterable[str]) -> dict[str, str]:
     """Return the e-mail address of each of these customers that has one."""
     found = db.customers.get_many(connection, customer_ids)

@@ -9,6 +9,11 @@ from .._model._access import Caller
 from .._model._parties import Contract, Site
 from . import _tables as db
 
+IS_NO_TEST = db.orders.c.kind != "test"
+"""Selects the orders that count towards limits and money."""
+OF_NO_TEST = db.assignments.c.order_id.not_in(sa.select(db.orders.c.id).where(~IS_NO_TEST).correlate(None))
+"""Selects the assignments that commit their sites."""
+
 
 def visible_to(caller: Caller, records: "db.Records[db.M]") -> list[db.Where]:
     """Return the conditions that narrow a query to what the caller may see."""

@@ -46,7 +46,9 @@ async def test_no_page_or_form_gives_a_participant_anything_of_anothers(database
             for route in set(console_routes(firm, method)) - {*PUBLIC, "/sign-out"}:
                 for id in (others | shared).get(route.split("/")[1], [""]):
                     path = route.replace("tokens/{id}", f"tokens/{rivals_token.id}")
-                    path = path.format(id=id, name=id, site_id="rival", month="2017-07", resource_id="pool")
+                    path = path.format(
+                        id=id, name=id, site_id="rival", month="2017-07", resource_id="pool", day="2017-07-21"
+                    )
                     reply = await (me.get(path) if method == "GET" else me.post(path, values))
                     if reply.status == 200:
                         assert not re.search(r"rival|\b777\b", reply.html.text_content()), path
@@ -74,14 +76,18 @@ async def test_every_form_needs_a_session_and_its_csrf_token(firm, visitor):
     own, foreign = [(await each.get("/")).fields("/sign-out") for each in (op, other)]
     before = await stored(firm)
     for route in console_routes(firm, "POST"):
-        path = route.format(id="auction-2", name="me", site_id="mine", month="2017-07", resource_id="pool")
+        path = route.format(
+            id="auction-2", name="me", site_id="mine", month="2017-07", resource_id="pool", day="2017-07-21"
+        )
         for data, site in (({"key": KEY}, "none"), (foreign, "same-origin"), (own, "same-site")):
             reply = await op.post(path, data, headers={"Sec-Fetch-Site": site})
             assert (reply.status, "came from another site" in reply.text) == (403, True), path
         reply = await nobody.post(path, own | {"name": "op", "password": PASSWORD})
         assert reply.status == 403 if path in PUBLIC else reply.headers["Location"] == "/sign-in"
     for route in set(console_routes(firm, "GET")) - set(PUBLIC):
-        reply = await nobody.get(route.format(id="x", name="x", site_id="x", month="x", resource_id="x"))
+        reply = await nobody.get(
+            route.format(id="x", name="x", site_id="x", month="x", resource_id="x", day="2017-07-21")
+        )
         assert reply.headers["Location"].startswith("/sign-in"), route
     assert await stored(firm) == before
     assert (await op.get("/api/v1/sites")).status == 401  # the API takes no cookie

@@ -28,6 +28,7 @@ ORDERS = ListSpec(
                 else_="ended",
             ),
             "status",
+            unit=sa.case((_orders.kind == "test", "test")),
         ),
         Column(
             "Program", "program", id=_orders.program_id, link="/programs/{}/terms", sort=_orders.program_id

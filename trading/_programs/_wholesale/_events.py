@@ -53,10 +53,9 @@ async def send(context: Context, job: Job) -> None:
         # A target of 0 is sent only where it must override a day-ahead schedule.
         targets = {site_id: (kw,) for site_id, kw in interval.targets_kw.items() if kw or scheduled[site_id]}
     if context.now() < (interval or day).end:
-        await sender.prices(
-            [float(price) for price in prices], [sites[bid.site_id].ven_id for bid in bids], day.currency
-        )
-        await sender.targets([(sites[id], kw) for id, kw in targets.items()])
+        ven_ids = [ven_id for bid in bids if (ven_id := sites[bid.site_id].ven_id)]
+        await sender.prices([float(price) for price in prices], ven_ids, day.currency)
+        await sender.targets([(sites[id], kw) for id, kw in targets.items() if sites[id].ven_id])
     await context.finish(job)
 
 
