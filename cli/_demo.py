@@ -1,7 +1,9 @@
 """`negawatt demo`"""
 
 from datetime import date
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -9,10 +11,16 @@ from ._market_options import DAY, FILE
 from ._meter_options import MeterFlags, meter_options
 from ._output import BadInput, json_option, print_json
 
+if TYPE_CHECKING:
+    from .._simulation._demo._scenario import Scenario
+
 _DEFAULT_DAY = date(2026, 7, 15)
 
 
 @click.command("demo")
+@click.option(
+    "--program", type=click.Choice(["us-pge-cbp"]), help="Play a month of this program in place of the day."
+)
 @click.option("--meter", "path", type=FILE, help="Let the factory replay this meter file. Needs --day.")
 @click.option("--day", type=DAY, help=f"The day to play.  [default: {_DEFAULT_DAY}]")
 @click.option("--holidays", metavar="REGION", default="KR", help="As KR, US-CA or none.  [default: KR]")
@@ -24,6 +32,7 @@ _DEFAULT_DAY = date(2026, 7, 15)
 @meter_options
 @json_option
 def command(
+    program: str | None,
     path: Path | None,
     day: date | None,
     holidays: str,
@@ -37,13 +46,41 @@ def command(
 
     A VTN and six VENs talk OpenADR 2.0b, 3.0 and 3.1 over TLS on loopback. Sites bid for 10:00-11:00, and
     the system operator orders a reduction for 14:00-17:00. One site opts out, and a reserve site covers it.
+
+    With --program, a Californian month is played in dollars, from the nomination to the payout file.
     """
     from .._server._event_loop import run
-    from .._simulation._demo._day import PortUnavailable, play_day
+    from .._simulation._demo._day import play_day
+    from .._simulation._demo._month import play_month
+    from .._simulation._demo._serving import PortUnavailable
+    from ._demo_output import print_month, print_results
+
+    if program and (path or day or holidays != "KR"):
+        raise BadInput("--program plays a month of its own, and takes no --meter, --day or --holidays")
+    play = (
+        partial(play_month, seed)
+        if program
+        else partial(play_day, _scenario(path, day, holidays, seed, meter))
+    )
+    try:
+        run(
+            play(
+                narrate=lambda line: click.echo(line, err=as_json),
+                show_results=print_json if as_json else print_month if program else print_results,
+                api_port=api_port if serve else None,
+            )
+        )
+    except PortUnavailable as error:
+        raise BadInput(str(error)) from None
+    except KeyboardInterrupt:
+        if not serve:
+            raise
+
+
+def _scenario(path: Path | None, day: date | None, holidays: str, seed: int, meter: MeterFlags) -> "Scenario":
     from .._simulation._demo._replay import prepare_replay
     from .._simulation._demo._scenario import Scenario, generate_sites
     from ..market import Calendar
-    from ._demo_output import print_results
 
     if path and not day:
         raise BadInput("--meter needs --day, the day of the file on which the event is to run")
@@ -59,24 +96,10 @@ def command(
         replayed = prepare_replay(path, meter.inspect(path), day, calendar) if path else None
     except ValueError as error:
         raise BadInput(str(error)) from None
-    scenario = Scenario(
+    return Scenario(
         day=day,
         holidays=region,
         seed=seed,
         replay=replayed,
         sites=generate_sites(day, calendar, seed, replayed),
     )
-    try:
-        run(
-            play_day(
-                scenario,
-                narrate=lambda line: click.echo(line, err=as_json),
-                show_results=print_json if as_json else print_results,
-                api_port=api_port if serve else None,
-            )
-        )
-    except PortUnavailable as error:
-        raise BadInput(str(error)) from None
-    except KeyboardInterrupt:
-        if not serve:
-            raise

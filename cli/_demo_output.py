@@ -35,6 +35,31 @@ def print_results(results: dict[str, Any]) -> None:
     )
 
 
+def print_month(results: dict[str, Any]) -> None:
+    hours = _table("Event hours (kWh, against the baseline pge-10-in-10)", "Hour")
+    for heading in ("Nominated", "Reduction", "Ratio"):
+        hours.add_column(heading, justify="right")
+    for hour in results["hours"]:
+        asked, reduction = hour["requested_kwh"], hour["reduction_kwh"]
+        hours.add_row(
+            f"{hour['start']:%b %d %H:%M}", f"{asked:,.1f}", f"{reduction:,.1f}", f"{reduction / asked:.3f}"
+        )
+    share = f"a customer keeps {results['customers_share']:.0%} of what its site earns"
+    money = _table(f"Payouts (USD; {share})", "Customer")
+    for heading in ("Nominated kW", "Capacity", "Energy", "Payout"):
+        money.add_column(heading, justify="right")
+    for each in results["customers"]:
+        columns = ("nominated_kw", "capacity_payment", "energy_payment", "payout")
+        money.add_row(each["name"], *(f"{each[name]:,}" for name in columns))
+    screen, pool = console(), results["pool"]
+    screen.print("", hours, money, sep="\n")
+    screen.print(
+        f"The pool earned {pool['capacity_payment']:,} USD for {results['nominated_kw']:,g} kW at "
+        f"{results['capacity_price']:.2f} USD and a factor of {results['performance_factor']:.3f}, "
+        f"and {pool['energy_payment']:,} USD for energy."
+    )
+
+
 def _table(title: str, *headings: str) -> Table:
     return Table(*headings, title=title, title_justify="left", title_style="bold", box=box.SIMPLE_HEAD)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ...certs import Authority, Credentials
 from ...schemas import Profile
-from ...trading import Caller, Customer, NewContract, NewResource, NewUser, Registration, Site, Trading
+from ...trading import Caller, Customer, NewContract, NewResource, Registration, Site, Trading
 from ...ven import Ven
 from ...vtn import OperatorApi, SimulatedClock, Vtn
 from ._replay import DAY, at
@@ -87,14 +87,6 @@ class Aggregator:
         registration = Registration(capacity_kw=capacity_kw, start=start, end=end)
         await portfolio.register_resource(OPERATOR, RESOURCE, registration)
         return capacity_kw
-
-    async def add_users(self) -> dict[str, str]:
-        """An operator and a participant for the console, with their passwords."""
-        passwords = {"operator": secrets.token_urlsafe(9), "mill": secrets.token_urlsafe(9)}
-        for name, terms in (("operator", {"role": "operator"}), ("mill", {"customer_id": "mill"})):
-            user = NewUser.model_validate({"name": name, "password": passwords[name], **terms})
-            await self.trading.accounts.add_user(OPERATOR, user)
-        return passwords
 
     async def _enroll(self, demo_site: DemoSite) -> Ven:
         """Return the site's VEN. Its version of OpenADR shows only here, in the constructor."""

@@ -1,10 +1,8 @@
 """The day itself, told as it happens."""
 
-import asyncio
-import signal
 import tempfile
 from collections.abc import Callable
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from datetime import timedelta
 from decimal import Decimal
 from pathlib import Path
@@ -14,14 +12,11 @@ from ._aggregator import OPERATOR, ORDER_PRICE, RESOURCE, Aggregator
 from ._replay import MARKET_ZONE, ORDER_HOURS, at
 from ._results import Document, collect_results
 from ._scenario import Scenario
+from ._serving import PortUnavailable, serve_console
 
 _AUCTION_HOURS = (10, 11)
 _AUCTION_SHARE = 0.6  # of what is on offer, so that the dearest bids lose
 _CLOSING_HOUR = 17.75
-
-
-class PortUnavailable(ValueError):
-    """The console cannot listen on the port that was asked for."""
 
 
 async def play_day(
@@ -118,21 +113,16 @@ class _Day:
         return order
 
     async def serve(self) -> None:
-        if (api := self.aggregator.api) is None:
-            return
-        stopping = asyncio.Event()
-        with suppress(NotImplementedError):  # on Windows, Ctrl-C cancels this task instead
-            for number in (signal.SIGINT, signal.SIGTERM):
-                asyncio.get_running_loop().add_signal_handler(number, stopping.set)
-        passwords = await self.aggregator.add_users()
-        self._narrate("")
-        for name, password in passwords.items():
-            self._narrate(f"Sign in as {name} with the password {password}")
-        self._narrate(f"API token: {self.aggregator.token}")
-        self._narrate(f"Console at {api.url} until Ctrl-C. The clock now runs at normal speed.")
-        while not stopping.is_set():
-            await asyncio.sleep(0.2)
-            await self.aggregator.clock.advance(timedelta(seconds=0.2))
+        firm = self.aggregator
+        if firm.api:
+            await serve_console(
+                firm.trading,
+                firm.clock,
+                self._narrate,
+                url=firm.api.url,
+                token=firm.token,
+                customer_id="mill",
+            )
 
     def _narrate_with_time(self, sentence: str) -> None:
         self._narrate(f"{self.aggregator.clock.now().astimezone(MARKET_ZONE):%H:%M}  {sentence}")
