@@ -125,7 +125,9 @@ async def test_a_site_with_no_ven_is_told_answers_and_is_settled_from_a_file(dat
 
 async def test_a_list_brings_sites_with_no_ven_and_an_order_says_who_was_not_told(firm):
     header = "id,customer_id,customer_name,name,capacity_kw,ven_id,meter_point"
-    added = await firm.trading.portfolio.import_sites(OPERATOR, f"{header}\nx,c,C,X,5,,\ny,c,C,Y,5,,".encode())
+    added = await firm.trading.portfolio.import_sites(
+        OPERATOR, f"{header}\nx,c,C,X,5,,\ny,c,C,Y,5,,".encode()
+    )
     assert added.sites_added == 2
     with pytest.raises(Invalid, match="ven_id"):
         await firm.trading.portfolio.import_sites(OPERATOR, f"{header}\nz,c,C,Z,5,,m".encode())
