@@ -52,6 +52,19 @@ async def test_a_disk_that_fills_during_an_event_does_not_hold_up_the_release(
         await rig.ven.stop()
 
 
+async def test_no_setting_is_overwritten_until_the_journal_has_it(rig, site_file):
+    async with ModbusDevice({12: 230}) as device:
+        await rig.start(site_file(building(device)))
+        await rig.simple(1, 10, lead=2)
+        with pytest.MonkeyPatch.context() as patch:
+            fail_writes(patch)
+            await rig.until(4)
+            assert device.writes == []
+        await rig.until(8)
+        assert device.writes == [(12, [260])]
+        await rig.ven.stop()
+
+
 async def test_later_events_need_no_free_space_and_the_journal_is_written_twice_for_each(
     rig, site_file, tmp_path
 ):

@@ -164,3 +164,9 @@ async def test_a_site_that_is_called_while_it_idles_may_shed_the_rest_and_its_fi
     assert [await qualities(firm, at(14), 24, name) for name in "ab"] == ["m" * 24, "s" * 24]
     done = await firm.trading.metering.import_history(OPERATOR, "a", series(at(15), [0.5]))
     assert done.slots_suspect == 0
+
+
+async def test_an_export_far_beyond_the_sites_range_is_a_spike_too(firm):
+    meter = await metered_site(firm)
+    await meter.report_kw(at(10), [500, -5000, 500])
+    assert await qualities(firm, at(10), 3) == "msm"

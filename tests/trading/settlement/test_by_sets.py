@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from decimal import Decimal
 
 import postgres
 import pytest
@@ -93,3 +94,20 @@ async def test_a_settlement_that_dies_after_its_last_insert_loses_and_doubles_no
         await firm.clock.advance(HOUR)
         (statement,) = await firm.trading.statements.search(OPERATOR)
         assert (statement.id, statement.total, len(await held(firm))) == ("statement-1", 200_000, 2)
+
+
+async def test_a_price_that_changes_during_a_settlement_is_the_only_one_stated(firm, monkeypatch):
+    await add_sites(firm, "a")
+    context, prices = firm.trading._context, [Decimal(7)]
+    finish = context.finish
+
+    async def finish_after_a_new_price(job, *work, **options):
+        if job.kind == "settle" and prices:
+            await firm.trading.orders.set_price(OPERATOR, job.subject, [prices.pop()])
+        return await finish(job, *work, **options)
+
+    monkeypatch.setattr(context, "finish", finish_after_a_new_price)
+    await play(firm, {"a": 400}, kind="emergency")
+    await firm.clock.advance(HOUR)
+    statements = await firm.trading.statements.search(OPERATOR, customer_id="a-co")
+    assert [each.total for each in statements] == [700]

@@ -239,3 +239,18 @@ async def test_a_vens_revision_raises_no_money_unreviewed_and_lowers_it_by_itsel
     )
     await revise(460)
     assert (await firm.owed(order.id), await held(firm)) == ({None: 4_000, "a-co": 4_000}, {})
+
+
+async def test_a_large_claw_back_is_held_and_a_rejection_stops_only_that_amount(sqlite):
+    async with Aggregator(sqlite, review_above=150_000) as firm:
+        await add_sites(firm, "a")
+        order, review = await play(firm, {"a": 400}, kind="emergency"), firm.trading.review
+        await review.approve(OPERATOR, (await held(firm))["a-co"].id)
+        for kw, difference in ((490, -180_000), (480, -160_000)):
+            await load(firm, "a", at(14), kw)
+            await firm.clock.advance(HOUR)
+            assert (await firm.owed(order.id))["a-co"] == 200_000
+            drafts = await held(firm)
+            assert "a-co" in drafts
+            assert (codes(drafts["a-co"]), drafts["a-co"].total) == (["implausible-amount"], difference)
+            await review.reject(OPERATOR, drafts["a-co"].id, "the meter file is wrong")

@@ -125,3 +125,30 @@ async def test_the_console_pays_a_batch_and_shows_a_customer_its_month(firm):
         text = (await client.get(link.get("href"))).html.text_content()
         assert all(each in text for each in ("July 2017", "200,000 KRW", "120.00 USD", "wire-7", MARKUP))
         assert (await client.get("/customers/b-co/months/2017-07")).status == 404
+
+
+async def test_a_batch_leaves_out_what_is_paid_or_nets_to_nothing_and_touches_no_other_batch(firm):
+    await add_sites(firm, "paid", "even", "a")
+    await play(firm, {"paid": 400, "even": 400, "a": 400}, kind="emergency")
+    payouts = firm.trading.payouts
+
+    async def adjust(customer, amount):
+        statement, change = await latest(firm, customer), NewAdjustment(amount=amount, reason="a correction")
+        await firm.trading.review.adjust_statement(OPERATOR, statement.id, change)
+
+    await firm.trading.statements.record_payment(FINANCE, (await latest(firm, "paid-co")).id, "by cheque")
+    await adjust("even-co", -200_000)
+    first = await payouts.create(FINANCE, NewPayoutBatch())
+    assert [each.customer_id for each in await payouts.transfers(FINANCE, first.id)] == ["a-co"]
+
+    await adjust("a-co", 7)
+    second = await payouts.create(FINANCE, NewPayoutBatch())
+    await adjust("a-co", 30)
+    third = await payouts.create(FINANCE, NewPayoutBatch())
+    with pytest.raises(Forbidden):
+        await payouts.cancel(Caller(name="r", role="read-only"), third.id)
+    await payouts.cancel(FINANCE, third.id)
+    assert [each.total for each in await payouts.due(FINANCE)] == [30]
+    await payouts.record_payment(FINANCE, second.id, "wire-2")
+    statements = await firm.trading.statements.search(OPERATOR, customer_id="a-co")
+    assert {each.total: each.status for each in statements} == {200_000: "unpaid", 7: "paid", 30: "unpaid"}
