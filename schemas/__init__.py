@@ -52,7 +52,7 @@ from ._quirks import Quirk
 from ._reports import DataPoint, Report, ReportRequest, RequestedPoint, SamplingRate
 from ._targets import Target, TransportInterface
 from ._time import format_duration, parse_duration
-from ._timeline import InForce, Run, Timeline
+from ._timeline import InForce, Run, SignalSchedule, Timeline
 from ._units import Scale, Supply, Unit, UnitKind
 from ._validation import schema_path
 from ._vocabulary import (
@@ -136,6 +136,7 @@ __all__ = [
     "ServiceInfo",
     "Signal",
     "SignalName",
+    "SignalSchedule",
     "SignalType",
     "Supply",
     "SupportedProfile",

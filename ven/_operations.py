@@ -7,7 +7,19 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-from ..schemas import InForce, Opt, OptReason, Period, Profile, Report, ReportRequest, RequestedPoint, Target
+from ..schemas import (
+    Event,
+    InForce,
+    Opt,
+    OptReason,
+    Period,
+    Profile,
+    Report,
+    ReportRequest,
+    RequestedPoint,
+    SignalSchedule,
+    Target,
+)
 from ._decorators import Decorators, resolve_signal
 from ._model._opts import new_opt
 from ._model._points import Value
@@ -129,6 +141,18 @@ class Operations(Decorators):
         running = self._context.events.in_force(self._context.now().time, resource)
         winner = next((each for each in running if each.signal.canonical_name == name), None)
         return winner if winner and fixed_type in (None, winner.signal.type) else None
+
+    @_any_thread
+    def schedule_of(self, event: Event) -> SignalSchedule | None:
+        """Return the values of an OpenADR 3 event through its gaps and loops, which `event.signals` lacks.
+
+        None for an event of 2.0, whose signals say everything, and for a version that has been replaced.
+        """
+        held = self._context.events.get(event.event_id)
+        for source in (held.source, held.decided_source) if held else ():
+            if source and source.event.modification_number == event.modification_number:
+                return source.mapped
+        return None
 
     def opt_out(self, event_id: str, *, resources: Iterable[str] = (), reason: str | None = None) -> None:
         """Leave an event, wholly or for some resources. It acts at once, and outlasts modifications.

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from .._intervals import ResourceStatus
 from .._namespaces import Profile
-from .._units import Unit
+from .._units import Unit, UnitKind
 from .._vocabulary import Opt, Quality, ReadingType, ReportType
 from ._event_mapping import OPT_PAYLOAD
 from ._names import fit_name
@@ -61,6 +61,7 @@ _READING_TYPES = {
     "FORECAST": ReadingType.PROJECTED,
 }
 _UNITS_OF_LOAD = {"USAGE": ("KWH", "KVAH", "KVARH", "THERMS"), "DEMAND": ("KW", "KVA", "KVAR")}
+_REAL_LOAD = (UnitKind.REAL_ENERGY, UnitKind.REAL_POWER)
 _QUALITIES: dict[object, Quality | None] = {
     "OK": None,
     "ESTIMATED": Quality.UNCERTAIN,
@@ -186,7 +187,8 @@ def read_samples(
                     if not end:
                         continue
                     parts = [(a, b - a) for a, b in split_evenly(start, end, len(payload.values))]
-                for (begins, length), value in zip(parts, payload.values, strict=True):
+                for (begins, stated), value in zip(parts, payload.values, strict=True):
+                    length = _in_whole_seconds(begins, stated)
                     key = payload.type, begins > now
                     if key not in points:
                         points[key] = _read_point(report, resource.name, *key, declared, profile)
@@ -240,6 +242,14 @@ def read_opts(report: Report) -> list[OptAnswer]:
         )
         for name, opt in opts.items()
     ]
+
+
+def _in_whole_seconds(start: datetime, duration: timedelta | None) -> timedelta | None:
+    """Return a length as a reading holds it: with no fraction, and a month as long as the calendar has it."""
+    if duration is None or (type(duration) is timedelta and not duration.microseconds):
+        return duration
+    end = add_duration(start, duration) or start
+    return timedelta(seconds=round((end - start).total_seconds())) or None
 
 
 def _name_in_3x(name: str, table: dict[str, Any]) -> str:
@@ -309,10 +319,16 @@ def _read_point(
         if r_id and specifier_id:
             return DataPoint(r_id, specifier_id, unit, report_type, reading_type, resource), convert
     stated = "FORECAST" if is_future and payload_type == "USAGE" else stated
-    parts = [resource, payload_type, *([units] if payload_type == "READING" and units else [])]
+    # Reactive energy or gas beside the real load would displace it, since the last reading of a time counts.
+    is_other_load = payload_type in _UNITS_OF_LOAD and unit is not None and unit.kind not in _REAL_LOAD
+    parts = [
+        resource,
+        payload_type,
+        *([units] if units and (payload_type == "READING" or is_other_load) else []),
+    ]
     if stated in ("FORECAST", "PEAK"):
         parts.append(stated)
-    elif payload_type == "USAGE":
+    elif payload_type == "USAGE" and not is_other_load:
         parts = [resource]
     elif payload_type == "DEMAND" and stated not in ("DIRECT_READ", "MEAN", "AVERAGE"):
         parts.append(stated)

@@ -30,6 +30,7 @@ from ._webhook import WebhookListener, list_own, subscribe
 _DEFAULT_POLL = timedelta(seconds=10)
 _POLL_BESIDE_WEBHOOKS = timedelta(minutes=1)  # their delivery is not promised
 _REFRESH = timedelta(hours=1)  # of grants, programs and subscriptions
+_SHORTEST_REFRESH_S = 60.0  # when events come for targets that the VEN does not know
 _SHORTEST_GAP_S = 1.0  # between polls, however many notifications come
 _WHOLE_LINK = (None, 401, 429, 502, 503, 504)
 
@@ -84,7 +85,7 @@ class V3Client:
         self._is_discovered = self._has_polled = self._is_subscribed = False
         self._is_away = self._is_leaving = self._wants_poll = False
         self._subscribed_programs: set[str] = set()
-        self._polled_at = -math.inf
+        self._polled_at = self._identified_at = -math.inf
 
     @property
     def is_registered(self) -> bool:
@@ -217,7 +218,8 @@ class V3Client:
         self._events.forget_programs()
         self._events.take_again()
         self._answers.forget_opt_outs()
-        self._pacing.rest(Lane.IDENTITY, self._context.clock.monotonic(), _REFRESH)
+        self._identified_at = self._context.clock.monotonic()
+        self._pacing.rest(Lane.IDENTITY, self._identified_at, _REFRESH)
 
     async def _poll(self) -> None:
         context, identity = self._context, self._identity
@@ -225,6 +227,9 @@ class V3Client:
         self._polled_at = context.clock.monotonic()
         await self._events.poll(identity, self.reporter.events_awaiting_reports())
         self._has_polled = True
+        if self._events.doubts_grants and identity.is_known:
+            self._events.doubts_grants = False
+            self._pacing.hold(Lane.IDENTITY, self._identified_at + _SHORTEST_REFRESH_S)
         usual = _POLL_BESIDE_WEBHOOKS if self._is_subscribed else _DEFAULT_POLL
         self._pacing.rest(Lane.POLL, context.clock.monotonic(), self._settings.poll_interval or usual)
         if self.registration is None or (identity.is_known and self.registration.ven_id != identity.ven_id):

@@ -48,7 +48,9 @@ class EventList:
         self._faults: dict[str, str] = {}
         self._inputs: dict[str, object] = {}
         self._taken: object = None
-        self._leaves_out_past = False
+        self._leaves_out_past = self._is_audience_chosen = False
+        self.doubts_grants = False
+        """Whether an event was passed over for targets that may have been granted since they were read."""
 
     def forget_programs(self) -> None:
         self._programs.clear()
@@ -78,6 +80,10 @@ class EventList:
         for key in sorted(self.program_ids - self._programs.keys()):
             await self._fetch_program(key)
         now = self._context.now().time
+        if any("x-negawatt" in each for each in documents.values()):
+            self._is_audience_chosen = True
+        if self._is_audience_chosen:
+            identity = replace(identity, is_audience_chosen=True)
         for key, document in documents.items():
             inputs = (document, self._program_of(key, document), identity)
             if self._inputs.get(key) != inputs:
@@ -144,6 +150,7 @@ class EventList:
                 raise ValueError("its id is not one that OpenADR 3 allows")
             was_ours = not identity.is_known and key in self._held_by_object_id()
             if not (was_ours or identity.is_targeted(wire, profile, scope)):
+                self.doubts_grants = True
                 return
             anchor = self._anchor_of(key, wire, now)
             schedule, runnable = Schedule(wire, profile, anchor=anchor), None

@@ -17,6 +17,8 @@ class Identity:
     grants: tuple[str, ...] = ()
     is_known: bool = True
     """False while the VTN has failed to say."""
+    is_audience_chosen: bool = False
+    """True under Negawatt's VTN, which shows a VEN only its own events, in 3.0 too."""
 
     def targets(self, scope: Scope) -> list[str]:
         """List what to ask for of a VTN that shows only the targets that are named."""
@@ -24,7 +26,7 @@ class Identity:
 
     def is_targeted(self, event: v3.Event, profile: Profile, scope: Scope) -> bool:
         """Whether an event is for this VEN. A 3.1 VTN has chosen the audience, and so has Negawatt's."""
-        if profile is Profile.V3_1 or event.extension:
+        if profile is Profile.V3_1 or self.is_audience_chosen:
             return True
         names = set(target_names(event.targets))
         vens = {each for each in names if each.startswith(VEN_PREFIX)}

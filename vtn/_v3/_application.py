@@ -156,7 +156,8 @@ class RestApplication:
             return self.refuse(Refusal(500, "the server failed; its log has the cause"), admission.peer)
         finally:
             self.in_flight -= 1
-        if admission.known_etags and (etag := headers.get("ETag")) and etag[2:] in admission.known_etags:
+        known = admission.known_etags
+        if known and (etag := headers.get("ETag")) and (etag[2:] in known or known == "*"):
             status, headers, content = 304, {"ETag": etag}, b""
         elif admission.coding and len(content) > _WORTH_COMPRESSING:
             headers = {**headers, "Content-Encoding": admission.coding, "Vary": "Accept-Encoding"}

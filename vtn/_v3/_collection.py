@@ -15,7 +15,7 @@ from .._cluster._replica import Node
 from .._model._documents import Document
 from .._model._validation import new_id
 from .._store import _documents
-from ._notifications import queue_notifications
+from ._notifications import queue_notifications, queue_withdrawals
 from ._request import Request
 from ._visibility import show_document
 
@@ -83,6 +83,8 @@ class Collection:
             if request.caller.ven and len(document.json) > _LARGEST_OF_A_VEN:
                 raise Refusal(413, f"a VEN's {self.kind.lower()} may have at most {_LARGEST_OF_A_VEN} bytes")
             save_document(node, connection, document)
+            if old:
+                queue_withdrawals(node, connection, old, document)
             return document
 
         await node.catch_up()

@@ -1,6 +1,7 @@
 """Events: those that business logic posts, and the VTN's own, which are read-only here."""
 
 import heapq
+import re
 import uuid
 from collections.abc import Iterator
 from datetime import datetime, timedelta
@@ -25,6 +26,7 @@ from ._request import Request
 from ._visibility import list_grants, show_document
 
 LISTED_AFTER_END = timedelta(days=1)
+_DOCUMENT_ID = re.compile(r"bl-[0-9a-f]{32}|request-.+")  # posted, or made by `request_report`
 
 
 class ShownEvent(NamedTuple):
@@ -89,6 +91,12 @@ class Events(Collection):
         node = self._node
         stored = self._find_cached(request, object_id)
         return stored or await node.database.read(partial(_events.find, event_id=object_id))
+
+    def was_withdrawn(self, object_id: str) -> bool:
+        """Say whether an event that cannot be found has the ID of one that leaves no record when it goes."""
+        if object_id in self._node.documents.by_kind[self.kind]:
+            return False
+        return object_id == TELEMETRY or bool(_DOCUMENT_ID.fullmatch(object_id))
 
     async def replace(self, request: Request, thing: v3.Event) -> bytes:
         await self._refuse_if_own(request)

@@ -1,6 +1,7 @@
 """The copy of a posted event that 2.0 VENs get, and that the operator's lists show. 3.x VENs never get it."""
 
 import contextlib
+import logging
 from dataclasses import replace
 from datetime import datetime
 
@@ -40,7 +41,10 @@ def update_mirror(
         edits.check_not_over(event, now)
         stored = edits.first_version(replace(event, event_id=new_id), targets)
     except ValueError as reason:
-        log.info("OpenADR 2.0 VENs do not get the posted event %s: %s", document.object_id, reason)
+        # Business logic is answered 201 all the same, so this line is all that tells of a lost order.
+        is_lost = bool(document.thing.intervals) and not (document.ends_at and document.ends_at <= now)
+        level = logging.WARNING if is_lost and _serves_2x(node) else logging.INFO
+        log.log(level, "OpenADR 2.0 VENs do not get the posted event %s: %s", document.object_id, reason)
         cancel_mirror(connection, mirror_id, now)
         return mirror_id
     cancel_mirror(connection, mirror_id, now)
@@ -53,6 +57,11 @@ def cancel_mirror(connection: sa.Connection, mirror_id: str | None, now: datetim
     if stored and stored.event.status is not EventStatus.CANCELLED:
         with contextlib.suppress(Conflict):  # it is over
             _events.save(connection, [_events.prepare(edits.cancelled_version(stored, None, now))])
+
+
+def _serves_2x(node: Node) -> bool:
+    vens = list(node.ven_cache.by_id.values())  # a copy, as this runs beside the loop that changes it
+    return any(ven.profile in (Profile.A, Profile.B) for ven in vens)
 
 
 def _count_copies(mirror_id: str) -> int:

@@ -36,6 +36,21 @@ def queue_notifications(
     _webhook_calls.add(connection, calls, node.clock.now())
 
 
+def queue_withdrawals(node: Node, connection: sa.Connection, old: Document, new: Document) -> None:
+    """Queue a deletion for each VEN that a change of targets drops, or it would go on with the event."""
+    if old.targets == new.targets:
+        return
+    calls = [
+        WebhookCall(subscription=subscription.id, url=url, operation="DELETE", document=old)
+        for subscription in node.documents.subscriptions
+        if subscription.ven is not None and show_to_subscriber(node, subscription, old)
+        if (caller := find_subscriber(node, subscription))
+        if not show_document(node, new, caller, subscription.profile)
+        for url in list_callbacks(subscription, old.kind, "DELETE")
+    ]
+    _webhook_calls.add(connection, calls, node.clock.now())
+
+
 def list_calls_for_events(node: Node, events: Iterable[StoredEvent]) -> Iterator[WebhookCall]:
     """Yield the calls for new versions of the VTN's own events. A dropped VEN sees a deletion."""
     of_vens: dict[int | None, list[Document]] = {}

@@ -30,7 +30,7 @@ from ._collection import Collection, encode, join, new_document
 from ._events import Events
 from ._notifications import queue_notifications
 from ._points import KnownPoints
-from ._rendering import program_id_of
+from ._rendering import TELEMETRY, program_id_of
 from ._request import Request
 from ._visibility import show_document
 
@@ -117,7 +117,7 @@ class Reports(Collection):
     async def _store(self, request: Request, report: v3.Report, old: Document | None) -> bytes:
         node, now, ven = self._node, self._node.clock.now(), request.caller.ven
         assert ven is not None
-        subject = await self._find_subject(request, ven, report.event_id)
+        subject = await self._find_subject(request, ven, report)
         program = node.documents.by_kind["PROGRAM"].get(subject.program_id)
         samples = list(
             read_samples(
@@ -153,14 +153,20 @@ class Reports(Collection):
         self.readings += len(samples)
         return document.json
 
-    async def _find_subject(self, request: Request, ven: CachedVen, event_id: str) -> _Subject:
-        """Find the event. One of the VTN's own still takes reports once it is cancelled or over."""
+    async def _find_subject(self, request: Request, ven: CachedVen, report: v3.Report) -> _Subject:
+        """Find the event. One that is over, cancelled or deleted still takes reports, which come late."""
+        node, event_id = self._node, report.event_id
         if shown := await self._events.find(request, event_id):
             return _Subject(shown.event.program_id, shown.event, stored=shown.stored)
         stored = await self._events.find_stored(request, event_id)
+        if stored is None and self._events.was_withdrawn(event_id):
+            named = node.documents.by_kind["PROGRAM"].get(report.program_id or "")
+            if named and show_document(node, named, request.caller, request.profile):
+                return _Subject(named.object_id)
+            return _Subject(program_id_of(node, TELEMETRY))
         if stored is None or ven not in stored.past_and_present_audience:
             raise Refusal(400, f"eventID: there is no event {event_id!r}")
-        return _Subject(program_id_of(self._node, stored.event.market_context))
+        return _Subject(program_id_of(node, stored.event.market_context))
 
     async def _gather_readings(self, ven: CachedVen, samples: list[Sample]) -> NewReadings:
         series: dict[object, list[Sample]] = {}

@@ -77,7 +77,9 @@ def read_token_request(body: bytes, authorization: str) -> list[tuple[str, str]]
     except ValueError:
         raise TokenError("invalid_request", "the body must be a form, in UTF-8") from None
     if "grant_type" not in form:
-        raise TokenError("invalid_request", "the form lacks grant_type; send grant_type=client_credentials")
+        raise TokenError(
+            "invalid_request", "send a URL-encoded form, not JSON, with grant_type=client_credentials"
+        )
     if form["grant_type"] != "client_credentials":
         raise TokenError("unsupported_grant_type", "the only grant_type is client_credentials")
     scheme, _, encoded = authorization.partition(" ")

@@ -146,8 +146,17 @@ class WebhookSender:
         await self._callbacks.notify(call.url, body, callbacks[call.url])
         self.sent += 1
         subscriber = find_subscriber(node, subscription)
-        if isinstance(subject, StoredEvent) and call.operation != "DELETE" and subscriber and subscriber.ven:
-            await imply_answers(node, subscriber.ven, [subject])
+        stored = _find_copy(node, subject) if isinstance(subject, Document) else subject
+        if stored and call.operation != "DELETE" and subscriber and subscriber.ven:
+            await imply_answers(node, subscriber.ven, [stored])
+
+
+def _find_copy(node: Node, sent: Document) -> StoredEvent | None:
+    """Return the row that takes a posted event's answers, unless the event has changed since."""
+    current = node.documents.by_kind[sent.kind].get(sent.object_id) if sent.kind == "EVENT" else None
+    if current is None or current.json != sent.json:
+        return None
+    return node.event_cache.by_id.get(current.mirror_id or "")
 
 
 def _as_it_stood(stored: StoredEvent) -> StoredEvent:

@@ -168,3 +168,14 @@ def test_settings_that_cannot_work_are_refused(settings, cause):
 def test_what_openadr_3_lacks_fails_plainly():
     with pytest.raises(ValueError, match="only an OpenADR 2.0b VTN"):
         Ven("https://vtn.invalid", **LOGIN).request_report("any", ["any"])
+
+
+async def test_a_3_0_event_for_a_group_that_was_just_granted_is_followed():
+    async with ScriptedRestVtn("3.0") as vtn:
+        calls = follow(ven := vtn.ven())
+        await vtn.start(ven)
+        await vtn.until(3)
+        vtn.vens[0]["targets"] = vtn.targets("north")
+        vtn.events = [event("new", 10, "PT10M", targets=vtn.targets("north"))]
+        await vtn.until(21)
+        assert calls == [(10, 1), (20, None)]

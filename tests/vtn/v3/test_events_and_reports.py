@@ -178,3 +178,70 @@ async def test_a_backup_holds_clients_and_objects_and_a_trace_holds_no_secret(ei
         assert await (await rig.client(shop.secret)).events() == listed
         await rig.vtn.remove_ven("shop")
         assert (await rig.vtn.list_webhooks()).items == ()
+
+
+TELEMETRY = {"id": "telemetry", "programID": "telemetry"}
+
+
+async def test_reactive_energy_and_gas_do_not_displace_the_metered_load(rig, version):
+    shop = await rig.ven("shop", version)
+    sent = [("USAGE", "KWH"), ("USAGE", "KVARH"), ("USAGE", "THERMS"), ("DEMAND", "KW"), ("DEMAND", "KVA")]
+    for value, (kind, units) in enumerate(sent):
+        descriptors = [{"payloadType": kind, "units": units}]
+        await shop.post("/reports", report_body(TELEMETRY, [{kind: value}], payloadDescriptors=descriptors))
+    assert sorted((each.value, each.r_id) for each in await rig.vtn.readings("shop")) == list(
+        enumerate(["meter", "meter/USAGE/KVARH", "meter/USAGE/THERMS", "meter/DEMAND", "meter/DEMAND/KVA"])
+    )
+
+
+@pytest.mark.parametrize(
+    ("stated", "length"), [("PT299.98S", 5 * MINUTE), ("PT0.2S", None), ("P1M", 31 * 24 * HOUR)]
+)
+async def test_a_reading_lasts_whole_seconds_and_a_month_is_the_calendars(rig, stated, length):
+    body = report_body(TELEMETRY, [{"USAGE": 1}], start=START.replace(month=5))
+    body["resources"][0]["intervalPeriod"]["duration"] = stated
+    await (await rig.ven("shop")).post("/reports", body)
+    assert [each.duration for each in await rig.vtn.readings("shop")] == [length]
+
+
+async def test_a_deleted_event_takes_late_reports_and_a_hidden_one_takes_none(rig, version):
+    shop, business = await rig.ven("shop", version), await rig.business(version)
+    program = await business.post("/programs", {"programName": "p"})
+    asking = event_body(program["id"], intervals=[], reportDescriptors=KWH)
+    deleted = await business.post("/events", asking)
+    hidden = await business.post("/events", asking | {"targets": business.targets("others")})
+    await business.call("DELETE", f"/events/{deleted['id']}")
+    await shop.post("/reports", report_body(deleted, [{"USAGE": 4}], payloadDescriptors=KWH))
+    await shop.post("/reports", report_body(hidden, [{"USAGE": 5}], payloadDescriptors=KWH), expect=400)
+    assert [(each.r_id, each.value) for each in await rig.vtn.readings("shop")] == [("meter", 4)]
+    assert len(await business.get(f"/reports?eventID={deleted['id']}")) == 1
+    await business.get("/reports", headers={"If-None-Match": "*"}, expect=304)
+
+
+async def test_the_log_warns_of_a_posted_event_that_2_0_vens_miss(rig, caplog):
+    business = await rig.business()
+    body = event_body((await business.post("/programs", {"programName": "p"}))["id"], [{"SIMPLE": 7}])
+    await business.post("/events", body)
+    async with Vtn(rig.db, insecure_http=True, port=0, clock=rig.clock) as node:
+        await node.enroll("old", ven_id="old")
+        async with Ven(node.url, name="old", ven_id="old", insecure_http=True, clock=rig.clock) as old:
+            await old.wait_registered()
+    missed = await business.post("/events", body)
+    (warning,) = [
+        each.message
+        for each in caplog.records
+        if "posted event" in each.message and each.levelname == "WARNING"
+    ]
+    assert missed["id"] in warning and "from 0 to 3" in warning
+
+
+async def test_our_3_0_ven_follows_a_posted_event_for_a_name_that_only_the_vtn_knows(rig):
+    await rig.vtn.enroll("Store 12", ven_id="store-12", resources=["chiller"])
+    secret, business = await rig.vtn.issue_secret("store-12"), await rig.business("3.0")
+    program = await business.post("/programs", {"programName": "p"})
+    for target in ("VEN_NAME:Store 12", "RESOURCE_NAME:chiller"):
+        await business.post("/events", event_body(program["id"], targets=business.targets(target)))
+    login = {"client_id": secret.client_id, "client_secret": secret.client_secret, "ca": rig.credentials.ca}
+    async with Ven(business.base, clock=rig.clock, **login) as ven:
+        await ven.wait_registered()
+        assert len(ven.events) == 2

@@ -91,3 +91,20 @@ async def test_a_callback_must_be_allowed_secure_and_willing(tmp_path):
         assert "127.0.0.1" in await refusal(shop, url)
         assert "callbackUrl" in await refusal(shop, url.replace("127.0.0.1", "localhost"))
         assert await shop.get("/subscriptions") == []
+
+
+async def test_a_posted_event_counts_as_accepted_and_a_dropped_ven_hears_of_a_deletion(rig, version):
+    business = await rig.business(version)
+    program = await business.post("/programs", {"programName": "p"})
+    north = await rig.subscribe(await rig.ven("a", version, groups=["north"]), program["id"])
+    south = await rig.subscribe(await rig.ven("b", version, groups=["south"]), program["id"])
+    body = event_body(program["id"], eventName="e")
+    event = await business.post("/events", body | {"targets": business.targets("north")})
+    await rig.clock.advance(MINUTE)
+    assert [(each.ven_id, each.implied) for each in await rig.vtn.event_responses(event["id"])] == [
+        ("a", True)
+    ]
+    await business.call("PUT", f"/events/{event['id']}", body | {"targets": business.targets("south")})
+    await rig.clock.advance(MINUTE)
+    created, updated = ("CREATE", "UPDATE") if version == "3.1" else ("POST", "PUT")
+    assert (north.heard(), south.heard()) == ([(created, "e"), ("DELETE", "e")], [(updated, "e")])
