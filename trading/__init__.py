@@ -15,6 +15,7 @@ from ._model._meter_data import (
     SiteBaseline,
     SiteBaselinePeriod,
 )
+from ._model._overview import Attention, Capacity, Overview, SeasonEarnings
 from ._model._parties import (
     AuditEntry,
     Contract,
@@ -105,6 +106,7 @@ __all__ = [
     "ActivationReply",
     "AmountDue",
     "Assignment",
+    "Attention",
     "Auction",
     "AuctionTerms",
     "AuditEntry",
@@ -114,6 +116,7 @@ __all__ = [
     "BidOffer",
     "Block",
     "Caller",
+    "Capacity",
     "Contract",
     "CurvePoint",
     "CurveStep",
@@ -160,6 +163,7 @@ __all__ = [
     "OrderLimits",
     "OrderPreview",
     "OrderSettlement",
+    "Overview",
     "Payment",
     "Payout",
     "PayoutBatch",
@@ -175,6 +179,7 @@ __all__ = [
     "Schedule",
     "ScheduleDay",
     "ScheduledValue",
+    "SeasonEarnings",
     "SecondFactorSetup",
     "Session",
     "Settings",

@@ -6,6 +6,7 @@ from ._dispatch._schedules import Schedules
 from ._integrations._cim import Cim
 from ._integrations._outbox import Outbox
 from ._metering._service import Metering
+from ._overview._service import Desk
 from ._portfolio._service import Portfolio
 from ._programs._catalog import Programs
 from ._programs._forward import ForwardMarket
@@ -39,5 +40,6 @@ class Services:
         self.payouts = Payouts(context)
         self.cim = Cim(context, self.orders, self.metering)
         self.uploads = Uploads(context, self.metering)
+        self.overview = Desk(context)
         self.accounts = Accounts(context)
         self.outbox = Outbox(context)

@@ -56,6 +56,8 @@ class VenRecord:
     last_seen: datetime | None
     client_id: str | None = None
     """What it is known by over OpenADR 3."""
+    certificate_expires_at: datetime | None = None
+    """Known once the VEN has used its certificate with OpenADR 2.0."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

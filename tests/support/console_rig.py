@@ -77,6 +77,12 @@ class Reply:
             for field in html.xpath("//*[@aria-invalid]")
         }
 
+    def rows(self, heading=None):
+        """The cells of the page's first table, or of the one under a heading."""
+        within = f"//section[h2[starts-with(normalize-space(), '{heading}')]]" if heading else ""
+        rows = self.html.xpath(f"({within}//table)[1]/tbody/tr")
+        return [[" ".join(cell.text_content().split()) for cell in row] for row in rows]
+
     def fields(self, action):
         """What a browser would send for the form that posts to `action`."""
         (form,) = self.html.xpath("//form[@method='post'][@action=$action]", action=action)
@@ -101,6 +107,12 @@ class Client:
 
     async def submit(self, action, changes=(), page=None):
         return await self.post(action, (await self.get(page or action)).fields(action) | dict(changes))
+
+    async def upload(self, action, content, changes=(), page=None):
+        values = (await self.get(page or action)).fields(action) | dict(changes)
+        form = aiohttp.FormData({name: value for name, value in values.items() if name != "file"})
+        form.add_field("file", content, filename="upload")
+        return await self.post(action, form)
 
     async def _request(self, method, path, node=None, **more):
         url = aiohttp.client.URL((node or self._firm.node).api.url + path, encoded=True)

@@ -138,7 +138,16 @@ async def test_no_route_gives_a_participant_anything_of_anothers(database):
                         answered.add(area)
                     else:
                         assert status in (403, 404), (route, reply)
-        assert answered == {*shared, "customers", "sites", "contracts", "statements", "balances", "disputes"}
+        assert answered == {
+            *shared,
+            "customers",
+            "sites",
+            "contracts",
+            "statements",
+            "balances",
+            "disputes",
+            "overview",
+        }
         assert await trading.accounts.audit_log(OPERATOR) == audit
 
         _, order = await firm.call("GET", "/orders/order-1", token=token.secret)

@@ -12,8 +12,10 @@ from . import (
     _fleet,
     _forward_programs,
     _meter_data,
+    _openadr3,
     _order_form,
     _orders,
+    _overview,
     _payouts,
     _portfolio,
     _programs,
@@ -24,6 +26,8 @@ from . import (
     _statements,
     _uploads,
     _users,
+    _wholesale,
+    _wholesale_bids,
 )
 from ._server import Console
 
@@ -47,6 +51,10 @@ def add_console(api: OperatorApi, trading: Services, context: Context) -> None:
         _drafts,
         _payouts,
         _users,
+        _overview,
+        _openadr3,
+        _wholesale,
+        _wholesale_bids,
         _uploads,
         _portfolio,
         _site_forms,

@@ -1,56 +1,32 @@
-"""The overview, the fleet's health, and each VEN with its messages."""
+"""The fleet's health, and each VEN with its messages."""
 
 from aiohttp import web
 from lxml import etree
 
 from ...schemas import DecodeError, parse
-from ...vtn import TracedMessage
+from ...vtn import ClientSecret, TracedMessage
 from .._model._access import OPERATORS, STAFF, Invalid
 from .._store import _tables as db
-from ._charts import delivery_chart
 from ._forms import Form
 from ._health import FleetHealth, health_of
 from ._lists import read_list, read_rows
 from ._lists._fleet import VENS
 from ._lists._portfolio import SITES
-from ._orders import order_total
 from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
 from ._templates import path
+from ._ven_forms import add_ven_forms
 
 _SHOWN_XML = 20_000
 
 
 def add_pages(console: Console) -> None:
-    vtn, trading, surveyor = console.vtn, console.trading, console.surveyor
+    vtn, surveyor = console.vtn, console.surveyor
 
     @console.api.route("GET", "/fleet-health", tag="vens")
     async def fleet_health() -> FleetHealth:
         """Count the VENs that are online, silent, idle, unregistered and revoked."""
         return (await surveyor.survey())[0]
-
-    @console.page("/")
-    async def overview(request: PageRequest) -> web.Response:
-        caller = request.caller
-        pending = await trading.orders.search(caller, status="dispatched", limit=PAGE_SIZE)
-        latest = await trading.orders.search(caller, limit=5)
-        running = [order for order in pending if order.phase(request.now) == "active"]
-        order = next((each for each in [*running, *latest] if each.status != "cancelled"), None)
-        total = await order_total(trading, caller, order) if order else None
-        held = await trading.review.count_held(caller) if caller.is_staff else 0
-        enough = trading.settings.monitoring.call_below
-        return request.page(
-            "overview",
-            fleet=(await surveyor.survey())[0] if caller.is_staff else None,
-            order=order,
-            total=total,
-            chart=total and total.slots and delivery_chart(total.slots, request.zone, request.now, enough),
-            held=held,
-            drafts=await trading.review.drafts(caller, limit=5) if held else (),
-            disputes=await trading.review.disputes(caller, status="open", limit=5),
-            auctions=await trading.spot.auctions(caller, status="open", limit=5),
-            statements=await trading.statements.search(caller, limit=5),
-        )
 
     @console.page("/vens", roles=STAFF)
     async def fleet(request: PageRequest) -> web.Response:
@@ -76,13 +52,14 @@ def add_pages(console: Console) -> None:
         await console.audit(request, form, "ven.enrolled", ven.ven_id, {"fingerprint": ven.fingerprint})
         return Redirect(path("vens", ven.ven_id), "The VEN is enrolled, and may now register.")
 
-    @console.page("/vens/{id}", roles=STAFF)
-    async def details(request: PageRequest) -> web.Response:
+    async def details(request: PageRequest, secret: ClientSecret | None = None) -> web.Response:
         ven = await vtn.get_ven(request["id"])
         messages = await vtn.messages(ven.ven_id, limit=PAGE_SIZE)
         return request.page(
             "ven",
             ven=ven,
+            secret=secret,
+            offers=[report.specifier_id for report in await vtn.offered_reports(ven.ven_id)],
             health=health_of(ven, surveyor.silent_before()),
             sites=await read_list(request, SITES.without("VEN"), db.sites.c.ven_id == ven.ven_id),
             events=await vtn.list_events(ven_id=ven.ven_id, newest_first=True, limit=5),
@@ -91,6 +68,8 @@ def add_pages(console: Console) -> None:
             schedules=await vtn.opt_schedules(ven.ven_id),
             messages=[(message, _readable(message)) for message in reversed(messages)],
         )
+
+    console.page("/vens/{id}", roles=STAFF)(details)
 
     @console.action("/vens/{id}/trace", details, roles=OPERATORS)
     async def trace(request: PageRequest, form: Form) -> Redirect:
@@ -105,6 +84,15 @@ def add_pages(console: Console) -> None:
         await vtn.request_reregistration(request["id"])
         await console.audit(request, form, "ven.asked-to-reregister", request["id"])
         return Redirect(path("vens", request["id"]), "The VEN will be asked to register again.")
+
+    @console.action("/vens/{id}/secret", details, roles=OPERATORS)
+    async def issue_secret(request: PageRequest, form: Form) -> web.Response:
+        await console.require_first_sending(request, form)
+        secret = await vtn.issue_secret(request["id"])
+        await console.audit(request, form, "ven.secret-issued", request["id"])
+        return await details(request, secret)
+
+    add_ven_forms(console, details)
 
     @console.action("/vens/{id}/revoke", details, roles=OPERATORS)
     async def revoke(request: PageRequest, form: Form) -> Redirect:

@@ -51,9 +51,12 @@ class Form:
         ]
 
     def fault(self, name: str, text: str) -> None:
-        whole, _, part = name.rpartition(".")
-        if name not in self.values and part.isdigit() and whole in self.values:  # one item of a field's list
-            name = whole
+        whole = name
+        while whole and whole not in self.values:  # the fault may be in one item of a field
+            whole = whole.rpartition(".")[0]
+        if whole and (item := name.removeprefix(whole)[1:]) and re.fullmatch(r"[\w.-]*[^\d.][\w.-]*", item):
+            text = f"{item}: {text}"
+        name = whole or name
         if not any(other.startswith(f"{name}.") for other in self.errors):  # a row's fault says it better
             self.errors.setdefault(name, re.sub(r"^(Input|String|Value) should", "must", text))
 

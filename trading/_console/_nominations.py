@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 from aiohttp import web
 
-from .._model._access import OPERATORS, STAFF, Invalid
+from .._model._access import OPERATORS, STAFF
 from .._model._programs import NewNomination, Nomination
 from .._store import _tables as db
 from ._forms import Form
@@ -35,18 +35,8 @@ def add_nomination_pages(console: Console, program_page: Page) -> None:
     @console.action("/programs/{id}/nominations", program_page, roles=OPERATORS)
     async def nominate(request: PageRequest, form: Form) -> Redirect:
         month, resource_id = (form.text(name, required=True) or "" for name in ("month", "resource_id"))
-        try:
-            new = form.model(NewNomination, kw=form.number("kw"), sites_kw=_read_sites_kw(form))
-            made = await trading.nominations.submit(request.caller, request["id"], month, resource_id, new)
-        except Invalid as error:
-            by_site = [
-                f"{name.removeprefix('sites_kw.')} {error.errors.pop(name)}"
-                for name in list(error.errors)
-                if name.startswith("sites_kw.")
-            ]
-            for name in [name for name in form.errors if name.startswith("sites_kw.")]:
-                del form.errors[name]
-            raise Invalid(error.errors | ({"sites_kw": "; ".join(by_site[:5])} if by_site else {})) from None
+        new = form.model(NewNomination, kw=form.number("kw"), sites_kw=_read_sites_kw(form))
+        made = await trading.nominations.submit(request.caller, request["id"], month, resource_id, new)
         notice = f"{number(made.kw)} kW at {number(len(made.sites_kw))} sites are nominated for {month}."
         return Redirect(path("programs", made.program_id, "terms"), notice)
 

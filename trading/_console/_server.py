@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import logging
 import re
+import secrets
 from collections.abc import Awaitable, Callable, Collection
 from functools import partial
 from http import HTTPStatus
@@ -14,6 +15,7 @@ from aiohttp.typedefs import Handler
 
 from ...vtn import Conflict, DatabaseUnavailable, NotFound, OperatorApi
 from .._model._access import EVERYONE, Forbidden, Role
+from .._model._fields import Model
 from .._services import Services
 from .._store._context import Context
 from ._forms import Form
@@ -39,6 +41,10 @@ _MOST_FIELDS = 5000
 _REMEMBERED_FORMS = 1000
 _NOT_OUR_FORM = "this form has expired, or came from another site; open the page again and repeat the change"
 _KEY_REUSED = "this form was sent before with other values, which were saved; send it again to save these too"
+
+
+class _Sending(Model):
+    mark: str
 
 
 class Console:
@@ -91,6 +97,20 @@ class Console:
     ) -> None:
         """Log a change that was made on the VTN, which knows no users."""
         await self._context.audit(request.caller, form.key, action, subject, detail)
+
+    async def require_first_sending(self, request: PageRequest, form: Form) -> None:
+        """Raise `Conflict` for a form that was sent before, whose answer held a secret.
+
+        A reload of that answer would otherwise replace the secret that the user has just copied.
+        """
+        mark = _Sending(mark=secrets.token_hex(8))
+        if (
+            await self._context.create(request.caller, form.key, form.action, _Sending, lambda tx: mark)
+            != mark
+        ):
+            raise Conflict(
+                "this was done before, and its secret cannot be shown again; if you missed it, repeat it"
+            )
 
     def _roles_of_action(self, action: str) -> Collection[Role]:
         return next((roles for pattern, roles in self._action_roles if pattern.fullmatch(action)), EVERYONE)

@@ -69,6 +69,7 @@ class PeriodResult(Model):
     end: Moment
     price: Decimal | None
     cleared_kw: float
+    """A participant sees what its own sites sold."""
     purchase_curve: tuple[CurvePoint, ...]
     supply_curve: tuple[CurvePoint, ...]
     """Both curves are empty for a participant, as they show what others bid."""
@@ -157,6 +158,7 @@ class ForwardProgram(NewForwardProgram):
     id: str
     status: Literal["open", "closed", "cancelled"] = "open"
     pledged_kw: float = 0
+    """A participant sees what its own sites have pledged."""
     rulebook_id: str | None = None
     """Names the frozen rules that it keeps. The first release stored none."""
 

@@ -1,7 +1,7 @@
 """Forward programs: the time, amount and rate are known beforehand, and sites pledge until it is full."""
 
-from collections import defaultdict
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from functools import cache, partial
 
@@ -76,15 +76,18 @@ class ForwardMarket:
 
     async def program(self, caller: Caller, id: str) -> ForwardProgram:
         """Return a program."""
-        return await self._context.read(lambda connection: db.programs.get(connection, id))
+        return await self._context.read(lambda c: _as_seen(c, caller, [db.programs.get(c, id)])[0])
 
     async def programs(
         self, caller: Caller, *, limit: int = 100, cursor: str | None = None
     ) -> Page[ForwardProgram]:
         """List the programs, newest first. Raises `Invalid` for a bad `limit` or `cursor`."""
-        return await self._context.read(
-            lambda c: db.programs.page(c, limit=limit, cursor=cursor, newest=True)
-        )
+
+        def find(connection: sa.Connection) -> Page[ForwardProgram]:
+            page = db.programs.page(connection, limit=limit, cursor=cursor, newest=True)
+            return Page(tuple(_as_seen(connection, caller, page.items)), page.next)
+
+        return await self._context.read(find)
 
     async def pledge(
         self, caller: Caller, program_id: str, site_id: str, kw: float, *, key: str | None = None
@@ -108,6 +111,9 @@ class ForwardMarket:
                         {"site_id": "needs a primary contract that day, and no other commitment then"}
                     )
                 most = min(contract.capacity_kw, round(program.target_kw - others_kw, 3))
+                if not 0 < kw <= most and not caller.is_staff:  # what is left would give the others' away
+                    limits = f"the contract's {contract.capacity_kw:g} kW, and no more than is still wanted"
+                    raise Invalid({"kw": f"must be from 0 to {limits}"})
                 if not 0 < kw <= most:
                     raise Invalid(
                         {"kw": f"must be from 0 to {most:g}, by the contract and what is still wanted"}
@@ -221,3 +227,16 @@ def _close(
         tx.audit("program.closed", program.id, {"pledged_kw": bound_kw, "void": void})
 
     return commit
+
+
+def _as_seen(
+    connection: sa.Connection, caller: Caller, programs: Sequence[ForwardProgram]
+) -> Sequence[ForwardProgram]:
+    """For a participant, the programs with its own pledges in place of the total."""
+    if caller.is_staff:
+        return programs
+    own_kw: Counter[str] = Counter()
+    of_these = db.among(db.pledges.c.program_id, [program.id for program in programs])
+    for pledge in db.pledges.find(connection, of_these, *visible_to(caller, db.pledges)):
+        own_kw.update({pledge.program_id: pledge.kw})
+    return [each.model_copy(update={"pledged_kw": round(float(own_kw[each.id]), 3)}) for each in programs]

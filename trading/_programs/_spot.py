@@ -1,6 +1,6 @@
 """Day-ahead and hour-ahead auctions: opening them, and taking bids."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
 from functools import partial
@@ -116,18 +116,20 @@ class SpotMarket:
         return await self._context.write(caller, cancel)
 
     async def auction(self, caller: Caller, id: str) -> Auction:
-        """Return an auction. A participant sees its prices, but not its curves."""
-        return _as_seen(caller, await self._context.read(lambda connection: db.auctions.get(connection, id)))
+        """Return an auction. A participant sees its prices and what its own sites sold, but no curves."""
+        return await self._context.read(lambda c: _as_seen(c, caller, [db.auctions.get(c, id)])[0])
 
     async def auctions(
         self, caller: Caller, *, status: str | None = None, limit: int = 100, cursor: str | None = None
     ) -> Page[Auction]:
         """List the auctions, newest first. Raises `Invalid` for a bad `limit` or `cursor`."""
         where = db.auctions.where(status=status)
-        page = await self._context.read(
-            lambda c: db.auctions.page(c, *where, limit=limit, cursor=cursor, newest=True)
-        )
-        return Page(tuple(_as_seen(caller, auction) for auction in page.items), page.next)
+
+        def find(connection: sa.Connection) -> Page[Auction]:
+            page = db.auctions.page(connection, *where, limit=limit, cursor=cursor, newest=True)
+            return Page(tuple(_as_seen(connection, caller, page.items)), page.next)
+
+        return await self._context.read(find)
 
     async def bid(
         self, caller: Caller, auction_id: str, site_id: str, new: NewBid, *, key: str | None = None
@@ -245,11 +247,23 @@ def _checked_offers(
     return tuple(sorted(offers, key=lambda block: (block.start, block.price, block.kw)))
 
 
-def _as_seen(caller: Caller, auction: Auction) -> Auction:
+def _as_seen(connection: sa.Connection, caller: Caller, auctions: Sequence[Auction]) -> Sequence[Auction]:
+    """For a participant, the auctions with its own awards in place of all that was bought."""
     if caller.is_staff:
-        return auction
-    # The purchase curve goes too: where it is capped, its width gives away the sum of the others' offers.
-    hidden = {"supply_curve": (), "purchase_curve": ()}
-    return auction.model_copy(
-        update={"results": tuple(each.model_copy(update=hidden) for each in auction.results)}
-    )
+        return auctions
+    sold_kw: Counter[tuple[str, datetime]] = Counter()
+    of_these = db.among(db.bids.c.auction_id, [auction.id for auction in auctions])
+    for bid in db.bids.find(connection, of_these, *visible_to(caller, db.bids)):
+        for award in bid.awards:
+            sold_kw.update({(bid.auction_id, award.start): award.kw})
+
+    def narrow(auction: Auction) -> Auction:
+        # The purchase curve goes too: where it is capped, its width gives away the sum of the others' offers.
+        hidden = {"supply_curve": (), "purchase_curve": ()}
+        results = (
+            each.model_copy(update=hidden | {"cleared_kw": round(float(sold_kw[auction.id, each.start]), 3)})
+            for each in auction.results
+        )
+        return auction.model_copy(update={"results": tuple(results)})
+
+    return [narrow(auction) for auction in auctions]

@@ -5,6 +5,7 @@ from typing import Literal
 from ...vtn import Call, OperatorApi
 from .._model._access import Invalid
 from .._model._fields import Day, Model
+from .._model._overview import Overview
 from .._model._parties import (
     Contract,
     Customer,
@@ -33,6 +34,11 @@ def _same(call: Call, id: str, body: Customer | Site) -> None:
 
 def add_portfolio(api: OperatorApi, trading: Services) -> None:
     on, portfolio = RouteDecorators(api), trading.portfolio
+
+    @on.get("/overview")
+    async def overview(call: Call) -> Overview:
+        """Get how much can be shed, what is running, what needs an operator, and the season's earnings."""
+        return await trading.overview.get(caller_of(call))
 
     @on.create("/customers")
     async def add_customer(call: Call, body: Customer) -> Customer:

@@ -19,6 +19,7 @@ from .._store import _tables as db
 from .._store._bulk import upsert_rows
 from .._store._context import Message, Transaction, get_checkpoint
 from .._store._settlement_tables import drafts
+from ._privacy import without_totals
 from ._states import DRAFT, DraftEvent, next_state
 
 Party = str | None
@@ -254,4 +255,4 @@ def _summary(record: Statement | Draft) -> dict[str, object]:
 def _issue_message(statement: Statement) -> Message:
     what = "adjustment" if statement.adjusts else "statement"
     summary = f"{statement.id}: {what} for {statement.subject}, {statement.total:,f} {statement.currency}"
-    return Message("statement.issued", summary, statement, statement.customer_id)
+    return Message("statement.issued", summary, without_totals(statement), statement.customer_id)

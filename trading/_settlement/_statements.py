@@ -24,6 +24,7 @@ from .._store._settlement_tables import disputes, drafts, settled_sites, settlem
 from ._figures import sum_sites
 from ._months import month_job, month_subject, prepare_month
 from ._orders import prepare_order
+from ._privacy import without_totals
 from ._settler import Settler
 from ._states import STATEMENT, next_state
 
@@ -73,7 +74,7 @@ class Statements:
     async def get(self, caller: Caller, id: str) -> Statement:
         """Return a statement, with its payment and any open dispute."""
         where = visible_to(caller, db.statements)
-        return await self._context.read(lambda c: _with_status(c, [db.statements.get(c, id, *where)])[0])
+        return await self._context.read(lambda c: _as_seen(c, caller, [db.statements.get(c, id, *where)])[0])
 
     async def search(
         self,
@@ -94,7 +95,7 @@ class Statements:
 
         def find(connection: sa.Connection) -> Page[Statement]:
             page = db.statements.page(connection, *where, limit=limit, cursor=cursor, newest=True)
-            return Page(tuple(_with_status(connection, page.items)), page.next)
+            return Page(tuple(_as_seen(connection, caller, page.items)), page.next)
 
         return await self._context.read(find)
 
@@ -183,7 +184,10 @@ class Statements:
         def read(connection: sa.Connection) -> MonthlyStatement:
             customer = db.customers.get(connection, customer_id, *db.customers.where(id=caller.customer_id))
             own = {"customer_id": customer.id, "month": month}
-            issued = _with_status(connection, db.statements.find(connection, *db.statements.where(**own)))
+            found = db.statements.find(connection, *db.statements.where(**own))
+            issued = [
+                without_totals(each) for each in _with_status(connection, found)
+            ]  # it is for handing on
             held = sa.select(sa.func.count()).where(*drafts.where(status="held", **own))
             return MonthlyStatement(
                 customer=customer,
@@ -224,7 +228,7 @@ class Statements:
             statement = _as_paid(statement, payment)
             tx.audit("statement.paid", id, {"reference": reference, "total": statement.total})
             summary = f"{id} is paid: {statement.total:,f} {statement.currency}"
-            tx.notify("statement.paid", summary, statement, customer_id=statement.customer_id)
+            tx.notify("statement.paid", summary, without_totals(statement), customer_id=statement.customer_id)
             return statement
 
         return await self._context.create(caller, key, [id, reference], Statement, record)
@@ -268,6 +272,11 @@ def _total_in(currency: str, statements: Sequence[Statement]) -> MonthTotal:
     total = sum((each.total for each in own), Decimal(0))
     paid = sum((each.total for each in own if each.payment), total - total)  # with the currency's decimals
     return MonthTotal(currency=currency, total=total, paid=paid, unpaid=total - paid)
+
+
+def _as_seen(connection: sa.Connection, caller: Caller, statements: Sequence[Statement]) -> list[Statement]:
+    found = _with_status(connection, statements)
+    return found if caller.is_staff else [without_totals(each) for each in found]
 
 
 def _with_status(connection: sa.Connection, statements: Sequence[Statement]) -> list[Statement]:

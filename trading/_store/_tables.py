@@ -289,6 +289,11 @@ statements = Records(
     total=Amount,
     currency=_T,
 )
+# With this, a season's sums read no statement.
+sa.Index(
+    "ix_trading_statements_sums",
+    *(statements.c[name] for name in ("month", "subject", "resource_id", "currency", "customer_id", "total")),
+)
 wholesale_days = Records("wholesale_days", WholesaleDay, "market day", status=_T, start=Instant, end=Instant)
 wholesale_systems = Records("wholesale_systems", WholesaleSystem, "market day")
 wholesale_bids = Records(

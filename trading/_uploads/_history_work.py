@@ -132,4 +132,4 @@ def _pack_some(numbered: Iterator[tuple[int, MeterPart]]) -> list[tuple[int, Met
 
 
 def _all_rows(query: sa.Select[Any], connection: sa.Connection) -> list[tuple[int, bytes]]:
-    return [(number, content) for number, content in connection.execute(query)]
+    return [(row.number, row.content) for row in connection.execute(query)]

@@ -58,11 +58,11 @@ class PortfolioPlan:
 
     def calculate(self, tests: Mapping[int, EntryTest | str]) -> dict[int, Outcome]:
         """Return each line's outcome. `tests` has a line's entry test, or why its site has not passed."""
-        sites, customers, contracts = (each.parse() for each in self._fetched)
-        for site in sites:
+        sites, customers, contracts = self._fetched
+        for site in sites.parse():
             self._note_site(site)
-        self._customers = {customer.id: customer for customer in customers}
-        for contract in contracts:
+        self._customers = {customer.id: customer for customer in customers.parse()}
+        for contract in contracts.parse():
             self._contracts[contract.site_id].append(contract)
         outcomes = {}
         for number, line in self._lines.items():

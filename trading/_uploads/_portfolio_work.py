@@ -70,9 +70,9 @@ class PortfolioWork:
             if not isinstance(result, VenRecord | ValueError | Conflict):
                 raise result
         refused = {
-            number: Outcome("error", f"the VEN cannot be enrolled: {result}")
+            number: Outcome("error", f"the VEN cannot be enrolled: {refusal}")
             for number, line in lines.items()
-            if isinstance(result := results.get(line.site.ven_id or ""), Exception)
+            if isinstance(refusal := results.get(line.site.ven_id or ""), Exception)
         }
 
         def commit(tx: Transaction) -> None:

@@ -61,6 +61,7 @@ class Ven(Output):
     report_only: bool
     last_seen: datetime | None
     client_id: str | None
+    certificate_expires_at: datetime | None
 
 
 class Message(Output):

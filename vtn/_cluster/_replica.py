@@ -70,6 +70,7 @@ class Node:
         self.sequence: int | None = None
         self.on_changes: Callable[[ChangeBatch], None] | None = None
         self._recently_seen: set[CachedVen] = set()
+        self._new_expiries: dict[int, tuple[str | None, datetime]] = {}
         self._following = asyncio.Lock()
         self._next_round: asyncio.Task[None] | None = None
         self._fault: str | None = None
@@ -155,6 +156,11 @@ class Node:
             ven.last_seen_flush_due = monotonic + _LAST_SEEN_SECONDS
             self._recently_seen.add(ven)
 
+    def note_certificate(self, ven: CachedVen, expires_at: datetime) -> None:
+        """Remember when a VEN's certificate expires. It is stored along with the next sightings."""
+        ven.certificate_expires_at = expires_at
+        self._new_expiries[ven.id] = ven.fingerprint, expires_at
+
     async def follow(self) -> None:
         """Keep catching up with other nodes. It runs on real time, since they do."""
         lost = False
@@ -192,8 +198,16 @@ class Node:
         try:
             for chunk in _vens.chunks(((ven.id, ven.last_seen) for ven in vens), 2000):
                 await self.database._write_for_cluster(partial(_vens.save_last_seen, moments=chunk))
+            await self.flush_expiries()
         except DatabaseUnavailable:
             self._recently_seen |= vens
+
+    async def flush_expiries(self) -> None:
+        for chunk in _vens.chunks(list(self._new_expiries.items()), 2000):
+            await self.database._write_for_cluster(partial(_vens.save_expiries, expiries=dict(chunk)))
+            for key, stored in chunk:
+                if self._new_expiries.get(key) == stored:
+                    del self._new_expiries[key]
 
     def _apply(self, changes: ChangeBatch) -> None:
         if changes.sequence == self.sequence and changes.ven_keys is not None:

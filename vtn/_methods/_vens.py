@@ -17,7 +17,7 @@ from .._handlers import in_turns
 from .._model._documents import V3_PROFILES
 from .._model._request_ids import new_request_id
 from .._model._states import RegistrationState, RegistrationTrigger, can_trigger, next_registration_state
-from .._model._validation import check_id_list, check_name, check_names, new_id
+from .._model._validation import check_id_list, check_moments, check_name, check_names, new_id
 from .._model._ven_cache import CachedVen, StoredVen
 from .._records import Delivery, Page, TracedMessage, VenRecord
 from .._store import _outbox, _vens
@@ -118,6 +118,8 @@ class VenMethods:
                 _claim_credentials(connection, ven, [getattr(ven, name)])
                 ven.revoked = False
             _claim_client_id(connection, ven, before.client_id)
+            if ven.fingerprint != before.fingerprint:
+                ven.certificate_expires_at = None
             _vens.save(connection, ven)
             moved = (ven.groups, ven.resources) != (before.groups, before.resources)
             if (
@@ -182,6 +184,17 @@ class VenMethods:
         keys = heapq.nsmallest(limit + 1, (key for key in members if key > after))
         stored = await self._node.database.read(partial(_vens.load, keys=keys))
         return page([((key,), self._record(stored[key])) for key in keys if key in stored], limit)
+
+    async def list_expiring_vens(self, before: datetime) -> list[VenRecord]:
+        """List the VENs whose certificate expires before a time, soonest first. Revoked ones are left out.
+
+        The VTN learns of an expiry when a VEN uses its certificate with OpenADR 2.0. Raises ValueError for a
+        time with no zone.
+        """
+        check_moments(before=before)
+        await self._node.flush_expiries()
+        found = await self._node.database.read(partial(_vens.load_expiring, before=before))
+        return [self._record(ven) for ven in found]
 
     async def request_reregistration(self, ven_id: str) -> None:
         """Ask a VEN to register again, as it must to learn of a new poll interval.

@@ -32,6 +32,7 @@ class StoredVen:
     last_seen: datetime | None = None
     client_id: str | None = None
     secret_hash: str | None = None
+    certificate_expires_at: datetime | None = None
 
     @property
     def is_pushed_to(self) -> bool:
@@ -57,6 +58,7 @@ class StoredVen:
             report_only=self.report_only,
             last_seen=self.last_seen,
             client_id=self.client_id,
+            certificate_expires_at=self.certificate_expires_at,
         )
 
 

@@ -73,6 +73,7 @@ vens = sa.Table(
     _required("report_only", sa.Boolean),
     sa.Column("last_seen", Moment),
     sa.Column("client_id", sa.Text, index=True, unique=True),  # for OpenADR 3
+    sa.Column("certificate_expires_at", Moment),
     sa.Column("secret_hash", sa.Text),
     sqlite_autoincrement=True,
 )

@@ -3,7 +3,7 @@
 import itertools
 import math
 import sys
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from datetime import datetime
 from typing import TypeVar
 
@@ -139,3 +139,25 @@ def save_last_seen(connection: sa.Connection, moments: list[tuple[int, datetime 
     else:
         keys, times = [key for key, _ in moments], [at and to_micros(at) for _, at in moments]
         connection.exec_driver_sql(_SAVE_LAST_SEEN, (tuple(keys), tuple(times)))
+
+
+def save_expiries(connection: sa.Connection, expiries: Mapping[int, tuple[str | None, datetime]]) -> None:
+    """Store when certificates expire, by VEN and fingerprint. One that has been replaced is passed over."""
+    # As with sightings, a locked row is passed over. The write that holds it has every node learn it anew.
+    free = sa.select(vens.c.id, vens.c.fingerprint).where(among(vens.c.id, "keys"))
+    rows = connection.execute(
+        free.with_for_update(skip_locked=True, key_share=True), {"keys": list(expiries)}
+    )
+    current = [key for key, fingerprint in rows if expiries[key][0] == fingerprint]
+    if current:
+        connection.execute(
+            _UPDATE, [{"key": key, "certificate_expires_at": expiries[key][1]} for key in current]
+        )
+
+
+def load_expiring(connection: sa.Connection, before: datetime) -> list[CachedVen]:
+    expiry = vens.c.certificate_expires_at
+    return [
+        _ven(row)
+        for row in connection.execute(_SELECT.where(expiry < before, ~vens.c.revoked).order_by(expiry))
+    ]

@@ -112,6 +112,8 @@ class Router:
         if ven.profile in V3_PROFILES:
             raise Rejected(Code.NOT_REGISTERED, "this VEN last spoke OpenADR 3; register again to use 2.0")
         check_ven_id(ven, ven_id)
+        if ven.certificate_expires_at is None and peer.certificate is not None:
+            self._node.note_certificate(ven, peer.certificate.not_valid_after_utc)
         return ven
 
     async def _admit_2a(self, message: schemas.RequestEvent, peer: Peer) -> None:

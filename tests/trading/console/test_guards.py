@@ -28,6 +28,7 @@ async def test_no_page_or_form_gives_a_participant_anything_of_anothers(database
             "resources": ["pool"],
             "vens": ["rival", "mine"],
             "events": ["order-1-part-2"],
+            "attention": ["dark-sites"],
             "choices": ["customers", "vens", "resources"],
             "users": ["rival", "op"],
             "statements": [statements["rival-co"], statements[None]],
@@ -55,7 +56,7 @@ async def test_no_page_or_form_gives_a_participant_anything_of_anothers(database
                         shown.add(f"{method} {route}")
                     else:
                         assert reply.status in (403, 404), (method, path)
-        lists = {f"GET /{area}" for area in ("", "sites", "statements", "disputes", *shared)}
+        lists = {f"GET /{area}" for area in ("", "sites", "statements", "disputes", "wholesale", *shared)}
         lists |= {"GET /monthly-statements", "GET /customers/{id}/months/{month}"}
         assert shown == lists | {f"GET /{area}/{{id}}" for area in shared}
         assert await stored(firm) == before

@@ -7,6 +7,7 @@ from decimal import Decimal
 import pytest
 import pytest_asyncio
 from aggregator import HOUR, MINUTE, OPERATOR, SLOT, TOKEN, Aggregator, at, series
+from browsing import CHROMIUM_FLAGS, PHONE, follow, send
 from console_rig import MARKUP, PASSWORD, add_user, busy_afternoon
 from money_rig import add_sites, load
 from playwright.async_api import async_playwright, expect
@@ -17,13 +18,6 @@ from negawatt.schemas import EventStatus
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 expect.set_options(timeout=30_000)
 
-PHONE = {"width": 360, "height": 740}
-CHROMIUM_FLAGS = [
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-    # These halve the processor time of a window and of a navigation.
-    "--disable-features=RenderDocument,BackForwardCache,PaintHolding,WebUIOmniboxPopup,WebUIOmniboxAimPopup,"
-    "SpareRendererForSitePerProcess,AutofillServerCommunication,Translate,MediaRouter,OptimizationHints",
-]
 # Every page has the same head, so swapping the body lays a page out as a navigation would, and sooner.
 SHOW_AND_MEASURE = """async link => {
     const reply = await fetch(link);
@@ -78,19 +72,6 @@ async def tab(browser, firm):
 
         yield open_tab
     assert faults == []
-
-
-async def send(page, button, fields=()):
-    """Fill in fields by their labels (the last, where rows repeat one), and press a button."""
-    for label, value in dict(fields).items():
-        await page.get_by_label(label, exact=True).last.fill(value)
-    async with page.expect_navigation():
-        await page.get_by_role("button", name=button, exact=True).press("Enter")
-
-
-async def follow(page, link):
-    async with page.expect_navigation():
-        await page.get_by_role("link", name=link, exact=True).first.press("Enter")
 
 
 def row(page, heading, first_cell):
@@ -285,9 +266,9 @@ async def test_an_auction_is_opened_and_a_participant_bids_from_a_phone(firm, ta
     await firm.clock.advance_to(at(14))
     (result, _) = (await firm.trading.spot.auction(OPERATOR, "auction-1")).results
     assert (result.cleared_kw, result.price) == (150, Decimal(777))
-    for page in (op, me):
+    for page, kw in ((op, 150), (me, 50)):
         await page.reload()
-        await expect(page.locator("figcaption")).to_contain_text("Bought 150 kW at 777")
+        await expect(page.locator("figcaption")).to_contain_text(f"Bought {kw} kW at 777")
         await expect(row(page, "Bids", "mine").nth(1)).to_have_text("50")
     await expect(row(op, "Bids", "rival").nth(1)).to_have_text("100")
     await expect(me.locator("main")).not_to_contain_text("rival")
@@ -298,7 +279,7 @@ async def crawl(page):
     texts, links, kinds = {}, ["/"], set()
     for link in links:
         kind = re.sub(r"(?<=statement-)\d+|(?<=-part-)\d+|(?<==)[^&]*", "", link)
-        if kind in kinds or link.endswith("/csv") or re.search(r"\?(?!site=)", link):
+        if kind in kinds or link.endswith(("/csv", "-columns")) or re.search(r"\?(?!site=)", link):
             continue
         kinds.add(kind)
         seen = await page.evaluate(SHOW_AND_MEASURE, link)

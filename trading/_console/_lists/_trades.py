@@ -103,7 +103,10 @@ def called_sites(order_id: str, dark: Sequence[str], failing: Sequence[str]) -> 
 
 def settled_sites_of(order_id: str) -> ListSpec:
     """Return the list of a settled order's sites, with the figures on which each was settled."""
-    figure = lambda name: number_field(settled_sites, f"progress.overall.{name}")  # noqa: E731
+
+    def figure(name: str) -> sa.ColumnElement[Any]:
+        return number_field(settled_sites, f"progress.overall.{name}")
+
     site_id = sa.func.substr(settled_sites.c.id, len(order_id) + 2, type_=sa.Text)  # the ID is ORDER/SITE
     role = sa.func.nullif(field(settled_sites, "progress.role"), "primary")
     return ListSpec(

@@ -33,6 +33,11 @@ def upgrade() -> None:
     op.execute(restore)
     for name in ("total", "currency"):
         op.create_index(f"ix_trading_statements_{name}", "trading_statements", [name])
+    op.create_index(
+        "ix_trading_statements_sums",
+        "trading_statements",
+        ["month", "subject", "resource_id", "currency", "customer_id", "total"],
+    )
     op.add_column("trading_users", sa.Column("totp_secret", sa.Text()))
     op.add_column("trading_users", sa.Column("totp_step", sa.BigInteger()))
     for table, columns in (("uploads", ["status"]), ("upload_rows", ["upload_id", "status"])):
