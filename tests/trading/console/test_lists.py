@@ -3,6 +3,7 @@
 import csv
 import io
 
+import pytest
 from aggregator import OPERATOR, Aggregator
 from console_rig import add_user, busy_afternoon
 
@@ -64,6 +65,7 @@ async def test_a_list_is_searched_sorted_paged_and_exported(database, visitor):
         assert (await me.get("/choices/sites?search=m%C3%BCller")).text == "[]"
 
 
+@pytest.mark.long
 async def test_every_list_takes_each_of_its_own_sorts_and_statuses(database, visitor):
     async with Aggregator(database) as firm:
         await busy_afternoon(firm)
