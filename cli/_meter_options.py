@@ -44,6 +44,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "type": _choice("import", "export", "net", "output"),
         "help": "Net is import less export; output is a generator's or a battery's.  [default: import]",
     },
+    "multiplier": {"type": float, "metavar": "N", "help": "The meter's multiplier, if the values lack it."},
     "register": {"default": None, "help": "Whether the values are a running total."},
     "duplicates": {
         "type": _choice("missing", "first", "last"),

@@ -30,6 +30,7 @@ class ReadOptions(Strict):
     duplicates: Literal["missing", "first", "last"] | None = None
     skip_bad_rows: bool | None = None
     flow: Literal["import", "export", "net", "output"] | None = None
+    multiplier: float | None = None
 
     def options(self) -> dict[str, Any]:
         given = {name: value for name, value in asdict(self).items() if value is not None}

@@ -29,6 +29,8 @@ from ._words import (
     units_in,
 )
 
+_ACTIVA_SALIENTE = re.compile(r"AS(?:_| ?[(\[]?[kKM]?W[hH]?\b|$)")
+
 
 def match_name(wanted: str, names: Sequence[str]) -> list[int]:
     """The names that equal `wanted`, or have its number, or hold it as a word, or hold it anywhere."""
@@ -55,7 +57,7 @@ def flow_of(name: str) -> Literal["import", "export", "net"]:
     """The direction that a channel's name gives. A name that gives none is taken for import."""
     if re.search(r"from (?:the )?(?:grid|utility|network)", split_words(name)):
         return "import"
-    if name in GRID_EXPORT or name in GENERATION or re.match(r"AS_", name):  # Spain: activa saliente
+    if name in GRID_EXPORT or name in GENERATION or _ACTIVA_SALIENTE.match(name):
         either_way = name in GRID_IMPORT or name in CONSUMPTION
         return (
             "net"

@@ -70,6 +70,7 @@ class ReadContext:
     duplicates: str = "missing"
     skip_bad_rows: bool = False
     flow: str = "import"
+    multiplier: float | None = None
 
     # A net flow takes two passes over the file: one for import, and then one for export.
     direction: str = "import"
@@ -77,6 +78,7 @@ class ReadContext:
     direction_found: str = "import"
     has_export: bool = False
     is_generation: bool = False  # the export found is a generator's output, of which the site may use a part
+    is_direction_open: bool = False  # the table's one channel has a name that gives no direction
     was_named: bool = False  # the caller chose this very channel
     left_out: list[str] = field(default_factory=list)
     register_faults: list[RegisterFault] = field(default_factory=list)

@@ -13,6 +13,7 @@ from .._series import MeterSeries
 from .._zones import zone
 from ._channels import keep_flow
 from ._clock import UNSTATED
+from ._doubts import warn_of_solar_shape
 from ._green_button import green_button_readings
 from ._grid import to_series
 from ._layout import Layout, find_layout
@@ -49,6 +50,7 @@ class MeterOptions(TypedDict, total=False):
     duplicates: Literal["missing", "first", "last"] | None
     skip_bad_rows: bool | None
     flow: Literal["import", "export", "net", "output"] | None
+    multiplier: float | None
 
 
 class MeterWarning(UserWarning):
@@ -105,6 +107,10 @@ def inspect_meter(source: str | os.PathLike[str] | bytes, **options: Unpack[Mete
     series = _to_series_of_flow(readings, context)
     if context.flow in ("net", "output") and context.has_export and context.direction_found == "import":
         series = _subtract_export(series, data, _context_from_options(options), context)
+    if context.multiplier is not None:
+        series = replace(series, kwh=series.kwh * context.multiplier)
+        context.read_as["multiplier"] = f"{context.multiplier:g}, as --multiplier says"
+    warn_of_solar_shape(series, context)
     if context.direction_found != "import":
         context.read_as["flow"] = context.direction_found
     if (context.flow, context.direction_found) in (("output", "net"), ("net", "export")):
@@ -200,6 +206,8 @@ def _context_from_options(options: MeterOptions) -> ReadContext:
         raise MeterFileError(
             f"the unit must be one of {', '.join(UNITS)}, not {context.unit!r}", option="unit"
         )
+    if context.multiplier is not None and not 0 < context.multiplier <= 1e9:
+        raise MeterFileError("the multiplier must be above 0, and at most a billion", option="multiplier")
     context.unit = unit_called(context.unit or "")
     try:
         context.tz = None if context.tz is None else zone(context.tz)

@@ -9,6 +9,7 @@ from .._series import Ints
 from ._blocks import Block, Entry, read_series
 from ._channels import add_up
 from ._columns import choose_columns
+from ._doubts import warn_of_direction, warn_of_multiplier
 from ._layout import Layout
 from ._model import DAY, MeterFileError, ReadContext, Readings, Row, Side, name_lines, quote, quote_list
 from ._numbers import decimal_mark, is_missing, is_number, parse_number
@@ -24,6 +25,8 @@ def table_readings(layout: Layout, context: ReadContext) -> Readings:
     """The load's readings in a table. Those of its tariffs or phases are added up."""
     columns = choose_columns(layout, context)
     blocks = [(column, block) for column in columns for block in read_series(layout, column, context)]
+    warn_of_multiplier(layout, columns, context)
+    warn_of_direction(layout, columns, context)
     _describe_layout(layout, list(dict.fromkeys(block.header for _, block in blocks)), context)
     entries = [entry for _, block in blocks for entry in block.entries]
     others = (c for e in entries[:200] for i, c in enumerate(e.row.cells) if i not in layout.stamp_columns)

@@ -116,7 +116,7 @@ def _find_unit_column(
         label, unit = layout.labels[index], unit_called(cells[index])
         if not (unit or _FOREIGN_UNIT.fullmatch(cells[index])) or (in_header and index != column + 1):
             continue
-        if label in UNIT_LABEL:
+        if label in UNIT_LABEL and label not in STATUS:
             return index
         stated = in_header or in_titles
         could_be_code = unit is not None and not unit.endswith("h") and unit != "kW"

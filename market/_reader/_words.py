@@ -42,8 +42,10 @@ GRID_IMPORT = Words(
 )
 GRID_EXPORT = Words(
     "received|reverse|returned|return|ret|feed.?in|fed.?in|to (?:the )?grid|surplus|sold|outflow|backfeed|"
-    "såld|myynti|salg",
-    r"(?<![\w-])(?:[apew][-−]|[-−][apew])(?![\w-])|eksport|export|inje[ckç]|inyec|einspeis|teruglever|"
+    "såld|solgt|myynti|salg|spill|revente|venta|verkauf|salientes?|cedut[ao]|sent out|til+ (?:nät|nett)|"
+    "negative active",
+    r"(?<![\w-])(?:(?:[apew]|ea|[km]?wh)[-−]|[-−][apew])(?![\w-])|(?:energy|energie|wh) ?\([-−]\)|"
+    r"(?:ü|ue)berschuss|visszatápl|přetok|отдач|上网|잉여|余剰|eksport|export|inje[ckç]|inyec|einspeis|teruglever|"
     "r(?:ü|ue)cklief|r(?:ü|ue)ckspeis|vertid|excedent|immess|immission|odda[nj]|dodávk|inmat|역방향|역송|송전|"
     "売電|逆潮|反向|" + _OBIS.format(2),
 )
@@ -67,21 +69,30 @@ FLOW_PAIRS = [
         ("^d$", "^r$"),
     )
 ]
+# Alone, these are export in some files and import in others.
+EITHER_FLOW = Words(r"rec|out|outgoing|abgabe|ausspeisung|b\d")
+MULTIPLIER = Words(
+    "multiplier|mult|(?:meter|scale|scaling|ct) (?:constant|factor|ratio)|^fa[ck]tor$",
+    "wandlerfaktor|wandlerkonstante|mnożn|배수|배율|乗率|倍率",
+)
 # A title's cell that is nothing but the name of a channel.
 CHANNEL_MARK = re.compile(
     r"[APQR] ?[-+]|[-+][APQR]|(?:1-\d+:)?[1-8]\.(?:8|29|5|9)\.\d|k?varh?|Bezug|Einspeisung|"
     "Consommation|Production|Injection|"
+    r"(?:channel|(?:flow )?direction|flow|register): ?(?:export|received|reverse|generation|A-)|"
     r"(?:[\w ]{1,25}: ?)?(?:(?:active )?energy (?:export|exported|received|returned)|"
     r"surplus generation|feed-?in|"
     r"(?:export|exported|received|returned) (?:active )?energy|\w*einspeisung|teruglevering)",
     re.IGNORECASE,
 )
 PHASE = re.compile(
-    r"\b(?:(?:phase|fase|ph)[ -]?[abcrst123]|l[123]|[abcrst][ -]?phase|[abc](?= (?:total )?act))\b|\([abc]\)|"
+    r"\b(?:(?:phase|fase|ph)[ -]?[abcrstuvwy123]|l[123]|(?:[abcrstuvwy]|red|yellow|blue)[ -]?phase|"
+    r"[abc](?= (?:total )?act))\b|\([abc]\)|"
     r"\b[abcrst][상相]"
 )
 TARIFF = re.compile(
     r"\b(?:(?:t|p|f|tou|tarif[af]?|tarief|rate|zone|strefa|tier|periodo?) ?\d|"
+    r"(?:tariff|rate) [a-f]|päivä|yö|höglast|låglast|"
     r"(?:(?:super|on|off|mid|semi|part|partial|critical)[- ]?)*peak|shoulder|controlled load|"
     r"day|night|evening|weekend|high|low|normal|standard|economy|ht|nt|vt|mt|hp[hb]?|hc[hb]?|tag|nacht|dag|dal|"
     r"piek|hoog|laag|normaal|jour|nuit|pleines?|creuses?|punta|llano|valle|ponta|cheias?|vazio|"

@@ -473,3 +473,52 @@ def test_look_alikes_of_real_exports_give_their_known_totals():
             row["first_start"],
             pytest.approx(float(row["total_kwh"]), abs=0.001),
         ), row["file"]
+
+
+@pytest.mark.parametrize(
+    "name", ["AS (kWh)", "EA- kWh", "Active energy (-) kWh", "Überschuss kWh", "잉여전력량 kWh"]
+)
+def test_more_names_of_export_are_never_load(name):
+    with pytest.raises(MeterFileError, match="--flow export"):
+        inspect_meter(text(table([name], lambda load, export, day: [export])))
+    assert_reads(text(table([name, "Energy kWh"], lambda load, export, day: [export, load])))
+
+
+def test_a_title_may_name_the_only_channel_as_export():
+    with pytest.raises(MeterFileError, match="--flow export"):
+        inspect_meter(text(table(["kWh"], lambda load, export, day: [export], [["Channel: Export"]])))
+
+
+@pytest.mark.parametrize(
+    ("name", "by_day_only", "warns"),
+    [
+        ("kWh Out", False, True),
+        ("Kanal 2 kWh", True, True),
+        ("Usage kWh", True, False),
+        ("kWh", False, False),
+    ],
+)
+def test_a_lone_channel_that_may_be_export_is_read_with_a_warning(name, by_day_only, warns):
+    data = text(table([name], lambda load, export, day: [load * (day or not by_day_only)]))
+    assert ("column" in inspect_meter(data).assumptions) == warns
+    assert inspect_meter(data, column=name).assumptions == {}
+
+
+def test_a_multiplier_is_never_passed_over_in_silence():
+    data = text(table(["kWh", "Multiplier"], lambda load, export, day: [load, 40]))
+    assert "--multiplier 40 applies it" in assert_reads(data).assumptions["multiplier"]
+    assert assert_reads(data, np.multiply(LOAD, 40), multiplier=40).assumptions == {}
+    assert assert_reads(data, multiplier=1).assumptions == {}
+    assert assert_reads(data.replace(b",40", b",1")).assumptions == {}
+    totals = [[stamp(n), 5000 + sum(LOAD[:n])] for n in range(49)]
+    assert "multiplier" in assert_reads(text([["배수: 40"], ["Start", "누적 kWh"], *totals])).assumptions
+    with pytest.raises(MeterFileError, match="above 0"):
+        inspect_meter(data, multiplier=0)
+
+
+def test_lettered_phases_are_added_up_and_a_units_status_is_no_unit():
+    phases = [f"Phase {letter} (kWh)" for letter in "RYB"]
+    assert_reads(text(table(phases, lambda load, export, day: [load / 2, load / 4, load / 4])))
+    assert_reads(
+        text(table(["Wert", "Unit status"], lambda load, export, day: [load, "W"], [["Einheit: kW"]]))
+    )

@@ -51,6 +51,7 @@ def add_metering(api: OperatorApi, trading: Services) -> None:
         is_register: bool | None = None,
         skip_bad_rows: bool | None = None,
         flow: Literal["import", "export", "net", "output"] | None = None,
+        multiplier: float | None = None,
         preview: bool = False,
     ) -> MeterFileImport:
         """Import a meter file, in any form that `negawatt meter` reads, with the same options.
@@ -77,6 +78,7 @@ def add_metering(api: OperatorApi, trading: Services) -> None:
                 register=is_register,
                 skip_bad_rows=skip_bad_rows,
                 flow=flow,
+                multiplier=multiplier,
                 preview=preview,
             )
         except Invalid as error:
