@@ -14,7 +14,6 @@ from functools import partial
 import numpy as np
 import sqlalchemy as sa
 
-from ...schemas import Profile
 from .._metering._ingest import intake_lag
 from .._model._rulebook import clipped
 from .._model._settings import Monitoring
@@ -24,6 +23,7 @@ from .._store import _tables as db
 from .._store._context import Context, Job, Transaction
 from ._answers import record_answers
 from ._assignments import available_sites, members_of, split
+from ._dark_sites import find_dark_sites
 from ._live import LiveView, StoredLiveView, read_live_view, store_baselines
 from ._plan import Commit, Plan, plan_and_commit
 from ._tracks import Mask, asked_of
@@ -67,10 +67,10 @@ async def check_order(context: Context, job: Job) -> None:
     since = min(max(order.start, start_of(slot_from(now))), order.end)
     available = await available_sites(context, order.resource_id, since, order.end)
     view = await asyncio.to_thread(stored.calculate, assignments)
-    vens = await context.vtn.get_vens({each.ven_id for each in assignments if each.ven_id})
-    without_reports = {ven_id for ven_id, ven in vens.items() if ven.profile is Profile.A}
+    known_dark = set(last.dark_sites if last else ())
+    dark = await find_dark_sites(context, view, now, known_dark, is_behind=is_behind)
     assess = partial(_assess, context.settings.monitoring, view, stored, now, since, available)
-    outlook = await asyncio.to_thread(assess, last.dark_sites if last else (), is_behind, without_reports)
+    outlook = await asyncio.to_thread(assess, dark, known_dark)
 
     def record(cover: Commit[None], tx: Transaction) -> None:
         if _terms(db.orders.get(tx.connection, order.id)) != _terms(order):
@@ -125,19 +125,13 @@ def _assess(
     now: datetime,
     since: datetime,
     available: Collection[str],
+    dark: Mask,
     known_dark: Collection[str],
-    is_behind: bool,
-    without_reports: Collection[str],
 ) -> _Outlook:
-    delivered, known_dark = view.delivered, set(known_dark)
+    delivered = view.delivered
     order, tracks, owed = delivered.order, delivered.tracks, delivered.owed
     sites, latest = list(tracks.rows), [assignments[-1] for assignments in tracks.assignments]
-    dark = _find_dark(view, slot_of(now - terms.data_delay) - slot_of(order.start), terms)
-    dark &= np.array([each.is_standing and each.ven_id is not None for each in latest], bool)
-    if is_behind:
-        dark &= np.array([site_id in known_dark for site_id in sites], bool)
     is_binding = order.kind != "test"  # in a test nobody need shed, so nothing falls short
-    dark &= np.array([each.ven_id not in without_reports for each in latest], bool)  # 2.0a has no readings
     rates = np.where(dark, 0, _expected_delivery_rates(view, now, terms, available))
     expected = rates @ tracks.target
     ahead = (np.arange(len(owed)) + slot_of(order.start) >= slot_of(since)) & is_binding
@@ -161,14 +155,6 @@ def _assess(
         available=available,
         overasked=[e.site_id for e in others if e.event_blocks and e.site_id in declined and e.until > since],
     )
-
-
-def _find_dark(view: LiveView, slots_due: int, terms: Monitoring) -> Mask:
-    """Return which sites have sent nothing for `dark_after` of their time in the event, up to now."""
-    heard_later = np.logical_or.accumulate(view.heard[:, ::-1], axis=1)[:, ::-1]
-    silent = view.delivered.tracks.counted & ~heard_later
-    dark: Mask = silent[:, : max(slots_due, 0)].sum(axis=1) >= terms.dark_after // SLOT
-    return dark
 
 
 def _expected_delivery_rates(

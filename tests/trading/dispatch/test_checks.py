@@ -1,9 +1,11 @@
 """The checks during an order: dark sites, stored figures, and opt-outs that keep coming."""
 
 import pytest
-from aggregator import HOUR, OPERATOR, at, series
+from aggregator import HOUR, MINUTE, OPERATOR, at, series
 
+from negawatt.schemas import Unit
 from negawatt.trading._dispatch import _shortfall
+from negawatt.ven import Ven
 from negawatt.vtn import NotFound
 
 
@@ -33,6 +35,24 @@ async def test_a_site_that_goes_dark_raises_one_alarm_and_is_covered_until_it_is
     await firm.clock.advance_to(at(15, 2))
     assert (await firm.trading.orders.latest_check(OPERATOR, order.id)).dark_sites == ()
     assert len(await alarms(firm, "order.dark")) == 1
+
+
+@pytest.mark.parametrize("unit", [Unit.KWH, Unit.KW])
+async def test_an_hourly_meter_is_dark_only_once_its_reading_is_overdue(firm, unit):
+    await firm.add_site("slow", live=False)
+    await firm.register(100)
+    ven = Ven(firm.vtn.url, name="slow", ven_id="slow", insecure_http=True, clock=firm.clock)
+    ven.offer("meter", unit=unit, every=HOUR)
+    async with ven:
+        await firm.clock.settle()
+        await firm.order(hours=3)
+        for hour in (12, 13, 14):
+            await firm.clock.advance_to(max(at(hour), firm.clock.now()))
+            ven.record("meter", [(at(hour - (unit == Unit.KWH)), 400)])
+        await firm.clock.advance_to(at(16))
+        assert await alarms(firm, "order.dark") == []
+        await firm.clock.advance(2 * MINUTE)
+        assert len(await alarms(firm, "order.dark")) == 1
 
 
 async def test_no_site_is_dark_while_its_readings_wait_to_be_taken_in(firm, monkeypatch):
