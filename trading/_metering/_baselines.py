@@ -161,7 +161,8 @@ class StoredMeasurements:
         for low, high in find_runs(bridged):
             is_long = (high - low - 1) * SLOT > timedelta(minutes=rules.short_gap_minutes)
             blurred[low:high] = is_long and (low < span.start < high or low < span.stop < high)
-        return blurred[span]
+        within: Mask = blurred[span]
+        return within
 
     def _baseline(self, site_id: str, first: int, kwh: Values) -> Baseline:
         rulebook, contract, plan = self._rulebook, self._contracts[site_id], self._plans[site_id][0]

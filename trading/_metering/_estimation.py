@@ -57,6 +57,37 @@ def _extend_to_edge(kwh: Values, missing: Mask, anchors: Mask, longest: int) -> 
             kwh[row, : lengths[row]] = kwh[row, lengths[row]]
 
 
+def step_at_edges(
+    kwh: Values, slots: Slots, bridged: Mask, held: Mask, edges: Iterable[tuple[int, int]]
+) -> None:
+    """Share out again each advance of a register that spans an event's start or end, keeping its total.
+
+    An even share would smear the step in the load. So the slots outside are taken to have run as the one
+    next to them did, as far as that brings those inside towards their own neighbour. A `held` sample
+    of power has no total to keep, so there the slots inside take their neighbour's value.
+    """
+    for edge, is_start in ((edge, n == 0) for pair in edges for n, edge in enumerate(pair)):
+        at = int(np.searchsorted(slots, edge))
+        if not 0 < at < len(slots):
+            continue
+        for row in np.flatnonzero(
+            bridged[:, at - 1] & bridged[:, at] & (kwh[:, at - 1] == kwh[:, at])
+        ).tolist():
+            line, even = kwh[row], kwh[row, at]
+            is_part = bridged[row] & (line == even)
+            low, high = at - int(is_part[at - 1 :: -1].argmin()), at + int(is_part[at:].argmin())
+            if at in (low, high) or slots[high] - slots[low - 1] != high - low + 1:
+                continue
+            sides = [(line[low:at], line[low - 1]), (line[at:high], line[high])]
+            (outside, usual), (inside, reduced) = sides if is_start else sides[::-1]
+            if held[row, at]:
+                inside[:] = reduced if is_start and not np.isnan(reduced) else even
+            elif not np.isnan(usual + reduced):
+                ratio = len(outside) / len(inside)
+                inside[:] = np.clip(even + (even - usual) * ratio, min(even, reduced), max(even, reduced))
+                outside[:] = even + (even - inside[0]) / ratio
+
+
 def shape_by_telemetry(file_kwh: Values, continues: Mask, telemetry: Values) -> Values:
     """Return a file's energy with each interval's total shared among its slots as the telemetry was.
 

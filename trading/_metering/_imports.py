@@ -39,6 +39,7 @@ from ._validation import LARGEST_KWH, Profile, judge_values, read_profiles
 
 # How far a file may be from the telemetry. Over a short overlap it may well be correcting that.
 _MOST_RATIO = 2.5
+_MOST_RATIO_OUT_OF_RANGE = 1.8
 _MOST_HOURLY_DIFFERENCE = 0.25
 _LONG_OVERLAP_HOURS = 20
 _AGREEMENT = 0.05  # within which trusted telemetry confirms an hour, however odd it looks
@@ -127,6 +128,7 @@ def check_file(file: FileDays, history: SiteHistory, rulebook: Rulebook, latest:
     # Telemetry that bears a file out is a better witness than other weeks are.
     is_borne_out = ratio is not None and np.count_nonzero(known & ~np.isnan(reported)) >= known.sum() / 2
     misfit = misfit or (None if is_borne_out else _compare_with_history(file, own, profile, capacity_kw))
+    misfit = misfit or _compare_with_both(ratio, own, profile, capacity_kw)
     if not profile.is_established:
         profile = own if own.is_established or not profile.days else profile
     elif own.is_established:  # the file may reach into seasons that the history does not
@@ -185,6 +187,22 @@ def _compare_with_history(file: FileDays, own: Profile, profile: Profile, capaci
         kw, floor_kw = own.peak * SLOTS_PER_HOUR, profile.floor * SLOTS_PER_HOUR
         return f"it runs at {_show(kw)} kW, where the site's history is never below {_show(floor_kw)} kW"
     return None
+
+
+def _compare_with_both(ratio: float | None, own: Profile, profile: Profile, capacity_kw: float) -> str | None:
+    """A file that corrects the telemetry brings it back into the site's range, and does not leave that."""
+    if ratio is None or not profile.is_established:
+        return None
+    is_high = ratio > _MOST_RATIO_OUT_OF_RANGE and own.peak > 1.5 * profile.peak
+    is_low = (
+        ratio < 1 / _MOST_RATIO_OUT_OF_RANGE and own.peak < profile.floor - 1.5 * capacity_kw / SLOTS_PER_HOUR
+    )
+    if not (is_high or is_low):
+        return None
+    return (
+        f"it has {_show(ratio)} times the energy that the site reported, "
+        f"and at {_show(own.peak * SLOTS_PER_HOUR)} kW lies outside the site's history too"
+    )
 
 
 def _show(number: float) -> str:

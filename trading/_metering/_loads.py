@@ -21,7 +21,7 @@ from .._model._slots import SLOTS_PER_DAY, Values
 from .._store import _tables as db
 from . import _marks
 from ._days import ORIGINAL, REPORT, WITHDRAWN, file_rank
-from ._estimation import Mask, Slots, fill_gaps, shape_by_telemetry
+from ._estimation import Mask, Slots, fill_gaps, shape_by_telemetry, step_at_edges
 from ._marks import Marks
 
 Window = tuple[int, int]
@@ -98,7 +98,7 @@ class StoredLoads:
 
     def resolve(
         self,
-        edges: Iterable[Window] = (),
+        edges: Sequence[Window] = (),
         *,
         short_gap: int = SHORT_GAP,
         long_gap: int = 0,
@@ -125,6 +125,8 @@ class StoredLoads:
         if len(overlaps := np.flatnonzero((continues & ~np.isnan(shape)).any(axis=1))):
             file_kwh[overlaps] = shape_by_telemetry(file_kwh[overlaps], continues[overlaps], shape[overlaps])
         np.copyto(kwh, file_kwh, where=in_file)
+        bridged, held = in_report & (state == _marks.BRIDGED), (sent_marks & _marks.HELD) != 0
+        step_at_edges(kwh, slots, bridged, held, edges)
         # The first release left its gaps open, and statements rest on that.
         fill_gaps(kwh, slots, in_report & (state != _marks.UNCHECKED), short_gap, edges)
         fill_gaps(kwh, slots, np.ones_like(in_file), long_gap)

@@ -28,6 +28,7 @@ SPIKE, UNIT_SLIP, ZEROS, FUTURE, MISMATCH = range(SUSPECT, SUSPECT + 5)
 REVISED = 0x10  # the layer `original` holds what the VEN sent before
 REVERTED = 0x20  # the revision was rejected, so that earlier value holds
 CONTINUES = 0x40  # in a file: part of the same interval as the slot before
+HELD = 0x80  # in telemetry: bridged by the last sample of power, so that not even its total is measured
 
 REASONS = {
     SPIKE: "spike",

@@ -41,6 +41,7 @@ class Update:
     """The slots that the new readings bear on. The others keep what they have."""
     corrected: Mask
     """Of those, the ones where the VEN has replaced a reading that it had sent."""
+    held: Mask
 
 
 def whole_slots(site: Site, run: ReadingRun, max_gap: timedelta) -> "tuple[int, array[float]] | None":
@@ -95,9 +96,10 @@ def recompute_slots(
         bounds = (first * SLOT_SECONDS - gap - _JITTER_SECONDS, last * SLOT_SECONDS)
         near = spans[slice(*(bisect.bisect(span_starts, bound) for bound in bounds))]
         bridges = [span for span in near if span.is_bridged]
-        bridged, touched, corrected = np.zeros((3, last - first), dtype=bool)
+        bridged, touched, corrected, held = np.zeros((4, last - first), dtype=bool)
         for span in bridges:
             bridged[_slots_within(span.start, span.end, first)] = True
+            held[_slots_within(span.start, span.end, first)] = span.is_held
         for time, seconds, is_correction in group:
             start, end = time, time + min(seconds, gap)
             if (n := bisect.bisect_left(instants, time)) < len(instants) and instants[n] == time:
@@ -113,7 +115,8 @@ def recompute_slots(
         if len(changed := np.flatnonzero(touched)):
             kept = slice(int(changed[0]), int(changed[-1]) + 1)
             kwh = spread_energy([span[:3] for span in near], first + kept.start, first + kept.stop)
-            updates.append(Update(first + kept.start, kwh, bridged[kept], touched[kept], corrected[kept]))
+            masks = (each[kept] for each in (bridged, touched, corrected, held))
+            updates.append(Update(first + kept.start, kwh, *masks))
     return updates
 
 
@@ -178,11 +181,15 @@ def _energy_spans(
     used = [Span(a, b, kwh) for (a, _), (b, kwh) in itertools.pairwise(samples["kWh"])]
     counted = register_spans(samples["register"], reach, 10 * site.capacity_kw if site.net_metered else 0)
     for between in (held, used, counted):
+        is_power = between is held
         between = [span for span in between if span.end - span.start <= reach]
         if between:
             usual = statistics.median_low([span.end - span.start for span in between])
             longest = max(1.5 * usual, SLOT_SECONDS + _JITTER_SECONDS)
-            spans += [s._replace(is_bridged=True) if s.end - s.start > longest else s for s in between]
+            # A meter that reports on change has lost nothing by its silence.
+            on_time = sum(abs(span.end - span.start - usual) <= _JITTER_SECONDS for span in between)
+            lost = {"is_bridged": True, "is_held": is_power and on_time > 0.6 * len(between)}
+            spans += [s._replace(**lost) if s.end - s.start > longest else s for s in between]
     return spans, sorted(instants)
 
 

@@ -16,6 +16,8 @@ class Span(NamedTuple):
     kwh: float
     is_bridged: bool = False
     """Whether readings within it were lost or disbelieved, so that only its total is measured."""
+    is_held: bool = False
+    """Whether it is a sample of power, held across lost ones of a regular series."""
 
 
 def register_spans(

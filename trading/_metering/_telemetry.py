@@ -107,13 +107,14 @@ class TelemetryWriter:
                 is_live = today - 2 <= first // SLOTS_PER_DAY and first + len(kwh) <= self._latest + 1
                 lowest = min(kwh)
                 is_usual = -most <= lowest and max(kwh) <= most and (least < 0 or lowest > least)
+                is_usual |= least == 0 and -most <= lowest and max(kwh) <= most and all(kwh)  # an exporter
                 follows_suspect = self._mark_at(each.site.id, first - 1) & _marks.SUSPECT
                 if is_in_order and is_live and is_usual and not follows_suspect:
                     self._append(each.site.id, first, kwh)
                     continue
                 is_in_order = False
                 none, every = np.zeros(len(kwh), dtype=bool), np.ones(len(kwh), dtype=bool)
-                updates.append((each.site, Update(first, np.array(kwh), none, every, none)))
+                updates.append((each.site, Update(first, np.array(kwh), none, every, none, none)))
         if updates:
             self._apply_all(updates, cache, today)
         write_days(self._connection, self._changed)
@@ -203,9 +204,9 @@ class TelemetryWriter:
         first, last = update.first - _LOOK_BACK, update.first + len(update.kwh)
         kwh, marks = self._read(site_id, REPORT, first, last)
         old_kwh, old_marks, old_states = kwh.copy(), marks.copy(), marks & _marks.STATE
-        touched, bridged, corrected = (
+        touched, bridged, corrected, held = (
             np.append(np.zeros(_LOOK_BACK, dtype=bool), each)
-            for each in (update.touched, update.bridged, update.corrected)
+            for each in (update.touched, update.bridged, update.corrected, update.held)
         )
         new_kwh = np.append(kwh[:_LOOK_BACK], update.kwh)
         states[bridged & (states == _marks.MEASURED)] = _marks.BRIDGED
@@ -231,6 +232,7 @@ class TelemetryWriter:
             revised = differs & (was_firm | was_sent | ((old_marks & _UNREVIEWED) != 0))
             if revised.any():
                 self._keep_originals(site_id, first, revised, (old_kwh, old_marks), (kwh, marks))
+        marks[changed & held & ((marks & _marks.STATE) == _marks.BRIDGED)] |= _marks.HELD
         self._store(site_id, REPORT, first, kwh, marks)
 
         places = np.flatnonzero(changed)

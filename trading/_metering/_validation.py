@@ -5,7 +5,7 @@ swing far: a mill's night is a fiftieth of its day, and an event may take a site
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sqlalchemy as sa
@@ -25,6 +25,7 @@ _HISTORY_DAYS = 35
 _LONGEST_HISTORY_DAYS = 400
 _ENOUGH_DAYS = 5  # any five days hold a working day
 _COARSEST_COUNT_KWH = 1.0  # a register that counts in these may stand still while a small load runs
+_CROSSING = 3  # slots for which a net meter may read zero, between import and export
 _RAMP = 3  # slots before and after an event, in which a site may already or still be down
 
 
@@ -37,6 +38,8 @@ class Profile:
     peak: float = 0.0
     """The most, whether drawn or exported."""
     exports: bool = False
+    may_rest_at_zero: bool = True
+    """False where a site that exports is known only to pass through zero."""
 
     @property
     def is_established(self) -> bool:
@@ -75,11 +78,12 @@ class Profile:
             return -1.0, max(30 * self.peak, (30 if self.days else 1000) * capacity)
         # A thousandth of any usual value is below the first limit. A rebound is below the second.
         least = min(self.peak / 500, self.floor / 5) if self.floor > 0 else -1.0
+        least = least if self.may_rest_at_zero else 0.0
         return least, max(3 * self.peak, self.peak + 2 * capacity)
 
     def can_go_dark(self, capacity_kw: float) -> bool:
         """Return whether the site has offered to shed about all of its load."""
-        return capacity_kw / SLOTS_PER_HOUR >= 0.8 * (self.floor + self.peak) / 2
+        return capacity_kw / SLOTS_PER_HOUR >= 0.8 * (max(self.floor, 0) + self.peak) / 2
 
 
 def read_profiles(
@@ -90,7 +94,33 @@ def read_profiles(
     # Weeks of a wrong unit must not become normal by pushing the good days out of view.
     if lost := [id for id in has_only_suspect_days if len(ranges[id]) < _ENOUGH_DAYS]:
         ranges |= _read_ranges(connection, lost, first_day, last_day, _LONGEST_HISTORY_DAYS)[0]
-    return {site_id: Profile.of_history(list(days.values())) for site_id, days in ranges.items()}
+    profiles = {site_id: Profile.of_history(list(days.values())) for site_id, days in ranges.items()}
+    if exporters := {id for id, profile in profiles.items() if profile.is_established and profile.floor < 0}:
+        for id in exporters - _find_resting_at_zero(connection, exporters, first_day, last_day):
+            profiles[id] = replace(profiles[id], may_rest_at_zero=False)
+    return profiles
+
+
+def _find_resting_at_zero(
+    connection: sa.Connection, site_ids: Iterable[str], first_day: int, last_day: int
+) -> set[str]:
+    """Return the sites with a run of zeros on several days, as an idle battery or a limit on export gives.
+
+    An outage of the meter has two such days at most: those between have no trusted value.
+    """
+    stored, zeros = db.meter_days.c, sa.literal(bytes(8 * _CROSSING), sa.LargeBinary)
+    is_sqlite = connection.dialect.name == "sqlite"
+    place = sa.func.instr(stored.kwh, zeros) if is_sqlite else sa.func.pg_catalog.position(stored.kwh, zeros)
+    query = sa.select(stored.site_id).where(
+        db.among(stored.site_id, site_ids),
+        stored.day.between(first_day - _HISTORY_DAYS, last_day + _HISTORY_DAYS),
+        ~stored.source.startswith(WITHDRAWN),
+        stored.known.is_(None) | stored.lowest.is_not(None),
+        place > 0,
+    )
+    return set(
+        connection.scalars(query.group_by(stored.site_id).having(sa.func.count(stored.day.distinct()) > 2))
+    )
 
 
 def _read_ranges(
@@ -145,8 +175,12 @@ def judge_values(
             # A meter that went dead before the event does not come right by the event's starting.
             unexpected = np.logical_or.accumulate(~expected)
             values = kwh[first:last]
-            if not values.any() and (last - first) * profile.floor < min(
-                _COARSEST_COUNT_KWH, SLOTS_PER_HOUR * profile.floor
+            if profile.floor < 0 and last - first <= _CROSSING:
+                continue
+            if (
+                profile.floor > 0
+                and not values.any()
+                and (last - first) * profile.floor < min(_COARSEST_COUNT_KWH, SLOTS_PER_HOUR * profile.floor)
             ):
                 continue
             states[first:last][unexpected] = np.where(values, _marks.UNIT_SLIP, _marks.ZEROS)[unexpected]

@@ -4,6 +4,8 @@ import pytest
 from aggregator import HOUR, OPERATOR, Aggregator, at, series
 from raw_meter import metered_site, open_flags, qualities, slot_kw, slot_values
 
+from negawatt.schemas import Unit
+
 PRICE = 2000
 
 
@@ -141,3 +143,22 @@ async def test_a_registers_long_silence_is_a_gap_only_across_the_edge_of_an_even
     totals = {n: 9000 + n * (7 if n > 0 else 8) for n in range(-40, 65, 5) if n not in lost}
     await meter.report(totals, since=at(14))
     assert await outcome(firm, order) == expected
+
+
+@pytest.mark.parametrize(("out", "late", "paid_kwh"), [((0, 60), 0, 96), ((-5, 0, 5), 0, 96), ((0,), 5, 88)])
+async def test_a_register_that_drops_out_at_the_edge_of_an_event_moves_no_money(firm, out, late, paid_kwh):
+    meter = await metered_site(firm, report_type="reading", direct_control=True)
+    order = await firm.order(kind="emergency")
+    await firm.clock.advance_to(at(15, 20))
+    shed = {n: 96 * min(max(n - late, 0), 60 - late) for n in range(-30, 80, 5)}
+    await meter.report({n: 0 if n in out else 9000 + (500 * n - shed[n]) / 60 for n in shed}, since=at(14))
+    assert await outcome(firm, order) == (paid_kwh, set())
+
+
+async def test_a_sample_of_power_from_before_an_event_is_not_held_into_it(firm):
+    meter = await metered_site(firm, unit=Unit.KW, direct_control=True)
+    order = await firm.order(kind="emergency")
+    await firm.clock.advance_to(at(15, 20))
+    samples = {n: 420 if 0 <= n < 60 else 500 for n in range(-30, 80, 5) if n not in (0, 5, 60)}
+    await meter.report(samples, since=at(14))
+    assert await outcome(firm, order) == (80, set())

@@ -118,3 +118,13 @@ async def test_export_is_netted_where_the_site_is_metered_net_and_else_named(
     reply = await upload(firm, csv(at(10), ["1,21"] * 4, 15 * MINUTE, "Delivered kWh,Received kWh"))
     assert await slot_kw(firm, at(10), 1) == [expected_kw]
     assert (reply["netted"], "Received" in str(reply["left_out"])) == (expected_kw < 0, expected_kw > 0)
+
+
+@pytest.mark.parametrize(("file_kw", "is_suspect"), [(100, True), (900, True), (500, False), (360, False)])
+async def test_one_hour_of_a_file_is_suspect_only_if_telemetry_and_history_both_deny_it(
+    firm, file_kw, is_suspect
+):
+    meter = await metered_site(firm)
+    await meter.report_kw(at(10), [250] * 12)
+    reply = await upload(firm, csv(at(10), [file_kw / 4] * 4, HOUR / 4))
+    assert reply["slots_suspect"] == 12 * is_suspect

@@ -170,3 +170,12 @@ async def test_an_export_far_beyond_the_sites_range_is_a_spike_too(firm):
     meter = await metered_site(firm)
     await meter.report_kw(at(10), [500, -5000, 500])
     assert await qualities(firm, at(10), 3) == "msm"
+
+
+async def test_a_dead_meter_is_caught_at_a_site_that_exports_but_never_rests_at_zero(database):
+    async with Aggregator(database) as firm:
+        for name, last_kw, expected in (("solar", 500, "mmmmssssm"), ("battery", 0, "mmmmmmmmm")):
+            day = [500] * 11 + [-40] + [500] * 11 + [last_kw]
+            meter = await metered_site(firm, name, history=series(at(-10 * 24), day * 10))
+            await send_one_by_one(meter, [-60, 0, 0, 30, 0, 0, 0, 0, 500])
+            assert await qualities(firm, at(10), 9, name) == expected
