@@ -8,7 +8,7 @@ from datetime import date, timedelta
 from decimal import Decimal
 
 from ._calendar import Calendar
-from ._money import ZERO, Number, exact, round_to, share
+from ._money import ONE, ZERO, Number, exact, round_to, share
 from ._rules import CapacityRules, Rules, load_rules
 from ._settle_event import Resource, period_lines
 from ._settle_performance import settle_by_performance
@@ -76,18 +76,16 @@ def settle_month(
         raise ValueError(f"low_days must be 0 or more, not {low_days}")
     basic = _basic(resource, terms, month, len(taken_part), len(workdays))
     obligations = [delivery for day in called.values() for delivery in day]
-    shortfall = sum(
-        (max(terms.shortfall_below * d.ordered_kwh - d.reduction_kwh, ZERO) for d in obligations), ZERO
-    )
+    shortfall = sum((_shortfall_kwh(terms, each) for each in obligations), ZERO)
     brought = exact(carried_penalty, "carried_penalty")
     notes = [f"the event on {day} is not on a day taken part" for day in called if day not in taken_part]
     excess, still_owed = ZERO, {}
     if shortfall or brought:
-        penalty, owed = _penalty(resource, terms, month, shortfall, brought, basic.amount)
+        penalty, owed = _penalty(resource, terms, month, obligations, brought, basic.amount)
         if carried_parts is None and all(each.asked_kwh is None for each in obligations):
             lines.append(resource.shared(penalty, _shortfalls_by_capacity(resource, terms, obligations)))
         else:
-            debts = _debts(resource, terms, obligations, owed, brought, carried_parts)
+            debts = _debts(resource, terms, month, obligations, owed, brought, carried_parts)
             amount = round_to(penalty.amount, rules.smallest_unit)
             parts = share(amount, debts, unit=rules.smallest_unit)
             lines.append(replace(penalty, amount=amount, parts=_of_customers(parts)))
@@ -99,14 +97,12 @@ def settle_month(
             )
 
     suspended_on = None
-    if terms.suspend_below is not None:
-        for day, periods in called.items():
-            if (rate := delivery_rate(periods)) is not None and rate < terms.suspend_below:
-                low_days += 1
-                suspended_on = day if low_days == terms.suspend_after_days else suspended_on
-                notes.append(
-                    f"{day} is low day {low_days} of {terms.suspend_after_days}: {rate:.1%} delivered"
-                )
+    for day, periods in called.items() if terms.suspend_below is not None else ():
+        limit, rate = terms_of(periods[0], terms).suspend_below, delivery_rate(periods)
+        if limit is not None and rate is not None and rate < limit:
+            low_days += 1
+            suspended_on = day if low_days == terms.suspend_after_days else suspended_on
+            notes.append(f"{day} is low day {low_days} of {terms.suspend_after_days}: {rate:.1%} delivered")
     suspended = terms.suspend_below is not None and low_days >= terms.suspend_after_days
     if suspended:
         notes.append("the resource is suspended for the rest of the trading year: set last_day accordingly")
@@ -139,13 +135,27 @@ def registered_capacity_kw(rules: Rules | str, capacity_kw: Number, test: Iterab
     return capacity if rate >= terms.keep_from else round_to(capacity * rate, Decimal("0.001"))
 
 
+def terms_of(delivery: Delivery, of_month: CapacityRules) -> CapacityRules:
+    """Return the terms by which a period's shortfall is judged: its order's, at the month's prices."""
+    own = delivery.ordered_under and delivery.ordered_under.capacity
+    return replace(own, prices=of_month.prices) if own and not own.performance else of_month
+
+
+def _required_kwh(terms: CapacityRules, delivery: Delivery) -> Decimal:
+    return terms_of(delivery, terms).shortfall_below * delivery.ordered_kwh
+
+
+def _shortfall_kwh(terms: CapacityRules, delivery: Delivery) -> Decimal:
+    return max(_required_kwh(terms, delivery) - delivery.reduction_kwh, ZERO)
+
+
 def _shortfalls_by_capacity(
     resource: Resource, terms: CapacityRules, obligations: Iterable[Delivery]
 ) -> dict[str, Decimal]:
     """Each customer's shortfall, summed over the periods in which the resource fell short."""
     totals: dict[str, Decimal] = defaultdict(Decimal)
     for delivery in obligations:
-        if delivery.reduction_kwh < (required := terms.shortfall_below * delivery.ordered_kwh):
+        if delivery.reduction_kwh < (required := _required_kwh(terms, delivery)):
             for customer, kwh in resource.shortfalls(delivery, required).items():
                 totals[customer] += kwh
     return totals
@@ -154,6 +164,7 @@ def _shortfalls_by_capacity(
 def _debts(
     resource: Resource,
     terms: CapacityRules,
+    month: str,
     obligations: Iterable[Delivery],
     owed: Decimal,
     brought: Decimal,
@@ -166,13 +177,14 @@ def _debts(
     """
     caused: dict[str | None, Decimal] = defaultdict(Decimal)
     for delivery in obligations:
-        required = terms.shortfall_below * delivery.ordered_kwh
+        required = _required_kwh(terms, delivery)
         if (missed := required - delivery.reduction_kwh) > 0:
             own = resource.shortfalls(delivery, required)
             together = sum(own.values(), ZERO)
+            cost = _cost(terms_of(delivery, terms), month, ONE)[0]
             for customer, kwh in own.items():
-                caused[customer] += kwh * missed / max(together, missed)
-            caused[None] += max(missed - together, ZERO)
+                caused[customer] += cost * kwh * missed / max(together, missed)
+            caused[None] += cost * max(missed - together, ZERO)
     unit = resource.rules.smallest_unit
     brought = round_to(brought, unit)
     capacities = {contract.customer: contract.capacity_kw for contract in resource.contracts}
@@ -222,10 +234,8 @@ def _basic(resource: Resource, terms: CapacityRules, month: str, taken_part: int
     )
 
 
-def _penalty(
-    resource: Resource, terms: CapacityRules, month: str, shortfall: Decimal, brought: Decimal, cap: Decimal
-) -> tuple[Line, Decimal]:
-    """The penalty line, and what is owed before the cap."""
+def _cost(terms: CapacityRules, month: str, kwh: Decimal) -> tuple[Decimal, str, dict[str, Decimal]]:
+    """What a shortfall costs, with the formula and its inputs."""
     if terms.penalty_price == "year":
         since_first = (int(month[5:]) - terms.first_month) % 12
         opening = int(month[:4]) * 12 + int(month[5:]) - 1 - since_first
@@ -235,17 +245,44 @@ def _penalty(
     else:
         year_price = 12 * terms.prices[month]
         rate, inputs = "month_price / (hours_a_year / 12)", {"month_price": terms.prices[month]}
-    owed = shortfall * terms.penalty_factor * year_price / terms.hours_a_year + brought
+    inputs = {"shortfall_kwh": kwh, "penalty_factor": terms.penalty_factor, **inputs}
+    return (
+        kwh * terms.penalty_factor * year_price / terms.hours_a_year,
+        f"shortfall_kwh × penalty_factor × {rate}",
+        inputs | {"hours_a_year": terms.hours_a_year},
+    )
+
+
+def _penalty(
+    resource: Resource,
+    terms: CapacityRules,
+    month: str,
+    obligations: Iterable[Delivery],
+    brought: Decimal,
+    cap: Decimal,
+) -> tuple[Line, Decimal]:
+    """The penalty line, and what is owed before the cap. Each set of terms has a summand of its own."""
+    short = [(terms_of(each, terms), kwh) for each in obligations if (kwh := _shortfall_kwh(terms, each))]
+    by_cost: dict[object, tuple[CapacityRules, Decimal]] = {}
+    for own, kwh in short or [(terms, ZERO)]:
+        key = own.penalty_factor, own.penalty_price, own.hours_a_year, own.first_month
+        by_cost[key] = own, kwh + by_cost.get(key, (own, ZERO))[1]
+    owed, summands = brought, []
+    inputs: dict[str, Decimal] = {}
+    for number, (own, kwh) in enumerate(by_cost.values(), 1):
+        amount, formula, figures = _cost(own, month, kwh)
+        suffix = f"_{number}" if number > 1 else ""
+        owed += amount
+        summands.append(re.sub("[a-z_]+", rf"\g<0>{suffix}", formula))
+        inputs |= {name + suffix: value for name, value in figures.items()}
     owed = round_to(owed, resource.rules.smallest_unit)
-    inputs = {"shortfall_kwh": shortfall, "penalty_factor": terms.penalty_factor, **inputs}
-    inputs |= {"hours_a_year": terms.hours_a_year, "basic_payment": cap}
-    inputs |= {"carried": brought} if brought else {}
-    formula = f"shortfall_kwh × penalty_factor × {rate}{' + carried' if brought else ''}"
+    inputs |= {"basic_payment": cap} | ({"carried": brought} if brought else {})
+    limits = dict.fromkeys(f"{own.shortfall_below:.0%}" for own, _ in short or [(terms, ZERO)])
     line = Line(
         kind="penalty",
-        label=f"Penalty for falling short of {terms.shortfall_below:.0%}",
+        label=f"Penalty for falling short of {' or '.join(limits)}",
         amount=-min(owed, cap),
-        formula=f"0 - min({formula}, basic_payment)",
+        formula=f"0 - min({' + '.join(summands)}{' + carried' if brought else ''}, basic_payment)",
         inputs=inputs,
     )
     return line, owed

@@ -10,6 +10,7 @@ from decimal import Decimal
 from typing import Literal, get_args
 
 from ._money import ONE, ZERO, exact, plain
+from ._rules import Rules
 from ._series import in_utc
 
 DeliveryKind = Literal["mandatory", "voluntary", "test", "registration"]
@@ -45,7 +46,8 @@ class Delivery:
     `asked_kwh` is each customer's part of the order, by which a penalty is shared; without it, the parts go
     by capacity. `paid_elsewhere_kwh` is what another order has paid of each customer's reduction: that
     counts as delivered, but earns no second payment. `end` is needed only where the period is shorter than
-    the rules' own, and they pay by performance.
+    the rules' own, and they pay by performance. `ordered_under` gives the rules of the period's order, where
+    they may differ from its month's: they say what is a shortfall or a low day, and what a shortfall costs.
 
     Raises `ValueError` for a time with no zone, an unknown `kind`, or a figure that is no number.
     """
@@ -62,6 +64,7 @@ class Delivery:
     asked_kwh: Mapping[str, Decimal | float] | None = None
     paid_elsewhere_kwh: Mapping[str, Decimal | float] = field(default_factory=dict)
     end: datetime | None = None
+    ordered_under: Rules | None = None
 
     def __post_init__(self) -> None:
         in_utc(self.start)

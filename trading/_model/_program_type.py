@@ -67,10 +67,15 @@ class ProgramType(ABC, Generic[Lines]):
         """Read what an order's statements need, and return a pure function from delivery to lines."""
 
     def prepare_month_lines(
-        self, connection: sa.Connection, rulebooks: Mapping[str, Rulebook], resource_id: str
+        self,
+        connection: sa.Connection,
+        rulebooks: Mapping[str, Rulebook],
+        resource_id: str,
+        of_orders: Mapping[str, Rulebook],
     ) -> MonthLines[Lines]:
         """Read what a month's statements need, if the program `pays_monthly`.
 
         `rulebooks` has each month of the trading year so far, and ends with the one to be settled.
+        `of_orders` has those under which the year's orders were placed.
         """
         raise ValueError(f"a {self.name} program pays nothing by the month")

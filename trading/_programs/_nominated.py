@@ -69,7 +69,11 @@ class NominatedType(ProgramType[StatementDraft]):
         return prepare_order_lines(connection, rulebook, order, pooled=True)
 
     def prepare_month_lines(
-        self, connection: sa.Connection, rulebooks: Mapping[str, Rulebook], resource_id: str
+        self,
+        connection: sa.Connection,
+        rulebooks: Mapping[str, Rulebook],
+        resource_id: str,
+        of_orders: Mapping[str, Rulebook],
     ) -> MonthLines[StatementDraft]:
         month = max(rulebooks)
         where = db.nominations.where(program_id=rulebooks[month].program_id, resource_id=resource_id)

@@ -54,6 +54,10 @@ class ReliabilityType(ProgramType[StatementDraft]):
         return prepare_order_lines(connection, rulebook, order, pooled=True)
 
     def prepare_month_lines(
-        self, connection: sa.Connection, rulebooks: Mapping[str, Rulebook], resource_id: str
+        self,
+        connection: sa.Connection,
+        rulebooks: Mapping[str, Rulebook],
+        resource_id: str,
+        of_orders: Mapping[str, Rulebook],
     ) -> MonthLines[StatementDraft]:
-        return prepare_month_lines(connection, rulebooks, resource_id)
+        return prepare_month_lines(connection, rulebooks, resource_id, of_orders)

@@ -9,6 +9,7 @@ from decimal import Decimal
 import sqlalchemy as sa
 
 from ... import market
+from ...market._settle_month import terms_of
 from .._model._parties import Contract, Registration
 from .._model._program_type import MonthLines
 from .._model._rulebook import Rulebook, month_span
@@ -33,7 +34,10 @@ class _Month:
 
 
 def prepare_month_lines(
-    connection: sa.Connection, rulebooks: Mapping[str, Rulebook], resource_id: str
+    connection: sa.Connection,
+    rulebooks: Mapping[str, Rulebook],
+    resource_id: str,
+    of_orders: Mapping[str, Rulebook],
 ) -> MonthLines[StatementDraft]:
     """Read a resource's terms, and return a pure function that gives the last month's lines.
 
@@ -63,7 +67,7 @@ def prepare_month_lines(
             )
             capacities = _share_capacity(resource_id, month, registration, contracts)
             settled = _settle(
-                rulebook, month, registration, capacities, orders, earlier, by_capacity and is_last
+                rulebook, month, registration, capacities, orders, of_orders, earlier, by_capacity and is_last
             )
             earlier, suspended_on = settled.statement, suspended_on or settled.statement.suspended_on
             if is_last:
@@ -99,12 +103,14 @@ def _settle(
     registration: Registration,
     capacities: Mapping[str, Decimal],
     orders: Sequence[tuple[Order, Performance]],
+    of_orders: Mapping[str, Rulebook],
     earlier: market.Statement | None,
     by_capacity: bool,
 ) -> _Month:
     deliveries, anyone = [], next(iter(capacities))
     for order, measured in orders:
         for delivery, total in zip(resource_deliveries(order, measured), measured.total.periods, strict=True):
+            delivery = replace(delivery, ordered_under=of_orders[order.id].rules)
             if not measured.sites:  # only its total can matter
                 delivery = replace(delivery, reductions_kwh={anyone: exact(total.reduction_kwh or 0)})
             deliveries.append((order, replace(delivery, asked_kwh=None) if by_capacity else delivery))
@@ -168,11 +174,13 @@ def _explain_penalty(
 ) -> Iterator[tuple[str | None, str]]:
     rules, show = settled.rulebook.rules, settled.rulebook.show
     assert rules.capacity is not None
-    threshold = rules.capacity.shortfall_below
+    thresholds: dict[Decimal, str] = {}
     told: dict[str | None, list[str]] = defaultdict(list)
     for order, delivery in settled.deliveries:
+        threshold = terms_of(delivery, rules.capacity).shortfall_below
         if delivery.reduction_kwh >= threshold * delivery.ordered_kwh:
             continue
+        thresholds[threshold] = f"{threshold:.0%}"
         when = f"In {order.id} from {show(delivery.start)}"
         outcomes = {None: (delivery.ordered_kwh, delivery.reduction_kwh)} | {
             id: (Decimal(asked), delivery.reduction_of(id))
@@ -184,10 +192,8 @@ def _explain_penalty(
                 told[id].append(
                     f"{when}, {who} was asked for {kwh(float(asked))} and gave {kwh(float(gave))}."
                 )
-    yield (
-        None,
-        f"A penalty is due for each period in which less than {threshold:.0%} of the order is delivered.",
-    )
+    limit = " or ".join(thresholds.values()) or f"{rules.capacity.shortfall_below:.0%}"
+    yield None, f"A penalty is due for each period in which less than {limit} of the order is delivered."
     yield from ((None, sentence) for sentence in told[None][:_MOST_PERIODS_TOLD])
     if own := sum(line.parts.values()) - line.amount:
         yield (
@@ -199,7 +205,7 @@ def _explain_penalty(
         site_id = contracts[id].site_id
         yield (
             site_id,
-            f"The resource is penalised where it delivers less than {threshold:.0%} of an order, and "
+            f"The resource is penalised where it delivers less than {limit} of an order, and "
             f"{site_id} bears a part by how far it then fell short of {basis}.",
         )
         yield from ((site_id, sentence) for sentence in told[id][:_MOST_PERIODS_TOLD])

@@ -130,7 +130,10 @@ def _read_year(context: Context, subject: Subject, connection: sa.Connection) ->
         settled,
         settled_sites.fetch(connection, db.among(settled_sites.c.order_id, detailed)),
         context.program_types[rulebook.kind].prepare_month_lines(
-            connection, rulebooks | {month: rulebook}, resource_id
+            connection,
+            rulebooks | {month: rulebook},
+            resource_id,
+            {order.id: context.rulebooks.of_order(connection, order) for order in orders},
         ),
     )
 

@@ -427,3 +427,23 @@ asyncio.run(main())
 def test_trading_runs_without_highs_and_says_what_the_market_needs(sqlite):
     result = subprocess.run([sys.executable, "-c", WITHOUT_HIGHS, sqlite], capture_output=True, text=True)
     assert "needs HiGHS: install the analysis extra, and restart []" in result.stdout, result.stderr
+
+
+async def test_suspect_data_holds_one_sellers_day_until_its_file_is_withdrawn(sqlite):
+    async with Aggregator(sqlite, **SETTINGS) as firm:
+        await open_day(firm, live=False, a=offer(), b=offer())
+        metering = firm.trading.metering
+        await firm.clock.advance_to(at(15))
+        for site in ("a", "b"):
+            await metering.import_history(OPERATOR, site, series(at(14), [400]))
+        await metering.import_history(OPERATOR, "b", series(at(14), [400_000]))
+        await firm.clock.advance_to(at(15, 15))
+        assert await firm.owed(str(DAY)) == {"a-co": 15_000}
+        drafts = await firm.trading.review.drafts(OPERATOR)
+        assert {each.customer_id for each in drafts} == {None, "b-co"}
+        reason = drafts.items[0].reasons[0]
+        assert reason.code == "suspect-data"
+        await metering.withdraw_import(OPERATOR, reason.import_id)
+        await firm.clock.advance_to(at(15, 30))
+        assert await firm.owed(str(DAY)) == {None: 30_000, "a-co": 15_000, "b-co": 15_000}
+        assert await firm.trading.review.count_held(OPERATOR) == 0

@@ -106,3 +106,15 @@ async def test_a_settlement_keeps_the_holidays_that_it_used(sqlite):
         assert await firm.trading.statements.settle_order(OPERATOR, order.id) == []
         _, settled = await firm.call("GET", f"/orders/{order.id}/settlement")
         assert list(settled["holidays"]) == ["2017-07-18"]
+
+
+async def test_each_order_is_fined_by_the_rules_under_which_it_was_placed(firm):
+    await add_sites(firm, "a", "b")
+    await firm.register(200)
+    await play(firm, {"a": 420, "b": 400})  # 14 kWh below 97%, at 400
+    stricter = CAPACITY["changes"]["capacity"] | {"shortfall_below": 1, "penalty_factor": 4}
+    firm.settings["reliability"] = CAPACITY | {"changes": {"capacity": stricter}}
+    await firm.restart(down_for=12 * HOUR)
+    await play(firm, {"a": 400, "b": 410}, at(14, day=july(21)))  # 10 kWh below 100%, at 800
+    await firm.clock.advance_to(AUGUST_4)
+    assert await penalties(firm, "2017-07") == {None: -13_600, "a-co": -5_600, "b-co": -8_000}
