@@ -55,7 +55,9 @@ async def _read_intervals(
     longest, found = context.settings.max_reading_gap, {}
     for reach in (3 * SLOT, 2 * longest + SLOT):  # the first spares reading hours of a whole fleet's data
         left = [site for site in sites.values() if site.id not in found]
-        wanted = [(site.ven_id, site.meter_point, silent_since[site.id] - reach, now) for site in left]
+        wanted = [
+            (site.ven_id or "", site.meter_point or "", silent_since[site.id] - reach, now) for site in left
+        ]
         for site, runs in zip(left, await context.vtn.reading_runs(wanted) if left else (), strict=True):
             if interval := _interval_of(runs):
                 found[site.id] = min(interval, longest)
