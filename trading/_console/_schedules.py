@@ -103,8 +103,7 @@ def add_pages(console: Console) -> None:
 
     @console.page("/new-schedule", roles=OPERATORS)
     async def draft(request: PageRequest) -> web.Response:
-        unit = f"{console.currency('reliability')}/kWh"
-        blank = NewSchedule.model_construct(name="", unit=unit, timezone=request.zone.key)
+        blank = NewSchedule.model_construct(name="", timezone=request.zone.key)
         return show_form(request, request.form("/new-schedule", _fields_of(blank)), None)
 
     @console.action("/new-schedule", draft, roles=OPERATORS)

@@ -115,7 +115,7 @@ async def test_the_console_makes_a_schedule_and_takes_its_values(firm):
     async with aiohttp.ClientSession(cookie_jar=aiohttp.CookieJar(unsafe=True)) as http:
         op, page = Client(firm, http), "/schedules/schedule-1"
         await op.sign_in("op")
-        terms = {"name": MARKUP, "groups": "homes", "send_at": "09:00"}
+        terms = {"name": MARKUP, "groups": "homes", "send_at": "09:00", "unit": "KRW/kWh"}
         assert list((await op.submit("/new-schedule", terms | {"unit": "?"})).faults) == ["unit"]
         assert (await op.submit("/new-schedule", terms)).headers["Location"] == page
         assert (
