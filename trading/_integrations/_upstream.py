@@ -10,7 +10,19 @@ from typing import Any, Protocol
 import numpy as np
 import sqlalchemy as sa
 
-from ...schemas import Event, EventStatus, Opt, Profile, ReportType, Scale, Signal, SignalType, Unit, UnitKind
+from ...schemas import (
+    Event,
+    EventStatus,
+    Opt,
+    Profile,
+    ReportType,
+    Scale,
+    Signal,
+    SignalSchedule,
+    SignalType,
+    Unit,
+    UnitKind,
+)
 from ...vtn import Conflict
 from .._dispatch._live import StoredLiveView, read_live_view
 from .._dispatch._orders import Orders
@@ -35,7 +47,10 @@ _POINTS = {"load": Unit.KWH, "reduction": Unit.KWH, "sites-missing": Unit.custom
 
 
 class UpstreamVen(Protocol):
-    """What trading needs of the VEN that talks to the system operator. A `negawatt.ven.Ven` has it."""
+    """What trading needs of the VEN that talks to the system operator. A `negawatt.ven.Ven` has it.
+
+    If it also has `schedule_of`, the gaps and loops of an OpenADR 3 event are read from that.
+    """
 
     def on_event(self, handler: Callable[[Event], Awaitable[Opt | None]], /) -> object:
         """Add the handler that decides on each event."""
@@ -103,11 +118,14 @@ class Upstream:
     async def _decide(self, event: Event) -> Opt | None:
         if event.is_test or event.status is EventStatus.CANCELLED:
             return None
+        schedule_of = getattr(self._ven, "schedule_of", None)
+        schedule = schedule_of(event) if schedule_of else None  # now, as the next version may come meanwhile
         try:
             rulebook = await self._context.read(
                 lambda c: self._context.rulebooks.for_trade(c, self._program_id, event.start)
             )
-            await self._orders._receive(_CALLER, [self._instruction(event, rulebook.rules.currency)])
+            instruction = self._instruction(event, schedule, rulebook.rules.currency)
+            await self._orders._receive(_CALLER, [instruction])
         except (Invalid, Conflict) as error:
             _log.error("declined the upstream event %r: %s", event.event_id, error)
             detail = {"event_id": event.event_id, "resource_id": self._resource_id, "reason": str(error)}
@@ -132,7 +150,7 @@ class Upstream:
         if order and order.phase(self._context.now()) in ("upcoming", "active"):
             await self._orders.cancel(_CALLER, order.id)
 
-    def _instruction(self, event: Event, currency: str) -> Instruction:
+    def _instruction(self, event: Event, schedule: SignalSchedule | None, currency: str) -> Instruction:
         """LOAD_DISPATCH as a delta gives the amount. SIMPLE above 0 asks for the full capacity."""
         amount = event.signal("LOAD_DISPATCH")
         if amount is None or amount.type is not SignalType.DELTA or in_kilo(0, amount.unit)[0] != "kW":
@@ -142,10 +160,14 @@ class Upstream:
             raise Invalid(
                 {"event": "needs a LOAD_DISPATCH delta in watts or SIMPLE, and an end within a day"}
             )
+
+        def value_of(signal: Signal, elapsed: timedelta) -> float | None:
+            return schedule.value_at(signal, event.start + elapsed) if schedule else signal.value_at(elapsed)
+
         price, blocks = event.signal("ELECTRICITY_PRICE"), []
         for slot in range(slot_of(event.start), slot_of(event.start + event.duration)):
             elapsed = start_of(slot + 1) - event.start - timedelta(microseconds=1)
-            value = signal.value_at(elapsed)
+            value = value_of(signal, elapsed) or 0  # a gap asks for nothing
             # Programs disagree on a delta's sign, and a reduction is all that a resource offers.
             kw = round(abs(in_kilo(value, amount.unit)[1]), 3) if amount else float(value > 0)
             blocks.append(
@@ -153,7 +175,7 @@ class Upstream:
                     start=start_of(slot),
                     end=start_of(slot + 1),
                     kw=kw,
-                    price=self._price(price, elapsed, currency),
+                    price=self._price(price, value_of(price, elapsed) if price else None, currency),
                 )
             )
         asked = [n for n, block in enumerate(blocks) if block.kw]
@@ -170,16 +192,17 @@ class Upstream:
             issued_at=(event.modified_at or event.created_at) - _IN_TRANSIT,
         )
 
-    def _price(self, signal: Signal | None, elapsed: timedelta, currency: str) -> Decimal | None:
+    def _price(self, signal: Signal | None, value: float | None, currency: str) -> Decimal | None:
         if (
             signal is None
+            or value is None
             or signal.type is not SignalType.PRICE
             or not signal.unit
             or signal.unit.symbol != currency
         ):
             return None
         plain = Unit(kind=UnitKind.CURRENCY_PER_KWH, symbol=currency, scale=Scale.NONE)
-        return Decimal(str(round(signal.unit.convert(signal.value_at(elapsed), plain), 6)))
+        return Decimal(str(round(signal.unit.convert(value, plain), 6)))
 
 
 def _sum_loads(

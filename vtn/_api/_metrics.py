@@ -11,6 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from ... import __version__
+from ...schemas import Profile
 from .._model._states import RegistrationState
 from .._model._timings import BUCKET_SECONDS, Timings
 from .._vtn import Vtn
@@ -48,6 +49,7 @@ class _NodeCollector(Collector):
         self._vtn = vtn
         self._api_statuses = api_statuses
         self._states: Counter[RegistrationState] = Counter()
+        self._profiles: Counter[Profile | None] = Counter()
         self._counted_at: int | None = None
 
     def collect(self) -> Iterator[Metric]:
@@ -91,9 +93,16 @@ class _NodeCollector(Collector):
         node, leases = self._vtn._node, self._vtn._leases
         if self._counted_at != node.sequence:
             self._states = Counter(ven.state for ven in node.ven_cache.by_key.values())
+            self._profiles = Counter(
+                ven.profile
+                for ven in node.ven_cache.by_key.values()
+                if ven.state is RegistrationState.REGISTERED
+            )
             self._counted_at = node.sequence
         states = {each.value: self._states[each] for each in RegistrationState}
         yield _family("vens", "VENs in the database.", states, "state")
+        profiles = {each.value: self._profiles[each] for each in Profile}
+        yield _family("registered_vens", "Registered VENs by version of OpenADR.", profiles, "profile")
         yield _family(
             "events", "Events to come, running, or ended within the hour.", len(node.event_cache.by_id)
         )

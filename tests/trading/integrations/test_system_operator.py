@@ -1,8 +1,11 @@
 """Orders from above: as CIM documents, and as events of an upstream VTN."""
 
+from datetime import UTC
+
 import pytest
 from aggregator import HOUR, MINUTE, OPERATOR, SLOT, Aggregator, at, series
 from lxml import etree
+from rest_rig import RestRig, event_body
 
 from negawatt.schemas import Opt, Signal, Unit
 from negawatt.ven import Ven
@@ -142,3 +145,29 @@ async def test_an_upstream_vtn_orders_modifies_and_cancels_and_gets_totals(sqlit
             }
             assert types["reduction"] == ("deltaUsage" if profile == "3.1" else "usage")
             assert (missing[at(14, 25)], missing[at(14, 35)]) == (0, 1)
+
+
+async def test_an_upstream_event_with_a_gap_and_a_loop_is_ordered_as_it_runs(sqlite, tmp_path):
+    async with RestRig(tmp_path, tmp_path / "kpx.db") as rig:
+        rig.clock = clock = SimulatedClock(at(12, 55), patience=MINUTE)
+        await rig.start()
+        business, pool = await rig.business(), await rig.ven("pool")
+        login = {"client_id": "pool", "client_secret": pool.secret.client_secret, "ca": rig.credentials.ca}
+        ven = Ven(pool.base, clock=clock, poll_interval=SLOT, poll_jitter=0, **login)
+        follow = lambda node: node.trading.follow(ven, resource_id="pool")  # noqa: E731
+        async with Aggregator(sqlite, clock=clock, prepare=follow) as firm, ven:
+            await firm.add_site("a", live=False)
+            await firm.register(100)
+            program, kind = (
+                await business.post("/programs", {"programName": "p"}),
+                "DISPATCH_SETPOINT_RELATIVE",
+            )
+            body = event_body(program["id"], [{kind: -80}, {kind: -50}], at(14).astimezone(UTC), "PT20M")
+            body["intervals"][1]["intervalPeriod"] = {"start": at(14, 40).isoformat()}
+            body |= {"duration": "PT2H", "payloadDescriptors": [{"payloadType": kind, "units": "KW"}]}
+            await business.post("/events", body)
+            await clock.advance_to(at(13, 1))
+            (order,) = await firm.trading.orders.search(OPERATOR)
+            moments = [at(14) + n * 20 * MINUTE for n in range(6)]
+            asked = [sum(each.kw for each in order.periods if each.start <= t < each.end) for t in moments]
+            assert asked == [80, 0, 50, 80, 0, 50]
