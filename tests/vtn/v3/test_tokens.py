@@ -117,7 +117,9 @@ async def test_the_operator_api_shows_each_secret_once(rig):
         for path in ("/api/v1/vens", "/api/v1/business-clients", "/api/v1/programs"):
             listed = await (await http.get(path)).json()
             assert listed["items"] and "secret" not in str(listed)
-        assert 'negawatt_rest_responses_total{status="200"} 4.0' in await (await http.get("/metrics")).text()
+        metrics = await (await http.get("/metrics")).text()
+        assert 'negawatt_rest_responses_total{status="200"} 4.0' in metrics
+        assert 'negawatt_registered_vens{profile="3.1"} 1.0' in metrics
     with pytest.raises(Conflict, match="is taken"):
         await rig.vtn.enroll("other", client_id=secret["client_id"])
 
