@@ -98,7 +98,7 @@ async def test_a_portfolio_is_previewed_by_row_and_its_good_rows_imported(databa
         sites = [(each.id, each.name, each.capacity_kw) for each in await portfolio.sites(OPERATOR)]
         assert sites == [("a", "Mühle", 1500.5), ("b", "=Shop", 20), ("h", "No contract", 5)]
         terms = [(c.site_id, float(c.share), str(c.end)) for c in await portfolio.contracts(OPERATOR)]
-        assert terms == [("a", 0.8, "2018-07-20"), ("b", 0.5, "2018-07-20")]
+        assert terms == [("a", 0.8, "2018-07-19"), ("b", 0.5, "2018-07-19")]
         assert (await firm.vtn.get_ven("ven-a")).fingerprint == PRINT
 
         await firm.clock.advance(24 * HOUR)

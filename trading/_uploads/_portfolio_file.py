@@ -1,7 +1,7 @@
 """Reads a portfolio's spreadsheet: on each line a site, with its customer, its VEN and its contract."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
 from decimal import Decimal
@@ -67,8 +67,11 @@ class PortfolioFile:
     notes: tuple[str, ...]
 
 
-def read_portfolio(file: bytes, options: UploadOptions, today: date) -> PortfolioFile:
-    """Read each line, or its fault. Raises ValueError if the file or its header cannot be read."""
+def read_portfolio(file: bytes, options: UploadOptions, first_day: Callable[[str], date]) -> PortfolioFile:
+    """Read each line, or its fault. `first_day` gives the usual start of a resource's contracts.
+
+    Raises ValueError if the file or its header cannot be read.
+    """
     try:
         found = read_list(
             file,
@@ -88,13 +91,15 @@ def read_portfolio(file: bytes, options: UploadOptions, today: date) -> Portfoli
     for number, row in found.rows.items():
         try:
             cells = {_OTHER_NAMES.get(name, name): text for name, text in row.items()}
-            result.lines[number] = _read_line(cells, options, today)
+            result.lines[number] = _read_line(cells, options, first_day)
         except Invalid as error:
             result.faults[number] = str(error)
     return result
 
 
-def _read_line(given: Mapping[str, str], options: UploadOptions, today: date) -> PortfolioLine:
+def _read_line(
+    given: Mapping[str, str], options: UploadOptions, first_day: Callable[[str], date]
+) -> PortfolioLine:
     cells: dict[str, Any] = dict(given)
     for column in cells.keys() & {"signals", "ven_groups"}:
         cells[column] = re.split(
@@ -107,6 +112,7 @@ def _read_line(given: Mapping[str, str], options: UploadOptions, today: date) ->
     given_terms = frozenset(name for name, column in _CONTRACT.items() if column in given)
     if resource_id := cells.get("resource_id", options.resource_id):
         resource = _record(NewResource, _RESOURCE, cells, id=resource_id, name=resource_id)
+        today = first_day(resource_id)
         defaults = {"resource_id": resource_id, "entry_test_waiver": options.entry_test_waiver}
         defaults |= {"site_id": site.id, "capacity_kw": site.capacity_kw, "start": today, "end": today}
         contract = _record(NewContract, _CONTRACT, cells, **defaults)

@@ -3,6 +3,7 @@
 import asyncio
 from collections import Counter
 from collections.abc import Mapping
+from datetime import date, timedelta, timezone
 from functools import partial
 
 import sqlalchemy as sa
@@ -21,6 +22,7 @@ from ._progress import new_row, record_progress
 
 _LINES_AT_ONCE = 250  # in one write, which all other writes wait for
 _TESTS_BETWEEN_REPORTS = 20
+_LAST_CLOCK = timezone(timedelta(hours=-12))
 
 
 class PortfolioWork:
@@ -90,8 +92,16 @@ class PortfolioWork:
         await self._context.write(self._caller, commit)
 
     async def _read(self) -> PortfolioFile:
-        day = self._context.rulebook.day(self._upload.created_at)
-        return await asyncio.to_thread(read_portfolio, self._file, self._upload.options, day)
+        sent_at, query = self._upload.created_at, sa.select(db.contracts.c.resource_id).distinct()
+        in_use = await self._context.read(lambda connection: set(connection.scalars(query)))
+        today, earliest = self._context.rulebook.day(sent_at), sent_at.astimezone(_LAST_CLOCK).date()
+
+        def first_day(resource_id: str) -> date:
+            # A new resource's program may be on a clock where it is still yesterday. In one that is in use,
+            # an extra day would change what its other sites are paid.
+            return today if resource_id in in_use else earliest
+
+        return await asyncio.to_thread(read_portfolio, self._file, self._upload.options, first_day)
 
     async def _vens_of(self, lines: Mapping[int, PortfolioLine]) -> dict[str, VenRecord]:
         return await self._context.vtn.get_vens(

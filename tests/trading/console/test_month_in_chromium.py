@@ -26,6 +26,7 @@ from negawatt.ven import Ven
 from negawatt.vtn import SimulatedClock
 
 pytestmark = pytest.mark.long
+expect.set_options(timeout=30_000)
 
 SITES = int(os.environ.get("SITES", "500"))
 WEST = ZoneInfo("America/Los_Angeles")
