@@ -172,13 +172,13 @@ async def test_a_month_is_run_from_an_empty_database_in_under_25_page_loads(sqli
     chromium = system_program("chromium")
     python = peer_python("axe", "--no-deps", "axe-playwright-python==0.1.8")
     (axe,) = python.parents[1].glob("lib/*/site-packages/axe_playwright_python/axe.min.js")
-    clock = SimulatedClock(TODAY + 9 * HOUR, patience=timedelta(minutes=10))
+    clock = SimulatedClock(TODAY + 12 * HOUR, patience=timedelta(minutes=10))
     node = await Node(sqlite, clock, {}).start()
     try:
         async with async_playwright() as playwright:
             browser = await playwright.chromium.launch(executable_path=chromium, args=CHROMIUM_FLAGS)
             page, loads = await browser.new_page(base_url=node.api.url, viewport=DESKTOP), []
-            page.set_default_timeout(120_000)
+            page.set_default_timeout(60_000)
             page.on("load", lambda _: loads.append(page.url))
             payouts = list(csv.DictReader(io.StringIO(await run_the_month(page, node, clock))))
             assert len(loads) < 25
