@@ -223,7 +223,7 @@ class Order(Model):
     start: Moment
     end: Moment
     periods: tuple[Block, ...]
-    """What is asked in each settlement period. A participant sees the sum of its own sites' parts."""
+    """What is asked in each settlement period. A participant sees the sum of its own sites' assignments."""
     source: Literal["operator", "cim", "upstream", "auction", "forward"]
     reference: str | None = None
     """The auction's or program's ID, or the system operator's own number."""

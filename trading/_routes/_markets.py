@@ -195,7 +195,7 @@ def add_orders(api: OperatorApi, trading: Services) -> None:
     async def assignments(
         call: Call, id: str, limit: Limit = 100, cursor: str | None = None
     ) -> Listing[Assignment]:
-        """List each site's part of an order, and its answer."""
+        """List each site's assignment in an order, and its answer."""
         await orders.get(caller_of(call), id)
         return listing(await orders.assignments(caller_of(call), order_id=id, limit=limit, cursor=cursor))
 

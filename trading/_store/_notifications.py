@@ -16,7 +16,7 @@ from . import _tables as db
 
 @dataclass(frozen=True, slots=True)
 class Message:
-    """News for the operators, or for one customer. `data` must be theirs to see."""
+    """A notification for the operators, or for one customer. `data` must be theirs to see."""
 
     topic: str
     summary: str

@@ -75,6 +75,12 @@ async def test_settlements_that_race_on_two_nodes_issue_each_statement_once(data
         issued = await asyncio.gather(*(n.trading.statements.settle_order(OPERATOR, order.id) for n in nodes))
         assert sorted(map(len, issued)) == [0, 0, 0, 3]
 
+        # The order is already settled, so only the ledger's version keeps these apart.
+        await load(firm, "a", at(14), 410)
+        await asyncio.gather(*(n.trading.statements.settle_order(OPERATOR, order.id) for n in nodes))
+        adjusted = await firm.trading.statements.search(OPERATOR, customer_id="a-co")
+        assert [each.total for each in adjusted] == [-20_000, 200_000]
+
 
 async def test_a_settlement_that_dies_after_its_last_insert_loses_and_doubles_nothing(database, monkeypatch):
     async with Aggregator(database) as firm:
