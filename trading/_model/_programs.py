@@ -56,6 +56,8 @@ class OrderLimits(Model):
             raise ValueError("min_duration is above max_duration")
         if len(set(self.months)) < len(self.months):
             raise ValueError("months must list each of the season's months once")
+        if sum(a > b for a, b in zip(self.months, self.months[1:] + self.months[:1], strict=True)) > 1:
+            raise ValueError("months must run in order, from the season's first to its last")
         if any(clock.tzinfo for window in self.windows for clock in window):
             raise ValueError("windows are on the program's clock, and take no offset")
         return self

@@ -16,6 +16,7 @@ from .._model._trades import OrderKind
 from .._settlement._months import retry_held_months
 from .._store import _tables as db
 from .._store._context import Context, Transaction
+from ._paydays import reschedule_payments
 
 _NOT_TERMS = {"id", "preset", "kind", "effective", "reason"}
 # The keys of a preset that a program keeps elsewhere, each with the field that has it.
@@ -123,6 +124,8 @@ class Programs:
         except ValueError as error:
             raise Invalid({_field_at_fault(str(error), changes): str(error)}) from None
         tx.audit(action, id, version)
+        if rulebook.kind == "nominated":
+            reschedule_payments(tx, self._context.rulebooks, id, effective)
         retry_held_months(tx)
         return self._rulebook(tx.connection, id, effective).program
 

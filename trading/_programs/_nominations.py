@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from datetime import date
 
 import sqlalchemy as sa
 
@@ -12,10 +11,10 @@ from .._model._access import Caller, Invalid
 from .._model._fields import is_month
 from .._model._programs import NewNomination, Nomination
 from .._model._rulebook import Rulebook, month_span
-from .._settlement._months import month_job, month_subject
 from .._store import _tables as db
 from .._store._context import Context, Transaction
 from .._store._queries import IS_NO_TEST, visible_to
+from ._paydays import schedule_payment
 
 _MOST_FAULTS = 50
 
@@ -50,10 +49,7 @@ class Nominations:
             )
             db.nominations.put_many(tx.connection, [nomination])
             tx.audit("nomination.set", program_id, nomination)
-            if rulebook.rules.capacity:
-                paid_in = _month_of_payment(rulebook, month)
-                closes = rulebook.at(month_span(paid_in)[1]) + tx.settings.close_month_after
-                tx.schedule("month", month_job(resource_id, month_subject(rulebook, paid_in)), closes)
+            schedule_payment(tx, self._context.rulebooks, program_id, month, resource_id)
             return nomination
 
         return await self._context.write(caller, put)
@@ -119,6 +115,8 @@ class Nominations:
             raise Invalid({"month": f"{month} is outside the season: months {season}"})
         if rulebook.at(end) <= tx.now:
             raise Conflict(f"{month} has ended")
+        if end <= (begins := self._context.rulebooks.versions(tx.connection, program_id)[0].effective):
+            raise Invalid({"month": f"{month} is before {program_id} begins, on {begins}"})
         columns = db.orders.c
         if order := db.orders.first(
             tx.connection,
@@ -134,7 +132,7 @@ class Nominations:
     def _free_capacity_kw(
         self, connection: sa.Connection, rulebook: Rulebook, month: str, resource_id: str
     ) -> dict[str, float]:
-        """Return what each primary site can offer. No kW is nominated to two programs that pay for it."""
+        """Return what each primary site can offer. No kW is in two nominations that pay for it."""
         (first, end), columns = month_span(month), db.contracts.c
         contracts = db.contracts.find(
             connection, columns.resource_id == resource_id, columns.start < end, columns.end > first
@@ -143,7 +141,8 @@ class Nominations:
         if not rulebook.rules.capacity:
             return free_kw
         taken_kw: Counter[str] = Counter()
-        others = db.nominations.c.month == month, db.nominations.c.program_id != rulebook.program_id
+        own_id = f"{rulebook.program_id}/{month}/{resource_id}"
+        others = db.nominations.c.month == month, db.nominations.c.id != own_id
         for other in db.nominations.find(connection, *others):
             if self._context.rulebooks.of_month(connection, other.program_id, month).rules.capacity:
                 taken_kw.update(other.sites_kw)
@@ -169,15 +168,6 @@ def _allot(new: NewNomination, free_kw: Mapping[str, float], month: str) -> dict
     if faults:
         raise Invalid(dict(list(faults.items())[:_MOST_FAULTS]))
     return new.sites_kw
-
-
-def _month_of_payment(rulebook: Rulebook, month: str) -> str:
-    """A season is paid with its last month."""
-    capacity, first = rulebook.rules.capacity, month_span(month)[0]
-    if not (capacity and capacity.performance and capacity.performance.paid_each == "season"):
-        return month
-    last = rulebook.limits.months[-1] if rulebook.limits.months else 12
-    return f"{date(first.year + (last < first.month), last, 1):%Y-%m}"
 
 
 def _only(site_ids: set[str], nomination: Nomination) -> Nomination:

@@ -4,7 +4,7 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 from functools import partial
 
 import sqlalchemy as sa
@@ -68,7 +68,7 @@ async def prepare_month(context: Context, job_subject: str, afresh: bool) -> Out
 
 
 def schedule_months_again(tx: Transaction, rulebook: Rulebook, resource_id: str, since: str) -> None:
-    """Have each month that has ended settled again, from `since` to the end of its trading year."""
+    """Have each month that has ended settled again, from `since` on, as far as that month may bear."""
     begun = sa.union(
         *(
             sa.select(records.c.subject).where(*records.where(kind="month", resource_id=resource_id))
@@ -76,13 +76,35 @@ def schedule_months_again(tx: Transaction, rulebook: Rulebook, resource_id: str,
         )
     )
     day, closed = month_span(since)[0], None
-    year_end = rulebook.trading_year(day)[1]
+    year_end = date.max if _carries_factor(rulebook) else rulebook.trading_year(day)[1]
     while day < year_end and rulebook.at(following := month_span(month := f"{day:%Y-%m}")[1]) <= tx.now:
         closed = set(tx.connection.scalars(begun)) if closed is None else closed
         closes = rulebook.at(following) + tx.settings.close_month_after
         id = month_subject(rulebook, month)
         tx.schedule("month", month_job(resource_id, id), tx.now if id in closed else max(tx.now, closes))
         day = following
+
+
+def _carries_factor(rulebook: Rulebook) -> bool:
+    terms = rulebook.rules.capacity.performance if rulebook.rules.capacity else None
+    return terms is not None and terms.no_event == "last" and terms.paid_each == "month"
+
+
+def _first_day_read(connection: sa.Connection, rulebook: Rulebook, resource_id: str, month: str) -> date:
+    """Return where the trading year begins, or the earlier month whose factor may still be carried."""
+    (first, end), columns = month_span(month), db.orders.c
+    opens = rulebook.trading_year(first)[0]
+    if not _carries_factor(rulebook):
+        return opens
+    latest = connection.scalar(
+        sa.select(sa.func.max(columns.start)).where(
+            *db.orders.where(resource_id=resource_id, program_id=rulebook.program_id),
+            columns.status != "cancelled",
+            IS_NO_TEST,
+            columns.start < rulebook.at(end),
+        )
+    )
+    return min(opens, rulebook.day(latest).replace(day=1)) if latest else opens
 
 
 def _program_of(connection: sa.Connection, subject: Subject) -> str:
@@ -97,7 +119,7 @@ def _read_year(context: Context, subject: Subject, connection: sa.Connection) ->
     first, end = month_span(month)
     if context.now() < rulebook.at(end):
         raise Conflict(f"{month} has not ended")
-    day, rulebooks = rulebook.trading_year(first)[0], {}
+    day, rulebooks = _first_day_read(connection, rulebook, resource_id, month), {}
     orders = db.orders.find(
         connection,
         *db.orders.where(resource_id=resource_id, program_id=program_id),

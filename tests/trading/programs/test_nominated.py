@@ -8,7 +8,15 @@ import pytest
 from aggregator import HOUR, OPERATOR, Aggregator, series
 from money_rig import PRICES, add_sites, codes, held
 
-from negawatt.trading import Caller, Invalid, NewNomination, NewProgram, ProgramChange
+from negawatt.trading import (
+    Caller,
+    Invalid,
+    NewContract,
+    NewNomination,
+    NewProgram,
+    NewResource,
+    ProgramChange,
+)
 from negawatt.vtn import Conflict
 
 WEST, EAST, DAY = ZoneInfo("America/Los_Angeles"), ZoneInfo("America/New_York"), timedelta(days=1)
@@ -187,3 +195,55 @@ async def test_what_cannot_be_nominated_is_refused_and_a_customer_sees_only_its_
     assert (await firm.call("DELETE", "/market-programs/csrp/nominations/2017-08/pool"))[0] == 204
     _, nomination = await firm.call("PUT", "/market-programs/cbp/nominations/2017-08/pool", json={})
     assert nomination["sites_kw"] == {"a": 100, "b": 100}
+
+
+async def test_con_edisons_factor_carries_over_the_winter_and_follows_late_data(firm):
+    await add_sites(firm, "a", end="2019-01-01")
+    await create(firm, "csrp", "us-coned-csrp")
+    for month in ("2017-07", "2018-05"):
+        await nominate(firm, "csrp", month)
+    order = await firm.order(local(7, 21, 14, EAST), program_id="csrp")
+    await meter(firm, order.start, a=[460])
+    await skip_to(firm, datetime(2018, 6, 5, tzinfo=UTC))
+    assert await firm.owed("2018-05/csrp") == dollars(200, a=200)
+    await firm.trading.metering.import_history(OPERATOR, "a", series(order.start, [440]))
+    await skip_to(firm, firm.clock.now() + 2 * HOUR)
+    assert await firm.owed("2018-05/csrp") == dollars(300, a=300)
+
+
+@pytest.mark.parametrize("last", [8, 10])
+async def test_a_season_whose_end_moves_is_paid_exactly_once(firm, last):
+    await add_sites(firm, "a", kw=10, usual_kw=0)
+    await create(firm, "cs", "us-connected-solutions")
+    await nominate(firm, "cs", "2017-07")
+    order = await firm.order(local(7, 24, 15, EAST), program_id="cs")
+    await meter(firm, order.start, 0, a=[8])
+    limits, first = {"months": list(range(6, last + 1))}, date(2017, min(last, 9), 1)
+    with pytest.raises(Invalid, match=f"paid {'twice' if last == 10 else 'in no month'}"):
+        await firm.trading.programs.change(
+            OPERATOR, "cs", ProgramChange(effective=first + DAY, limits=limits)
+        )
+    await firm.trading.programs.change(OPERATOR, "cs", ProgramChange(effective=first, limits=limits))
+    await skip_to(firm, local(11, 5))
+    paid = [e for e in await firm.trading.statements.search(OPERATOR, customer_id="a-co") if e.total]
+    assert [(each.subject, each.total) for each in paid] == [(f"2017-{last:02}/cs", 3200)]
+    assert (await firm.call("PATCH", "/market-programs/cs", json={"limits": {"months": [9, 8, 7]}}))[0] == 422
+    with pytest.raises(Invalid, match="paid twice"):
+        later = ProgramChange(effective=date(2017, 11, 1), limits={"months": [6, 7, 8, 9, 10, 11]})
+        await firm.trading.programs.change(OPERATOR, "cs", later)
+
+
+async def test_no_capacity_is_paid_before_a_program_begins_or_twice_for_a_site_that_moves(firm):
+    await add_sites(firm, "a", end="2017-08-16")
+    await firm.trading.portfolio.add_resource(OPERATOR, NewResource(id="next", name="Next"))
+    terms = {"start": "2017-08-16", "end": "2018-01-01", "entry_test_waiver": "a test"}
+    await firm.trading.portfolio.add_contract(
+        OPERATOR, NewContract(site_id="a", resource_id="next", capacity_kw=100, **terms)
+    )
+    await create(firm, "cbp", "us-pge-cbp", effective=date(2017, 8, 1))
+    with pytest.raises(Invalid, match="before cbp begins"):
+        await nominate(firm, "cbp", "2017-07")
+    await nominate(firm, "cbp", "2017-08", kw=70)
+    with pytest.raises(Invalid, match="above the 30 kW"):
+        await firm.trading.nominations.submit(OPERATOR, "cbp", "2017-08", "next", NewNomination(kw=31))
+    assert (await nominate(firm, "cbp", "2017-08")).kw == 100
