@@ -34,7 +34,7 @@ TODAY = datetime(2017, 7, 20, tzinfo=WEST)
 DESKTOP = {"width": 1280, "height": 860}
 KINDS = ("Cold store", "Supermarket", "Pumping station", "Office tower", "Hotel")
 GRID = {"power_output_minimum": 0, "power_output_maximum": 20, "must_run": True}
-GRID["piecewise_production"] = [{"mw": 0, "cost": 0}, {"mw": 20, "cost": 2e6}]
+GRID["piecewise_production"] = [{"mw": 0, "cost": 0}, {"mw": 20, "cost": 2e3}]
 
 
 def portfolio():
