@@ -19,10 +19,10 @@ from ._control._battery_operator import BatteryOperator
 from ._control._equipment import Equipment
 from ._control._participation import Participation
 from ._control._reports import offer_reports
-from ._control._requests import EXPORT_LIMIT, IMPORT_LIMIT, PRICES, EventPolicy
+from ._control._requests import DISPATCHES, EXPORT_LIMIT, IMPORT_LIMIT, PRICES, EventPolicy
 from ._control._shedding import Shedder
 from ._control._status import Output, SiteStatus
-from ._interfaces import Battery, Load, Meter, require
+from ._interfaces import Battery, DeviceError, Load, Meter, require
 from ._log import log
 
 DEFAULT_STEP = timedelta(minutes=1)
@@ -103,6 +103,7 @@ class Site:
         self._participation: Participation | None = None
         self._clock = Clock()
         self._changed = asyncio.Event()
+        self._awaiting_step: list[asyncio.Event] = []
         self._task: asyncio.Task[None] | None = None
         self._breaks_limit = False
         self._decided_at = 0.0
@@ -130,6 +131,16 @@ class Site:
             self._changed.set()
             self._refresh_outputs()  # a stuck bus may hold up the step
 
+        async def dispatch_changed(value: float | None) -> None:
+            """Raise while no device can act, so that the VEN calls again and then tells the VTN."""
+            await signal_changed(value)
+            if value is None or self._task is None:
+                return
+            self._awaiting_step.append(stepped := asyncio.Event())
+            await self._clock.wait(stepped)
+            if participation.is_dispatched() and not any(each.online for each in equipment.controlled):
+                raise DeviceError("none of the site's devices can be commanded")
+
         async def decide(event: Event) -> Opt | None:
             return participation.decide(event, self._current_state(), self._is_overridden())
 
@@ -145,7 +156,8 @@ class Site:
         if names:
             ven.on_event(decide)
         for name in names:
-            ven.on_signal(name, resource=self._resource)(signal_changed)
+            handler = dispatch_changed if name in driven and name in DISPATCHES else signal_changed
+            ven.on_signal(name, resource=self._resource)(handler)
         if self._outputs:
             ven.on_event_change(event_changed)
         ven.on_start(start)
@@ -183,7 +195,10 @@ class Site:
                 delay_s = min(delay_s, _RETRY_S)
             await self._clock.wait(self._changed, timedelta(seconds=delay_s))
             self._changed.clear()
+            awaiting, self._awaiting_step = self._awaiting_step, []
             await self._step(participation)
+            for each in awaiting:
+                each.set()
 
     async def _stop(self) -> None:
         if self._task is not None:

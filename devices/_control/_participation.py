@@ -12,6 +12,7 @@ from ._allocation import Allocator, SignalRequests, SiteState
 from ._battery import BatteryPolicy
 from ._equipment import Equipment
 from ._requests import (
+    DISPATCHES,
     HOUR,
     LIMIT_KINDS,
     METERED_KINDS,
@@ -101,6 +102,12 @@ class Participation:
     def requests_in_force(self) -> list[SignalRequests]:
         """Return what the site's own devices are asked to do now."""
         return self._requests_of(self._signals_in_force(self._driven))
+
+    def is_dispatched(self) -> bool:
+        """Whether an event asks the site's devices to act now."""
+        signals = self._signals_in_force([name for name in self._driven if name in DISPATCHES])
+        present = (signal.requests[0] for signal in self._requests_of(signals))
+        return any(each.kind is not RequestKind.LEVEL or each.value > 0 for each in present)
 
     def is_event_ahead(self, normal_kw: float | None) -> bool:
         """Whether the battery should fill for a reduction that is coming, or a limit below this load."""

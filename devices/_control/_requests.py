@@ -13,6 +13,8 @@ from .._interfaces import require
 
 HOUR = timedelta(hours=1)
 PRICES = (SignalName.ELECTRICITY_PRICE, SignalName.ENERGY_PRICE)
+DISPATCHES = (SignalName.SIMPLE, SignalName.LOAD_DISPATCH, SignalName.CHARGE_STATE)
+"""The signals for which an opt-in is a promise to act. Prices and limits hold whatever the site answers."""
 IMPORT_LIMIT, EXPORT_LIMIT = "x-IMPORT_CAPACITY_LIMIT", "x-EXPORT_CAPACITY_LIMIT"
 
 

@@ -44,6 +44,10 @@ class Journal:
         if not os.access(self._path.parent, os.W_OK):
             raise ValueError(f"cannot write in {self._path.parent}; name a file in a folder that is writable")
 
+    def reserve_space(self) -> None:
+        """Have the next `catch_up` create both files, so that a disk which fills later costs no event."""
+        self._unsaved |= not (self._path.exists() and self._copy.exists())
+
     def original(self, key: str) -> float | None:
         return self._originals.get(key)
 

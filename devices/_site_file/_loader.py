@@ -147,6 +147,7 @@ class _SiteBuilder:
         if any(point.restores() for point, _ in self._written.values()):
             with naming_key("site.journal"):
                 self._journal.check_writable()
+            self._journal.reserve_space()
         for key in sorted(self._journal.keys - self._written.keys() - self._sunspec_keys):
             log.error(
                 "%s was left overridden, and the site file no longer names it: set it back to the raw "

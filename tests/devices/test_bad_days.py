@@ -19,6 +19,7 @@ from negawatt.devices import (
     Site,
     load_site,
 )
+from negawatt.schemas import Opt
 
 
 def building(device, more=""):
@@ -63,6 +64,43 @@ async def test_no_setting_is_overwritten_until_the_journal_has_it(rig, site_file
         await rig.until(8)
         assert device.writes == [(12, [260])]
         await rig.ven.stop()
+
+
+async def test_the_journal_has_its_space_before_the_first_event(rig, site_file, tmp_path):
+    async with ModbusDevice({12: 230}) as device:
+        await rig.start(site_file(building(device)))
+        assert [path.stat().st_size for path in tmp_path.glob("site.overrides.*")] == [4096] * 2
+        await rig.ven.stop()
+
+
+async def test_a_site_whose_disk_was_always_full_opts_out_until_it_can_shed(rig, site_file):
+    async with ModbusDevice({12: 230}) as device:
+        with pytest.MonkeyPatch.context() as patch:
+            fail_writes(patch)
+            await rig.start(site_file(building(device)))
+            event = await rig.simple(1, 20, lead=3)
+            await rig.until(4)
+            assert (await rig.opt(event), device.writes) == (Opt.OUT, [])
+        await rig.until(12)
+        assert (await rig.opt(event), device.registers[12]) == (Opt.IN, 260)
+        await rig.until(24)
+        assert device.registers[12] == 230
+        await rig.ven.stop()
+
+
+@pytest.mark.parametrize(("lost", "opt"), [(1, Opt.IN), (2, Opt.OUT)])
+async def test_the_vtn_is_told_when_no_device_is_left_as_an_event_starts(rig, lost, opt):
+    loads = [SimulatedBuilding(hvac_kw=50), SimulatedBuilding(hvac_kw=50)]
+    await rig.start(Site(loads=dict(zip("ab", loads, strict=True))))
+    event = await rig.simple(1, 20)
+    await rig.until(4)
+    for load in loads[:lost]:
+        load.online = False
+    await rig.until(6)
+    assert await rig.opt(event) is opt
+    loads[0].online = True
+    await rig.until(9)
+    assert (await rig.opt(event), loads[0].stage) == (Opt.IN, 1)
 
 
 async def test_later_events_need_no_free_space_and_the_journal_is_written_twice_for_each(
