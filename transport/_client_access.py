@@ -2,14 +2,14 @@
 
 import base64
 import functools
-import html
 import ipaddress
 import re
 from dataclasses import dataclass, field
 from urllib.parse import unquote, urlsplit
 
 _HIDDEN = "[secret]"
-_DESCRIPTION = re.compile(rb"(?<=responseDescription>)[^<]+")
+_DESCRIPTION = re.compile(rb"(?<=responseDescription>)(?:[^<]++|<!\[CDATA\[.*?(?:\]\]>|\Z))++", re.DOTALL)
+_ENTITIES = {"&": "amp", "<": "lt", ">": "gt", '"': "quot", "'": "apos"}
 _SHORTEST_HIDDEN = 4  # hiding a shorter secret wherever it occurs would garble the text, and give it away
 
 
@@ -53,9 +53,7 @@ class Access:
 
     def redact(self, text: str) -> str:
         """Return a peer's words without any of our secrets that they echo."""
-        for spelling in self._spellings():
-            text = text.replace(spelling, _HIDDEN)
-        return text
+        return self._pattern().sub(_HIDDEN, text)
 
     def redact_body(self, data: bytes) -> bytes:
         """Do the same for a reply's body. Of an OpenADR message, only the free text of errors is touched."""
@@ -66,13 +64,12 @@ class Access:
         return _DESCRIPTION.sub(lambda text: self._redact_bytes(text[0]), data)
 
     def _redact_bytes(self, data: bytes) -> bytes:
-        for spelling in self._spellings():
-            data = data.replace(spelling.encode(), _HIDDEN.encode())
-        return data
+        return self.redact(data.decode(errors="surrogateescape")).encode(errors="surrogateescape")
 
-    def _spellings(self) -> list[str]:
-        secrets = {each for each in self._secrets if len(each) >= _SHORTEST_HIDDEN}
-        return sorted(secrets | {html.escape(each, quote=False) for each in secrets}, key=len, reverse=True)
+    def _pattern(self) -> re.Pattern[str]:
+        """Match any secret, however XML, HTML, JSON or a URL spells its characters."""
+        secrets = sorted((each for each in self._secrets if len(each) >= _SHORTEST_HIDDEN), key=len)
+        return re.compile("|".join("".join(map(_spellings, each)) for each in reversed(secrets)) or "(?!)")
 
     def _find_proxy(self, url: str) -> OutgoingProxy | None:
         if not self._uses_environment:
@@ -113,6 +110,18 @@ class Access:
         encoded = base64.b64encode(f"{user}:{password}".encode()).decode()
         self._secrets |= {encoded, password} - {""}
         return f"Basic {encoded}"
+
+
+def _spellings(character: str) -> str:
+    """Return a regular expression for one character and its escaped forms."""
+    if character.isascii() and character.isalnum():
+        return character
+    code, percent = ord(character), "".join(f"%{byte:02x}" for byte in character.encode(errors="replace"))
+    escaped = [f"&#0*{code};", f"&#x0*{code:x};", rf"\\u{code:04x}", percent]
+    if character in _ENTITIES:
+        escaped.append(f"&{_ENTITIES[character]};")
+    plain = re.escape(character)
+    return f"(?:(?i:{'|'.join(escaped)})|\\\\{plain}|{plain})"
 
 
 def _is_exempt(netloc: str, host: str, settings: dict[str, str]) -> bool:

@@ -158,6 +158,25 @@ async def test_a_secret_that_the_server_echoes_reaches_no_error_or_trace(
 
 
 @pytest.mark.parametrize(
+    "echo",
+    [
+        """<![CDATA[sesame"&'/<ü]]>""",
+        "sesame&quot;&amp;&apos;/&lt;ü",
+        "sesame&#34;&#38;&#x27;&#x2F;&#60;&#252;",
+        "sesame%22%26%27%2F%3C%C3%BC",
+        r"sesame\"\u0026'\/\u003c\u00fc",
+    ],
+)
+async def test_an_echoed_secret_is_hidden_however_it_is_escaped(utility, client, tmp_path, echo):
+    body = encode(Response(outcome=Outcome(code=463, description="bad ECHO"))).replace(b"ECHO", echo.encode())
+    utility.reply, wire = lambda headers: web.Response(body=body), Wire(trace=Trace(tmp_path / "trace"))
+    login = ("shop", """sesame"&'/<ü""")
+    reply = await client(wire=wire, ca=pki.vtn().ca, basic_auth=login).send(utility.url, POLL)
+    assert reply.outcome.description == "bad [secret]"
+    assert "sesame" not in (tmp_path / "trace").read_text()
+
+
+@pytest.mark.parametrize(
     ("options", "cause"),
     [
         ({"bearer_token": "hunter2\r\nX: 1"}, "printable ASCII"),
