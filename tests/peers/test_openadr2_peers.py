@@ -84,6 +84,11 @@ async def test_pyoadr_ven_registers_delivers_readings_and_follows_an_event(tmp_p
         assert "<ei:responseCode>454<" in exchanged("sent", "found 'none'")[0]["xml"]
         assert [(each.event_id, each.opt) for each in answers] == [(event.event_id, Opt.IN)]
 
+        await vtn.modify_event(event.event_id, priority=1)
+        await site.prints(f"{event.event_id} 1 active")
+        await vtn.cancel_event(event.event_id)
+        await site.until(lambda: exchanged("received", "modificationNumber>2<"))
+
 
 @pytest.mark.parametrize("signed", [False, True], ids=["unsigned", "signed"])
 async def test_the_old_openleadr_client_answers_an_event_and_delivers_readings(tmp_path, start_peer, signed):

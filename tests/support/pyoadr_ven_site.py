@@ -36,7 +36,7 @@ agent.poll_interval_secs = 0.3  # the library keeps the VTN's XML element here, 
 while True:
     now = datetime.now(UTC).replace(tzinfo=None)
     agent.add_telemetry_json("meter", {"power": 1250.5}, now - timedelta(seconds=1), now)
-    with contextlib.suppress(OpenADRInterfaceException):
+    with contextlib.suppress(OpenADRInterfaceException, TypeError):  # the latter on modificationDateTime
         agent.tick()
     for event in agent.active_or_pending_events:
         print(event["event_id"], event["modification_number"], event["status"], event["opt_type"])

@@ -2,6 +2,7 @@
 
 import math
 import random
+from dataclasses import replace
 from datetime import datetime
 
 import sqlalchemy as sa
@@ -77,7 +78,8 @@ async def build_event_list(
     unheard = [each for each in events if not is_acknowledged(each, ven, answers.get(each.id, NO_ANSWER))]
     unanswered = tuple(each.id for each in unheard if each.event.response_required)
     is_due = always or any(each.revision > ven.served_revision for each in unheard)
-    is_due = is_due or (bool(unanswered) and node.clock.monotonic() >= ven.events_resend_due)  # rule 52
+    is_repeat = not is_due and bool(unanswered) and node.clock.monotonic() >= ven.events_resend_due  # rule 52
+    is_due = is_due or is_repeat
     if limit is None or limit >= len(events):
         ven.served_revision, ven.unanswered = revision, unanswered
         if not unanswered:
@@ -86,11 +88,14 @@ async def build_event_list(
             ven.events_resend_due = node.clock.monotonic() + node.settings.redeliver_after.total_seconds()
     if not is_due:
         return None
+    listed = [rules.as_sent(stored, ven, profile, now) for stored in events[:limit]]  # rule 27
+    if is_repeat:  # pyoadr-ven cannot read this optional element, and would never learn of a cancellation
+        listed = [replace(each, modified_at=None) for each in listed]
     return DistributeEvent(
         outcome=outcome,  # rule 40
         request_id=f"vtn-{random.getrandbits(128):032x}",  # rule 41; no secret, so no system call
         vtn_id=node.settings.vtn_id,
-        events=tuple(rules.as_sent(stored, ven, profile, now) for stored in events[:limit]),  # rule 27
+        events=tuple(listed),
     )
 
 

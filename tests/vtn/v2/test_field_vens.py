@@ -38,6 +38,19 @@ async def test_only_a_request_that_was_ignored_in_the_reply_is_sent_again_by_its
     assert await ven.is_quiet() and await states(vtn) == ["active"] * 3
 
 
+async def test_a_list_that_got_no_answer_goes_again_without_the_modification_time(rig):
+    vtn = await rig.vtn()
+    ven = await rig.joined(vtn)
+    await event(vtn, event_id="e")
+    await ven.poll()
+    await vtn.cancel_event("e")
+    (first,) = (await ven.poll()).events
+    await rig.clock.advance(31 * SECOND)
+    (again,) = (await ven.poll()).events
+    assert first.modified_at is not None
+    assert again == replace(first, modified_at=None, created_at=again.created_at)
+
+
 async def test_a_ven_that_calls_the_repeat_a_duplicate_and_then_reports_is_active(rig):
     vtn = await rig.vtn()
     ven = await rig.joined(vtn)
