@@ -1,5 +1,6 @@
 """`negawatt ven run`: a VEN that prints what happens to it, and drives a site's devices if given one."""
 
+import os
 from collections.abc import Callable
 from datetime import timedelta
 from pathlib import Path
@@ -12,6 +13,7 @@ from ._credentials import PASSWORD_VARIABLE, credentials_options
 from ._output import BadInput, json_option, print_json
 
 if TYPE_CHECKING:
+    from ..certs import Credentials
     from ..devices import SiteConfig
     from ..schemas import Event
     from ..ven import EventChange, Registration, Ven
@@ -113,6 +115,7 @@ def run(as_json: bool, verbose: bool, config: Path | None, **flags: Any) -> None
             site = load_site(config, recover=True)
         options = dict(site.ven if site else {}) | given
         files = _credential_files(options)
+        renewable = [each for each in (files, _client_secret_file(options)) if each]
         ven = _build(options, files)
         _print_notices(ven, _print_line if as_json else _print_text)
         if site:
@@ -121,7 +124,7 @@ def run(as_json: bool, verbose: bool, config: Path | None, **flags: Any) -> None
         _release(site)
         raise BadInput(str(error)) from None
     try:
-        asyncio.run(serve(ven, files))
+        asyncio.run(serve(ven, renewable))
     except StateError as error:  # the VEN has released the site, unless another VEN has it
         raise BadInput(str(error)) from None
     except OSError as error:
@@ -143,7 +146,7 @@ def _release(site: "SiteConfig | None") -> None:
         asyncio.run(release(site))
 
 
-def _credential_files(options: dict[str, Any]) -> "CredentialFiles | None":
+def _credential_files(options: dict[str, Any]) -> "CredentialFiles[Credentials] | None":
     """Read the certificate. One that is out of date is no reason to stop: it or the clock may be mended."""
     from ..certs import CertificateError, Credentials
     from ._ven_service import CredentialFiles
@@ -170,13 +173,21 @@ def _credential_files(options: dict[str, Any]) -> "CredentialFiles | None":
         raise BadInput(f"{error}{hint}") from None
 
 
+def _client_secret_file(options: dict[str, Any]) -> "CredentialFiles[str] | None":
+    from ._ven_service import CredentialFiles
+
+    if "client_id" not in options or not (path := os.environ.get(f"{_CLIENT_SECRET}_FILE")):
+        return None
+    return CredentialFiles([Path(path)], lambda: _secret(_CLIENT_SECRET, "--client-id"))
+
+
 def _secret(variable: str, flag: str) -> str:
     if (secret := read_secret(variable)) is None:
         raise BadInput(f"{flag} needs its secret in the environment variable {variable}")
     return secret
 
 
-def _build(options: dict[str, Any], files: "CredentialFiles | None") -> "Ven":
+def _build(options: dict[str, Any], files: "CredentialFiles[Credentials] | None") -> "Ven":
     from ..ven import Push, Trace, Ven, XmppAccount
 
     def chosen(**names: str) -> dict[str, Any]:

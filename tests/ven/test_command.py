@@ -17,6 +17,7 @@ from vtn_rig import LOOPBACK, event, eventually
 
 from negawatt.certs import Authority, Credentials
 from negawatt.cli import main
+from negawatt.devices._site_file._tables import VenTable
 from negawatt.vtn import Vtn
 
 URL = "http://127.0.0.1:1"  # never called: each use fails before the VEN starts
@@ -178,3 +179,49 @@ async def test_a_site_file_speaks_openadr_3(site, monkeypatch):
         assert [each.opt for each in await vtn.event_responses(created.event_id)] == ["optIn"]
         assert (await ven.end(signal.SIGTERM), ven.errors) == (0, [])
     assert (site / "relay").read_text() == "released"
+
+
+async def test_a_client_secret_is_taken_up_when_its_file_is_replaced(tmp_path, monkeypatch):
+    (secret := tmp_path / "secret").write_text("withdrawn")
+    monkeypatch.setenv("NEGAWATT_CLIENT_SECRET_FILE", str(secret))
+    async with Vtn(tmp_path / "vtn.db", insecure_http=True, rest_port=0) as vtn, Processes(tmp_path) as run:
+        await vtn.enroll("box", ven_id="box")
+        issued = (await vtn.issue_secret("box")).client_secret
+        flags = [vtn.rest_url, "--client-id", "box", "--insecure-http"]
+        ven = await run.python("-m", "negawatt", "ven", "run", *flags)
+        await ven.until(lambda: ven.errors)
+        secret.write_text(issued)
+        await ven.prints("registered")
+    assert issued not in str(ven.errors)
+
+
+def test_every_key_of_a_site_files_ven_table_reaches_the_ven(tmp_path, monkeypatch):
+    def note(url, **settings):
+        given.update(settings, url=url)
+        raise ValueError("noted")
+
+    given, own = {}, pki.ven("command")
+    same = {name: f"the-{name}" for name in ("url", "name", "ven_id", "vtn_id", "http_proxy")}
+    same |= {name: f"the-{name}" for name in ("client_id", "token_url", "scope")}
+    same |= dict.fromkeys(("insecure_http", "sign", "verify", "report_only", "act_on_test_events"), True)
+    same |= {"follow_vtn_time": False, "groups": ["g"], "market_contexts": ["m"], "profile": "2.0a"}
+    others = {
+        "poll_interval_seconds": 7,
+        "save_readings_every_seconds": 0,
+        "state": "a.db",
+        "basic_user": "u",
+    }
+    others |= {name: str(getattr(own, name)) for name in ("cert", "key", "ca")}
+    assert {*same, *others} == set(VenTable.model_fields)
+    lines = (f"ven.{key} = {json.dumps(value)}" for key, value in (same | others).items())
+    (tmp_path / "site.toml").write_text("\n".join(lines))
+    monkeypatch.setattr("negawatt.ven.Ven", note)
+    secrets = {"NEGAWATT_BASIC_PASSWORD": "p", "NEGAWATT_CLIENT_SECRET": "s"}
+    assert (
+        "noted"
+        in CliRunner(env=secrets).invoke(main, ["ven", "run", "--config", tmp_path / "site.toml"]).stderr
+    )
+    assert {key: given[key] for key in same} == same
+    assert (given["poll_interval"].seconds, given["save_readings_every"]) == (7, timedelta(0))
+    assert (given["state"], given["basic_auth"]) == (tmp_path / "a.db", ("u", "p"))
+    assert (given["credentials"].fingerprint, given["credentials"].ca) == (own.fingerprint, own.ca)
