@@ -52,6 +52,8 @@ class KnownEvent:
     start: datetime
     end: datetime | None
     status: EventStatus
+    repeats_every: timedelta | None = None
+    """The length of one pass, if its intervals repeat, as OpenADR 3's can."""
 
 
 class EventChange(StrEnum):

@@ -13,7 +13,6 @@ from ._battery import BatteryPolicy
 from ._equipment import Equipment
 from ._requests import (
     DISPATCHES,
-    HOUR,
     LIMIT_KINDS,
     METERED_KINDS,
     PRICES,
@@ -21,6 +20,7 @@ from ._requests import (
     Request,
     RequestKind,
     read_requests,
+    unroll,
 )
 from ._status import SiteStatus
 
@@ -169,7 +169,7 @@ class Participation:
             SignalRequests(held.event.event_id, remaining)
             for held in signals.values()
             if (run := known.get(held.event.event_id))
-            and (remaining := self._readable_requests(_as_it_runs(held, run, now), run, now))
+            and (remaining := self._readable_requests(held.signal, run, now))
         ]
 
     def _accepted_events(self, besides: str | None = None) -> list[KnownEvent]:
@@ -210,12 +210,14 @@ class Participation:
             (each for each in accepted if each.end <= start and self._allocator.draws_on_battery(each)),
             key=lambda request: request.start,
         )
-        for signal in self._signals_for_site(event):
-            if signal.canonical_name not in self._driven:
+        cycle = next((known.repeats_every for known in self._ven.events if known.event == event), None)
+        for listed in self._signals_for_site(event):
+            if listed.canonical_name not in self._driven:
                 continue
+            signal, first = unroll(listed, start, cycle, site.now)
             try:
                 asked = read_requests(
-                    signal, start, end, site.now, self._event_policy, self._battery_policy.tariff
+                    signal, first, end, site.now, self._event_policy, self._battery_policy.tariff
                 )
             except ValueError as error:
                 return str(error)
@@ -228,9 +230,10 @@ class Participation:
         return None
 
     def _readable_requests(self, signal: Signal, known: KnownEvent, now: datetime) -> list[Request]:
+        signal, start = unroll(signal, known.start, known.repeats_every, now)
         try:
             return read_requests(
-                signal, known.start, known.end, now, self._event_policy, self._battery_policy.tariff
+                signal, start, known.end, now, self._event_policy, self._battery_policy.tariff
             )
         except ValueError:  # the site only passes it on, or opted out for this and was overruled
             return []
@@ -250,14 +253,6 @@ class Participation:
     def _opt_in_again(self, event: Event) -> None:
         if self._opted_out.pop(event.event_id, None):
             self._ven.opt_in(event.event_id, resources=self._resources)
-
-
-def _as_it_runs(held: InForce, run: KnownEvent, now: datetime) -> Signal:
-    """Return the signal, or its present value alone where an OpenADR 3 event repeats its listed intervals."""
-    signal, elapsed = held.signal, now - run.start
-    if (run.end is None or elapsed < signal.duration) and signal.value_at(elapsed) == held.value:
-        return signal
-    return Signal.of(signal.name, signal.type, [(elapsed + HOUR, held.value)], unit=signal.unit)
 
 
 def _highest_level(requests: Sequence[Request]) -> int:

@@ -17,6 +17,8 @@ DISPATCHES = (SignalName.SIMPLE, SignalName.LOAD_DISPATCH, SignalName.CHARGE_STA
 """The signals for which an opt-in is a promise to act. Prices and limits hold whatever the site answers."""
 IMPORT_LIMIT, EXPORT_LIMIT = "x-IMPORT_CAPACITY_LIMIT", "x-EXPORT_CAPACITY_LIMIT"
 
+_MOST_UNROLLED = 96  # intervals, which are read again at each step
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class EventPolicy:
@@ -101,6 +103,19 @@ class Request:
         return self.value / capacity_kwh + (
             soc_at_start if self.kind is RequestKind.CHARGE_CHANGE_KWH else 0.0
         )
+
+
+def unroll(
+    signal: Signal, start: datetime, cycle: timedelta | None, now: datetime
+) -> tuple[Signal, datetime]:
+    """Write out the present pass of a signal that repeats, and about a day more. Return it with its start."""
+    if cycle is None:
+        return signal, start
+    steps = [(each.duration or timedelta(0), each.value) for each in signal.intervals[:-1]]
+    steps.append((cycle - sum((length for length, _ in steps), timedelta(0)), signal.intervals[-1].value))
+    passes = 1 + max(1, min(math.ceil(24 * HOUR / cycle), _MOST_UNROLLED // len(steps)))
+    written_out = Signal.of(signal.name, signal.type, steps * passes, unit=signal.unit)
+    return written_out, start + max(0, (now - start) // cycle) * cycle
 
 
 def read_requests(

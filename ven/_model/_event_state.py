@@ -90,8 +90,17 @@ class HeldEvent:
         return self.state is EventState.CANCELLED
 
     @property
+    def repeats_every(self) -> timedelta | None:
+        source = self._running_source
+        return source.mapped.schedule.cycle if source else None
+
+    @property
+    def _running_source(self) -> JsonEvent | None:
+        return self.decided_source if self.decided else self.source
+
+    @property
     def run(self) -> Run:
-        source = self.decided_source if self.decided else self.source
+        source = self._running_source
         schedule = source.mapped if source else None
         return Run(event=self.decided or self.event, offset=self.offset, stop=self.stop, schedule=schedule)
 

@@ -335,7 +335,16 @@ class EventBook:
                 taking_part = _takes_part(held, self._scope.resources_of(run.event))
                 opt = None if held.decided is None else Opt.IN if taking_part else Opt.OUT
                 start, end = run.start + clock_error, run.end and run.end + clock_error
-                listed.append(KnownEvent(event=run.event, opt=opt, start=start, end=end, status=status))
+                listed.append(
+                    KnownEvent(
+                        event=run.event,
+                        opt=opt,
+                        start=start,
+                        end=end,
+                        status=status,
+                        repeats_every=held.repeats_every,
+                    )
+                )
         return tuple(sorted(listed, key=lambda each: (each.start, each.event.rank)))
 
     def _save(self, held: HeldEvent) -> None:

@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -101,6 +102,10 @@ def test_it_never_exports_or_sells_the_reserve():
     assert run.soc[1440:].min() == pytest.approx(0.4)
 
 
+KEPT_HISTORY = Path(__file__).parents[2] / "fixtures" / "site-history-1" / "history.json"
+"""What a live site wrote after a Monday of `office_kw`. It never changes."""
+
+
 def live_site(soc, base_kw=300, folder=None, **policy):
     battery = SimulatedBattery(capacity_kwh=100, soc=soc)
     files = {"peaks_file": folder / "peaks.json", "history_file": folder / "history.json"} if folder else {}
@@ -149,8 +154,8 @@ async def test_a_live_site_writes_down_its_day_and_its_peak(tmp_path):
 
 @pytest.mark.parametrize("damaged", [False, True])
 async def test_format_1_of_the_history_file_is_used_and_a_damaged_one_set_aside(tmp_path, damaged):
-    day = [300] * 52 + [500] * 16 + [300] * (27 if damaged else 28)
-    (tmp_path / "history.json").write_text(json.dumps({"format": 1, "days_kw": {"2027-07-05": day}}))
+    kept = KEPT_HISTORY.read_text()
+    (tmp_path / "history.json").write_text(kept.replace("300.0, ", "", 1) if damaged else kept)
     site, battery = live_site(0.5, office_kw, tmp_path)
     await run_alone(site, SimulatedClock(START, patience=timedelta(seconds=60)), timedelta(minutes=55))
     assert (battery.soc > 0.95) != damaged  # only with its history does it know of the afternoon's peak

@@ -5,8 +5,10 @@ import contextlib
 import getpass
 import json
 import socket
+import subprocess
 
 import aiomqtt
+import pki
 import pytest
 from reference import system_program
 
@@ -33,6 +35,20 @@ class Broker:
         self._config.write_text(
             f"listener {self.port} 127.0.0.1\nallow_anonymous true\nuser {getpass.getuser()}\n"
         )
+
+    def add_secure_listener(self, password):
+        """Listen with TLS too, for the user `site` alone, and return that port."""
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        passwords = self._config.with_name("passwords")
+        subprocess.run(
+            [system_program("mosquitto_passwd"), "-b", "-c", passwords, "site", password], check=True
+        )
+        self._config.write_text(
+            f"per_listener_settings true\n{self._config.read_text()}listener {port} 127.0.0.1\n"
+            f"certfile {pki.vtn().cert}\nkeyfile {pki.vtn().key}\npassword_file {passwords}\n"
+        )
+        return port
 
     async def start(self):
         self.seen, self._stack = {}, contextlib.AsyncExitStack()
@@ -175,3 +191,26 @@ async def test_meter_values_come_in_and_an_old_one_is_not_reported(rig, site_fil
     assert "has had no message for 200 s" in caplog.text
     assert "holds no JSON with the field power.0" in caplog.text
     await rig.ven.stop()
+
+
+@pytest.mark.parametrize(
+    ("password", "trusts_ca", "fault"),
+    [("sesame-1", True, None), ("sesame-2", True, "Not authorized"), ("sesame-1", False, "verify failed")],
+)
+async def test_tls_and_a_password(rig, site_file, tmp_path, monkeypatch, caplog, password, trusts_ca, fault):
+    async def is_logged():
+        return fault in caplog.text
+
+    broker = Broker(tmp_path)
+    link = f'protocol = "mqtt", host = "127.0.0.1", port = {broker.add_secure_listener("sesame-1")}, '
+    link += 'username = "site", password_env = "MQTT_PASSWORD", '
+    link += f'ca = "{pki.vtn().ca}"' if trusts_ca else "tls = true"
+    monkeypatch.setenv("MQTT_PASSWORD", password)
+    await broker.start()
+    try:
+        await rig.start(site_file(f'links.broker = {{ {link} }}\nmqtt.link = "broker"'))
+        await (until(is_logged) if fault else broker.shows(availability="online", level="0"))
+        assert (bool(broker.seen), "sesame" in caplog.text) == (not fault, False)
+        await rig.ven.stop()
+    finally:
+        await broker.stop()
