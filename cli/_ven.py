@@ -206,7 +206,8 @@ def _build(options: dict[str, Any], files: "CredentialFiles[Credentials] | None"
     if xmpp and "jid" not in xmpp:
         raise BadInput("--xmpp-host, --xmpp-port and --xmpp-discover-at need --xmpp JID")
     user = options.get("basic_user")
-    durations = {each: _duration(each, options[each]) for each in _DURATIONS if each in options}
+    settings = {each: options[each] for each in _AS_GIVEN if each in options}
+    settings |= {each: _duration(each, options[each]) for each in _DURATIONS if each in options}
     return Ven(
         options.get("url"),
         credentials=files.credentials if files else None,
@@ -218,7 +219,7 @@ def _build(options: dict[str, Any], files: "CredentialFiles[Credentials] | None"
         xmpp=XmppAccount(**xmpp, password=read_secret(_XMPP_PASSWORD)) if xmpp else None,
         trace=Trace(options["trace"]) if "trace" in options else None,
         replace_damaged_state=True,
-        **{each: options[each] for each in _AS_GIVEN if each in options} | durations,
+        **settings,
     )
 
 
