@@ -33,7 +33,7 @@ class EventPolicy:
     positive_delta_reduces: bool = False
     """For a program that sends a LOAD_DISPATCH delta of +50 to mean 50 kW less."""
     min_delivery: float = 1.0
-    """The share of a dispatch that the site must be able to deliver in request to opt in."""
+    """The share of a dispatch that the site must be able to deliver in order to opt in."""
     stagger: timedelta = timedelta(minutes=1)
     """The time from one step of recovery to the next. The first is taken at once."""
     recover_by_stage: bool = False
