@@ -183,4 +183,5 @@ def _explain(draft: StatementDraft, line: market.Line, nominated_kw: Mapping[str
         sharing = "Each site has the full price for its kW, and the loss or gain goes to those who caused it."
     for site_id, kw in nominated_kw.items():
         role = f"was nominated with {float(kw):,g} kW" if kw else "was called as a reserve"
-        draft.explanations[site_id] += [f"{site_id} {role}, and the program pays at {factor}.", sharing]
+        # The factor is left out, as it tells what the other customers delivered.
+        draft.explanations[site_id] += [f"{site_id} {role}.", sharing]

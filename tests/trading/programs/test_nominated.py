@@ -84,6 +84,9 @@ async def test_capacity_bidding_pays_each_month_by_its_bands_once_it_has_a_price
     await firm.clock.settle()
     # The hours earn 1 and 0.5, so the month pays 75%. The loss is all b's.
     assert await firm.owed("2017-07/cbp") == dollars("1680", a="1344", b="336")
+    me = Caller(name="ann", role="participant", customer_id="a-co")
+    (own,) = await firm.trading.statements.search(me, subject="2017-07/cbp")
+    assert "0.75" not in own.model_dump_json()
     assert await firm.owed("2017-08/cbp") == dollars("1500", a=500, b=500, **{"left-out": 500})
 
     again = ProgramChange(effective=date(2017, 1, 1), rules={"capacity": {"prices": {"2017-07": 99}}})
