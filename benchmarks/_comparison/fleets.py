@@ -30,13 +30,17 @@ def query(database, sql):
         return connection.execute(sql).fetchone()[0]
 
 
-def build(database, vens, *, sites=False, fingerprints=()):
-    """`vens` registered VENs, each asked for its meter's readings. With `sites`, trading follows each."""
+def build(database, vens, *, sites=False, fingerprints=(), reporting=None):
+    """`vens` registered VENs, of which `reporting` (by default all) are asked for their meter's readings.
+
+    With `sites`, trading follows each of those.
+    """
     asyncio.run(_register_first(database, sites))
     with _editing(database) as sql:
         sql.execute("UPDATE report_requests SET report_request_id = ?", [f"request-{ven_id(0)}"])
-        copy = _copier(sql, vens)
-        copy("vens", id="n + 1", ven_id=_NAME, name=_NAME, registration_id="lower(hex(randomblob(16)))")
+        names = {"ven_id": _NAME, "name": _NAME, "registration_id": "lower(hex(randomblob(16)))"}
+        _copier(sql, vens)("vens", id="n + 1", last_seen="NULL", **names)
+        copy = _copier(sql, reporting or vens)
         copy("offers", ven="n + 1")
         copy("points", id="n + 1", ven="n + 1")
         copy(

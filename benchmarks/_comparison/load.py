@@ -1,6 +1,7 @@
 """The load generators. Both VTNs get the same requests, and a wrong reply ends the run."""
 
 import asyncio
+import functools
 import json
 import subprocess
 import tempfile
@@ -14,7 +15,7 @@ from negawatt import schemas
 from negawatt.certs import Signer, Verifier
 
 from .fleets import HISTORY_END, METER, SLOT, SPECIFIER, ven_id
-from .processes import BenchmarkFailed, on_load_core
+from .processes import BenchmarkFailed, Peer, on_load_core
 
 CONNECTIONS = 64
 
@@ -35,22 +36,36 @@ class Rate:
         return self.count / self.cpu_seconds
 
 
-def run_wrk(server, kind, *, vens, seconds, most=10**9, first=0, skip=0, event_id=""):
+def run_wrk(server, kind, *, vens, seconds, most=10**9, first=0, skip=0, event_id="", wait_for_quiet=True):
     """Send `kind` (polls, reports or events) for each VEN in turn, going on from turn `skip`."""
     job = {"kind": kind, "vens": vens, "seconds": seconds, "most": most, "first": first, "skip": skip}
     job |= {"event_id": event_id, "start": HISTORY_END.timestamp(), **_templates(event_id)}
+    cpu = server.cpu_when_quiet if wait_for_quiet else server.cpu
     with tempfile.NamedTemporaryFile("w", suffix=".lua") as file:
         file.write("return {" + ", ".join(f"{key} = {json.dumps(value)}" for key, value in job.items()) + "}")
         file.flush()
         limit = f"{int(seconds) + 60}s"
-        command = ["wrk", "-t1", f"-c{CONNECTIONS}", "-d", limit, "--timeout", limit]
+        command = ["wrk", "-t1", f"-c{CONNECTIONS}", "-d", limit, "--timeout", "120s"]
         command += ["-s", Path(__file__).with_name("load.lua"), server.url, "--", file.name]
-        before = server.cpu_when_quiet()
+        before = cpu()
         wrk = subprocess.run(on_load_core(command), capture_output=True, text=True)
     last = wrk.stdout.strip().rpartition("\n")[2]
     if wrk.returncode or not last.startswith("{"):
         raise BenchmarkFailed(f"{server.name}, {kind}: {wrk.stderr[:3000] or wrk.stdout}\n{server.log()}")
-    return Rate(**json.loads(last), cpu_seconds=server.cpu_when_quiet() - before)
+    return Rate(**json.loads(last), cpu_seconds=cpu() - before)
+
+
+def build_report(name, hour):
+    """Return the report that wrk sends for this VEN in this pass."""
+    return _report_of(hour).replace(b"@VEN@", name.encode())
+
+
+@functools.cache
+def _report_of(hour):
+    report = _templates("")["report"]
+    for slot in range(12):
+        report = report.replace(f"@{slot}@", f"{HISTORY_END + (12 * hour + slot) * SLOT:%Y-%m-%dT%H:%M:%SZ}")
+    return report.encode()
 
 
 def _templates(event_id):
@@ -97,8 +112,9 @@ async def _tls_polls(server, credentials, seconds, signed):
     signers = [Signer(each).sign if signed else bytes for each in credentials]
     polls = [schemas.encode(schemas.Poll(ven_id=ven_id(number))) for number in range(len(links))]
     count, spent, burst, before = 0, 0.0, 1, server.cpu_when_quiet()
-    while spent < seconds:
-        # Signing and checking stay off the clock. openleadr refuses a signature after 5 s, hence the bursts.
+    # openleadr refuses a signature after 5 s, so it gets no more polls at once than there are VENs.
+    longest_burst = 1 if isinstance(server, Peer) else 1000
+    while spent < seconds:  # in bursts, so that signing and checking stay off the clock
         bodies = [[sign(poll) for _ in range(burst)] for sign, poll in zip(signers, polls, strict=True)]
         began = time.perf_counter()
         replies = await asyncio.gather(*map(_exchange, links, bodies))
@@ -107,7 +123,7 @@ async def _tls_polls(server, credentials, seconds, signed):
             for head, body in received:
                 _check(server, head, body, ven_id(number), signed)
         count, spent = count + burst * len(links), spent + took
-        burst = max(1, int(burst * min(seconds, 1) / took))
+        burst = max(1, min(int(burst * min(seconds, 1) / took), longest_burst))
     cpu_seconds = server.cpu_when_quiet() - before
     for _, writer in links:
         writer.transport.abort()

@@ -6,12 +6,14 @@ import subprocess
 import sys
 import tempfile
 import time
+import urllib.error
 import urllib.request
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 _CORES = sorted(os.sched_getaffinity(0))
-_TOKEN = "a-token-for-the-benchmark"
+LOAD_CORE = _CORES[0]
+TOKEN = "a-token-for-the-benchmark"
 _opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -20,7 +22,15 @@ class BenchmarkFailed(Exception):
 
 
 def on_load_core(command):
-    return ["taskset", "-c", str(_CORES[0]), *map(str, command)]
+    return ["taskset", "-c", str(LOAD_CORE), *map(str, command)]
+
+
+def fetch_json(url, body=None, headers=()):
+    try:
+        with _opener.open(urllib.request.Request(url, body, dict(headers))) as reply:
+            return json.load(reply)
+    except urllib.error.HTTPError as error:
+        raise BenchmarkFailed(f"{url}: HTTP {error.code}, {error.read()[:1000]}") from None
 
 
 def memory_mb(pid, field="VmRSS"):
@@ -31,16 +41,16 @@ def memory_mb(pid, field="VmRSS"):
 class Server:
     """A child whose first line of output is JSON with its `url`."""
 
-    def __init__(self, name, *arguments):
+    def __init__(self, name, *arguments, pinned=True):
         self.name = name
         self._log = tempfile.TemporaryFile("w+")  # noqa: SIM115 (closed on exit)
         self.process = subprocess.Popen(
-            ["taskset", "-c", str(_CORES[-1]), sys.executable, *map(str, arguments)],
+            [*["taskset", "-c", str(_CORES[-1])] * pinned, sys.executable, *map(str, arguments)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._log,
             text=True,
-            env=os.environ | {"NEGAWATT_API_TOKEN": _TOKEN},
+            env=os.environ | {"NEGAWATT_API_TOKEN": TOKEN},
         )
 
     def __enter__(self):
@@ -58,17 +68,30 @@ class Server:
             raise BenchmarkFailed(f"{self.name} ended:\n{self.log()}")
         return json.loads(line)
 
+    def tell(self, order):
+        """Send a line of JSON to its standard input, and return the line that answers it."""
+        print(json.dumps(order), file=self.process.stdin, flush=True)
+        return self._next_line()
+
+    def api(self, path, body=None):
+        headers = {"Authorization": f"Bearer {TOKEN}", "Content-Type": "application/json"}
+        content = None if body is None else json.dumps(body).encode()
+        return fetch_json(f"{self.ready['api_url']}/api/v1{path}", content, headers)
+
     def log(self):
         self._log.seek(0)
         return self._log.read()[-3000:]
 
+    def cpu(self):
+        """Its CPU seconds so far, in all threads."""
+        return time.clock_gettime((~self.process.pid << 3) | 2)  # as clock_getcpuclockid(3) makes the clock
+
     def cpu_when_quiet(self):
-        """Its CPU seconds so far, in all threads, once it has finished what it had put off."""
-        clock = (~self.process.pid << 3) | 2  # as clock_getcpuclockid(3) makes it
-        earlier, quiet = time.clock_gettime(clock), 0
+        """Its CPU seconds, once it has finished what it had put off."""
+        earlier, quiet = self.cpu(), 0
         while quiet < 3:
             time.sleep(0.1)
-            now = time.clock_gettime(clock)
+            now = self.cpu()
             earlier, quiet = now, quiet + 1 if now - earlier < 0.005 else 0
         return earlier
 
@@ -76,25 +99,16 @@ class Server:
 class Ours(Server):
     """`negawatt vtn serve` with its default settings, so with the trading system and the operator API."""
 
-    def __init__(self, database, certs=None, flags=()):
+    def __init__(self, database, certs=None, flags=(), *, pinned=True):
         security = ["--certs", certs] if certs else ["--insecure-http"]
         flags = ["--db", database, "--port", 0, "--api-port", 0, "--json", *security, *flags]
-        super().__init__("Negawatt", "-m", "negawatt", "vtn", "serve", *flags)
+        super().__init__("Negawatt", "-m", "negawatt", "vtn", "serve", *flags, pinned=pinned)
         self.database = database
-
-    def api(self, path, body=None):
-        request = urllib.request.Request(
-            f"{self.ready['api_url']}/api/v1{path}",
-            body and json.dumps(body).encode(),
-            {"Authorization": f"Bearer {_TOKEN}", "Content-Type": "application/json"},
-        )
-        with _opener.open(request) as reply:
-            return json.load(reply)
 
     def add_event(self, event_id, ven_ids):
         signal = {"name": "SIMPLE", "type": "level", "intervals": [{"duration": "PT1H", "value": 1}]}
         start = (datetime.now(UTC) + timedelta(hours=1)).isoformat()
-        targets = {"ven_ids": ven_ids}
+        targets = {"everyone": True} if ven_ids is None else {"ven_ids": ven_ids}
         self.api("/events", {"event_id": event_id, "targets": targets, "start": start, "signals": [signal]})
 
 
@@ -103,11 +117,7 @@ class Peer(Server):
         super().__init__("openleadr", Path(__file__).with_name("peer.py"), vens, *([certs] if certs else []))
 
     def add_event(self, event_id, ven_ids):
-        self._tell({"event_id": event_id, "ven_ids": ven_ids})
+        self.tell({"event_id": event_id, "ven_ids": ven_ids})
 
     def readings_seen(self):
-        return self._tell({})["readings"]
-
-    def _tell(self, order):
-        print(json.dumps(order), file=self.process.stdin, flush=True)
-        return self._next_line()
+        return self.tell({})["readings"]

@@ -19,26 +19,42 @@ from .fleets import query, ven_id
 from .load import run_tls_polls, run_wrk
 from .processes import BenchmarkFailed, Ours, Peer, Server, memory_mb, on_load_core
 
-VENS = 1000
 TLS_VENS = 16
-_HIGH_LIMIT = ("--rate-limit", 10_000)  # so few VENs at this pace would pass the limit on each one's requests
+REPORT_KWH = sum(41.5 + n / 8 for n in range(12))
+_HIGH_LIMIT = (
+    "--rate-limit",
+    100_000,
+)  # so few VENs at this pace would pass the limit on each one's requests
 
 
 @dataclass(frozen=True)
 class Effort:
-    rounds: int
-    seconds: float
-    event_vens: int
-    large_fleet: int
-    many_readings: int
-    connected_vens: int
-    days: int
+    """How long and how large. `run.py` has a flag for each field."""
+
+    rounds: int = 5
+    seconds: float = 3.0
+    vens: int = 1000
+    event_vens: int = 3000
+    large_fleet: int = 100_000
+    huge_fleet: int = 1_000_000
+    many_readings: int = 10_000_000
+    connected_vens: int = 2000
+    sites: int = 10_000
+    days: int = 30
+    keep: Path | None = None
 
 
-FULL = Effort(
-    5, 3, event_vens=3000, large_fleet=100_000, many_readings=10_000_000, connected_vens=2000, days=30
+QUICK = Effort(
+    rounds=1,
+    seconds=1.0,
+    event_vens=1000,
+    large_fleet=10_000,
+    huge_fleet=100_000,
+    many_readings=1_000_000,
+    connected_vens=200,
+    sites=1000,
+    days=4,
 )
-QUICK = Effort(1, 1, event_vens=1000, large_fleet=10_000, many_readings=1_000_000, connected_vens=200, days=4)
 
 
 def figure(what, value, unit="", *, at_least=None, at_most=None):
@@ -83,13 +99,15 @@ def _poller(effort, server, vens):
     return lambda _: run_wrk(server, "polls", vens=vens, seconds=effort.seconds)
 
 
-class _Reporter:
-    def __init__(self, effort, server):
-        self._effort, self._server, self.sent = effort, server, 0
+class Reporter:
+    """Call it for a round of reports, which are checked against what the server then has."""
+
+    def __init__(self, effort, server, vens=None):
+        self._effort, self._server, self._vens, self.sent = effort, server, vens or effort.vens, 0
         self._before = self._stored()
 
     def __call__(self, _):
-        rate = run_wrk(self._server, "reports", vens=VENS, seconds=self._effort.seconds, skip=self.sent)
+        rate = run_wrk(self._server, "reports", vens=self._vens, seconds=self._effort.seconds, skip=self.sent)
         self.sent += rate.count
         expect(f"readings in {self._server.name}", self._stored() - self._before, 12 * self.sent)
         return rate
@@ -105,34 +123,40 @@ class _Reporter:
 
 def polls(effort, folder):
     """Empty polls"""
-    with Ours(fleets.build(folder / "vtn.db", VENS)) as ours, Peer(VENS) as peer:
-        pairs = in_turn(effort, _poller(effort, ours, VENS), _poller(effort, peer, VENS))
+    with Ours(fleets.build(folder / "vtn.db", effort.vens)) as ours, Peer(effort.vens) as peer:
+        pairs = in_turn(effort, _poller(effort, ours, effort.vens), _poller(effort, peer, effort.vens))
     return compared(pairs, at_least=8)
 
 
 def reports(effort, folder):
     """Twelve-reading reports"""
-    with Ours(fleets.build(folder / "vtn.db", VENS)) as ours, Peer(VENS) as peer:
-        return compared(in_turn(effort, _Reporter(effort, ours), _Reporter(effort, peer)), at_least=5)
+    with Ours(fleets.build(folder / "vtn.db", effort.vens)) as ours, Peer(effort.vens) as peer:
+        return compared(in_turn(effort, Reporter(effort, ours), Reporter(effort, peer)), at_least=5)
+
+
+def one_ven_reports(effort, folder):
+    """Twelve-reading reports, all from one VEN"""
+    with Ours(fleets.build(folder / "vtn.db", 2), flags=_HIGH_LIMIT) as ours, Peer(1) as peer:
+        return compared(in_turn(effort, Reporter(effort, ours, 1), Reporter(effort, peer, 1)), at_least=5)
 
 
 def site_reports(effort, folder):
     """Twelve-reading reports, which trading also turns into each site's series"""
-    with Ours(fleets.build(folder / "vtn.db", VENS, sites=True)) as ours, Peer(VENS) as peer:
-        pairs = in_turn(effort, reporter := _Reporter(effort, ours), _Reporter(effort, peer))
-        _expect_series(ours, reporter.sent)
-    return compared(pairs)
+    with Ours(fleets.build(folder / "vtn.db", effort.vens, sites=True)) as ours, Peer(effort.vens) as peer:
+        pairs = in_turn(effort, reporter := Reporter(effort, ours), Reporter(effort, peer))
+        # Trading must have caught up, or its cost would be missing from the CPU time.
+        expect("the last report in trading", read_last_report(ours, reporter.sent, effort.vens), REPORT_KWH)
+    return compared(pairs, at_least=3.5)
 
 
-def _expect_series(server, reports_sent):
-    """Trading must have caught up, or its cost would be missing from the CPU time."""
+def read_last_report(server, reports_sent, vens):
+    """Return the kWh that trading has for the hour of the last report, or None."""
     last = reports_sent - 1
-    start = fleets.HISTORY_END + timedelta(hours=last // VENS)
+    start = fleets.HISTORY_END + timedelta(hours=last // vens)
     hour = urlencode(
         {"start": start.isoformat(), "end": (start + 12 * fleets.SLOT).isoformat(), "minutes": 60}
     )
-    values = server.api(f"/sites/{ven_id(last % VENS)}/meter?{hour}")["values"]
-    expect("the last report's kWh in trading", values[0]["kwh"], sum(41.5 + n / 8 for n in range(12)))
+    return server.api(f"/sites/{ven_id(last % vens)}/meter?{hour}")["values"][0]["kwh"]
 
 
 def events(effort, folder):
@@ -200,12 +224,12 @@ def sizing(effort, folder):
 def large_fleet(effort, folder):
     """Many registered VENs"""
     count = effort.large_fleet
-    names = (f"{count:,} VENs", f"{VENS:,} VENs")
-    databases = fleets.build(folder / "large.db", count), fleets.build(folder / "small.db", VENS)
+    names = (f"{count:,} VENs", f"{effort.vens:,} VENs")
+    databases = fleets.build(folder / "large.db", count), fleets.build(folder / "small.db", effort.vens)
     with Ours(databases[0]) as large, Ours(databases[1]) as small:
-        pairs = in_turn(effort, _poller(effort, large, count), _poller(effort, small, VENS))
+        pairs = in_turn(effort, _poller(effort, large, count), _poller(effort, small, effort.vens))
         everyone = [ven_id(number) for number in range(count)]
-        creation = median(_timed(large.add_event, f"event-{n}", everyone) for n in range(3))
+        creation = median(timed(large.add_event, f"event-{n}", everyone) for n in range(3))
         run_wrk(large, "events", vens=count, first=count - 100, most=100, seconds=60, event_id="event-2")
         peaks = [memory_mb(server.process.pid, "VmHWM") for server in (large, small)]
     return [
@@ -220,7 +244,7 @@ def many_readings(effort, folder):
     """Many stored readings"""
     counts = effort.many_readings, effort.many_readings // 10
     names = [f"{count:,} readings" for count in counts]
-    databases = [fleets.build(folder / f"{count}.db", VENS, sites=True) for count in counts]
+    databases = [fleets.build(folder / f"{count}.db", effort.vens, sites=True) for count in counts]
     for database, count in zip(databases, counts, strict=True):
         fleets.add_history(database, count, first_site_days=35)
     sizes = [database.stat().st_size for database in databases]
@@ -232,11 +256,11 @@ def many_readings(effort, folder):
         expect("the baseline", {round(each["baseline_kwh"]) for each in periods}, {546})
 
     def timer(server):
-        return lambda _: median(_timed(baseline, server) for _ in range(20))
+        return lambda _: median(timed(baseline, server) for _ in range(20))
 
     with Ours(databases[0]) as large, Ours(databases[1]) as small:
         waits = in_turn(effort, timer(large), timer(small))
-        pairs = in_turn(effort, _Reporter(effort, large), _Reporter(effort, small))
+        pairs = in_turn(effort, Reporter(effort, large), Reporter(effort, small))
     size = (sizes[0] - sizes[1]) / (counts[0] - counts[1])
     return [
         figure("Disk for a reading, with trading's series", size, "bytes"),
@@ -280,13 +304,7 @@ def idle_ven(effort, folder):
     return [*figures, figure(f"Growth from day 2 to day {effort.days}", growth, "MB", at_most=1)]
 
 
-def _timed(work, *arguments):
+def timed(work, *arguments):
     began = time.perf_counter()
     work(*arguments)
     return time.perf_counter() - began
-
-
-ROWS = {
-    row.__name__.replace("_", "-"): row
-    for row in (polls, reports, site_reports, events, signed, large_fleet, many_readings, idle_ven, sizing)
-}
