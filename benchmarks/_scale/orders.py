@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import shutil
 import subprocess
 import sys
 import time
@@ -15,7 +16,6 @@ from .database import DistantDatabase
 
 _NODE = Path(__file__).with_name("trading_node.py")
 _STEPS = ("dispatch", "store_baselines", "begin_order", "check", "end_order", "settle")
-_PAST_ORDERS = 9
 
 # What to put in a route, by the word before the parameter. Routes with any other parameter are left out.
 _EXAMPLES = {
@@ -41,24 +41,28 @@ _FILTERED = (
     "/orders/order-1?status=dark",
     "/orders/order-1?sort=delivery",
     "/sites?search=s99",
-    "/sites?sort=-customer&status=contracted",
+    "/sites?sort=-customer&status=contracted&cursor=5000",
     "/customers?sort=-can-shed-kw",
     "/resources/pool?sort=site",
     "/statements?search=s99&status=unpaid",
     "/statements?sort=-total",
     "/statements/statement-2",
     "/audit?search=s99",
+    "/choices/sites?search=s99",
     "/vens?search=s99&sort=ven",
 )
 
 
-def find_fleet(effort, folder, sites):
+def find_fleet(effort, folder, sites, *, with_events=False):
     """Return the SQLite file of a fleet, which is built unless an earlier run has kept it."""
-    path = (effort.keep or folder) / f"sites-{sites}.db"
+    path = (effort.keep or folder) / f"sites-{sites}{'-events' * with_events}.db"
     if not (finished := path.with_suffix(".finished")).exists():
         for part in path.parent.glob(f"{path.name}*"):
             part.unlink()
-        done = subprocess.run([sys.executable, _NODE, "fleet", path, str(sites)], stderr=subprocess.PIPE)
+        if with_events:
+            shutil.copy(find_fleet(effort, folder, sites), path)
+        command = [sys.executable, _NODE, "events" if with_events else "fleet", path, str(sites)]
+        done = subprocess.run(command, stderr=subprocess.PIPE)
         if done.returncode:
             raise BenchmarkFailed(f"building the fleet: {done.stderr.decode()[-3000:]}")
         finished.touch()
@@ -117,15 +121,14 @@ def pages(effort, folder):
     """Every console page and API list, during an order and after its settlement, on PostgreSQL 2 ms away"""
     sites = effort.sites
     with (
-        DistantDatabase(find_fleet(effort, folder, sites)) as database,
+        DistantDatabase(find_fleet(effort, folder, sites, with_events=True)) as database,
         _serving(database, sites) as (node, waits),
     ):
         operator, paths = Operator(node), [*_fill_in(node.ready["routes"]), *_FILTERED]
         for step in _STEPS[:4]:
             node.tell(step)
-        _add_past_events(database)
         events = database.query("SELECT count(*) FROM events")
-        expect("events stored", events, sites * (_PAST_ORDERS + 1))
+        expect("events stored", events, 10 * sites)
         during, waits_during = _time_pages(node, operator, paths, waits)
         for step in _STEPS[4:]:
             node.tell(step)
@@ -160,24 +163,3 @@ def _time_pages(node, operator, paths, waits):
         if status == 200:
             costs[path] = node.cpu() - cpu, time.monotonic() - began
     return costs, waits[earlier_polls:]
-
-
-def _add_past_events(database):
-    """Copy the order's events to earlier days, as if there had been an order on each."""
-    for back in range(2, 2 + _PAST_ORDERS):
-        shift, name = back * 86_400_000_000, f"past-{back}"
-        xml = f"replace(convert_from(xml, 'UTF8'), '2027-07-21', '2027-07-{21 - back}')"
-        xml = f"convert_to(replace({xml}, 'order-1', '{name}'), 'UTF8')"
-        database.query(
-            "INSERT INTO events (event_id, digest, cancelled, starts_at, ends_at, live_until, xml, targets) "
-            f"SELECT replace(event_id, 'order-1', '{name}'), digest, cancelled, starts_at - {shift}, "
-            f"ends_at - {shift}, live_until - {shift}, {xml}, "
-            "targets FROM events WHERE event_id LIKE 'order-1-%'"
-        )
-    database.query(
-        "INSERT INTO event_targets SELECT old.target, copy.id "
-        "FROM events copy JOIN events original ON original.event_id = 'order-1-part-' || "
-        "split_part(copy.event_id, '-part-', 2) JOIN event_targets old ON old.event = original.id "
-        "WHERE copy.event_id LIKE 'past-%'"
-    )
-    database.query("ANALYZE")

@@ -1,6 +1,7 @@
 """A node on a simulated clock, which takes one order for all its sites through its life, a step at a time.
 
     python trading_node.py fleet FILE SITES
+    python trading_node.py events FILE SITES
     python trading_node.py serve URL SITES
 
 Each line of JSON on standard input names a step, and is answered with the step's times.
@@ -18,7 +19,7 @@ import numpy as np
 
 from negawatt._server._event_loop import run as run_as_server
 from negawatt.market import MeterSeries
-from negawatt.schemas import Profile
+from negawatt.schemas import Profile, Signal
 from negawatt.trading import Caller, NewContract, NewOrder, NewResource, Trading
 from negawatt.vtn import NotFound, OperatorApi, SimulatedClock, Vtn
 
@@ -70,6 +71,14 @@ async def make_fleet(path, count):
         )
         await for_each(add_history)
         await clock.settle()
+
+
+async def add_past_events(path, count):
+    """Store an event for each site on nine earlier days, as nine orders would have."""
+    async with Vtn(path, insecure_http=True, port=0, clock=SimulatedClock(START - 12 * 24 * HOUR)) as vtn:
+        for back in range(10, 1, -1):
+            shared = {"start": START - back * 24 * HOUR, "signals": [Signal.simple(1, HOUR)]}
+            await vtn.create_events(shared | {"ven_ids": [f"s{n}"]} for n in range(count))
 
 
 class Steps:
@@ -144,4 +153,8 @@ async def serve(url, sites):
 
 
 if __name__ == "__main__":
-    run_as_server({"fleet": make_fleet, "serve": serve}[sys.argv[1]](sys.argv[2], int(sys.argv[3])))
+    run_as_server(
+        {"fleet": make_fleet, "events": add_past_events, "serve": serve}[sys.argv[1]](
+            sys.argv[2], int(sys.argv[3])
+        )
+    )
