@@ -35,6 +35,7 @@ T = TypeVar("T")
 Json = dict[str, Any]
 _Convert = Callable[[Any], Any]
 
+_ENCODER = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False)
 _USUAL_PAYLOAD_TYPES = frozenset(["USAGE", "DEMAND", "READING", "DELTA_USAGE", "SIMPLE", "PRICE"])
 
 # The members of a 3.0 program that 3.1 turned into attributes.
@@ -123,7 +124,7 @@ def parse_json(text: bytes | str) -> Any:
 
 
 def format_json(document: object) -> bytes:
-    return json.dumps(document, separators=(",", ":"), allow_nan=False).encode()
+    return _ENCODER.encode(document).encode()
 
 
 def _check_profile(profile: Profile) -> Profile:

@@ -30,7 +30,7 @@ from ._objects import (
 )
 from ._timing import Schedule, place_intervals, split_evenly
 from ._units import Convert, read_unit, write_unit
-from ._values import TEXT, add_duration
+from ._values import NO_TIME, TEXT, add_duration
 
 AGGREGATED = "AGGREGATED_REPORT"
 SPECIFIER = "openadr3"  # for the points of a VEN that names none
@@ -89,6 +89,15 @@ class Sample(NamedTuple):
     value: float | ResourceStatus | None
     quality: str | None = None
     interval_id: int | None = None
+
+
+class EvenSeries(NamedTuple):
+    """Readings of good quality that follow one another, each lasting `step`."""
+
+    point: DataPoint
+    start: datetime
+    step: timedelta
+    values: list[float]
 
 
 class OptAnswer(NamedTuple):
@@ -168,12 +177,7 @@ def read_samples(
 
     `event`, its `schedule` and `program` supply the times and units that the report leaves out.
     """
-    asked = event.report_descriptors if event else ()
-    declared: list[Any] = [
-        *report.payload_descriptors,
-        *asked,
-        *(program.payload_descriptors if program else ()),
-    ]
+    declared = _list_descriptors(report, event, program)
     for resource in report.resources:
         points: dict[tuple[str, bool], tuple[DataPoint, Convert]] = {}
         for interval, start, duration in _place_reported(resource, schedule, now):
@@ -202,6 +206,50 @@ def read_samples(
                             online="ERROR" not in value, manual_override=value in _OPTED_OUT
                         )
                         yield Sample(point, begins, length, status, quality, interval.id)
+
+
+def read_even_series(
+    report: Report, profile: Profile, *, now: datetime, event: Event | None, program: Program | None
+) -> list[EvenSeries] | None:
+    """Return what `read_samples` would, at less cost, or None unless the report is of the usual kind.
+
+    That has one period for each resource, and intervals in the past that hold one number of one type.
+    """
+    found = []
+    for resource in report.resources:
+        period, intervals = resource.period, resource.intervals
+        if not (period and intervals and intervals[0].payloads):
+            return None
+        start, step, kind = period.start, period.duration, intervals[0].payloads[0].type
+        if (
+            start is None
+            or start == NO_TIME
+            or type(step) is not timedelta
+            or kind in (_QUALITY, OPT_PAYLOAD)
+        ):
+            return None
+        if step.days or step.microseconds or not step or now - start < step * (len(intervals) - 1):
+            return None
+        numbers = []
+        for interval in intervals:
+            if interval.period or len(interval.payloads) != 1:
+                return None
+            payload = interval.payloads[0]
+            if payload.type != kind or len(payload.values) != 1:
+                return None
+            number = payload.values[0]
+            if type(number) is not float and type(number) is not int:
+                return None
+            numbers.append(number)
+        declared = _list_descriptors(report, event, program)
+        point, convert = _read_point(report, resource.name, kind, False, declared, profile)
+        found.append(EvenSeries(point, start, step, list(map(convert, numbers))))
+    return found
+
+
+def _list_descriptors(report: Report, event: Event | None, program: Program | None) -> list[Any]:
+    asked = event.report_descriptors if event else ()
+    return [*report.payload_descriptors, *asked, *(program.payload_descriptors if program else ())]
 
 
 def build_opt_report(answer: OptAnswer, *, event: Event, client_name: str) -> Report:

@@ -42,6 +42,11 @@ class NewReadings:
             self._names[point] = specifier_id, r_id
             self._runs += pack_samples(of_point, point, quantity)
 
+    def add_runs(self, runs: list[Run], specifier_id: str, r_id: str) -> None:
+        """Add one point's readings that are already packed."""
+        self._names[runs[0].point] = specifier_id, r_id
+        self._runs += runs
+
     async def store(
         self, node: Node, write: Callable[[Submission], Awaitable[list[Run] | None]] | None = None
     ) -> None:

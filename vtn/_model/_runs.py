@@ -18,7 +18,7 @@ import struct
 import sys
 from array import array
 from collections.abc import Iterable, Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from ._reports import Sample
@@ -116,6 +116,19 @@ def pack_samples(samples: Iterable[Sample], point: int, quantity: int) -> list[R
         values.append(_NO_VALUE if value is None else value)
     if starts:
         runs.append(_run(point, quantity, starts, values, *shared))
+    return runs
+
+
+def pack_series(
+    first: datetime, step: timedelta, values: list[float], point: int, quantity: int
+) -> list[Run]:
+    """Make the runs that `pack_samples` would of readings that follow one another, each lasting `step`."""
+    runs, start, length = [], to_micros(first), step // MICROSECOND
+    done = 0
+    while done < len(values):
+        starts = list(range(start, end_of_day(start), length)[: min(LONGEST_RUN, len(values) - done)])
+        runs.append(_run(point, quantity, starts, values[done : done + len(starts)], step, None, None))
+        start, done = starts[-1] + length, done + len(starts)
     return runs
 
 

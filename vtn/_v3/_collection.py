@@ -1,6 +1,6 @@
 """What the six collections have in common: list, read, create, replace and delete."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any, ClassVar
@@ -124,14 +124,21 @@ def join(encoded: Iterable[bytes]) -> bytes:
 
 
 def new_document(
-    kind: str, thing: Any, profile: Profile, now: datetime, old: Document | None = None, **columns: Any
+    kind: str,
+    thing: Any,
+    profile: Profile,
+    now: datetime,
+    old: Document | None = None,
+    *,
+    changes: Mapping[str, Any] | None = None,
+    **columns: Any,
 ) -> Document:
-    """Return the document of an object, with the VTN's metadata in place of any that the client sent."""
+    """Return the document of an object, with the VTN's metadata and `changes` in place of the client's."""
     object_id = old.object_id if old else columns.pop("object_id", None) or new_id()
     columns.pop("object_id", None)
     created_at = old.created_at if old else now
     modified_at = max(now, old.modified_at + timedelta(milliseconds=1)) if old else now
-    thing = replace(thing, id=object_id, created_at=created_at, modified_at=modified_at)
+    thing = replace(thing, id=object_id, created_at=created_at, modified_at=modified_at, **changes or {})
     return Document(
         id=old.id if old else 0,
         kind=kind,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from ...schemas import ResourceStatus, v3
-from ...schemas.v3._report_mapping import Sample, read_opts, read_samples
+from ...schemas.v3._report_mapping import EvenSeries, Sample, read_even_series, read_opts, read_samples
 from ...schemas.v3._timing import Schedule
 from ...transport import Refusal
 from .._cluster._intake import NewReadings
@@ -19,7 +19,7 @@ from .._handlers import log
 from .._model import _reports as model
 from .._model._documents import Document
 from .._model._event_cache import StoredEvent
-from .._model._runs import Run
+from .._model._runs import Run, pack_series
 from .._model._ven_cache import CachedVen
 from .._records import EventAnswer
 from .._store import _reading_writes, _report_documents
@@ -118,24 +118,26 @@ class Reports(Collection):
         node, now, ven = self._node, self._node.clock.now(), request.caller.ven
         assert ven is not None
         subject = await self._find_subject(request, ven, report)
-        program = node.documents.by_kind["PROGRAM"].get(subject.program_id)
-        samples = list(
-            read_samples(
-                report,
-                request.profile,
-                now=now,
-                event=subject.event,
-                schedule=Schedule(subject.event, request.profile)
-                if subject.event and subject.event.intervals
-                else None,
-                program=program.thing if program else None,
+        document = node.documents.by_kind["PROGRAM"].get(subject.program_id)
+        event, program, profile = subject.event, document.thing if document else None, request.profile
+        if series := read_even_series(report, profile, now=now, event=event, program=program):
+            readings, count = await self._gather_series(ven, series), sum(len(each.values) for each in series)
+        else:
+            schedule = Schedule(event, profile) if event and event.intervals else None
+            samples = list(
+                read_samples(report, profile, now=now, event=event, schedule=schedule, program=program)
             )
-        )
-        readings = await self._gather_readings(ven, samples)
+            readings, count = await self._gather_readings(ven, samples), len(samples)
         opts = read_opts(report) if subject.stored else []
-        report = replace(report, client_id=request.caller.client_id, program_id=subject.program_id)
         document = new_document(
-            self.kind, report, request.profile, now, old, ven=ven.id, program_id=subject.program_id
+            self.kind,
+            report,
+            profile,
+            now,
+            old,
+            changes={"client_id": request.caller.client_id, "program_id": subject.program_id},
+            ven=ven.id,
+            program_id=subject.program_id,
         )
         stored = StoredReport(document, report.event_id, report.client_name or "")
         replies = [Reply(subject.stored, ven, opts, now)] if subject.stored and opts else []
@@ -150,7 +152,7 @@ class Reports(Collection):
             await readings.store(node, write)
         except Rejected as error:
             raise Refusal(401, str(error)) from None
-        self.readings += len(samples)
+        self.readings += count
         return document.json
 
     async def _find_subject(self, request: Request, ven: CachedVen, report: v3.Report) -> _Subject:
@@ -167,6 +169,14 @@ class Reports(Collection):
         if stored is None or ven not in stored.past_and_present_audience:
             raise Refusal(400, f"eventID: there is no event {event_id!r}")
         return _Subject(program_id_of(node, stored.event.market_context))
+
+    async def _gather_series(self, ven: CachedVen, series: list[EvenSeries]) -> NewReadings:
+        keys = await self._points.find_keys(ven, [each.point for each in series])
+        readings = NewReadings(ven)
+        for point, start, step, values in series:
+            if found := keys[point]:
+                readings.add_runs(pack_series(start, step, values, *found), point.specifier_id, point.r_id)
+        return readings
 
     async def _gather_readings(self, ven: CachedVen, samples: list[Sample]) -> NewReadings:
         series: dict[object, list[Sample]] = {}

@@ -245,3 +245,20 @@ async def test_our_3_0_ven_follows_a_posted_event_for_a_name_that_only_the_vtn_k
     async with Ven(business.base, clock=rig.clock, **login) as ven:
         await ven.wait_registered()
         assert len(ven.events) == 2
+
+
+async def test_a_long_even_series_is_stored_as_one_with_its_own_times_would_be(either_rig, version):
+    start, values = START - 30 * HOUR + MINUTE, [n / 4 for n in range(300)]  # over a midnight
+    for name in ("even", "timed"):
+        ven = await either_rig.ven(name, version)
+        event = await ven.get("/events/telemetry")
+        body = report_body(event, [{"USAGE": each} for each in values], start=start, payloadDescriptors=KWH)
+        if name == "timed":
+            (resource,) = body["resources"]
+            resource["intervals"][0]["intervalPeriod"] = resource["intervalPeriod"]
+        await ven.post("/reports", body)
+    stored = await either_rig.vtn.readings_since()
+    for name in ("even", "timed"):
+        assert [
+            (each.start, each.duration, each.value, each.unit) for each in stored if each.ven_id == name
+        ] == [(start + 5 * n * MINUTE, 5 * MINUTE, value, Unit.KWH) for n, value in enumerate(values)]
