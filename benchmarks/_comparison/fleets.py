@@ -52,6 +52,7 @@ def build(database, vens, *, sites=False, fingerprints=(), reporting=None):
         )
         renamed = f"replace(document, '{ven_id(0)}', {_NAME})"
         copy("trading_sites", seq="n + 1", id=_NAME, ven_id=_NAME, document=renamed)
+        copy("trading_meter_states", site_id=_NAME)
         for key, fingerprint in enumerate(fingerprints, 1):
             sql.execute("UPDATE vens SET fingerprint = ? WHERE id = ?", [fingerprint, key])
     return database
@@ -77,11 +78,12 @@ def add_history(database, readings, *, first_site_days):
             )
             stored += count
             sql.executemany(
-                "INSERT INTO trading_meter_days (site_id, day, source, kwh) VALUES (?, ?, 'report', ?)",
+                "INSERT INTO trading_meter_days (site_id, day, source, kwh, known, lowest, highest) "
+                "VALUES (?, ?, 'report', ?, 288, 40, 51)",
                 [(ven_id(number), end // 86400 - back - 1, day) for back in range(count // 288)],
             )
         sql.execute("UPDATE counters SET value = ? WHERE name = 'readings'", [stored])
-        sql.execute("INSERT OR REPLACE INTO trading_marks VALUES ('readings', ?)", [str(stored)])
+        sql.execute("UPDATE trading_intake_cursors SET sequence = ?", [stored])
 
 
 async def _register_first(database, as_site):
