@@ -85,7 +85,17 @@ def load_chart(slots: Sequence[Figures], zone: ZoneInfo, now: datetime, around: 
     chart.area("saved", "Reduction", (gap for gap in gaps if gap[2] <= gap[3]))
     chart.area("excess", "Above baseline", (gap for gap in gaps if gap[2] > gap[3]))
     chart.line("baseline", "Baseline", baseline)
-    chart.line("load", "Load", sorted([*load, *around], key=lambda step: step[0]))
+    metered_kw = {start: kw for start, _, kw in around}
+    pairs = ((kw, metered_kw.get(start)) for start, _, kw in load)
+    if all(
+        counted is None or whole is None or math.isclose(counted, whole, rel_tol=0.01)
+        for counted, whole in pairs
+    ):
+        outside = [step for step in around if not load[0][0] <= step[0] < load[-1][1]]
+        chart.line("load", "Load", sorted([*load, *outside], key=lambda step: step[0]))
+    else:  # joined up, the sites that do not count would look like a reduction
+        chart.line("partial", "Load of all sites", around)
+        chart.line("load", "Load that counts", load)
     return chart
 
 

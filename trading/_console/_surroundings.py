@@ -1,4 +1,4 @@
-"""Some sites' total load in the hours before and after an event, for its chart."""
+"""Some sites' total load through an event and the hours before and after it, for its chart."""
 
 import asyncio
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ _LEAST_REPORTING = 0.9
 async def load_around(
     request: PageRequest, site_ids: Sequence[str], start: datetime, end: datetime
 ) -> list[Step]:
-    """Return the kW in each slot around a span. The caller must be allowed to see these sites."""
+    """Return the kW in each slot of a span and around it. The caller must be allowed to see these sites."""
     if not site_ids or (len(site_ids) > MOST_SITES_UNASKED and "around" not in request.http.query):
         return []
     first, last = slot_of(start - AROUND), slot_from(end + AROUND)
@@ -34,5 +34,4 @@ async def load_around(
     return [
         (slot * SLOT_SECONDS, (slot + 1) * SLOT_SECONDS, float(kw) if whole else None)
         for slot, kw, whole in zip(range(first, last), totals_kw, is_whole, strict=True)
-        if not slot_of(start) <= slot < slot_from(end)
     ]

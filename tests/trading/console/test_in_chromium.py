@@ -306,6 +306,9 @@ async def test_pages_fit_a_phone_keep_text_as_text_and_show_a_participant_only_i
     assert {"/sites/rival", "/orders/order-1?site=rival", "/statements/statement-1"} <= set(private)
     token = await firm.trading.accounts.add_token(OPERATOR, "me", "tests")
     for link in private:
+        if re.search("sort=|export=", link) and link.partition("?")[0] in links:  # a page that both may see
+            assert "rival" not in await (await page.request.get(link)).text(), link
+            continue
         assert (await page.request.get(link)).status in (403, 404), link
         if "?" not in link:
             assert (await firm.call("GET", link, token=token.secret))[0] in (403, 404, 405), link

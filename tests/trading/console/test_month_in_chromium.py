@@ -181,6 +181,7 @@ async def test_a_month_is_run_from_an_empty_database_in_under_25_page_loads(sqli
             page.set_default_timeout(60_000)
             page.on("load", lambda _: loads.append(page.url))
             payouts = list(csv.DictReader(io.StringIO(await run_the_month(page, node, clock))))
+            print(f"{len(loads)} page loads")
             assert len(loads) < 25
             amounts = {row["customer_id"]: Decimal(row["amount"]) for row in payouts}
             assert amounts == {f"c-{n}": 80 if n else 64 for n in range(SITES // 5)}  # 16 USD a site
@@ -192,7 +193,7 @@ async def test_a_month_is_run_from_an_empty_database_in_under_25_page_loads(sqli
             preview += "&start=2017-07-21T16:00&end=2017-07-21T18:00"
             starts = ["/", "/orders/order-1", "/sites/site-1", "/programs/cbp/terms", wholesale, preview]
             faults, pages = await check_every_page(page, axe.read_text(), starts)
-            print(f"{len(loads)} page loads; {pages} kinds of page", *faults, sep="\n")
+            print(f"{pages} kinds of page", *faults, sep="\n")
             assert (faults, pages > 50) == ([], True)
     finally:
         await node.stop()

@@ -24,7 +24,7 @@ EVENTS = ListSpec(
         Column("Event", "event_id", link="/events/{}"),
         Column("Status", "status", "status", unit="remark", sort=False),
         Column("For", "audience", sort=False),
-        Column("Signals", "signals", sort=False),
+        Column("Signals", "signals", "long", sort=False),
         Column("When", "start", "moment", until="end", sort=False),
     ],
     statuses=[status.value for status in EventStatus if status is not EventStatus.NONE],
