@@ -310,5 +310,5 @@ async def test_pages_fit_a_phone_keep_text_as_text_and_show_a_participant_only_i
             assert "rival" not in await (await page.request.get(link)).text(), link
             continue
         assert (await page.request.get(link)).status in (403, 404), link
-        if "?" not in link:
+        if "?" not in link and link != "/customers/mine-co":  # the API gives it its own record
             assert (await firm.call("GET", link, token=token.secret))[0] in (403, 404, 405), link
