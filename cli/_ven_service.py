@@ -58,10 +58,15 @@ class CredentialFiles(Generic[_Held]):
 async def serve(ven: Ven, files: Sequence[CredentialFiles[Any]]) -> None:
     """Run the VEN until SIGINT or SIGTERM. SIGHUP reloads its certificate and its client secret."""
     stopping, loop = asyncio.Event(), asyncio.get_running_loop()
+
+    def reload_files() -> None:
+        for each in files:
+            each.reload(ven)
+
     with contextlib.suppress(NotImplementedError):  # on Windows, Ctrl-C cancels this task instead
         loop.add_signal_handler(signal.SIGINT, stopping.set)
         loop.add_signal_handler(signal.SIGTERM, stopping.set)
-        loop.add_signal_handler(signal.SIGHUP, lambda: [each.reload(ven) for each in files])
+        loop.add_signal_handler(signal.SIGHUP, reload_files)
     async with ven:
         _notify_systemd("READY=1")
         while not stopping.is_set():

@@ -57,14 +57,19 @@ def describe(location: Location) -> str:
     return location.difference_update_query(["password"]).render_as_string(hide_password=True)
 
 
+_OUTAGE_CLASSES = ("08", "40", "53", "57", "58")  # of SQLSTATE
+
+
 def is_outage(error: BaseException) -> bool:
     """Whether the database itself failed, as opposed to one statement."""
     if not isinstance(error, sa.exc.DBAPIError):
-        return isinstance(error, TimeoutError | ConnectionError)
+        # Connecting again in the middle of some work raises the driver's own errors, unwrapped.
+        is_servers = (getattr(error, "sqlstate", None) or "")[:2] in _OUTAGE_CLASSES
+        return is_servers or isinstance(error, TimeoutError | ConnectionError)
     if code := getattr(error.orig, "sqlite_errorcode", None):
         return code & 0xFF in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_FULL)
     state = getattr(error.orig, "sqlstate", None) or ""
-    return error.connection_invalidated or state[:2] in ("08", "40", "53", "57", "58")
+    return error.connection_invalidated or state[:2] in _OUTAGE_CLASSES
 
 
 def is_race(error: BaseException) -> bool:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import sqlalchemy as sa
 
-from ._engines import LOCK_TIMEOUT_SECONDS, READERS, Lane, Work
+from ._engines import LOCK_TIMEOUT_SECONDS, READERS, Lane, Work, is_outage
 
 if TYPE_CHECKING:
     from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
@@ -144,10 +144,11 @@ class PostgresEngine:
                 await self._wait_until_writable(driver, lane, is_ready=status == "SELECT 1")
             try:
                 result: _T = await connection.run_sync(work)
-            except Exception:
+            except Exception as error:
                 if not connection.invalidated:
                     with contextlib.suppress(Exception):  # the connection is then given up below
                         await driver.execute("ROLLBACK")
+                _raise_if_lost(driver, error)
                 raise
             await _commit(driver)
             return result
@@ -222,11 +223,18 @@ async def _run_bare(connection: "AsyncConnection", lane: Lane, work: Work[_T]) -
     try:
         with _cut_if_silent(driver) if lane is Lane.FOLLOW else contextlib.nullcontext():
             return await connection.run_sync(work)
-    except sa.exc.DBAPIError as error:
-        if not error.connection_invalidated:
+    except Exception as error:
+        if not (isinstance(error, sa.exc.DBAPIError) and error.connection_invalidated):
+            _raise_if_lost(driver, error)
             raise
     await connection.rollback()
     return await connection.run_sync(work)
+
+
+def _raise_if_lost(driver: Any, error: Exception) -> None:
+    """Raise ConnectionError if the connection has died, which the driver reports by errors of many kinds."""
+    if driver.is_closed() and not is_outage(error):
+        raise ConnectionError(f"the connection was lost ({error})") from error
 
 
 @contextlib.contextmanager

@@ -124,6 +124,7 @@ async def test_a_database_that_turns_read_only_gives_503_until_it_takes_writes_a
     node = await rig.vtn()
     device = await rig.joined(node)
     (request,) = await device.offer()
+    assert await device.is_quiet()  # this poll looks into the outbox, which takes a write
 
     def session(connection):
         return connection.exec_driver_sql("SELECT pg_backend_pid()").scalar()
@@ -201,7 +202,8 @@ async def test_one_node_pushes_and_another_goes_on_when_it_stops(rig):
     await pushed_and_answered(others[1], "second-event")
     await asyncio.sleep(0.5)
     await rig.clock.advance(leader.poll_interval * 10)
-    assert [[each.event_id for each in message.events] for message in device.pushed] == [
+    lists = [message for message in device.pushed if isinstance(message, s.DistributeEvent)]
+    assert [[each.event_id for each in message.events] for message in lists] == [
         ["first-event"],
         ["first-event", "second-event"],
     ]
