@@ -66,7 +66,7 @@ class Reply:
 
     @property
     def html(self):
-        return lxml.html.fromstring(self.text)
+        return lxml.html.fromstring(self.text.replace("\0", "\ufffd"))  # as a browser does
 
     @property
     def faults(self):

@@ -63,7 +63,8 @@ _OUTAGE_CLASSES = ("08", "40", "53", "57", "58")  # of SQLSTATE
 def is_outage(error: BaseException) -> bool:
     """Whether the database itself failed, as opposed to one statement."""
     if not isinstance(error, sa.exc.DBAPIError):
-        # Connecting again in the middle of some work raises the driver's own errors, unwrapped.
+        if isinstance(error, sa.exc.StatementError) and error.orig:  # connecting again has failed
+            error = error.orig
         is_servers = (getattr(error, "sqlstate", None) or "")[:2] in _OUTAGE_CLASSES
         return is_servers or isinstance(error, TimeoutError | ConnectionError)
     if code := getattr(error.orig, "sqlite_errorcode", None):

@@ -228,6 +228,7 @@ async def _run_bare(connection: "AsyncConnection", lane: Lane, work: Work[_T]) -
             _raise_if_lost(driver, error)
             raise
     await connection.rollback()
+    await _open(connection, "SELECT")  # a failure to connect inside the work would pass for the work's own
     return await connection.run_sync(work)
 
 
