@@ -19,7 +19,7 @@ PASSWORD = "a password for tests"
 SETTINGS = {"settle_after": "PT20M"}
 
 _LISTS = """vens events readings customers sites resources contracts auctions forward-programs orders
-statements users audit meter-imports meter-flags drafts disputes payouts programs market-programs"""
+statements users audit meter-imports meter-flags drafts disputes payouts programs market-programs schedules"""
 _BELOW = {
     "vens": ("ven_id", ["reports", "report-requests", "opt-schedules"]),
     "events": ("event_id", ["responses"]),

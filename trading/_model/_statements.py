@@ -173,7 +173,7 @@ class Balance(Model):
 
 
 class SettledSite(Model):
-    """The figures on which one site's part of an order was last settled."""
+    """The figures on which one site's assignment was last settled."""
 
     id: str
     order_id: str

@@ -117,7 +117,7 @@ def add_statements(api: OperatorApi, trading: Services) -> None:
     async def settled_sites(
         call: Call, id: str, limit: Limit = 100, cursor: str | None = None
     ) -> Listing[SettledSite]:
-        """List the figures on which each site's part of an order was last settled."""
+        """List the figures on which each site's assignment was last settled."""
         await trading.orders.get(caller_of(call), id)
         return listing(await statements.settled_sites(caller_of(call), id, limit=limit, cursor=cursor))
 

@@ -131,7 +131,7 @@ class Statements:
     async def settled_sites(
         self, caller: Caller, order_id: str, *, limit: int = 100, cursor: str | None = None
     ) -> Page[SettledSite]:
-        """List the figures on which each site's part of an order was last settled."""
+        """List the figures on which each site's assignment was last settled."""
         where = [*settled_sites.where(order_id=order_id), *visible_to(caller, settled_sites)]
         return await self._context.read(lambda c: settled_sites.page(c, *where, limit=limit, cursor=cursor))
 
