@@ -21,12 +21,14 @@ from negawatt.vtn import TrustedProxy
 async def contents(vtn):
     """All but the bookkeeping of who leads, who was heard and which signatures were seen."""
 
+    sightings = ("last_seen", "certificate_expires_at")  # noted of any caller, and stored late
+
     def dump(connection):
         tables = sa.MetaData()
         tables.reflect(connection)
         assert {"leases", "nonces", "readings"} < tables.tables.keys()
         return {
-            name: connection.execute(sa.select(*(c for c in table.c if c.name != "last_seen"))).all()
+            name: connection.execute(sa.select(*(c for c in table.c if c.name not in sightings))).all()
             for name, table in tables.tables.items()
             if name not in ("leases", "nonces")
         }

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _T = TypeVar("_T")
 
 _SILENCE_SECONDS = 3
+_LAST_CHANCE_SECONDS = 0.5
 _TRUSTED_IDLE_SECONDS = 1  # a connection that was used this recently needs no check before a bare read
 _WRITE_LOCK = int.from_bytes(b"negawatt")  # the key of the advisory lock
 _IS_WRITABLE = "current_setting('transaction_read_only') = 'off'"
@@ -246,7 +247,12 @@ def _cut_if_silent(driver: Any) -> Iterator[None]:
         if not driver.is_closed():
             driver._transport.abort()  # terminate() would cancel the waiting task, not fail its query
 
-    watchdog = asyncio.get_running_loop().call_later(_SILENCE_SECONDS, cut)
+    def give_last_chance() -> None:
+        nonlocal watchdog  # the reply may be here, unread, if it was this process that stalled
+        watchdog = loop.call_later(_LAST_CHANCE_SECONDS, cut)
+
+    loop = asyncio.get_running_loop()
+    watchdog = loop.call_later(_SILENCE_SECONDS - _LAST_CHANCE_SECONDS, give_last_chance)
     try:
         yield
     finally:

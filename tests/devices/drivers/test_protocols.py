@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import shutil
 import struct
 import subprocess
 import sys
@@ -276,7 +277,7 @@ async def test_nothing_is_overridden_that_could_not_be_restored(rig, site_file, 
         await rig.start(
             site_file('[site]\njournal = "gone/journal.json"\n' + CASES["modbus-load"].text(server))
         )
-        (tmp_path / "gone").rmdir()
+        shutil.rmtree(tmp_path / "gone")
         await rig.simple(1, 20)
         await rig.until(6)
         assert server.writes == []
