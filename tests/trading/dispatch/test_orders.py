@@ -93,6 +93,7 @@ async def test_a_reserve_covers_an_opt_out_and_is_paid_in_its_place(firm):
 
 async def test_reserves_are_raised_as_a_site_lags_and_then_drops_out(firm):
     laggard = await firm.add_site("a", 200)
+    await firm.clock.advance(MINUTE / 2)  # so that the reserve does not poll just as its first call ends
     spare = await firm.add_site("spare", 150, role="reserve")
     await firm.register(200)
     laggard.obedience = 0.6
