@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 from functools import partial
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -113,7 +113,7 @@ class Events(Collection):
         program = _documents.find(connection, "PROGRAM", thing.program_id)
         if program is None:
             raise Refusal(400, f"programID: there is no program {thing.program_id!r}")
-        columns = {"object_id": f"bl-{uuid.uuid4().hex}", "program_id": thing.program_id}
+        columns: dict[str, Any] = {"object_id": f"bl-{uuid.uuid4().hex}", "program_id": thing.program_id}
         document = new_document(self.kind, thing, request.profile, now, old, **columns)
         schedule = Schedule(document.thing, request.profile)
         if schedule.end is not None:

@@ -1,5 +1,7 @@
 """Programs: those of business logic, and one for each market context of the VTN's own events."""
 
+from typing import Any
+
 import sqlalchemy as sa
 
 from ...schemas import Profile, v3
@@ -41,7 +43,11 @@ class Programs(Collection):
         def work(connection: sa.Connection) -> None:
             for name in missing:
                 if not _documents.find_named(connection, self.kind, name):
-                    columns = {"object_id": own_program_id(name), "name": name, "read_only": True}
+                    columns: dict[str, Any] = {
+                        "object_id": own_program_id(name),
+                        "name": name,
+                        "read_only": True,
+                    }
                     program = v3.Program(name=name)
                     document = new_document(
                         self.kind, program, Profile.V3_1, node.clock.now(), None, **columns

@@ -1,5 +1,7 @@
 """Subscriptions: a client's request for webhooks."""
 
+from typing import Any
+
 import sqlalchemy as sa
 
 from ...schemas import Profile, v3
@@ -54,7 +56,11 @@ class Subscriptions(Collection):
             raise Refusal(409, f"a VEN may have at most {_MOST_OF_A_VEN} subscriptions; delete one first")
         if not _documents.has_any(connection, self.kind):
             _webhook_calls.follow_events_from_now(connection)
-        columns = {"ven": ven, "business_client": business_client, "program_id": thing.program_id}
+        columns: dict[str, Any] = {
+            "ven": ven,
+            "business_client": business_client,
+            "program_id": thing.program_id,
+        }
         document = new_document(self.kind, thing, request.profile, self._node.clock.now(), old, **columns)
         self._note_delivery(connection, document, thing)
         return document

@@ -1,7 +1,7 @@
 """Vens and resources. They describe an enrolled VEN, and carry the grants of business logic."""
 
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
@@ -65,7 +65,7 @@ class Resources(Collection):
             thing = _without_granting(request, thing, old)
         else:
             grants = target_names([*thing.targets, RESOURCE_PREFIX + thing.name])
-        columns = {"name": thing.name, "ven": parent.ven, "grants": grants}
+        columns: dict[str, Any] = {"name": thing.name, "ven": parent.ven, "grants": grants}
         document = new_document(self.kind, thing, request.profile, self._node.clock.now(), old, **columns)
         check_name_is_free(connection, document, within_ven=True)
         if old is None and _documents.count_owned(connection, self.kind, parent.ven) >= _MOST_RESOURCES:
@@ -97,7 +97,12 @@ class Vens(Collection):
             names = target_names(thing.targets)
             _regroup(connection, ven, withdrawn=old.grants if old else (), granted=names)
             grants = target_names([*names, VEN_PREFIX + thing.name])
-        columns = {"object_id": object_id(ven.ven_id), "name": thing.name, "ven": ven.id, "grants": grants}
+        columns: dict[str, Any] = {
+            "object_id": object_id(ven.ven_id),
+            "name": thing.name,
+            "ven": ven.id,
+            "grants": grants,
+        }
         document = new_document(self.kind, thing, request.profile, self._node.clock.now(), old, **columns)
         check_name_is_free(connection, document)
         existing = {each.name: each for each in _documents.load_owned(connection, "RESOURCE", ven.id)}
