@@ -247,6 +247,8 @@ def _cut_if_silent(driver: Any) -> Iterator[None]:
         if not driver.is_closed():
             driver._transport.abort()  # terminate() would cancel the waiting task, not fail its query
 
+    watchdog: asyncio.TimerHandle
+
     def give_last_chance() -> None:
         nonlocal watchdog  # the reply may be here, unread, if it was this process that stalled
         watchdog = loop.call_later(_LAST_CHANCE_SECONDS, cut)
