@@ -1,10 +1,9 @@
 """The suite against openleadr. docs/conformance.md lists what whole runs find."""
 
-import socket
-
 import pytest
 from conformance_rig import SECOND, case, finish, new_clock, settings_for
 from openleadr_drivers import Client, Server
+from ports import free_port
 
 from negawatt.conformance import judge_ven, judge_vtn, list_cases
 
@@ -16,13 +15,12 @@ def broken(results):
 
 
 async def test_its_server_breaks_these_rules_and_no_others():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        url = f"http://127.0.0.1:{probe.getsockname()[1]}"
-    # It reads the real clock, so no event may start while ours runs ahead.
+    url = f"http://127.0.0.1:{free_port()}"
     cases = tuple(
         each.id for each in list_cases() if each.id.startswith("vtn.") and "open-ended" not in each.id
     )
-    clock = new_clock()
+    # It reads the real clock. Ours starts ahead, so that no event starts there, however slow the machine is.
+    clock = new_clock(ahead=600 * SECOND)
     results = await finish(clock, judge_vtn(url, settings_for(cases=cases), driver=Server(), clock=clock))
 
     assert broken(results) == {27, 48, 103, 105, 115, 301, 303, 309, 324, 327, 338, 500, 506, 511, 517}

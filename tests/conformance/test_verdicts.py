@@ -2,7 +2,6 @@
 
 import runpy
 import shutil
-import socket
 from pathlib import Path
 
 import pki
@@ -24,6 +23,7 @@ from conformance_rig import (
 from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.serialization import pkcs12
+from ports import free_port
 from reference import SHARED, assert_officially_valid
 from rich.console import Console
 
@@ -101,8 +101,7 @@ async def test_a_2a_ven_is_judged_by_the_rules_of_2a(transport):
     own = {"ven": {"profile": "2.0a", "ven_id": "Old-1", "vtn_id": "NegawattConformance"}}
     own["ven"]["poll_interval"] = SECOND
     if transport == "push":
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = probe.getsockname()[1]
+        port = free_port()
         own = {"profile": "2.0a", "ven_id": "Old-1", "ven_url": f"http://127.0.0.1:{port}"}
         own["ven"] = {"push": Push(port=port)}
     results = await run_on_ven(strict=True, **own)

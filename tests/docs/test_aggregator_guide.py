@@ -4,11 +4,11 @@ import json
 import os
 import re
 import signal
-import socket
 import subprocess
 import sys
 
 import pytest
+from ports import free_port
 from reference import ROOT, system_program
 
 PRELUDE = f"""
@@ -27,8 +27,8 @@ def test_the_guide_ends_with_a_paid_statement(tmp_path):
     for program in ("bash", "curl", "jq", "openssl"):
         system_program(program)
     script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/aggregator-guide.md").read_text(), re.S))
-    with socket.create_server(("127.0.0.1", 0)) as one, socket.create_server(("127.0.0.1", 0)) as two:
-        script = script.replace("8443", str(one.getsockname()[1])).replace("8081", str(two.getsockname()[1]))
+    ports = {"8443": str(free_port()), "8081": str(free_port())}
+    script = re.sub("|".join(ports), lambda found: ports[found[0]], script)
     with (tmp_path / "log").open("w") as log:
         shell = subprocess.Popen(
             ["bash", "-c", PRELUDE + script],

@@ -2,13 +2,13 @@
 
 import asyncio
 import json
-import socket
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import pki
 import pytest
 from peer_environments import peer_python
+from ports import free_port
 from processes import Process
 
 from negawatt.schemas import Opt, Signal, Unit
@@ -111,8 +111,7 @@ async def test_the_old_openleadr_client_answers_an_event_and_delivers_readings(t
 
 @pytest.mark.parametrize("signed", [False, True], ids=["unsigned", "signed"])
 async def test_the_old_openleadr_server_gets_an_answer_and_readings(start_peer, signed):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     theirs, ours, levels = pki.vtn(), pki.ven("to-openleadr", key="rsa"), []
     files = [theirs.cert, theirs.key, theirs.ca, ours.fingerprint] * signed
     server = await start_peer(OPENLEADR, "vtn", port, *files)

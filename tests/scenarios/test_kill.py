@@ -6,7 +6,8 @@ from datetime import UTC, datetime
 import pki
 import prosody
 import pytest
-from fleet_rig import WAYS_2B, free_port
+from fleet_rig import WAYS_2B
+from ports import free_port
 from processes import Processes
 from reference import ROOT, assert_officially_valid, official_schema
 from vtn_rig import HOUR, event

@@ -9,7 +9,7 @@ from unittest.mock import AsyncMock
 
 import pki
 import pytest
-from fleet_rig import free_port
+from ports import free_port
 from reference import ROOT
 from vtn_rig import HOUR, MINUTE, SECOND, event, eventually
 

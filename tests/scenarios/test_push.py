@@ -7,7 +7,8 @@ from itertools import pairwise
 import pki
 import pytest
 from aiohttp import web
-from fleet_rig import Fleet, at, follow, free_port
+from fleet_rig import Fleet, at, follow
+from ports import free_port
 from vtn_rig import MINUTE, SECOND, T0, ZERO, Device, Rig, event, eventually
 
 from negawatt import schemas as s

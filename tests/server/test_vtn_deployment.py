@@ -14,6 +14,7 @@ from unittest.mock import ANY
 
 import pki
 import pytest
+from ports import free_port
 from reference import ROOT, system_program
 from vtn_process import TOKEN, ServerProcess, fetch, metric, stored_readings
 from vtn_rig import HOUR, SECOND, Rig, data, event, eventually
@@ -147,8 +148,7 @@ async def test_workers_that_cannot_start_end_the_server_with_the_cause(tmp_path)
 async def test_nginx_shares_requests_among_nodes_and_hides_the_loss_of_one(rig, tmp_path):
     nginx = system_program("nginx")
     nodes = [await rig.vtn(insecure_http=False, proxy=TrustedProxy(["127.0.0.1"])) for _ in range(2)]
-    with socket.create_server(("127.0.0.1", 0)) as reserved:
-        port = reserved.getsockname()[1]
+    port = free_port()
     site = (EXAMPLES / "nginx.conf").read_text().replace("/etc/negawatt/certs", str(pki.directory()))
     site = site.replace("listen 443", f"listen 127.0.0.1:{port}")
     assert re.findall(r"^\s*listen (\S+)", site, re.M) == [f"127.0.0.1:{port}"]

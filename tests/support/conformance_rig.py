@@ -239,9 +239,9 @@ async def proxy(target, fault, *, peer_is_client, listen_tls=None, connect_tls=T
             await runner.cleanup()
 
 
-def new_clock():
+def new_clock(ahead=timedelta()):
     """Certificates and signatures go by the real time, so it starts there."""
-    return SimulatedClock(datetime.now(UTC).replace(microsecond=0), patience=60 * SECOND)
+    return SimulatedClock(datetime.now(UTC).replace(microsecond=0) + ahead, patience=60 * SECOND)
 
 
 async def finish(clock, work):

@@ -12,6 +12,7 @@ from bacpypes3.local.device import DeviceObject
 from bacpypes3.local.multistate import MultiStateOutputObject
 from bacpypes3.pdu import IPv4Address
 from lxml import etree
+from ports import free_port
 from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
@@ -79,9 +80,7 @@ def sunspec_device(*models, base=40000):
 
 class BacnetDevice:
     async def __aenter__(self):
-        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-            probe.bind(("127.0.0.1", 0))
-            self.port = probe.getsockname()[1]
+        self.port = free_port(socket.SOCK_DGRAM)
         device = DeviceObject(objectIdentifier=("device", 7), objectName="air handler")
         self._app = NormalApplication(device, IPv4Address(f"127.0.0.1/32:{self.port}"))
         celsius = {"units": "degreesCelsius"}

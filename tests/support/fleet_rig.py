@@ -1,11 +1,11 @@
 """A real Vtn and real Vens over mutual TLS, on one simulated clock, by the transport of a test's choice."""
 
 import contextlib
-import socket
 from datetime import timedelta
 
 import pki
 import prosody
+from ports import free_port
 from vtn_rig import LOOPBACK, MINUTE, T0
 
 from negawatt.schemas import Profile
@@ -17,11 +17,6 @@ WAYS = [*WAYS_2B, "2.0a-pull", "2.0a-push"]
 WAYS_3 = ["3.0-pull", "3.1-pull", "3.0-push", "3.1-push"]
 POLL = 2 * MINUTE
 _XMPP_TIMEOUT = timedelta(seconds=10)  # of real time, lost when a request crosses its addressee's restart
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 def at(minutes):

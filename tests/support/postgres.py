@@ -18,6 +18,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
+from ports import free_port
 
 
 def _programs():
@@ -41,8 +42,7 @@ class Postgres:
             user = pwd.getpwnam("nobody")
             os.chown(self._folder, user.pw_uid, user.pw_gid)
             self._account = {"user": user.pw_uid, "group": user.pw_gid, "extra_groups": []}
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.port = probe.getsockname()[1]
+        self.port = free_port()
         options = ["--username=postgres", "--auth=trust", "--encoding=UTF8", "--no-locale", "--no-sync"]
         subprocess.run(
             [self._programs / "initdb", *options, "data"],
@@ -157,8 +157,7 @@ def pgbouncer(url, connections):
     if program is None:
         pytest.skip("needs the system package pgbouncer")
     target = urlsplit(url)
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     with tempfile.TemporaryDirectory(prefix="negawatt-pgbouncer-") as folder:
         os.chmod(folder, 0o755)
         Path(folder, "pgbouncer.ini").write_text(

@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import pki
+from ports import free_port
 from reference import ROOT, system_program
 
 from negawatt.transport import XmppAccount
@@ -24,7 +25,7 @@ class Prosody:
         self._secret = "a test's secret" if component else None
         self.folder = Path(tempfile.mkdtemp(prefix="negawatt-prosody-"))
         self._process = None
-        self.port, self._component_port = _free_ports(2)
+        self.port, self._component_port = free_port(), free_port()
         own = pki.ven("xmpp")
         examples = ROOT / "examples"
         for file in (
@@ -100,14 +101,6 @@ def shared():
     server = Prosody()
     atexit.register(server.__exit__)
     return server.__enter__()
-
-
-def _free_ports(count):
-    sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
-    ports = [each.getsockname()[1] for each in sockets]
-    for each in sockets:
-        each.close()
-    return ports
 
 
 def _listening(port):

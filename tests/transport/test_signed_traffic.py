@@ -1,12 +1,11 @@
 """Signatures on the wire: who may sign, replays, and openleadr."""
 
-import socket
-
 import pki
 import pytest
 from exchanges import POLL, REPLY, exchange, request
 from lxml import etree
 from openleadr import OpenADRClient, OpenADRServer, messaging
+from ports import free_port
 
 from negawatt.certs import Signer
 from negawatt.schemas import Response, encode
@@ -133,8 +132,7 @@ async def test_openleadrs_client_polls_us_signed_over_tls(serve):
 
 async def test_we_poll_openleadrs_server_signed_over_tls(client):
     vtn, own = pki.vtn(), pki.ven()
-    with socket.create_server(("127.0.0.1", 0)) as reserved:
-        port = reserved.getsockname()[1]
+    port = free_port()
     theirs = OpenADRServer(
         "VTN",
         cert=str(vtn.cert),

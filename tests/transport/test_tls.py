@@ -13,6 +13,7 @@ import pki
 import pytest
 from cryptography.hazmat.primitives.serialization import Encoding
 from exchanges import POLL, REPLY, connection, exchange, plain_context, read_reply, request, until
+from ports import free_port
 from reference import system_program
 
 from negawatt.certs import Credentials, fingerprint
@@ -228,8 +229,7 @@ async def test_what_a_proxy_passes_on_is_checked(serve):
 async def test_behind_nginx(serve, client, tmp_path):
     nginx = system_program("nginx")
     endpoint, vtn = await serve(proxy=TrustedProxy(["127.0.0.1"])), pki.vtn()
-    with socket.create_server(("127.0.0.1", 0)) as reserved:
-        port = reserved.getsockname()[1]
+    port = free_port()
     folders = "".join(
         f"{each}_temp_path {tmp_path};" for each in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     )

@@ -6,6 +6,7 @@ import socket
 import struct
 
 import pytest
+from ports import free_port
 from pymodbus.client import AsyncModbusTcpClient
 from site_rig import START
 
@@ -14,9 +15,7 @@ from negawatt.schemas import Opt, Unit
 
 @pytest.fixture
 def port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    return free_port()
 
 
 @contextlib.asynccontextmanager

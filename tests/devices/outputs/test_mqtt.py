@@ -4,12 +4,12 @@ import asyncio
 import contextlib
 import getpass
 import json
-import socket
 import subprocess
 
 import aiomqtt
 import pki
 import pytest
+from ports import free_port
 from reference import system_program
 
 from negawatt.schemas import Opt, Quality
@@ -27,9 +27,7 @@ class Broker:
     """mosquitto, with a client that keeps the last text of every topic in `seen`."""
 
     def __init__(self, folder):
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            self.port = probe.getsockname()[1]
+        self.port = free_port()
         self.link = f'links.broker = {{ protocol = "mqtt", host = "127.0.0.1", port = {self.port} }}\n'
         self._config = folder / "mosquitto.conf"
         self._config.write_text(
@@ -38,8 +36,7 @@ class Broker:
 
     def add_secure_listener(self, password):
         """Listen with TLS too, for the user `site` alone, and return that port."""
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = probe.getsockname()[1]
+        port = free_port()
         passwords = self._config.with_name("passwords")
         subprocess.run(
             [system_program("mosquitto_passwd"), "-b", "-c", passwords, "site", password], check=True

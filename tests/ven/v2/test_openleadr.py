@@ -1,12 +1,12 @@
 """Our VEN against openleadr's server, in real time."""
 
 import asyncio
-import socket
 from datetime import UTC, datetime, timedelta
 
 import openleadr
 import pki
 import pytest
+from ports import free_port
 
 from negawatt.certs import Credentials
 from negawatt.schemas import Opt, ResourceStatus, Unit
@@ -17,8 +17,7 @@ SECOND = timedelta(seconds=1)
 
 @pytest.mark.parametrize("signed", [False, True], ids=["unsigned", "signed"])
 async def test_registers_gets_an_event_answers_it_and_delivers_readings(signed, caplog):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     theirs, ours = pki.vtn(), pki.ven("to-openleadr", key="rsa")
     security = {}
     if signed:
