@@ -10,9 +10,11 @@ from ...schemas import DistributeEvent, Message, encode
 from .._model._request_ids import is_our_request_id
 from .._model._stored_forms import load_message
 from ._changes import Changed, log_change
+from ._sql import among
 from ._tables import outbox
 
 _OF_VEN = outbox.select().where(outbox.c.ven == sa.bindparam("ven")).order_by(outbox.c.id)
+_OF_VENS = outbox.select().where(among(outbox.c.ven, "vens")).order_by(outbox.c.id)
 _ADD = outbox.insert()
 _UPDATE = outbox.update().where(outbox.c.id == sa.bindparam("key"))
 _REMOVE = outbox.delete().where(outbox.c.id == sa.bindparam("key"))
@@ -50,6 +52,13 @@ class QueuedMessage:
 
 def of_ven(connection: sa.Connection, ven: int) -> list[QueuedMessage]:
     return [QueuedMessage(**row) for row in connection.execute(_OF_VEN, {"ven": ven}).mappings()]
+
+
+def of_each(connection: sa.Connection, vens: list[int]) -> list[list[QueuedMessage]]:
+    queues: dict[int, list[QueuedMessage]] = {ven: [] for ven in vens}
+    for row in connection.execute(_OF_VENS, {"vens": queues}).mappings():
+        queues[row["ven"]].append(QueuedMessage(**row))
+    return [queues[ven] for ven in vens]
 
 
 def put(connection: sa.Connection, ven: int, message: Message, *, held_since: datetime | None = None) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -20,6 +21,13 @@ _ATTEMPTS = 5
 _OK = Outcome(description="OK")
 # These go ahead of events (rule 309). The rest must not, as some VENs take only one message a round.
 URGENT = (schemas.RegisterReport, schemas.CancelPartyRegistration, schemas.RequestReregistration)
+_UNANSWERED = (schemas.DistributeEvent, schemas.CreatedReport)  # neither has an answer of its own
+
+
+class _Choice(NamedTuple):
+    taken: QueuedMessage | None
+    abandoned: list[QueuedMessage]
+    seconds_until_next: float
 
 
 async def next_for_poll(node: Node, ven: CachedVen) -> Message | None:
@@ -37,38 +45,50 @@ async def _take_queued_message(node: Node, ven: CachedVen, *, urgent_only: bool)
     if monotonic < ven.next_message_due:
         return None
 
-    def work(connection: sa.Connection) -> tuple[QueuedMessage | None, float]:
-        taken, wait = None, timedelta.max
-        for queued in _outbox.of_ven(connection, ven.id):
-            if remaining := queued.wait(now, patience):
-                wait = min(wait, remaining)
-            elif queued.attempts >= _ATTEMPTS:
-                abandon_message(
-                    connection, queued, f"the VEN was sent it {_ATTEMPTS} times, and did not answer", now
-                )
-            elif taken is not None or (urgent_only and not queued.is_a(*URGENT)):
-                wait = timedelta(0)
-            elif queued.is_a(
-                schemas.DistributeEvent, schemas.CreatedReport
-            ):  # neither has an answer of its own
-                _outbox.remove(connection, [taken := queued])
-            else:
-                _outbox.mark_sent(connection, taken := queued, now)
-                wait = min(wait, patience)
-        return taken, math.inf if wait == timedelta.max else monotonic + wait.total_seconds()
+    def take(connection: sa.Connection) -> _Choice:
+        choice = _choose(_outbox.of_ven(connection, ven.id), now, patience, urgent_only=urgent_only)
+        for queued in choice.abandoned:
+            abandon_message(
+                connection, queued, f"the VEN was sent it {_ATTEMPTS} times, and did not answer", now
+            )
+        if choice.taken is not None and choice.taken.is_a(*_UNANSWERED):
+            _outbox.remove(connection, [choice.taken])
+        elif choice.taken is not None:
+            _outbox.mark_sent(connection, choice.taken, now)
+        return choice
 
     ven.next_message_due = math.inf  # a change that comes in meanwhile lowers it again
     due_at = -math.inf
     try:
-        # Giving up on a VEN that is leaving ends its registration, which the next poll must see.
-        queued, due_at = await (
-            node.change if ven.state is RegistrationState.LEAVING else node.database.write
-        )(work)
+        # A look is only a read, so that a poll with nothing due is answered while writes fail.
+        queue = await node.database._read_each(_outbox.of_each, ven.id)
+        choice = _choose(queue, now, patience, urgent_only=urgent_only)
+        if choice.taken or choice.abandoned:
+            # Giving up on a VEN that is leaving ends its registration, which the next poll must see.
+            is_leaving = ven.state is RegistrationState.LEAVING
+            choice = await (node.change if is_leaving else node.database.write)(take)
+        due_at = monotonic + choice.seconds_until_next
     finally:
         ven.next_message_due = min(ven.next_message_due, due_at)
-    if queued is None:
+    if choice.taken is None:
         return None
-    return queued.message() or await build_event_list(node, ven, _OK, ven.profile, always=True)
+    return choice.taken.message() or await build_event_list(node, ven, _OK, ven.profile, always=True)
+
+
+def _choose(queue: list[QueuedMessage], now: datetime, patience: timedelta, *, urgent_only: bool) -> _Choice:
+    taken, abandoned, wait = None, [], math.inf
+    for queued in queue:
+        if remaining := queued.wait(now, patience):
+            wait = min(wait, remaining.total_seconds())
+        elif queued.attempts >= _ATTEMPTS:
+            abandoned.append(queued)
+        elif taken is not None or (urgent_only and not queued.is_a(*URGENT)):
+            wait = 0
+        else:
+            taken = queued
+            if not queued.is_a(*_UNANSWERED):
+                wait = min(wait, patience.total_seconds())
+    return _Choice(taken, abandoned, wait)
 
 
 def abandon_message(connection: sa.Connection, queued: QueuedMessage, reason: str, now: datetime) -> None:

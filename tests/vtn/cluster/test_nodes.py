@@ -124,7 +124,6 @@ async def test_a_database_that_turns_read_only_gives_503_until_it_takes_writes_a
     node = await rig.vtn()
     device = await rig.joined(node)
     (request,) = await device.offer()
-    assert await device.is_quiet()  # this poll looks into the outbox, which takes a write
 
     def session(connection):
         return connection.exec_driver_sql("SELECT pg_backend_pid()").scalar()
