@@ -61,16 +61,15 @@ _OUTAGE_CLASSES = ("08", "40", "53", "57", "58")  # of SQLSTATE
 
 
 def is_outage(error: BaseException) -> bool:
-    """Whether the database itself failed, as opposed to one statement."""
+    """Whether the database itself failed, as opposed to one statement.
+
+    An engine reports a connection that has died as a ConnectionError, whatever its driver raised.
+    """
     if not isinstance(error, sa.exc.DBAPIError):
-        if isinstance(error, sa.exc.StatementError) and error.orig:  # connecting again has failed
-            error = error.orig
-        is_servers = (getattr(error, "sqlstate", None) or "")[:2] in _OUTAGE_CLASSES
-        return is_servers or isinstance(error, TimeoutError | ConnectionError)
+        return isinstance(error, TimeoutError | ConnectionError)
     if code := getattr(error.orig, "sqlite_errorcode", None):
         return code & 0xFF in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_FULL)
-    state = getattr(error.orig, "sqlstate", None) or ""
-    return error.connection_invalidated or state[:2] in _OUTAGE_CLASSES
+    return (getattr(error.orig, "sqlstate", None) or "")[:2] in _OUTAGE_CLASSES
 
 
 def is_race(error: BaseException) -> bool:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import sqlalchemy as sa
 
-from ._engines import LOCK_TIMEOUT_SECONDS, READERS, Lane, Work, is_outage
+from ._engines import LOCK_TIMEOUT_SECONDS, READERS, Lane, Work
 
 if TYPE_CHECKING:
     from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
@@ -144,12 +144,11 @@ class PostgresEngine:
             if lane.writes:
                 await self._wait_until_writable(driver, lane, is_ready=status == "SELECT 1")
             try:
-                result: _T = await connection.run_sync(work)
-            except Exception as error:
-                if not connection.invalidated:
+                result = await _run_work(connection, driver, work)
+            except Exception:
+                if not driver.is_closed():
                     with contextlib.suppress(Exception):  # the connection is then given up below
                         await driver.execute("ROLLBACK")
-                _raise_if_lost(driver, error)
                 raise
             await _commit(driver)
             return result
@@ -220,23 +219,30 @@ async def _run_bare(connection: "AsyncConnection", lane: Lane, work: Work[_T]) -
     """Read with no transaction, and again if the connection turns out to have died."""
     if connection.invalidated or time.monotonic() > connection.info.get("used_at", 0) + _TRUSTED_IDLE_SECONDS:
         await _open(connection, "SELECT")
-    driver = (await connection.get_raw_connection()).driver_connection
+    driver: Any = (await connection.get_raw_connection()).driver_connection
     try:
         with _cut_if_silent(driver) if lane is Lane.FOLLOW else contextlib.nullcontext():
-            return await connection.run_sync(work)
+            return await _run_work(connection, driver, work)
+    except _ConnectionLost:
+        await connection.rollback()
+    driver, _ = await _open(connection, "SELECT")
+    return await _run_work(connection, driver, work)
+
+
+class _ConnectionLost(ConnectionError):
+    pass
+
+
+async def _run_work(connection: "AsyncConnection", driver: Any, work: Work[_T]) -> _T:
+    """Run `work`. Raises _ConnectionLost if the connection dies, which drivers report in many ways."""
+    try:
+        return await connection.run_sync(work)
     except Exception as error:
-        if not (isinstance(error, sa.exc.DBAPIError) and error.connection_invalidated):
-            _raise_if_lost(driver, error)
+        if not (driver.is_closed() or connection.invalidated):
             raise
-    await connection.rollback()
-    await _open(connection, "SELECT")  # a failure to connect inside the work would pass for the work's own
-    return await connection.run_sync(work)
-
-
-def _raise_if_lost(driver: Any, error: Exception) -> None:
-    """Raise ConnectionError if the connection has died, which the driver reports by errors of many kinds."""
-    if driver.is_closed() and not is_outage(error):
-        raise ConnectionError(f"the connection was lost ({error})") from error
+        await _discard(connection, driver)
+        cause = getattr(error, "orig", None) or error
+        raise _ConnectionLost(f"the connection was lost ({str(cause) or type(cause).__name__})") from error
 
 
 @contextlib.contextmanager
