@@ -77,15 +77,12 @@ class ServerState:
         self.buffered_bytes = 0
         self.closing = False
         self._clock = clock
-        self.refresh_date()
-
-    def refresh_date(self) -> None:
-        self._date_line = f"Date: {http_date(self._clock)}\r\n"
+        self._date_second, self._date_line = 0, ""
 
     def date_line(self) -> str:
-        """Return the Date header. The system's time is refreshed by a timer; another clock can leap."""
-        if type(self._clock) is not Clock:
-            self.refresh_date()
+        """Return the Date header, which is written anew when the clock shows another second."""
+        if (second := int(self._clock.now().timestamp())) != self._date_second:
+            self._date_second, self._date_line = second, f"Date: {http_date(self._clock)}\r\n"
         return self._date_line
 
 

@@ -85,7 +85,6 @@ class Server:
         state = self._state
         interval = min(1, state.stall_seconds / 4, state.idle_seconds / 4)
         self._timer = state.loop.call_later(interval, self._check_deadlines)
-        state.refresh_date()
         now = time.monotonic()
         for connection in [each for each in state.connections if each.deadline < now]:
             connection.time_out()

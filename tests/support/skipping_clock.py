@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from negawatt.cli import main
-from negawatt.transport import Clock, _connection
+from negawatt.transport import Clock
 
 
 def skipped():
@@ -30,5 +30,4 @@ if __name__ == "__main__":
     Clock.now = lambda _: datetime.now(UTC) + timedelta(seconds=skipped())
     Clock.monotonic = lambda _: time.monotonic() + skipped()
     Clock.wait = wait
-    _connection.Clock = None  # else it takes this for the real clock, and keeps a Date header for a second
     main()
