@@ -188,14 +188,22 @@ class Database:
         return stats.is_writable
 
     async def _open(self, progress: Callable[[str], None] | None = None) -> list[str]:
+        is_given_up = False
+
+        def report(step: str) -> None:
+            if is_given_up:  # SQLite's thread cannot be cancelled, and would go on to commit
+                raise InterruptedError("the migration was cancelled")
+            (progress or partial(log.info, "%s"))(step)
+
         self._engine = await self._make_engine()
         try:
             if not await self._needs_migration():
                 return []
             async with one_migration_at_a_time():
-                migrating = partial(upgrade, revisions=self._revisions, progress=progress)
+                migrating = partial(upgrade, revisions=self._revisions, progress=report)
                 return await self._transact(migrating, Lane.MIGRATE)
         except BaseException:
+            is_given_up = True
             await self._close()
             raise
 

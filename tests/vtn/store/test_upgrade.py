@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import threading
 import time
 from datetime import UTC, datetime, timedelta
 
@@ -144,6 +145,26 @@ async def test_every_reading_keeps_its_value_and_its_number(any_rig, readings, e
     assert [each.event_id for each in await ven.events(reply_limit=2)] == ["e1", "e3"]
     assert (await vtn.modify_event("e1", priority=2)) == await vtn.get_event("e1")
     assert [each.event_id for each in await vtn.list_events(status="near", limit=2)] == ["e0", "e10"]
+
+
+async def test_a_migration_that_is_cancelled_changes_nothing(rig):
+    await write_old_database(rig, 100, 1)
+    database, loop, is_cancelled = Database(rig.db), asyncio.get_running_loop(), threading.Event()
+
+    async def cancel():
+        migration.cancel()
+        for _ in range(5):  # until the cancellation has reached the task
+            await asyncio.sleep(0)
+        is_cancelled.set()
+
+    def cancel_at_the_first_step(_):
+        if not is_cancelled.is_set():
+            asyncio.run_coroutine_threadsafe(cancel(), loop).result()
+
+    migration = asyncio.create_task(database.migrate(cancel_at_the_first_step))
+    with pytest.raises(asyncio.CancelledError):
+        await migration
+    assert (await database.migrate())[0] == "vtn 0002"
 
 
 async def test_a_breaking_revision_is_refused_while_an_older_node_runs(rig, monkeypatch):
