@@ -6,7 +6,8 @@ RUN /opt/negawatt/bin/pip install --no-cache-dir --constraint /source/constraint
 
 FROM python:3.13-slim
 COPY --from=build /opt/negawatt /opt/negawatt
-RUN useradd --uid 1000 --create-home --home-dir /var/lib/negawatt negawatt
+# The compose file may run it as another user, who must be able to enter the working directory.
+RUN useradd --uid 1000 --create-home --home-dir /var/lib/negawatt negawatt && chmod 755 /var/lib/negawatt
 USER negawatt
 WORKDIR /var/lib/negawatt
 ENV PATH=/opt/negawatt/bin:$PATH

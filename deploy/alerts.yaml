@@ -15,7 +15,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot read its database, and answers VENs with 503."
       - alert: NegawattWritesFailing
-        expr: increase(negawatt_database_failures_total{kind="write"}[5m]) > 0
+        expr: increase(negawatt_database_failures_total{kind="write"}[3m]) > 0  # shorter than `for`, so that a failover passes
         for: 5m
         labels: {severity: critical}
         annotations:

@@ -5,6 +5,7 @@ x-negawatt: &negawatt
   build: {context: .., dockerfile: deploy/Dockerfile}
   # The owner of ./certs and ./secrets, since they are mounted with the host's permissions
   user: "${NEGAWATT_USER:-1000:1000}"
+  init: true  # as process 1, `migrate` would not stop on SIGTERM
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]

@@ -58,6 +58,9 @@ def test_each_alert_fires_on_its_symptom_and_not_otherwise(tmp_path):
             }
             given = [{"series": series, "values": f"{values}x{minutes}"}]
             tests.append({"interval": "1m", "input_series": given, "promql_expr_test": [check]})
+    failover = [{"series": SYMPTOMS["NegawattWritesFailing"][0], "values": "0+0x9 5 9+0x20"}]
+    checks = [{"alertname": "NegawattWritesFailing", "eval_time": f"{minute}m"} for minute in range(10, 20)]
+    tests.append({"interval": "1m", "input_series": failover, "alert_rule_test": checks})
     promtool(tmp_path, "test", {"rule_files": [str(ALERTS)], "evaluation_interval": "1m", "tests": tests})
 
 
