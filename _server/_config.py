@@ -19,7 +19,8 @@ from pydantic import (
 )
 
 from ..schemas import parse_duration
-from ._environment import Override, settings_from_environment
+from ..trading import Settings
+from ._environment import KeysOf, Override, settings_from_environment
 from ._secrets import read_secret
 
 
@@ -143,7 +144,7 @@ class ServerConfig(_Table):
     xmpp: XmppTable | None = None
     trace: TraceTable | None = None
     limits: LimitsTable = LimitsTable()
-    trading: dict[str, Any] = {}
+    trading: Annotated[dict[str, Any], KeysOf(Settings)] = {}
     upstream: list[UpstreamTable] = []
 
     @field_validator("upstream")
@@ -154,10 +155,11 @@ class ServerConfig(_Table):
         return tables
 
 
-def load_config(file: Path | None, flags: Mapping[str, Any]) -> ServerConfig:
+def load_config(file: Path | None, flags: Mapping[str, Any], *, checks_trading: bool = False) -> ServerConfig:
     """Read the settings. `flags` holds only those that were given. Raises ValueError for a wrong one.
 
     A file's relative paths start from its own folder, and all others from the working directory.
+    Trading's table is checked only on demand, as that needs files and secrets that a backup does not.
     """
     values: dict[str, Any] = {}
     if file is not None:
@@ -179,10 +181,15 @@ def load_config(file: Path | None, flags: Mapping[str, Any]) -> ServerConfig:
                 place[table] = {}
             place = place[table]
         place[key] = value.absolute() if isinstance(value, Path) else value
+    within: tuple[str, ...] = ()
     try:
         config = ServerConfig.model_validate(values, context=file and file.parent)
+        if checks_trading:
+            within = ("trading",)
+            Settings.model_validate(config.trading)
     except ValidationError as error:
-        raise ValueError("; ".join(_explain(fault, file, overrides) for fault in error.errors())) from None
+        faults = (_explain(fault, within, file, overrides) for fault in error.errors())
+        raise ValueError("; ".join(faults)) from None
     return config.model_copy(update={"db": with_password(config.db)})
 
 
@@ -200,10 +207,23 @@ def with_password(db: str) -> str:
     return url.set(password=password).render_as_string(hide_password=False)
 
 
-def _explain(fault: Mapping[str, Any], file: Path | None, overrides: list[Override]) -> str:
-    location = fault["loc"]
-    key = ".".join(map(str, location))
-    reason = "there is no such setting" if fault["type"] == "extra_forbidden" else fault["msg"]
-    sources = [each.source for each in overrides if location[: len(each.key)] == each.key]
-    place = sources[-1] if sources else f"{file}: {key}" if file else key
-    return f"{place}: {reason.removeprefix('Value error, ')}"
+def _explain(
+    fault: Mapping[str, Any], within: tuple[str, ...], file: Path | None, overrides: list[Override]
+) -> str:
+    location = (*within, *fault["loc"])
+    key, reason = ".".join(map(str, location)), fault["msg"].removeprefix("Value error, ")
+    sources = [each for each in overrides if location[: len(each.key)] == each.key]
+    if fault["type"] == "extra_forbidden":
+        reason = "there is no such setting"
+    elif fault["type"] in ("list_type", "tuple_type"):
+        reason = "give the whole list, as in TOML: [..., ...]"
+    if fault["type"] in ("extra_forbidden", "list_type", "tuple_type"):
+        sources += [each for each in overrides if each.key[: len(location)] == location]
+    if not sources:
+        return f"{file}: {key}: {reason}" if file else f"{key}: {reason}"
+    source = sources[-1]
+    return (
+        f"{source.source}: {reason}"
+        if len(location) <= len(source.key)
+        else f"{source.source}: {key}: {reason}"
+    )

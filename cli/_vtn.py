@@ -108,12 +108,15 @@ def serve(config: Path | None, as_json: bool, **flags: Any) -> None:
 
     from .._server._assembly import Addresses, Server, allow_many_connections, tell_systemd_ready
     from .._server._config import load_config
+    from .._server._environment import describe_stray_variables
     from .._server._event_loop import run
     from .._server._logging import start_logging
     from .._server._supervisor import Supervisor
 
-    settings = load_config(config, _given(flags))
+    settings = load_config(config, _given(flags), checks_trading=True)
     start_logging(settings)
+    for warning in describe_stray_variables(settings):
+        _log.warning("%s", warning)
     allow_many_connections()
     preset_token = (read_secret(TOKEN_VARIABLE) or "").strip()
     token = preset_token or secrets.token_urlsafe(32)
@@ -150,10 +153,7 @@ def backup(file: str, config: Path | None, db: str | None, as_json: bool) -> Non
 
     FILE is a SQLite database, whichever kind it came from. To restore it, use `negawatt vtn copy`.
     """
-    from .._server._config import load_config
-
-    source = load_config(config, _given({"db": db})).db
-    _copy(source, lambda database: database.backup(file), as_json)
+    _copy(_find_database(config, db), lambda database: database.backup(file), as_json)
 
 
 @command.command()
@@ -179,16 +179,24 @@ def migrate(config: Path | None, db: str | None, as_json: bool) -> None:
 
     `serve` does so too, but in silence. It is all or nothing, so it is safe to interrupt and to run again.
     """
-    from .._server._config import load_config
 
     def show(step: str) -> None:
         click.echo(step, err=True)
 
-    location = load_config(config, _given({"db": db})).db
-    name, applied = _maintain(location, lambda database: database.migrate(show))
+    name, applied = _maintain(_find_database(config, db), lambda database: database.migrate(show))
     click.echo(f"{name} is up to date; applied {', '.join(applied) or 'nothing'}", err=as_json)
     if as_json:
         print_json({"applied": applied})
+
+
+def _find_database(config: Path | None, db: str | None) -> str:
+    from .._server._config import load_config
+    from .._server._environment import describe_stray_variables
+
+    settings = load_config(config, _given({"db": db}))
+    for warning in describe_stray_variables(settings):
+        click.echo(warning, err=True)
+    return settings.db
 
 
 def _copy(

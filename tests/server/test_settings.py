@@ -15,7 +15,9 @@ from vtn_process import TOKEN, ServerProcess
 from vtn_rig import eventually
 
 from negawatt._server._config import ServerConfig, load_config
+from negawatt._server._environment import describe_stray_variables
 from negawatt.cli import main
+from negawatt.trading import Settings
 
 
 @pytest.fixture
@@ -50,21 +52,44 @@ def test_each_kind_of_value(load, tmp_path):
         PROXY__HEADER="X-Forwarded-Client-Cert",
         TRACE_FILE="trace.log",
         TRADING__TIMEZONE="Asia/Seoul",
-        TRADING__MONITORING__THRESHOLD="0.5",
+        TRADING__SPOT__CHANGES__PERIOD_MINUTES="15",
         UPSTREAM='[{"url": "https://a", "name": "n", "resource_id": "r", "state": "/s"}]',
     )
     assert (config.vtn_id, config.strict, config.keep_events) == ("007", True, timedelta(days=30))
     assert (config.certs, config.trace.file) == (tmp_path / "tls", tmp_path / "trace.log")
     assert (config.limits.in_flight, config.push.allow) == (5, ["10.0.0.0/8", "192.168.0.0/16"])
     assert (config.proxy.addresses, config.proxy.header) == (["10.0.0.1"], "X-Forwarded-Client-Cert")
-    assert config.trading == {"timezone": "Asia/Seoul", "monitoring": {"threshold": 0.5}}
+    assert config.trading == {"timezone": "Asia/Seoul", "spot": {"changes": {"period_minutes": 15}}}
     assert config.upstream[0].resource_id == "r"
 
 
-def test_what_kubernetes_and_other_commands_set_is_passed_over(load, caplog):
-    config = load(PORT="tcp://10.0.0.7:8443", SERVICE_HOST="10.0.0.7", BEARER_TOKEN="t", KEEP_READING="P1D")
-    assert config == ServerConfig()
-    assert caplog.messages == ["NEGAWATT_KEEP_READING is no setting; did you mean NEGAWATT_KEEP_READINGS?"]
+def test_tradings_variables_have_the_types_of_its_settings(load):
+    config = load(
+        TRADING__CIM__PARTY="1234",
+        TRADING__EXTRA_HOLIDAYS="2027-01-02",
+        TRADING__ENTRY_TEST__HOURS="8,18",
+        TRADING_SMTP_HOST="mail",
+        TRADING__SMTP__SENDER="dr@example.com",
+        TRADING__SMTP__OPERATORS="a@example.com, b@example.com",
+        TRADING__SMTP__USERNAME="100234",
+        TRADING__SMTP__PASSWORD_ENV="MAIL_PASSWORD",
+    )
+    settings = Settings.model_validate(config.trading)
+    assert (settings.cim.party, settings.smtp.username, settings.smtp.host) == ("1234", "100234", "mail")
+    assert (settings.entry_test.hours, str(*settings.extra_holidays)) == ((8, 18), "2027-01-02")
+    assert settings.smtp.operators == ("a@example.com", "b@example.com")
+
+
+def test_what_kubernetes_and_other_commands_set_is_passed_over_and_a_stray_variable_is_named(load):
+    others = {"PORT": "tcp://10.0.0.7:8443", "SERVICE_HOST": "10.0.0.7", "DB_PORT_5432_TCP_PORT": 5432}
+    strays = {"KEEP_READING": "P1D", "DB_PASWORD_FILE": "p", "DATABASE_URL": "postgresql://db/name"}
+    assert load(**others, **strays, BEARER_TOKEN="t") == ServerConfig()
+    config = load(TRADING__SMTP__PASSWORD_ENV="NEGAWATT_MAIL", MAIL_FILE="m")
+    assert describe_stray_variables(config) == [
+        "NEGAWATT_DATABASE_URL is no setting, and has no effect",
+        "NEGAWATT_DB_PASWORD_FILE is no setting; did you mean NEGAWATT_DB_PASSWORD_FILE?",
+        "NEGAWATT_KEEP_READING is no setting; did you mean NEGAWATT_KEEP_READINGS?",
+    ]
 
 
 def test_secrets_come_from_files(load, tmp_path):
@@ -79,6 +104,10 @@ def test_secrets_come_from_files(load, tmp_path):
     [
         ({"PORT": "high"}, "NEGAWATT_PORT: "),
         ({"LIMITS__DEPHT": "3"}, "NEGAWATT_LIMITS__DEPHT: there is no such setting"),
+        ({"TRADING__MONITORNG__LEAD": "PT5M"}, "NEGAWATT_TRADING__MONITORNG__LEAD: there is no such setting"),
+        ({"TRADING__SWEEP": "often"}, "NEGAWATT_TRADING__SWEEP: "),
+        ({"TRADING__SMTP": '{host = "h", sender = "a@b.cd", ca = "absent"}'}, "absent, which cannot be read"),
+        ({"UPSTREAM__0__URL": "https://a"}, "NEGAWATT_UPSTREAM__0__URL: give the whole list"),
         ({"API_TOKEN_FILE": "absent"}, "NEGAWATT_API_TOKEN_FILE: cannot read absent"),
         ({"API_TOKEN_FILE": "empty"}, "empty is empty"),
         ({"DB": "a.db", "DB_FILE": "empty"}, "both NEGAWATT_DB and NEGAWATT_DB_FILE"),

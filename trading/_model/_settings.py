@@ -182,6 +182,8 @@ class Smtp(Model):
             raise ValueError("give both username and password_env, or neither")
         if self.username and self.security == "none":
             raise ValueError('a password is not sent in the clear; use security = "starttls" or "tls"')
+        if self.ca and not os.access(self.ca, os.R_OK):
+            raise ValueError(f"ca names {self.ca}, which cannot be read")
         return self
 
 
@@ -276,6 +278,8 @@ def _secret(variable: str) -> str:
             value = Path(path).read_text(encoding="utf-8-sig").rstrip("\r\n")
         except (OSError, UnicodeDecodeError) as error:
             raise ValueError(f"{variable}_FILE names {path}, which cannot be read: {error}") from None
+        if not value:
+            raise ValueError(f"{variable}_FILE names {path}, which is empty")
     if not value:
         raise ValueError(f"the environment variable {variable} is not set; the trading settings name it")
     return value
