@@ -1,6 +1,10 @@
 """Stores meter data: one row for each site, UTC day and layer, and one row of state for each site.
 
 Intake writes outside the global lock. So whoever changes a site's days first locks its state.
+
+Intake locks its sites in the order of their IDs. Writes under the global lock cannot, as several share a
+commit in the order of their arrival. So there is a gate before the states, which intakes pass together and
+those writes alone.
 """
 
 from collections import defaultdict
@@ -27,6 +31,7 @@ WITHDRAWN = "withdrawn-"  # put before an import's ID
 DayKey = tuple[str, int, str]  # site, day and layer
 
 _GROUPS_IN_A_QUERY = 50  # of sites that want the same days; a batch seldom has more than two
+_GATE = int.from_bytes(b"metering")  # the key of the advisory lock
 _NO_KWH = np.full(SLOTS_PER_DAY, np.nan, "<f8").tobytes()
 
 
@@ -73,8 +78,18 @@ class SiteState:
     needs_backfill: bool
 
 
+def _pass_gate(connection: sa.Connection, *, alone: bool) -> None:
+    if connection.dialect.name != "sqlite":
+        lock = sa.func.pg_advisory_xact_lock if alone else sa.func.pg_advisory_xact_lock_shared
+        connection.execute(sa.select(lock(sa.literal(_GATE, sa.BigInteger)))).close()
+
+
 def lock_sites(connection: sa.Connection, site_ids: Iterable[str]) -> dict[str, SiteState]:
-    """Keep other writers from the sites' meter data until the transaction ends, and return their states."""
+    """Keep other writers from the sites' meter data until the transaction ends, and return their states.
+
+    It is for work outside the global lock, which may call it once.
+    """
+    _pass_gate(connection, alone=False)
     query = meter_states.select().where(db.among(meter_states.c.site_id, site_ids))
     rows = connection.execute(query.order_by(meter_states.c.site_id).with_for_update())
     return {site_id: SiteState(*state) for site_id, *state in rows}
@@ -94,7 +109,8 @@ def write_states(connection: sa.Connection, states: Mapping[str, SiteState]) -> 
 
 
 def note_rewrite(connection: sa.Connection, site_id: str) -> None:
-    """Lock a site's meter data, as `lock_sites` does, and record that it is about to change."""
+    """Lock a site's meter data from under the global lock, and record that it is about to change."""
+    _pass_gate(connection, alone=True)
     states = meter_states.c
     connection.execute(
         meter_states.update().where(states.site_id == site_id).values(rewrites=states.rewrites + 1)
@@ -108,6 +124,8 @@ def request_backfill(connection: sa.Connection, site_ids: Iterable[str]) -> None
         for site_id in sorted(site_ids)
     ]
     kept = {"reported_until": meter_states.c.reported_until, "rewrites": meter_states.c.rewrites + 1}
+    if rows:
+        _pass_gate(connection, alone=True)
     upsert_rows(connection, meter_states, rows, merge=lambda new: kept)
 
 

@@ -17,6 +17,7 @@ from ...vtn import ReadingRun
 from .._model._access import SYSTEM
 from .._model._parties import Site
 from .._store import _tables as db
+from .._store._bulk import update_rows
 from .._store._context import Context, Transaction
 from .._store._meter_tables import INTAKE_SHARDS, intake_cursors, intake_findings, meter_states
 from ._days import lock_sites
@@ -242,11 +243,12 @@ def _move_cursors(
     connection: sa.Connection, cursors: Mapping[int, int], sequence: int, progress: Mapping[str, datetime]
 ) -> None:
     columns = intake_cursors.c
-    for old in sorted(set(cursors.values())):
-        shards = [shard for shard, cursor in cursors.items() if cursor == old]
-        unmoved = intake_cursors.update().where(db.among(columns.shard, shards), columns.sequence == old)
-        if connection.execute(unmoved.values(sequence=max(old, sequence), **progress)).rowcount < len(shards):
-            raise _CursorMoved
+    stored = sa.select(columns.shard, columns.sequence).where(db.among(columns.shard, cursors))
+    locked = connection.execute(stored.order_by(columns.shard).with_for_update())
+    if {row.shard: row.sequence for row in locked} != cursors:
+        raise _CursorMoved
+    rows = [{"shard": shard, "sequence": max(old, sequence), **progress} for shard, old in cursors.items()]
+    update_rows(connection, intake_cursors, rows)
 
 
 async def _has_unread(context: Context, cursors: Sequence[sa.Row[tuple[object, ...]]]) -> bool:

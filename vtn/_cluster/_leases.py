@@ -83,7 +83,8 @@ class Leases:
         for each in (self._held_until, self._shard_counts, self._shards_held_until):
             each.clear()
         forgotten = leases.c.expires_at < int((time.time() - _FORGET_SECONDS) * 1e6)
-        mine = leases.delete().where((leases.c.holder == self._holder) | forgotten)
+        names = sa.select(leases.c.name).where((leases.c.holder == self._holder) | forgotten)
+        mine = leases.delete().where(leases.c.name.in_(names.order_by(leases.c.name).with_for_update()))
         if has_asked:
             with contextlib.suppress(DatabaseUnavailable):  # they expire anyway
                 await self._database._write_for_cluster(lambda connection: connection.execute(mine).close())

@@ -1,8 +1,12 @@
-"""`Database`: transactions on SQLite or PostgreSQL, with concurrent writes sharing one commit."""
+"""`Database`: transactions on SQLite or PostgreSQL, with concurrent writes sharing one commit.
+
+docs/architecture.md gives the order in which writers take their locks.
+"""
 
 import asyncio
 import contextlib
 import os
+import random
 import re
 import time
 from collections.abc import Callable
@@ -17,7 +21,17 @@ from .._errors import DatabaseUnavailable
 from .._handlers import log
 from .._model._time import from_micros
 from . import _copying
-from ._engines import Engine, Lane, Location, Work, check_not_aborted, describe, is_outage, is_race
+from ._engines import (
+    LOCK_TIMEOUT_SECONDS,
+    Engine,
+    Lane,
+    Location,
+    Work,
+    check_not_aborted,
+    describe,
+    is_outage,
+    is_race,
+)
 from ._job_queue import BulkWork, JobQueue
 from ._migrate import OWN_REVISIONS, check_revisions, one_migration_at_a_time, upgrade
 from ._postgres import PostgresEngine, is_behind_pooler
@@ -32,7 +46,7 @@ _SECONDS_BETWEEN_PROBES = 1
 _PROBE_BYTES = 256 * 1024  # more than a large batch of reports needs
 _UNLOCKED_CALLS = 4  # at once; the lane's other connections are kept for VENs and leases
 _WORKERS_PER_KIND = 3
-_RACES_LOST = 8
+_LONGEST_PAUSE_SECONDS = 0.2  # before a transaction that lost to another is run again
 _LEASE_EXPIRY_SECONDS = 8
 
 
@@ -98,6 +112,8 @@ class Database:
 
         These writes run one after another, across all nodes, so `work` may read, decide and store with no
         locking of its own. To carry on after a statement fails, run it in `connection.begin_nested()`.
+        Only if it deadlocks, over rows that `write_unlocked` or another program locks too, is it undone and
+        run again.
         """
         return await self._writes.call(work)
 
@@ -272,14 +288,16 @@ class Database:
                 raised = error
                 raise
 
-        races_lost = 0
+        pause, deadline = 0.001, time.monotonic() + LOCK_TIMEOUT_SECONDS
         while True:
             try:
                 return await engine.transact(lane, watched, snapshot=snapshot)
             except Exception as error:
                 if is_race(error):
-                    races_lost += 1
-                    if lane is Lane.UNLOCKED and races_lost < _RACES_LOST:
+                    if lane.writes and time.monotonic() < deadline:
+                        log.debug("a write lost to another, and is run again: %s", error)
+                        await asyncio.sleep(random.uniform(0, pause))
+                        pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
                         continue
                 elif (error is raised and not is_outage(error)) or isinstance(error, sa.exc.IntegrityError):
                     raise

@@ -73,8 +73,8 @@ def remove(connection: sa.Connection, keys: Collection[int]) -> None:
 
 
 def remove_of_ven(connection: sa.Connection, ven: int) -> None:
-    remove(connection, _keys(connection, _c.ven == ven))
     connection.execute(report_documents.delete().where(report_documents.c.ven == ven))
+    remove(connection, _keys(connection, _c.ven == ven))
 
 
 def remove_of_business_client(connection: sa.Connection, client_id: str) -> None:

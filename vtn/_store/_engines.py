@@ -74,5 +74,5 @@ def is_outage(error: BaseException) -> bool:
 
 def is_race(error: BaseException) -> bool:
     """Whether the transaction lost to another, and may well succeed if it is run again."""
-    state = getattr(getattr(error, "orig", None), "sqlstate", None)
+    state = getattr(getattr(error, "orig", error), "sqlstate", None)  # COMMIT's is the driver's own
     return isinstance(error, WriteRace) or state in ("40001", "40P01")

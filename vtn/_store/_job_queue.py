@@ -1,8 +1,9 @@
 """Group commit: jobs that arrive while a transaction runs all go into the next one."""
 
 import asyncio
+import itertools
 import time
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
@@ -33,6 +34,7 @@ class _Job:
     queued_at: float = field(default_factory=time.monotonic)
     result: Any = None
     error: Exception | None = None
+    is_put_off: bool = False  # until the next transaction
 
 
 class JobQueue:
@@ -74,7 +76,7 @@ class JobQueue:
         return job.done
 
     def call(self, work: Work[_T]) -> asyncio.Future[_T]:
-        """Queue work that is called once, by itself."""
+        """Queue work that is called by itself, and again only if it loses a deadlock."""
         return self.submit(_call, work)
 
     async def drain(self) -> None:
@@ -98,8 +100,9 @@ class JobQueue:
                 if jobs:
                     self._oldest_at, self._began_at = jobs[0].queued_at, time.monotonic()
                     await self._run(jobs)
+                self._jobs[:0] = [job for job in jobs if job.is_put_off]
                 for job in jobs:
-                    if job.done.cancelled():
+                    if job.done.cancelled() or job.is_put_off:
                         continue
                     if job.error is None:
                         job.done.set_result(job.result)
@@ -111,6 +114,7 @@ class JobQueue:
     async def _run(self, jobs: list[_Job]) -> None:
         groups: dict[object, list[_Job]] = {}
         for job in jobs:
+            job.is_put_off = False
             groups.setdefault(id(job) if job.work is _call else job.work, []).append(job)
         try:
             if len(groups) == 1:  # it needs no savepoint
@@ -119,32 +123,38 @@ class JobQueue:
                 except Exception as error:
                     if len(jobs) == 1 or isinstance(error, DatabaseUnavailable):
                         raise
-            await self._transact(partial(_run_apart, groups=groups.values()))
+            await self._transact(partial(_run_apart, groups=list(groups.values())))
         except Exception as error:
             for job in jobs:
-                job.error = error
+                job.error, job.is_put_off = error, False
 
 
 def _run_together(connection: sa.Connection, group: list[_Job]) -> None:
     results = group[0].work(connection, [job.item for job in group])
     check_not_aborted(connection)
     for job, result in zip(group, results, strict=True):
-        job.result, job.error = result, None
+        job.result, job.error, job.is_put_off = result, None, False
 
 
-def _run_apart(connection: sa.Connection, groups: Iterable[list[_Job]]) -> None:
-    for group in groups:
+def _run_apart(connection: sa.Connection, groups: list[list[_Job]]) -> None:
+    for place, group in enumerate(groups):
         connection.exec_driver_sql("SAVEPOINT job")  # begin_nested would compile two new statements each time
         try:
             _run_together(connection, group)
         except Exception as error:
+            if is_race(error) and place:
+                # The commit frees the rows that the winner waits for, and no finished work is repeated.
+                connection.exec_driver_sql("ROLLBACK TO SAVEPOINT job")
+                for job in itertools.chain(*groups[place:]):
+                    job.is_put_off = True
+                return
             if is_outage(error) or is_race(error):
                 raise
             connection.exec_driver_sql("ROLLBACK TO SAVEPOINT job")
             if len(group) == 1:
-                group[0].error = error
+                group[0].error, group[0].is_put_off = error, False
             else:  # find the item at fault, and let the others through
-                _run_apart(connection, ([job] for job in group))
+                _run_apart(connection, [[job] for job in group])
         connection.exec_driver_sql("RELEASE SAVEPOINT job")
 
 

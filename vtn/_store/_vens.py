@@ -110,11 +110,12 @@ def unregister(connection: sa.Connection, ven: StoredVen) -> None:
 
 
 def remove(connection: sa.Connection, key: int) -> None:
+    """Delete a VEN and all that is its, taking the tables in the order in which its messages lock them."""
+    for table in (tables.answers, tables.opts, tables.traces):
+        connection.execute(table.delete().where(table.c.ven == key))
+    delete_of_ven(connection, key)
     _documents.remove_of_ven(connection, key)
     wipe_session(connection, key)
-    delete_of_ven(connection, key)
-    for table in (tables.opts, tables.answers, tables.traces):
-        connection.execute(table.delete().where(table.c.ven == key))
     connection.execute(vens.delete().where(vens.c.id == key))
     log_change(connection, Changed.VEN, [key])
 

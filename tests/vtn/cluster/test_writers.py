@@ -173,6 +173,38 @@ async def test_unlocked_writes_run_side_by_side_and_the_loser_of_a_deadlock_runs
     assert len(runs) == 3 and [row["n"] for row in await session.fetch("TABLE counts")] == [2, 2]
 
 
+@pytest.mark.parametrize("state", ["40P01", "40001"])
+@pytest.mark.parametrize("names", [["loser"], ["loser", "after"], ["before", "loser", "after"]])
+async def test_a_write_that_loses_a_deadlock_runs_again_and_no_other_does(rig, session, names, state):
+    vtn, runs = await rig.vtn(port=None), []
+    await session.execute("CREATE TABLE notes (n serial, name text)")
+
+    def note(name):
+        def work(connection):
+            runs.append(name)
+            connection.exec_driver_sql(f"INSERT INTO notes (name) VALUES ('{name}')")
+            if name == "loser" and runs.count(name) < 4:
+                connection.exec_driver_sql(f"DO $$ BEGIN RAISE SQLSTATE '{state}'; END $$")
+            return name
+
+        return vtn.database.write(work)
+
+    assert await asyncio.gather(*map(note, names)) == names
+    assert [row["name"] for row in await session.fetch("TABLE notes ORDER BY n")] == names
+    assert sorted(runs) == sorted(names + 3 * ["loser"])
+    assert not vtn.database._stats.failures["write"]
+
+
+async def test_a_deadlock_in_the_commit_itself_is_no_outage(rig, session):
+    database = (await rig.vtn(port=None)).database
+    await session.execute("CREATE TABLE notes (n int); CREATE SEQUENCE tries")
+    await before_commit(session, "notes", "IF nextval('tries') = 1 THEN RAISE SQLSTATE '40P01'; END IF")
+    await database.write(
+        lambda connection: connection.exec_driver_sql("INSERT INTO notes VALUES (1)").close()
+    )
+    assert await session.fetchval("SELECT count(*) FROM notes") == 1
+
+
 async def test_a_cancelled_write_leaves_no_open_transaction_for_the_next(rig, session):
     database = (await rig.vtn(port=None)).database
     await session.execute("CREATE TABLE notes (n int); SELECT pg_advisory_lock(1)")
