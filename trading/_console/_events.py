@@ -1,19 +1,19 @@
 """OpenADR events: the list, the answers, and creating, modifying and cancelling."""
 
-import contextlib
 import hashlib
+from collections.abc import Mapping
 from datetime import timedelta
 from functools import partial
 
 from aiohttp import web
 
 from ...schemas import EventStatus, SignalName, SignalType
-from ...vtn import Conflict, EventAnswer, EventRecord, NotFound, Vtn
+from ...vtn import Conflict, EventAnswer, EventRecord, NotFound, VenRecord, Vtn
 from .._dispatch._event_ids import is_traded, order_of, refuse_if_traded
 from .._model._access import OPERATORS, STAFF, Invalid
 from ._event_form import field_at_fault, fields_of, read_event
 from ._forms import MOST_ROWS, Form
-from ._lists import ListQuery, Row, show_page
+from ._lists import ListQuery, Row, ShownList, read_rows, show_page
 from ._lists._fleet import ANSWERS, EVENTS
 from ._request import PageRequest, Redirect
 from ._server import Console
@@ -23,6 +23,8 @@ _CHOICES = {
     "names": list(SignalName),
     "types": [kind for kind in SignalType if kind is not SignalType.PRODUCT],
 }
+_NAMED_TARGETS = 3
+_ANSWERS_AT_ONCE = 2000
 _FIRST_SIGNAL = {"name": "SIMPLE", "type": "level", "steps.0.minutes": 60, "steps.0.value": 1}
 
 
@@ -42,8 +44,6 @@ def add_pages(console: Console) -> None:
 
     @console.page("/events", roles=STAFF)
     async def events(request: PageRequest) -> web.Response:
-        if ven_id := request.http.query.get("ven_id"):
-            return request.redirect(Redirect(request.link(ven_id=None, search=ven_id)))
         return request.page("events", events=await show_page(request, EVENTS, partial(_find_events, vtn)))
 
     @console.page("/new-event", roles=OPERATORS)
@@ -67,7 +67,7 @@ def add_pages(console: Console) -> None:
     @console.page("/events/{id}", roles=STAFF)
     async def details(request: PageRequest) -> web.Response:
         record = await vtn.get_event(request["id"])
-        answers = await show_page(request, ANSWERS, partial(_find_answers, vtn, record.event_id))
+        answers = await _read_answers(request, vtn, record.event_id)
         return request.page(
             "event",
             event=record.event,
@@ -112,28 +112,28 @@ def add_pages(console: Console) -> None:
 
 
 async def _find_events(vtn: Vtn, query: ListQuery, limit: int) -> tuple[list[Row], str | None]:
-    status = EventStatus(query.status) if query.status else None
-    if query.search:
-        with contextlib.suppress(NotFound):
-            record = await vtn.get_event(query.search)
-            return [_event_row(record)] if status in (None, record.status) else [], None
     try:
         found = await vtn.list_events(
-            ven_id=query.search or None,
-            status=status,
+            ven_id=query.filters.get("ven_id"),
+            status=EventStatus(query.status) if query.status else None,
+            search=query.search,
+            by_start=query.sort is not None and query.sort.kind == "moment",
             newest_first=query.sort is None or query.is_descending,
             limit=limit,
             cursor=query.cursor or None,
         )
     except NotFound:
         return [], None
-    return [_event_row(record) for record in found], found.next
+    vens = await vtn.get_vens({id for record in found for id in record.targets.ven_ids[:_NAMED_TARGETS]})
+    return [_event_row(record, vens) for record in found], found.next
 
 
-def _event_row(record: EventRecord) -> Row:
+def _event_row(record: EventRecord, vens: Mapping[str, VenRecord]) -> Row:
     event, targets = record.event, record.targets
-    names = [*targets.ven_ids, *targets.groups, *targets.resources]
-    audience = ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+    names = [*(vens[id].name if id in vens else id for id in targets.ven_ids), *targets.groups]
+    names += targets.resources
+    others = len(names) - _NAMED_TARGETS
+    audience = ", ".join(names[:_NAMED_TARGETS]) + f" and {others} more" * (others > 0)
     return {
         "event_id": event.event_id,
         "status": event.status,
@@ -145,15 +145,23 @@ def _event_row(record: EventRecord) -> Row:
     }
 
 
-async def _find_answers(
-    vtn: Vtn, event_id: str, query: ListQuery, limit: int
-) -> tuple[list[Row], str | None]:
-    try:
-        found = await vtn.event_responses(
-            event_id, ven_id=query.search or None, limit=limit, cursor=query.cursor or None
+async def _read_answers(request: PageRequest, vtn: Vtn, event_id: str) -> ShownList:
+    """Read a page of an event's answers. Only to search or sort them are they all read."""
+    if not any(request.http.query.get(name) for name in ("search", "status", "sort")):
+        return await show_page(
+            request, ANSWERS, lambda query, limit: _find_answers(vtn, event_id, query.cursor or None, limit)
         )
-    except NotFound:
-        return [], None
+    rows, cursor = await _find_answers(vtn, event_id, None, _ANSWERS_AT_ONCE)
+    while cursor:
+        more, cursor = await _find_answers(vtn, event_id, cursor, _ANSWERS_AT_ONCE)
+        rows += more
+    return await read_rows(request, ANSWERS, rows)
+
+
+async def _find_answers(
+    vtn: Vtn, event_id: str, cursor: str | None, limit: int
+) -> tuple[list[Row], str | None]:
+    found = await vtn.event_responses(event_id, limit=limit, cursor=cursor)
     vens = await vtn.get_vens([answer.ven_id for answer in found])
     return [
         _answer_row(each) | {"name": vens[each.ven_id].name} for each in found if each.ven_id in vens

@@ -9,10 +9,11 @@ from aiohttp import web
 from ...vtn import NotFound
 from .._model._access import OPERATORS, Invalid
 from .._model._programs import Program
-from .._model._trades import NewOrder
+from .._model._trades import NewOrder, OrderPreview
+from .._store import _tables as db
 from ._choices import choices_of
 from ._forms import MOST_CHOICES, Form
-from ._lists import Column, ListSpec, read_rows
+from ._lists import Column, ListSpec, ShownList, read_rows
 from ._request import PageRequest, Redirect
 from ._server import Console
 from ._templates import path
@@ -35,7 +36,7 @@ _SITES = ListSpec(
     [
         Column("Site", "name", id="site_id", link="/sites/{}"),
         Column("Role", "role", "status"),
-        Column("Customer", "customer_id", link="/customers/{}"),
+        Column("Customer", "customer", id="customer_id", link="/customers/{}"),
         Column("Most kW", "most_kw", "number"),
         Column("kWh", "kwh", "kwh"),
         Column("Payment", "payment", "money", unit="currency"),
@@ -47,6 +48,25 @@ _SITES = ListSpec(
 def read_site_ids(form: Form) -> list[str] | None:
     """Return the IDs that a form lists, with spaces, commas or new lines between them."""
     return form.values.get("site_ids", "").replace(",", " ").split() or None
+
+
+def preview_address(page: str, fields: dict[str, str]) -> Redirect:
+    """Return the way to the page that previews a form. Raises `Invalid` if it lists too many sites."""
+    query = urlencode(fields)
+    if len(query) > _LONGEST_QUERY:
+        raise Invalid({"site_ids": "are too many for this form; use the API"})
+    return Redirect(f"{page}?{query}")
+
+
+async def read_previewed_sites(request: PageRequest, preview: OrderPreview) -> ShownList:
+    """Read a page of the sites that a preview would call."""
+    owners = {site.customer_id for site in preview.sites}
+    customers = await request.context.read(lambda connection: db.customers.get_many(connection, owners))
+    rows = [
+        dict(site) | {"currency": preview.currency, "customer": customers[site.customer_id].name}
+        for site in preview.sites
+    ]
+    return await read_rows(request, _SITES, rows)
 
 
 def add_pages(console: Console) -> None:
@@ -105,10 +125,7 @@ def add_pages(console: Console) -> None:
         new, _ = await read_order(request, form)
         if not form.flag("confirmed"):
             await trading.orders.preview(request.caller, new)  # so that a fault is shown beside its field
-            query = urlencode(_order_fields(form))
-            if len(query) > _LONGEST_QUERY:
-                raise Invalid({"site_ids": "are too many for this form; place the order through the API"})
-            return Redirect(f"/order-preview?{query}")
+            return preview_address("/order-preview", _order_fields(form))
         order = await trading.orders.place(request.caller, new, key=form.key)
         return Redirect(path("orders", order.id), "The order is placed, and its events are on their way.")
 
@@ -120,13 +137,12 @@ def add_pages(console: Console) -> None:
             return request.redirect(Redirect(f"/order-preview?{picked}"))
         new, program = await read_order(request, given)
         preview = await trading.orders.preview(request.caller, new)
-        rows = [dict(site) | {"currency": preview.currency} for site in preview.sites]
         return request.page(
             "order_preview",
             preview=preview,
             program=program,
             resource=await trading.portfolio.resource(request.caller, new.resource_id),
-            sites=await read_rows(request, _SITES, rows),
+            sites=await read_previewed_sites(request, preview),
             fields=_order_fields(given),
         )
 

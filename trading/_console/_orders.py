@@ -19,7 +19,7 @@ from ._forms import Form
 from ._lists import Row, ShownList, field, read_list
 from ._lists._money import DRAFTS, STATEMENTS
 from ._lists._trades import called_sites, read_orders, settled_sites_of
-from ._order_form import read_site_ids
+from ._order_form import preview_address, read_previewed_sites, read_site_ids
 from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
 from ._surroundings import load_around
@@ -91,6 +91,10 @@ async def _read_manual_parts(
     return await request.context.read(read)
 
 
+def _change_fields(form: Form) -> dict[str, str]:
+    return {name: form.values.get(name, "") for name in OrderChange.model_fields}
+
+
 def add_pages(console: Console) -> None:
     trading, orders, settings = console.trading, console.trading.orders, console.trading.settings
 
@@ -148,14 +152,33 @@ def add_pages(console: Console) -> None:
         outcome = "is cancelled" if order.status == "cancelled" else "has ended, and will be settled that far"
         return Redirect(path("orders", order.id), f"The order {outcome}.")
 
-    @console.action("/orders/{id}/change", details, roles=OPERATORS)
-    async def change(request: PageRequest, form: Form) -> Redirect:
-        form.zone = ZoneInfo((await orders.rules(request.caller, request["id"])).program.timezone)
-        new = form.model(
+    async def read_change(request: PageRequest, form: Form) -> OrderChange:
+        program = (await orders.rules(request.caller, request["id"])).program
+        request.zone = form.zone = ZoneInfo(program.timezone)
+        return form.model(
             OrderChange, end=form.moment("end"), kw=form.number("kw"), site_ids=read_site_ids(form)
         )
+
+    @console.action("/orders/{id}/change", details, roles=OPERATORS)
+    async def change(request: PageRequest, form: Form) -> Redirect:
+        new = await read_change(request, form)
+        if not form.flag("confirmed"):
+            await orders.preview_change(request.caller, request["id"], new)  # for a fault beside its field
+            return preview_address(path("orders", request["id"], "change"), _change_fields(form))
         order = await orders.change(request.caller, request["id"], new)
         return Redirect(path("orders", order.id), "The order has these terms now, and its sites are told.")
+
+    @console.page("/orders/{id}/change", roles=OPERATORS)
+    async def confirm_change(request: PageRequest) -> web.Response:
+        given = request.filters()
+        after = await orders.preview_change(request.caller, request["id"], await read_change(request, given))
+        return request.page(
+            "order_change",
+            before=await orders.preview_change(request.caller, request["id"], OrderChange()),
+            after=after,
+            sites=await read_previewed_sites(request, after),
+            fields=_change_fields(given),
+        )
 
     @console.action("/orders/{id}/answers/{site_id}", details, roles=BIDDERS)
     async def answer(request: PageRequest, form: Form) -> Redirect:

@@ -34,7 +34,8 @@ _SITE_ALARMS = {
     "missing-baselines": (
         _alarms.sites_without_baseline,
         "Sites with no baseline",
-        "With so few recent days of meter data, their statements would be held. Import their history.",
+        "Too few of their reference days have trusted meter data, so their statements would be held. "
+        "Import their history, or review the data in doubt.",
     ),
 }
 _ALARMED_SITES = ListSpec(

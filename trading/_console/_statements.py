@@ -1,6 +1,7 @@
 """Statements, their payment, and the disputes about them."""
 
 import contextlib
+import re
 from collections.abc import Sequence
 from decimal import Decimal
 from zoneinfo import ZoneInfo
@@ -15,8 +16,8 @@ from .._model._statements import Draft, NewAdjustment, Statement
 from .._store import _tables as db
 from ._charts import statement_chart
 from ._forms import Form
-from ._lists import ListQuery, Row, read_list, show_page
-from ._lists._money import BALANCES, DISPUTES, STATEMENTS
+from ._lists import read_list
+from ._lists._money import DISPUTES, STATEMENTS, read_balances
 from ._request import PAGE_SIZE, PageRequest, Redirect, page_of
 from ._server import Console
 from ._surroundings import load_around
@@ -60,24 +61,10 @@ def add_pages(console: Console) -> None:
         found = await read_list(request, STATEMENTS)
         month_column = next(column for column in STATEMENTS.columns if column.heading == "Month")
         month = filters.text("month") or next(map(month_column.take, found.rows), None)
-
-        async def find_balances(query: ListQuery, limit: int) -> tuple[list[Row], str | None]:
-            customer_id = query.search or filters.text("customer_id")
-            page = await statements.search_balances(
-                request.caller, month or "", customer_id=customer_id, limit=limit, cursor=query.cursor or None
-            )
-            ids = [each.customer_id for each in page if each.customer_id]
-            customers = await request.context.read(lambda connection: db.customers.get_many(connection, ids))
-            return [
-                dict(each)
-                | {"party": customers[each.customer_id].name if each.customer_id else "The resource"}
-                | {"party_id": each.customer_id}
-                for each in page
-            ], page.next
-
-        if month and not filters.text("subject"):
-            with filters.catching():
-                balances = await show_page(request, BALANCES, find_balances, prefix="balances-")
+        if month and not re.fullmatch(r"\d{4}-(0[1-9]|1[0-2])", month, re.ASCII):
+            filters.fault("month", "must be a month such as 2027-01")
+        elif month and not filters.text("subject"):
+            balances = await read_balances(request, month, filters.text("customer_id"))
         response = request.page(
             "statements", statements=found, filters=filters, month=month, balances=balances
         )

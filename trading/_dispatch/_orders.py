@@ -14,7 +14,7 @@ from .._model._access import BIDDERS, STAFF, Caller, Invalid
 from .._model._fields import is_printable
 from .._model._order_states import require_phase_for
 from .._model._programs import FrozenRules
-from .._model._slots import SLOTS_PER_HOUR, slot_of, start_of
+from .._model._slots import SLOTS_PER_HOUR, slot_from, slot_of, start_of
 from .._model._trades import (
     Assignment,
     Block,
@@ -133,6 +133,23 @@ class Orders:
         would break, and `Conflict` for a trade or an order that has ended.
         """
         caller.require_operator()
+        context, read_changes = self._context, await self._prepare_change(id, change)
+
+        def plan(connection: sa.Connection) -> Callable[[], Commit[list[Order]]]:
+            return read_changes(connection).calculate
+
+        return (await plan_and_commit(context, plan, lambda commit: context.write(caller, commit)))[0]
+
+    async def preview_change(self, caller: Caller, id: str, change: OrderChange) -> OrderPreview:
+        """Return the sites, kW and cost of what `change` would leave of an order from the next 5-minute mark.
+
+        It stores nothing, and raises as `change` does. With an empty change, it is the order as it stands.
+        """
+        caller.require_operator()
+        changes = await self._context.read(await self._prepare_change(id, change))
+        return await asyncio.to_thread(changes.preview, start_of(slot_from(self._context.now())))
+
+    async def _prepare_change(self, id: str, change: OrderChange) -> Callable[[sa.Connection], OrderChanges]:
         context = self._context
         seen = await context.read(lambda connection: db.orders.get(connection, id))
         if not context.program_types[seen.kind].cancellable:
@@ -142,7 +159,7 @@ class Orders:
             raise Invalid({"end": "must be after the start, and still to come; to stop it now, cancel it"})
         available = await self._available_sites(instruction_for(seen, change))
 
-        def plan(connection: sa.Connection) -> Callable[[], Commit[list[Order]]]:
+        def read_changes(connection: sa.Connection) -> OrderChanges:
             order = db.orders.get(connection, id)
             instruction = instruction_for(order, change)
             changes = OrderChanges(context, connection, [order.resource_id], [order, *instruction.blocks])
@@ -150,9 +167,9 @@ class Orders:
                 changes.revise(order, instruction, available)
             else:
                 changes.leave(order)
-            return changes.calculate
+            return changes
 
-        return (await plan_and_commit(context, plan, lambda commit: context.write(caller, commit)))[0]
+        return read_changes
 
     async def answer(self, caller: Caller, id: str, site_id: str, answer: SiteAnswer) -> Assignment:
         """Accept or decline an order for a site that has no VEN, as its participant or as an operator.

@@ -146,11 +146,11 @@ class OrderChanges:
 
         return commit
 
-    def preview(self) -> OrderPreview:
-        """Return what `calculate` would commit for the one order that was placed."""
+    def preview(self, since: datetime | None = None) -> OrderPreview:
+        """Return what `calculate` would commit for its one order, from `since` on or else in all."""
         self._plan.load()
         ((order, _),) = [step() for step in self._steps]
-        return summarize_plan(self._plan, order, self._plan.rulebook_of(order))
+        return summarize_plan(self._plan, order, self._plan.rulebook_of(order), since or order.start)
 
     def _check(self, rulebook: Rulebook, order: Order, instruction: Instruction, *, notice: bool) -> None:
         db.resources.referred(self._connection, order.resource_id, "resource_id")

@@ -28,7 +28,7 @@ class Attention(Model):
     unreported_meter_points: int
     """Sites with a VEN that have never had a reading from it."""
     missing_baselines: int
-    """Sites with too few recent days of meter data."""
+    """Sites with too few reference days for an order on the next working day."""
     suspect_data: int
     held_drafts: int
     open_disputes: int

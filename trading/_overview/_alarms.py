@@ -1,15 +1,14 @@
 """The sites that need an operator, as queries for their IDs, which both the counts and the lists use."""
 
-import functools
-import math
 from collections import defaultdict
-from datetime import datetime
+from datetime import datetime, time, timedelta
 from typing import Any
 
 import sqlalchemy as sa
 
-from ...market import XOfY, load_method, preset_names
+from ...market import XOfY, days_read
 from .._metering._days import WITHDRAWN
+from .._model._rulebook import Rulebook
 from .._model._slots import SLOTS_PER_DAY, slot_of
 from .._store import _tables as db
 from .._store._context import Context
@@ -17,7 +16,8 @@ from .._store._json import field
 from .._store._meter_tables import meter_states
 from .._store._queries import in_force
 
-_RECENT_DAYS = 45
+_CALLS_REACH = timedelta(days=90)
+_AFTERNOON = time(15)
 
 
 def contracted_sites(context: Context, now: datetime) -> sa.Select[Any]:
@@ -50,29 +50,42 @@ def unreported_sites(context: Context, connection: sa.Connection, now: datetime)
 
 
 def sites_without_baseline(context: Context, connection: sa.Connection, now: datetime) -> sa.Select[Any]:
-    """Return the query for the sites that have meter data for too few recent days to get a baseline.
+    """Return the query for the sites with too few reference days for an order on the next working day.
 
-    It counts days and reads no values, so it does not see days that are too incomplete, or were called.
+    It takes the days that each baseline would, and counts those that have mostly trusted values.
     """
-    contracts, days, today = db.contracts.c, db.meter_days.c, slot_of(now) // SLOTS_PER_DAY
-    by_method = {name: _days_needed(name) for name in preset_names("baseline")}
-    by_resource = _days_needed_by_resource(context, connection, now)
-    usual = sa.case(by_resource, value=contracts.resource_id, else_=0) if by_resource else sa.literal(0)
-    needed = sa.case(by_method, value=field(db.contracts, "baseline_method"), else_=usual)
-    recent = (
-        sa.select(days.day)
-        .distinct()
-        .where(days.site_id == contracts.site_id, days.day.between(today - _RECENT_DAYS, today - 1))
-        .where(sa.func.substr(days.source, 1, len(WITHDRAWN)) != WITHDRAWN)
-        .limit(max([*by_method.values(), *by_resource.values()]))
-        .correlate(db.contracts.table)
+    contracts, days = db.contracts.c, db.meter_days.c
+    method = sa.func.coalesce(field(db.contracts, "baseline_method"), "")
+    in_use = sa.select(contracts.resource_id, method).where(*in_force(context.rulebook.day(now))).distinct()
+    programs, calls = _programs_by_resource(context, connection, now), _calls_by_resource(connection, now)
+    by_need: dict[tuple[int, tuple[int, ...], str], list[str]] = defaultdict(list)
+    for resource_id, name in connection.execute(in_use).all():
+        for rulebook in programs[resource_id]:
+            if isinstance(rule := rulebook.baseline_method(name or None), XOfY):
+                offered = _reference_days(rulebook, rule, now, calls[resource_id])
+                by_need[rule.of, offered, name].append(resource_id)
+
+    def count_usable(offered: tuple[int, ...]) -> sa.ColumnElement[int]:
+        usable = sa.select(sa.func.count(days.day.distinct())).where(
+            days.site_id == contracts.site_id,
+            db.among(days.day, offered),
+            sa.func.coalesce(days.known, SLOTS_PER_DAY)
+            > SLOTS_PER_DAY // 2,  # the first release kept no count
+            sa.func.substr(days.source, 1, len(WITHDRAWN)) != WITHDRAWN,
+        )
+        return usable.correlate(db.contracts.table).scalar_subquery()
+
+    lacking = (
+        sa.and_(db.among(contracts.resource_id, ids), method == name, count_usable(offered) < needed)
+        for (needed, offered, name), ids in by_need.items()
     )
-    found = sa.select(sa.func.count()).select_from(recent.subquery()).scalar_subquery()
-    return contracted_sites(context, now).where(found < needed)
+    return contracted_sites(context, now).where(sa.or_(sa.false(), *lacking))
 
 
-def _days_needed_by_resource(context: Context, connection: sa.Connection, now: datetime) -> dict[str, int]:
-    """A resource needs the most that its programs of this month and later do."""
+def _programs_by_resource(
+    context: Context, connection: sa.Connection, now: datetime
+) -> dict[str, list[Rulebook]]:
+    """Return each resource's programs of this month and later."""
     month, nominations = context.rulebook.month(now), db.nominations.c
     programs = defaultdict(set)
     nominated = sa.select(nominations.resource_id, nominations.program_id).where(nominations.month >= month)
@@ -81,15 +94,23 @@ def _days_needed_by_resource(context: Context, connection: sa.Connection, now: d
     for resource in db.resources.find(connection):
         if not programs[resource.id] or resource.registration_on(context.rulebook.day(now)):
             programs[resource.id].add(resource.program_in(month))
-    needed = {
-        id: _days_needed(context.rulebooks.at(connection, id, now).program.baseline)
-        for id in set().union(*programs.values())
-    }
-    return {resource_id: max(needed[id] for id in ids) for resource_id, ids in programs.items()}
+    rulebooks = {id: context.rulebooks.at(connection, id, now) for id in set().union(*programs.values())}
+    return {resource_id: [rulebooks[id] for id in sorted(ids)] for resource_id, ids in programs.items()}
 
 
-@functools.lru_cache(maxsize=100)
-def _days_needed(method_name: str) -> int:
-    """Return the calendar days that hold as many working days as a baseline takes."""
-    method = load_method(method_name)
-    return math.ceil(method.of * 7 / 5) if isinstance(method, XOfY) else 0
+def _calls_by_resource(connection: sa.Connection, now: datetime) -> dict[str, list[datetime]]:
+    orders, starts = db.orders.c, defaultdict(list)
+    called = sa.select(orders.resource_id, orders.start).where(
+        orders.start.between(now - _CALLS_REACH, now), orders.status != "cancelled", orders.kind != "test"
+    )
+    for resource_id, start in connection.execute(called):
+        starts[resource_id].append(start)
+    return starts
+
+
+def _reference_days(rulebook: Rulebook, rule: XOfY, now: datetime, calls: list[datetime]) -> tuple[int, ...]:
+    """Meter data is stored by UTC day, so each local day is known by the one that holds its afternoon."""
+    today, calendar = rulebook.day(now), rulebook.calendar
+    day = next(iter(calendar.workdays(today, today + timedelta(days=14))), today)
+    offered = filter(calendar.is_workday, days_read(rule, day, calendar, map(rulebook.day, calls)))
+    return tuple(slot_of(rulebook.at(each, _AFTERNOON)) // SLOTS_PER_DAY for each in offered)

@@ -176,6 +176,11 @@ def add_orders(api: OperatorApi, trading: Services) -> None:
         """Extend or shorten an order, or give it another amount or other sites. A repeat changes nothing."""
         return await orders.change(caller_of(call), id, body)
 
+    @on.post("/orders/{id}/change-previews")
+    async def preview_change(call: Call, id: str, body: OrderChange) -> OrderPreview:
+        """Show the sites, kW and cost of the rest of an order after a change, without making it."""
+        return await orders.preview_change(caller_of(call), id, body)
+
     @on.put("/orders/{id}/answers/{site_id}")
     async def answer(call: Call, id: str, site_id: str, body: SiteAnswer) -> Assignment:
         """Accept or decline an order for a site that has no VEN."""

@@ -39,16 +39,23 @@ def add_routes(api: RestApp, vtn: Vtn) -> None:
         status: EventStatus | None = None,
         start: AwareDatetime | None = None,
         end: AwareDatetime | None = None,
+        search: str = "",
+        by_start: bool = False,
         newest_first: bool = False,
         limit: Limit = 100,
         cursor: str | None = None,
     ) -> Items[Event]:
-        """List the events that overlap a period, in order of creation."""
+        """List the events that overlap a period, in order of creation or `by_start`.
+
+        Each word of `search` must be part of the event's ID, a target's ID, or a targeted VEN's name.
+        """
         page = await vtn.list_events(
             ven_id=ven_id,
             status=status,
             start=start,
             end=end,
+            search=search,
+            by_start=by_start,
             newest_first=newest_first,
             limit=limit,
             cursor=cursor,

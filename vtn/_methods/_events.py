@@ -218,24 +218,29 @@ class EventMethods:
         status: EventStatus | None = None,
         start: datetime | None = None,
         end: datetime | None = None,
+        search: str = "",
+        by_start: bool = False,
         newest_first: bool = False,
         limit: int = 100,
         cursor: str | None = None,
     ) -> Page[EventRecord]:
-        """List the events that overlap the period from `start` to `end`, in order of creation.
+        """List the events that overlap the period from `start` to `end`, in order of creation or `by_start`.
 
-        Raises NotFound for an unknown `ven_id`, and ValueError for a bad time, limit or cursor.
+        Each word of `search` must be part of the event's ID, a target's ID, or a targeted VEN's name.
+        Raises NotFound for an unknown `ven_id`, and ValueError for a bad time, search, limit or cursor.
         """
-        (after,) = position(cursor, limit) or (None,)
+        after = position(cursor, limit, 1 + by_start)
         check_moments(start=start, end=end)
+        if len(words := search.split()) > 8 or len(search) > 1000:
+            raise ValueError("search must be at most 8 words, and 1000 characters")
         ven = None if ven_id is None else await self._node.current_ven(ven_id)
         now = self._node.clock.now()
-        wanted = _events.EventFilter(ven, status and EventStatus(status), start, end, now)
+        wanted = _events.EventFilter(ven, status and EventStatus(status), start, end, now, words)
         found = await self._node.database.read(
-            partial(_events.select, wanted=wanted, after=after, newest_first=newest_first, limit=limit + 1),
+            lambda connection: _events.select(connection, wanted, after, by_start, newest_first, limit + 1),
             snapshot=False,
         )
-        return page([((stored.id,), _record(stored, now)) async for stored in in_turns(found)], limit)
+        return page([(place, _record(stored, now)) async for place, stored in in_turns(found)], limit)
 
     async def _stored(self, event_id: str) -> StoredEvent:
         return await self._node.database.read(partial(_events.get, event_id=event_id), snapshot=False)

@@ -18,7 +18,7 @@ from .._model._ven_cache import StoredVen
 from .._records import Targets
 from ._changes import Changed, log_change
 from ._sql import among, insert_rows, replacing
-from ._tables import Row, answers, event_targets, events, opts
+from ._tables import Row, answers, event_targets, events, opts, vens
 
 _c = events.c
 _SELECT = sa.select(_c.id, _c.event_id, _c.xml, _c.format, _c.targets, _c.former_targets, _c.live_until)
@@ -55,6 +55,7 @@ class EventFilter(NamedTuple):
     start: datetime | None
     end: datetime | None
     now: datetime
+    words: Sequence[str] = ()
 
 
 def load_live(connection: sa.Connection, after: datetime) -> list[StoredEvent]:
@@ -87,13 +88,20 @@ def digests_of(connection: sa.Connection, event_ids: Collection[str]) -> dict[st
 
 
 def select(
-    connection: sa.Connection, wanted: EventFilter, after: int | None, newest_first: bool, limit: int
-) -> list[StoredEvent]:
-    """Return the events that pass the filter, in order of creation."""
-    query = _SELECT.order_by(_c.id.desc() if newest_first else _c.id).limit(limit)
-    parameters = {}
+    connection: sa.Connection,
+    wanted: EventFilter,
+    after: tuple[int, ...] | None,
+    by_start: bool,
+    newest_first: bool,
+    limit: int,
+) -> list[tuple[tuple[int, ...], StoredEvent]]:
+    """Return the events that pass the filter, each with its position in the order of creation or of start."""
+    keys = [*([sa.type_coerce(_c.starts_at, sa.BigInteger).label("micros")] if by_start else []), _c.id]
+    query = _SELECT.add_columns(*keys[:-1]).order_by(*(key.desc() if newest_first else key for key in keys))
+    query, parameters = query.where(*map(_mentions, wanted.words)).limit(limit), {}
     if after is not None:
-        query = query.where(_c.id < after if newest_first else _c.id > after)
+        place, last = sa.tuple_(*keys), sa.tuple_(*(sa.literal(each, sa.BigInteger) for each in after))
+        query = query.where(place < last if newest_first else place > last)
     if wanted.start is not None:
         query = query.where(_ends_after(wanted.start))
     if wanted.end is not None:
@@ -106,7 +114,8 @@ def select(
             _c.id.in_(sa.select(event_targets.c.event).where(among(event_targets.c.target, "own")))
         )
         parameters["own"] = _target_names(own)
-    return [_event(row) for row in connection.execute(query, parameters)]
+    rows = connection.execute(query, parameters)
+    return [((row.micros, row.id) if by_start else (row.id,), _event(row)) for row in rows]
 
 
 def prepare(stored: StoredEvent, digest: str = "") -> NewVersion:
@@ -174,6 +183,26 @@ def _ends_after(moment: datetime) -> sa.ColumnElement[bool]:
     return _c.ends_at.is_(None) | (_c.ends_at > moment)
 
 
+def _mentions(word: str) -> sa.ColumnElement[bool]:
+    """Whether a word is in an event's ID, in a target's ID, or in the name of a VEN that it names."""
+    if not word.isprintable():
+        return sa.false()
+    # SQLite folds only ASCII, so other letters are tried in the cases in which names are written.
+    spellings = [word] if word.isascii() else sorted({word, word.lower(), word.upper(), word.title()})
+
+    def holds(text: sa.ColumnElement[Any]) -> sa.ColumnElement[bool]:
+        return sa.or_(*(text.icontains(each, autoescape=True) for each in spellings))
+
+    target = event_targets.c.target
+    matches = [
+        target.startswith(kind) & holds(sa.func.substr(target, len(kind) + 1, type_=sa.Text))
+        for kind in ("ven:", "group:", "resource:")
+    ]
+    named = sa.select(sa.literal("ven:") + vens.c.ven_id).where(holds(vens.c.name))
+    targeted = sa.select(event_targets.c.event).where(sa.or_(*matches, target.in_(named)))
+    return holds(_c.event_id) | _c.id.in_(targeted)
+
+
 def _has_status(status: EventStatus, now: datetime) -> sa.ColumnElement[bool]:
     """`Event.status_at`, in SQL."""
     if status is EventStatus.CANCELLED:
@@ -188,7 +217,7 @@ def _has_status(status: EventStatus, now: datetime) -> sa.ColumnElement[bool]:
 
 
 def _event(row: Row) -> StoredEvent:
-    key, event_id, encoded, format, targets, former_targets, live_until = row
+    key, event_id, encoded, format, targets, former_targets, live_until, *_ = row
     return StoredEvent(
         id=key,
         event_id=event_id,

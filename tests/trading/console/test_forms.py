@@ -233,3 +233,29 @@ async def test_fleet_health_is_the_same_on_the_page_and_in_the_api(firm, visitor
 
     assert await listed("/vens?health=silent") == ["lost", "never"]
     assert await listed("/vens?search=SPARE&health=unregistered") == [f"spare-{n}" for n in range(1, 55)]
+
+
+async def test_a_change_of_an_order_is_shown_with_its_cost_before_it_is_sent(firm, visitor):
+    for name in ("a", "b"):
+        await firm.add_site(name, direct_control=True, share="0.5")
+    await add_user(firm, "op")
+    await firm.order(at(13), kind="emergency", price=10)
+    await firm.clock.advance_to(at(13, 27))
+    op, action = await visitor(firm, "op"), "/orders/order-1/change"
+
+    async def review(**changes):
+        reply = await op.submit(action, changes, "/orders/order-1")
+        return await op.get(reply.headers["Location"]) if reply.status == 303 else reply
+
+    before = await stored(firm)
+    assert list((await review(end="2017-07-20T13:00")).faults) == ["end"]
+    assert (await review(end="2017-07-20T13:30")).rows()[1][2::2] == ["0", "0.0", "0"]
+    page = await review(end="2017-07-20T15:00", site_ids="b")
+    assert [row[2:] for row in page.rows()] == [
+        ["2", "200", "100.0", "1,000", "500"],
+        ["1", "100", "150.0", "1,500", "750"],
+    ]
+    assert await stored(firm) == before
+    assert (await op.post(action, page.fields(action))).headers["Location"] == "/orders/order-1"
+    _, now = await firm.call("POST", "/orders/order-1/change-previews", json={})
+    assert (now["kwh"], now["cost"], [site["site_id"] for site in now["sites"]]) == (150, "750", ["b"])

@@ -4,8 +4,10 @@ import csv
 import io
 
 import pytest
-from aggregator import OPERATOR, Aggregator
+from aggregator import HOUR, OPERATOR, Aggregator, at
 from console_rig import add_user, busy_afternoon
+
+from negawatt.schemas import Opt, Signal
 
 NAMES = ["=1+1", "MÜLLER", "100% _odd_", "apple", "Zebra", *(f"Shop {n:02}" for n in range(55))]
 
@@ -65,6 +67,49 @@ async def test_a_list_is_searched_sorted_paged_and_exported(database, visitor):
         assert (await me.get("/choices/sites?search=m%C3%BCller")).text == "[]"
 
 
+async def test_events_answers_and_balances_are_found_by_parts_of_names_and_sorted(database, visitor):
+    async with Aggregator(database) as firm:
+        await busy_afternoon(firm)
+        (await firm.add_site("shy")).answer = Opt.OUT
+        await firm.vtn.enroll("Bäckerei Müller", ven_id="v-17", groups=["north"])
+        starts = {f"peak-{n}": at(30 + n * 7 % 30 // 2) for n in range(30)}  # two at each hour
+        for n, (id, start) in enumerate(starts.items()):
+            targets = {"groups": ["north"]} if n else {"ven_ids": ["v-17", "shy", "mine"]}
+            await firm.vtn.create_event(event_id=id, start=start, signals=[Signal.simple(1, HOUR)], **targets)
+        (paid,) = await firm.trading.statements.search(OPERATOR, customer_id="mine-co")
+        await firm.trading.statements.record_payment(OPERATOR, paid.id, "T-1")
+        await firm.clock.advance(HOUR / 12)
+        op, me = await visitor(firm, "op"), await visitor(firm, "me")
+
+        async def listed(path):
+            page = await op.get(path)
+            more = page.html.xpath("//a[.='Next page']/@href")
+            return [row[0] for row in page.rows("Answers" if "/events/" in path else None)] + (
+                await listed(more[0]) if more else []
+            )
+
+        by_start = sorted(starts, key=starts.get)
+        assert await listed("/events?search=PEAK&sort=when") == by_start
+        assert await listed("/events?search=nort&sort=-when") == by_start[:0:-1]
+        assert await listed("/events?search=m%C3%BCller+eak") == ["peak-0"]
+        assert await listed("/events?search=ven:") == await listed("/events?search=%25") == []
+        assert len(await listed("/events?ven_id=v-17")) == 30
+        assert (await op.get("/events?search=v-17")).rows()[0][2].count("Bäckerei Müller") == 1
+        assert await listed("/events/peak-0?status=optOut") == ["shy"]
+        assert await listed("/events/peak-0?search=cker") == ["Bäckerei Müller v-17"]
+        assert await listed("/events/peak-0?sort=-ven") == ["shy", "mine", "Bäckerei Müller v-17"]
+
+        async def balances(query, client=op):
+            return [row[:2] + row[3:] for row in (await client.get(f"/statements?{query}")).rows("Balances")]
+
+        owed = {party: f"{total:,}" for party, total in (await firm.owed(paid.subject)).items()}
+        mine = ["mine-co", "paid", f"{owed['mine-co']} KRW", owed["mine-co"], "0"]
+        rival = ["rival-co", "unpaid", f"{owed['rival-co']} KRW", "0", owed["rival-co"]]
+        assert await balances("balances-search=-CO&balances-sort=-unpaid") == [rival, mine]
+        assert await balances("balances-status=paid") == await balances("", me) == [mine]
+        assert await balances("month=2017-07&customer_id=rival-co", me) == []
+
+
 @pytest.mark.long
 async def test_every_list_takes_each_of_its_own_sorts_and_statuses(database, visitor):
     async with Aggregator(database) as firm:
@@ -77,6 +122,7 @@ async def test_every_list_takes_each_of_its_own_sorts_and_statuses(database, vis
             "/auctions/auction-1",
             "/resources/pool",
             "/customers/mine-co",
+            "/events/order-2-part-1",
         ]
         for path in [*pages, *details, "/meter-imports", "/attention/unreported-meter-points"]:
             html = (await op.get(path)).html

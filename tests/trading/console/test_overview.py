@@ -1,8 +1,8 @@
 """The overview's four answers."""
 
-from aggregator import HOUR, MINUTE, OPERATOR, Aggregator, at
+from aggregator import HOUR, MINUTE, OPERATOR, Aggregator, at, series
 from console_rig import add_user
-from money_rig import add_newcomer
+from money_rig import add_newcomer, add_sites, play
 
 from negawatt.trading import Caller
 
@@ -61,3 +61,27 @@ async def test_the_overview_tells_what_can_be_shed_what_needs_an_operator_and_wh
             "(//figure)[1]//text[@class='x ' or @class='x minor']/text()"
         )
         assert (chart[0], chart[-1]) == ("13:00", "18:00")
+
+
+async def test_a_site_lacks_a_baseline_exactly_where_its_statement_would_be_held_for_that(database, visitor):
+    """It is Thursday the 20th, and a baseline takes ten working days. Each site has data on over 14 days."""
+
+    def history(days, is_read):
+        hours = [at(hour) for hour in range(-24 * days, 0)]
+        return series(hours[0], [500 if is_read(hour) else float("nan") for hour in hours])
+
+    histories = {
+        "whole": history(21, lambda hour: True),
+        "no-weekends": history(15, lambda hour: hour.weekday() < 5),
+        "nights": history(21, lambda hour: hour.hour < 6),
+        "stale": history(60, lambda hour: hour.month < 7 and hour.day < 20),
+    }
+    async with Aggregator(database) as firm:
+        for name, each in histories.items():
+            await add_sites(firm, name, history=each)
+        await add_user(firm, "op")
+        page = await (await visitor(firm, "op")).get("/attention/missing-baselines")
+        await play(firm, dict.fromkeys(histories, 400), kind="emergency")
+        drafts = await firm.trading.review.drafts(OPERATOR)
+        held = sorted(each.customer_id.removesuffix("-co") for each in drafts if each.customer_id)
+        assert [row[0] for row in page.rows()] == held == ["nights", "stale"]

@@ -149,6 +149,6 @@ async def test_the_console_picks_sites_runs_a_test_and_extends_it(firm):
         review = (await op.get(f"{review}&site=b")).headers["Location"]
         page = (await op.submit("/new-order", page=review)).headers["Location"]
         assert list((await op.submit(f"{page}/change", {"site_ids": "x"}, page)).faults) == ["site_ids"]
-        await op.submit(f"{page}/change", {"end": "2017-07-20T13:05"}, page)
+        await op.submit(f"{page}/change", {"end": "2017-07-20T13:05", "confirmed": "on"}, page)
     order = await firm.trading.orders.get(OPERATOR, "order-1")
     assert (order.kind, order.site_ids, order.end - order.start) == ("test", ("b",), 15 * MINUTE)

@@ -1,5 +1,7 @@
 """The lists of VENs and events. The VTN gives their rows, as its tables are its own."""
 
+import sqlalchemy as sa
+
 from ....schemas import EventStatus
 from .._health import HEALTHS
 from ._spec import Column, ListSpec
@@ -25,20 +27,22 @@ EVENTS = ListSpec(
         Column("Status", "status", "status", unit="remark", sort=False),
         Column("For", "audience", sort=False),
         Column("Signals", "signals", "long", sort=False),
-        Column("When", "start", "moment", until="end", sort=False),
+        Column("When", "start", "moment", until="end"),
     ],
     statuses=[status.value for status in EventStatus if status is not EventStatus.NONE],
-    search_hint="An event's or a VEN's whole ID",
+    filters={"ven_id": sa.null()},  # the VTN applies it
+    search_hint="Event, VEN or group",
 )
 
 ANSWERS = ListSpec(
     "answers",
     [
-        Column("VEN", "name", id="ven_id", link="/vens/{}", sort=False),
-        Column("Answer", "answer", "status", sort=False),
-        Column("To modification", "modification_number", "number", sort=False),
-        Column("At", "answered_at", "moment", sort=False),
-        Column("Notes", "notes", "long", sort=False),
+        Column("VEN", "name", id="ven_id", link="/vens/{}"),
+        Column("Answer", "answer", "status"),
+        Column("To modification", "modification_number", "number"),
+        Column("At", "answered_at", "moment"),
+        Column("Notes", "notes", "long"),
     ],
-    search_hint="A VEN's whole ID",
+    statuses=("optIn", "optOut", "no answer"),
+    search_hint="VEN or note",
 )
