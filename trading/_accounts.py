@@ -11,10 +11,24 @@ from typing import Any
 import sqlalchemy as sa
 
 from ..vtn import Conflict, NotFound, Page
+from ._credentials import (
+    caller_from_row,
+    delete_secrets,
+    digest_secret,
+    encode_secret,
+    find_user,
+    secrets_of,
+    store_secret,
+    update_user,
+    use_code,
+    use_recovery_code,
+    user_from_row,
+    visible_user,
+)
 from ._model._access import STAFF, SYSTEM, Caller, Forbidden, Invalid
 from ._model._fields import is_printable
 from ._model._parties import AuditEntry, NewUser, SecondFactorSetup, Token, User, UserChange
-from ._second_factor import new_second_factor, step_of_code
+from ._second_factor import bare_code, new_second_factor, seal_key
 from ._store import _tables as db
 from ._store._context import Context, Transaction
 
@@ -31,6 +45,8 @@ class Session:
     caller: Caller
     secret: str
     expires_at: datetime
+    needs_second_factor: bool = False
+    """Whether the user's role must have a second factor, and the user has none yet."""
 
     @property
     def csrf_token(self) -> str:
@@ -60,7 +76,7 @@ class Accounts:
         def add(tx: Transaction) -> User:
             if new.customer_id is not None:
                 db.customers.referred(tx.connection, new.customer_id, "customer_id")
-            if _find_user(tx.connection, new.name):
+            if find_user(tx.connection, new.name):
                 raise Conflict(f"there is already a user {new.name!r}")
             tx.connection.execute(
                 db.users.insert().values(**user.model_dump(), password_hash=hashed, failures=0)
@@ -72,8 +88,8 @@ class Accounts:
 
     async def user(self, caller: Caller, name: str) -> User:
         """Return a user."""
-        return _user_from_row(
-            await self._context.read(lambda connection: _visible_user(connection, caller, name))
+        return user_from_row(
+            await self._context.read(lambda connection: visible_user(connection, caller, name))
         )
 
     async def has_operator(self) -> bool:
@@ -90,7 +106,7 @@ class Accounts:
         query = db.users.select().where(db.users.c.name > (cursor or "")).order_by(db.users.c.name)
         rows = await self._context.read(lambda connection: connection.execute(query.limit(limit + 1)).all())
         return Page(
-            items=tuple(map(_user_from_row, rows[:limit])),
+            items=tuple(map(user_from_row, rows[:limit])),
             next=rows[limit - 1].name if rows[limit:] else None,
         )
 
@@ -99,7 +115,7 @@ class Accounts:
 
         Raises `Invalid` if users change their own password and `current_password` is wrong.
         """
-        row = await self._context.read(lambda connection: _visible_user(connection, caller, name))
+        row = await self._context.read(lambda connection: visible_user(connection, caller, name))
         values: dict[str, Any] = {}
         if change.disabled is not None:
             caller.require_operator()
@@ -112,23 +128,22 @@ class Accounts:
             hashed = await self._hash_password(change.password.get_secret_value())
             values |= {"password_hash": hashed, "failures": 0, "locked_until": None}
         if not values:
-            return _user_from_row(row)
+            return user_from_row(row)
 
         def apply(tx: Transaction) -> User:
             # The first release kept a disabled user's tokens, which enabling must not bring back.
-            was_disabled = _visible_user(tx.connection, caller, name).disabled
-            tx.connection.execute(_update_user(name, **values))
+            was_disabled = visible_user(tx.connection, caller, name).disabled
+            tx.connection.execute(update_user(name, **values))
             ends_tokens = change.password is not None or change.disabled or was_disabled
-            ended = [db.secrets.c.user_name == name] if ends_tokens else _secrets_of(name, "session")
-            tx.connection.execute(db.secrets.delete().where(*ended))
+            delete_secrets(tx, name, "session", *["token"] * bool(ends_tokens))
             detail = {"new_password": change.password is not None, "disabled": change.disabled}
             tx.audit("user.changed", name, detail)
-            return _user_from_row(_visible_user(tx.connection, caller, name))
+            return user_from_row(visible_user(tx.connection, caller, name))
 
         return await self._context.write(caller, apply)
 
     async def begin_second_factor(self, caller: Caller, password: str) -> SecondFactorSetup:
-        """Give the caller a key for an authenticator app. It is asked for once a code has confirmed it.
+        """Give the caller a key for an authenticator app, and recovery codes. A first code turns them on.
 
         Raises `Invalid` for a wrong password, and `Conflict` if the caller has a second factor.
         """
@@ -137,9 +152,13 @@ class Accounts:
         setup = new_second_factor(caller.name)
 
         def begin(tx: Transaction) -> SecondFactorSetup:
-            if _visible_user(tx.connection, caller, caller.name).totp_step is not None:
+            if visible_user(tx.connection, caller, caller.name).totp_step is not None:
                 raise Conflict(f"{caller.name} has a second factor; remove it first")
-            tx.connection.execute(_update_user(caller.name, totp_secret=setup.secret))
+            stored = seal_key(setup.secret, caller.name, tx.settings.second_factor.secret())
+            tx.connection.execute(update_user(caller.name, totp_secret=stored))
+            delete_secrets(tx, caller.name, "recovery")
+            for code in setup.recovery_codes:
+                store_secret(tx, bare_code(code), "recovery", caller.name, "", None)
             return setup
 
         return await self._context.write(caller, begin)
@@ -151,22 +170,21 @@ class Accounts:
         """
 
         def confirm(tx: Transaction) -> User:
-            row = _visible_user(tx.connection, caller, caller.name)
+            row = visible_user(tx.connection, caller, caller.name)
             if row.totp_secret is None or row.totp_step is not None:
                 raise Conflict(f"{caller.name} has no second factor that awaits its first code")
-            if (step := step_of_code(row.totp_secret, code, tx.now, None)) is None:
+            if not use_code(tx, row, code):
                 raise Invalid({"code": "is wrong; check the clock of the device that made it"})
-            tx.connection.execute(_update_user(caller.name, totp_step=step))
-            tx.connection.execute(db.secrets.delete().where(*_secrets_of(caller.name, "session")))
+            delete_secrets(tx, caller.name, "session")
             tx.audit("user.second-factor-added", caller.name)
-            return _user_from_row(_visible_user(tx.connection, caller, caller.name))
+            return user_from_row(visible_user(tx.connection, caller, caller.name))
 
         return await self._context.write(caller, confirm)
 
     async def remove_second_factor(
         self, caller: Caller, name: str, *, password: str = "", code: str = ""
     ) -> User:
-        """Remove a second factor. An operator may do so for a user who has lost it.
+        """Remove a second factor. An operator may do so for a user who has lost it, whose sessions then end.
 
         Users who remove their own give their `password` and a `code`. Raises `Invalid` if either is wrong.
         """
@@ -176,15 +194,22 @@ class Accounts:
 
         def remove(tx: Transaction) -> User:
             tx.connection.execute(
-                _update_user(name, totp_secret=None, totp_step=None, failures=0, locked_until=None)
+                update_user(name, totp_secret=None, totp_step=None, failures=0, locked_until=None)
             )
+            delete_secrets(tx, name, "recovery", *["session"] * (name != caller.name))
             tx.audit("user.second-factor-removed", name)
-            return _user_from_row(_visible_user(tx.connection, caller, name))
+            return user_from_row(visible_user(tx.connection, caller, name))
 
         return await self._context.write(caller, remove)
 
+    async def count_recovery_codes(self, caller: Caller, name: str) -> int:
+        """Return how many of a user's recovery codes are unused."""
+        await self.user(caller, name)
+        query = sa.select(sa.func.count()).where(*secrets_of(name, "recovery"))
+        return await self._context.read(lambda connection: connection.scalar(query)) or 0
+
     async def sign_in(self, name: str, password: str, code: str = "") -> Session:
-        """Open a session. A user with a second factor needs its `code`, and each code works once.
+        """Open a session. A user with a second factor needs its `code` or a recovery code. Each works once.
 
         Raises `Forbidden`, in the same words whether or not the user exists.
         """
@@ -195,21 +220,21 @@ class Accounts:
 
     async def _sign_in_by_proxy(self, name: str) -> Session | None:
         """Open a session for the user that the trusted proxy names, unless none is enabled."""
-        row = await self._context.read(lambda connection: _find_user(connection, name))
+        row = await self._context.read(lambda connection: find_user(connection, name))
         return None if row is None or row.disabled else await self._open_session(row, {"by": "proxy"})
 
     async def _open_session(self, row: sa.Row[Any], detail: object) -> Session:
-        caller, secret = _caller_from_row(row), secrets.token_urlsafe(32)
+        caller, secret = caller_from_row(row), secrets.token_urlsafe(32)
 
         def open_session(tx: Transaction) -> Session:
-            current = _visible_user(tx.connection, caller, row.name)
+            current = visible_user(tx.connection, caller, row.name)
             if current.password_hash != row.password_hash or current.disabled:
                 raise Forbidden(_REFUSAL)
             expires_at = tx.now + tx.settings.session_life
             tx.connection.execute(db.secrets.delete().where(db.secrets.c.expires_at <= tx.now))
-            _store_secret(tx, secret, "session", row.name, "", expires_at)
+            store_secret(tx, secret, "session", row.name, "", expires_at)
             tx.audit("user.signed-in", row.name, detail)
-            return Session(caller=caller, secret=secret, expires_at=expires_at)
+            return self._session_of(current, secret, expires_at)
 
         return await self._context.write(caller, open_session)
 
@@ -218,13 +243,20 @@ class Accounts:
         row = await self._find_by_secret(secret, "session")
         if row is None or row.expires_at <= self._context.now():
             return None
-        return Session(caller=_caller_from_row(row), secret=secret, expires_at=row.expires_at)
+        return self._session_of(row, secret, row.expires_at)
+
+    def _session_of(self, user: sa.Row[Any], secret: str, expires_at: datetime) -> Session:
+        needs = user.totp_step is None and user.role in self._context.settings.second_factor.required_for
+        caller = caller_from_row(user)
+        return Session(caller=caller, secret=secret, expires_at=expires_at, needs_second_factor=needs)
 
     async def sign_out(self, session: Session) -> None:
         """End a session."""
 
         def close(tx: Transaction) -> None:
-            tx.connection.execute(db.secrets.delete().where(db.secrets.c.hash == _digest(session.secret)))
+            tx.connection.execute(
+                db.secrets.delete().where(db.secrets.c.hash == digest_secret(session.secret))
+            )
             tx.audit("user.signed-out", session.caller.name)
 
         await self._context.write(session.caller, close)
@@ -236,8 +268,8 @@ class Accounts:
         secret = f"nwt_{secrets.token_urlsafe(32)}"
 
         def add(tx: Transaction) -> Token:
-            _visible_user(tx.connection, caller, name)
-            id = _store_secret(tx, secret, "token", name, label, None)
+            visible_user(tx.connection, caller, name)
+            id = store_secret(tx, secret, "token", name, label, None)
             tx.audit("token.added", id, {"user": name, "label": label})
             return Token(id=id, user_name=name, label=label, created_at=tx.now, secret=secret)
 
@@ -247,8 +279,8 @@ class Accounts:
         """List a user's API tokens, without their secrets."""
 
         def find(connection: sa.Connection) -> list[Token]:
-            _visible_user(connection, caller, name)
-            query = db.secrets.select().where(*_secrets_of(name, "token")).order_by(db.secrets.c.created_at)
+            visible_user(connection, caller, name)
+            query = db.secrets.select().where(*secrets_of(name, "token")).order_by(db.secrets.c.created_at)
             return [
                 Token(id=row.id, user_name=name, label=row.label, created_at=row.created_at)
                 for row in connection.execute(query)
@@ -260,8 +292,8 @@ class Accounts:
         """End an API token. Raises `NotFound` if the user has no such token."""
 
         def revoke(tx: Transaction) -> None:
-            _visible_user(tx.connection, caller, name)
-            query = db.secrets.delete().where(*_secrets_of(name, "token"), db.secrets.c.id == token_id)
+            visible_user(tx.connection, caller, name)
+            query = db.secrets.delete().where(*secrets_of(name, "token"), db.secrets.c.id == token_id)
             if not is_printable(token_id) or not tx.connection.execute(query).rowcount:
                 raise NotFound(f"{name} has no token {token_id!r}")
             tx.audit("token.revoked", token_id, {"user": name})
@@ -271,7 +303,7 @@ class Accounts:
     async def authenticate(self, secret: str) -> Caller | None:
         """Return the caller whose API token this is, or None."""
         row = await self._find_by_secret(secret, "token")
-        return None if row is None else _caller_from_row(row)
+        return None if row is None else caller_from_row(row)
 
     async def audit_log(
         self,
@@ -293,7 +325,9 @@ class Accounts:
         query = (
             sa.select(db.users, db.secrets.c.expires_at)
             .join(db.secrets, db.secrets.c.user_name == db.users.c.name)
-            .where(db.secrets.c.hash == _digest(secret), db.secrets.c.kind == kind, ~db.users.c.disabled)
+            .where(
+                db.secrets.c.hash == digest_secret(secret), db.secrets.c.kind == kind, ~db.users.c.disabled
+            )
         )
         return await self._context.read(lambda connection: connection.execute(query).first())
 
@@ -304,11 +338,11 @@ class Accounts:
         """
 
         def count(tx: Transaction) -> sa.Row[Any] | None:
-            row = _find_user(tx.connection, name)
+            row = find_user(tx.connection, name)
             if row is None or row.disabled or (row.locked_until and row.locked_until > tx.now):
                 return None
             locked_until = tx.now + _LOCK if row.failures + 1 >= _FREE_ATTEMPTS else None
-            tx.connection.execute(_update_user(name, failures=row.failures + 1, locked_until=locked_until))
+            tx.connection.execute(update_user(name, failures=row.failures + 1, locked_until=locked_until))
             return row
 
         row = await self._context.write(SYSTEM, count)
@@ -318,14 +352,16 @@ class Accounts:
         is_right = hmac.compare_digest(hashed, row.password_hash)
 
         def judge(tx: Transaction) -> bool:
-            user = _visible_user(tx.connection, SYSTEM, name)  # as it is now: another node may have the code
-            step, has_factor = user.totp_step, user.totp_step is not None
-            if is_right and has_factor and code is not None:
-                step = step_of_code(user.totp_secret, code, tx.now, user.totp_step)
-            if not is_right or (has_factor and step is None):
+            user = visible_user(tx.connection, SYSTEM, name)  # as it is now: another node may have the code
+            if not is_right or not (
+                code is None
+                or user.totp_step is None
+                or use_code(tx, user, code)
+                or use_recovery_code(tx, name, code)
+            ):
                 tx.audit("user.refused", name)
                 return False
-            tx.connection.execute(_update_user(name, failures=0, locked_until=None, totp_step=step))
+            tx.connection.execute(update_user(name, failures=0, locked_until=None))
             return True
 
         return row if await self._context.write(SYSTEM, judge) else None
@@ -336,58 +372,12 @@ class Accounts:
         n, r, p = map(int, fields[:3])
         async with self._hashing:
             key = await asyncio.to_thread(
-                hashlib.scrypt, _encode(password), salt=fields[3].encode(), n=n, r=r, p=p, maxmem=256 * n * r
+                hashlib.scrypt,
+                encode_secret(password),
+                salt=fields[3].encode(),
+                n=n,
+                r=r,
+                p=p,
+                maxmem=256 * n * r,
             )
         return "$".join(["scrypt", *fields, key.hex()])
-
-
-def _encode(text: str) -> bytes:
-    return text.encode(errors="surrogatepass")
-
-
-def _digest(secret: str) -> str:
-    return hashlib.sha256(_encode(secret)).hexdigest()
-
-
-def _store_secret(
-    tx: Transaction, secret: str, kind: str, name: str, label: str, expires_at: datetime | None
-) -> str:
-    id = tx.new_id(kind)
-    row = {"id": id, "kind": kind, "user_name": name, "label": label, "expires_at": expires_at}
-    tx.connection.execute(db.secrets.insert().values(hash=_digest(secret), created_at=tx.now, **row))
-    return id
-
-
-def _secrets_of(name: str, kind: str) -> list[db.Where]:
-    return [db.secrets.c.user_name == name, db.secrets.c.kind == kind]
-
-
-def _update_user(name: str, **values: object) -> sa.Update:
-    return db.users.update().where(db.users.c.name == name).values(values)
-
-
-def _find_user(connection: sa.Connection, name: str) -> sa.Row[Any] | None:
-    if not is_printable(name):
-        return None
-    return connection.execute(db.users.select().where(db.users.c.name == name)).first()
-
-
-def _visible_user(connection: sa.Connection, caller: Caller, name: str) -> sa.Row[Any]:
-    row = _find_user(connection, name) if caller.is_operator or caller.name == name else None
-    if row is None:
-        raise NotFound(f"there is no user {name!r}")
-    return row
-
-
-def _user_from_row(row: sa.Row[Any]) -> User:
-    return User(
-        name=row.name,
-        role=row.role,
-        customer_id=row.customer_id,
-        disabled=row.disabled,
-        second_factor=None if row.totp_step is None else "totp",
-    )
-
-
-def _caller_from_row(row: sa.Row[Any]) -> Caller:
-    return Caller(name=row.name, role=row.role, customer_id=row.customer_id)

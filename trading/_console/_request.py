@@ -76,6 +76,11 @@ class PageRequest:
         return self.session.caller
 
     @property
+    def must_set_up_second_factor(self) -> bool:
+        """Whether that is all that the user may do. Behind a proxy it is the proxy's business."""
+        return self.session is not None and self.session.needs_second_factor and not self.is_by_proxy
+
+    @property
     def cursor(self) -> str | None:
         return self.http.query.get("cursor") or None
 

@@ -22,6 +22,7 @@ from ._forms import Form
 from ._health import Surveyor
 from ._request import Download, PageRequest, Redirect
 from ._templates import STATIC_FILES
+from ._templates import path as address
 
 _log = logging.getLogger("negawatt.trading.console")
 
@@ -127,6 +128,8 @@ class Console:
                 raise ValueError("the address holds a NUL character")
             if request.session is None and not public:
                 response = request.redirect(_sign_in_redirect(http))
+            elif request.must_set_up_second_factor and not _leads_to_second_factor(request):
+                response = request.redirect(Redirect(address("users", request.caller.name)))
             else:
                 if request.session:
                     request.caller.require(roles)
@@ -256,6 +259,11 @@ def _sign_in_redirect(http: web.Request) -> Redirect:
             "/sign-in", "Your session has ended. Sign in, and check whether your change was made."
         )
     return Redirect("/sign-in" if http.raw_path == "/" else f"/sign-in?{urlencode({'next': http.rel_url})}")
+
+
+def _leads_to_second_factor(request: PageRequest) -> bool:
+    own = f"/users/{request.caller.name}"
+    return request.http.path in (own, f"{own}/second-factor", f"{own}/second-factor/confirm", "/sign-out")
 
 
 def _error_page(request: PageRequest, error: Exception) -> web.Response:

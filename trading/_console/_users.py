@@ -50,6 +50,9 @@ def add_pages(console: Console) -> None:
             tokens=tokens,
             new_token=new_token,
             setup=setup,
+            codes_left=await accounts.count_recovery_codes(request.caller, user.name),
+            customer=user.customer_id
+            and await console.trading.portfolio.customer(request.caller, user.customer_id),
             qr=setup and _qr_code(setup.uri),
         )
 
@@ -86,6 +89,7 @@ def add_pages(console: Console) -> None:
     @console.action("/users/{name}/second-factor", show)
     async def begin_second_factor(request: PageRequest, form: Form) -> web.Response:
         _require_own(request)
+        await console.require_first_sending(request, form)
         setup = await accounts.begin_second_factor(request.caller, form.values.get("current_password", ""))
         return await show(request, setup=setup)
 
@@ -101,7 +105,8 @@ def add_pages(console: Console) -> None:
         user = await accounts.remove_second_factor(
             request.caller, request["name"], password=password, code=code
         )
-        return Redirect(path("users", user.name), "The second factor is removed.")
+        ended = ", and the user's sessions have ended" * (user.name != request.caller.name)
+        return Redirect(path("users", user.name), f"The second factor is removed{ended}.")
 
     @console.action("/users/{name}/tokens", show)
     async def add_token(request: PageRequest, form: Form) -> web.Response:

@@ -180,6 +180,8 @@ class SecondFactorSetup(Model):
     secret: str
     uri: str
     """The same as an `otpauth://` address, for a QR code."""
+    recovery_codes: tuple[str, ...] = ()
+    """Each stands in for a code once, if the app is lost."""
 
 
 class Token(Model):

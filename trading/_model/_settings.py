@@ -16,6 +16,7 @@ from pydantic import Field, HttpUrl, IPvAnyNetwork, model_validator
 
 from ...market import Calendar, Rules, load_method, load_rules
 from ...schemas import Unit
+from ._access import Role
 from ._fields import Day, Email, Id, Model, Price, Span, Text
 from ._programs import AuctionTerms
 
@@ -225,6 +226,25 @@ class TrustedProxy(Model):
         return self
 
 
+class SecondFactor(Model):
+    """Who must have a second factor, and how the keys are stored."""
+
+    required_for: tuple[Role, ...] = ()
+    """A user with one of these roles can do nothing in the console but set one up, until it is on."""
+    secret_env: Text | None = None
+    """The environment variable with a secret under which the keys are encrypted. By default they are not."""
+
+    def secret(self) -> str | None:
+        """Return the secret, if one is named. Raises ValueError if its variable is unset."""
+        return _secret(self.secret_env) if self.secret_env else None
+
+    @model_validator(mode="after")
+    def _has_its_secret(self) -> Self:
+        if (secret := self.secret()) and len(secret) < 32:
+            raise ValueError(f"{self.secret_env} needs 32 characters or more; try `openssl rand -hex 24`")
+        return self
+
+
 class Settings(Model):
     """Every table and key is optional; docs/trading.md lists them. The defaults are Korea's."""
 
@@ -243,6 +263,7 @@ class Settings(Model):
     review_above: Annotated[Decimal, Field(ge=0)] | None = None
     """A statement or adjustment for more than this, either way, is held as implausible."""
     session_life: Span = timedelta(hours=12)
+    second_factor: SecondFactor = SecondFactor()
     trusted_proxy: TrustedProxy | None = None
     sweep: Annotated[Span, Field(ge=timedelta(milliseconds=100))] = timedelta(minutes=1)
     """How often to look for work that another node left behind."""

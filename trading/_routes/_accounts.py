@@ -18,7 +18,7 @@ class NewToken(Model):
 
 class Proof(Model):
     current_password: SecretStr = SecretStr("")
-    code: Annotated[str, Field(max_length=20)] = ""
+    code: Annotated[str, Field(max_length=60)] = ""
 
 
 def _own(call: Call, name: str) -> Caller:
@@ -47,7 +47,7 @@ def add_accounts(api: OperatorApi, trading: Services) -> None:
 
     @on.post("/users/{name}/second-factor")
     async def begin_second_factor(call: Call, name: str, body: Proof | None = None) -> SecondFactorSetup:
-        """Make the key of one's own second factor, with `current_password`. It is shown only this once."""
+        """Make one's own second factor, with `current_password`. Its key and codes are shown once."""
         password = (body or Proof()).current_password.get_secret_value()
         return await accounts.begin_second_factor(_own(call, name), password)
 

@@ -9,7 +9,7 @@ import pytest
 from aggregator import MINUTE, OPERATOR, Aggregator
 from console_rig import PASSWORD, add_user
 
-from negawatt.trading import Caller, Forbidden, Invalid, Session, Trading, UserChange
+from negawatt.trading import Caller, Forbidden, Invalid, NewUser, Session, Trading, UserChange
 
 STEP = timedelta(seconds=30)
 
@@ -66,6 +66,78 @@ async def test_a_second_factor_is_set_up_asked_for_and_takes_each_code_once(data
         await accounts.sign_in("op", PASSWORD)
 
 
+async def set_up_second_factor(firm, client, name):
+    """Returns the key and the recovery codes."""
+    own = f"/users/{name}/second-factor"
+    sent = (await client.get(f"/users/{name}")).fields(own) | {"current_password": PASSWORD}
+    page = await client.post(own, sent)
+    assert (await client.post(own, sent)).status == 409  # a reload must not replace what was scanned
+    key = page.html.get_element_by_id("key").text
+    confirming = page.fields(f"{own}/confirm") | {"code": code_at(key, firm.clock.now())}
+    assert (await client.post(f"{own}/confirm", confirming)).headers["Location"] == "/sign-in"
+    await firm.clock.advance(STEP)
+    return key, page.html.xpath("//ul[@class='codes']//code/text()")
+
+
+async def test_a_compulsory_second_factor_bars_all_else_and_a_lost_one_is_recovered(database, visitor):
+    async with Aggregator(database, second_factor={"required_for": ["finance"]}) as firm:
+        accounts = firm.trading.accounts
+        await add_user(firm, "op")
+        await accounts.add_user(OPERATOR, NewUser(name="fi", password=PASSWORD, role="finance"))
+        op, fi = await visitor(firm, "op"), await visitor(firm, "fi")
+        values = (await fi.get("/users/fi")).fields("/sign-out") | {"label": "x"}
+        barred = [await fi.get("/payouts?export=csv"), await fi.post("/users/fi/tokens", values)]
+        assert [reply.headers["Location"] for reply in barred] == ["/users/fi"] * 2
+        assert await accounts.tokens(OPERATOR, "fi") == []
+
+        _, codes = await set_up_second_factor(firm, fi, "fi")
+        _, others = await set_up_second_factor(firm, await visitor(firm, "op"), "op")
+        await accounts.change_user(OPERATOR, "fi", UserChange(password=PASSWORD))  # it leaves the codes
+        for password, code in (("a wrong password", codes[0]), (PASSWORD, others[0])):
+            assert (await fi.sign_in("fi", password, code=code)).status == 422
+        assert (await fi.sign_in("fi", code=codes[0].upper().replace("-", " "))).status == 303
+        assert (await fi.get("/payouts")).status == 200
+        assert "recovery codes left: 7" in (await fi.get("/users/fi")).text
+        assert (await (await visitor(firm)).sign_in("fi", code=codes[0])).status == 422
+        assert (await firm.call("GET", "/sites", token=codes[1].replace("-", "")))[0] == 401
+
+        await op.sign_in("op", code=others[0])
+        await op.submit("/users/fi/second-factor/remove", page="/users/fi")
+        assert (await fi.get("/")).headers["Location"] == "/sign-in"
+        await fi.sign_in("fi")
+        await set_up_second_factor(firm, fi, "fi")
+        assert (await fi.sign_in("fi", code=codes[1])).status == 422
+
+
+async def test_with_a_secret_the_keys_are_stored_encrypted(firm, visitor, monkeypatch, caplog):
+    async def stored():
+        query = "SELECT totp_secret FROM trading_users"
+        return str(await firm.vtn.database.read(lambda connection: connection.exec_driver_sql(query).all()))
+
+    await add_user(firm, "early")
+    early, _ = await set_up_second_factor(firm, await visitor(firm, "early"), "early")
+    firm.settings["second_factor"] = {"secret_env": "FACTOR_SECRET"}
+    monkeypatch.setenv("FACTOR_SECRET", "short")
+    with pytest.raises(Invalid, match="32 characters"):
+        Trading(firm.settings)
+    monkeypatch.setenv("FACTOR_SECRET", "a" * 32)
+    await firm.restart()
+    await add_user(firm, "late")
+    late, codes = await set_up_second_factor(firm, await visitor(firm, "late"), "late")
+    assert (early in await stored(), late in await stored()) == (True, False)
+    for name, key in (("early", early), ("late", late)):
+        await firm.trading.accounts.sign_in(name, PASSWORD, code_at(key, firm.clock.now()))
+    assert early not in await stored()
+
+    monkeypatch.setenv("FACTOR_SECRET", "b" * 32)
+    await firm.clock.advance(STEP)
+    with pytest.raises(Forbidden):
+        await firm.trading.accounts.sign_in("late", PASSWORD, code_at(late, firm.clock.now()))
+    await firm.trading.accounts.sign_in("late", PASSWORD, codes[0])
+    assert "another secret" in caplog.text
+    caplog.clear()
+
+
 async def test_only_the_trusted_proxy_can_name_the_user(sqlite, visitor, monkeypatch):
     monkeypatch.setenv("PROXY_SECRET", "known to the proxy")
     proxy = {"addresses": ["127.0.0.0/8"], "domain": "example.com", "secret_env": "PROXY_SECRET"}
@@ -75,7 +147,7 @@ async def test_only_the_trusted_proxy_can_name_the_user(sqlite, visitor, monkeyp
             "headers": [("X-Forwarded-User", each) for each in name.split()] + [("X-Proxy-Secret", secret)]
         }
 
-    async with Aggregator(sqlite, trusted_proxy=proxy) as firm:
+    async with Aggregator(sqlite, trusted_proxy=proxy, second_factor={"required_for": ["operator"]}) as firm:
         await firm.add_site("mine", live=False)
         browser = await visitor(firm)
         assert (await browser.get("/setup", **naming("op"))).status == 200

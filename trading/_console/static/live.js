@@ -57,6 +57,10 @@ setInterval(refresh, EVERY_MS);
 setInterval(() => document.querySelector('[data-live="soon"]') && refresh(), SOON_MS);
 document.addEventListener("visibilitychange", refresh);
 
+// On a phone the menu is one line that scrolls sideways.
+const here = document.querySelector(".rail nav [aria-current]");
+if (here) here.parentNode.scrollLeft = here.offsetLeft - (innerWidth - here.offsetWidth) / 2;
+
 let typing;
 document.addEventListener("input", ({ target }) => {
   if (!target.dataset.choices) return;
