@@ -9,11 +9,13 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date
 from decimal import Decimal
 from typing import Literal
 
 from ._model import MeterFileError, ReadContext, Row, name_lines, quote, quote_list
 from ._numbers import parse_number
+from ._stamps import day_written, parse_stamp
 from ._text import decode, is_workbook, read_bytes, unpack
 from ._words import SUMMARY
 from ._workbook import workbook_tables
@@ -23,6 +25,9 @@ _TOTAL = re.compile(
     "합계|소계|총계|계|合計|合计|итого) ?:?",
     re.IGNORECASE,
 )
+# What another script looks like in the Western code page: runs of accents, capitals or signs inside words.
+_GARBLED = re.compile(r"\ufffd|[^\0-\x7f]{3}|[a-z][À-ÞŠŽŸŒ]|[£¥¤¦¨¬¯±¶¸¹¼½¾÷ƒˆ˜†‡‰‹›\xad][^\W\d]")
+_JAPANESE = re.compile(r"[\0-\x7f\u3000-\u30ff\u4e00-\u9fff\uff01-\uff5e]*")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -47,16 +52,21 @@ def read_list(
     required: Iterable[str] = (),
     numbers: Iterable[str] = (),
     decimal: Literal[".", ","] | None = None,
+    dates: Iterable[str] = (),
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    encoding: str | None = None,
 ) -> RecordList:
     """Read a list from text or a workbook, given by its path or content.
 
     `columns` are the names that the caller knows, in lower case: "Capacity (kW)" in a file is `capacity_kw`.
     Other columns, title rows and total rows are passed over. In the columns `numbers`, a value such as 1.500
-    is a fault unless `decimal` or another value shows the decimal mark. Raises ValueError if the file cannot
+    is a fault unless `decimal` or another value shows the decimal mark. In the columns `dates`, which come
+    back as 2027-05-01, so is 01/05/2027 unless `date_order` or another date shows the order. Text that is not
+    Unicode is in `encoding`; without it, a note says what was guessed. Raises ValueError if the file cannot
     be read, or its header lacks a `required` column, has one twice or seems to misspell one.
     """
     known, numbers = list(columns), set(numbers)
-    rows, delimiter = _read_rows(unpack(read_bytes(source)), known)
+    rows, delimiter, notes = _read_rows(unpack(read_bytes(source)), known, encoding)
     start = max(range(min(len(rows), 30)), key=lambda index: _count_known(rows[index], known), default=0)
     written = rows[start].cells if rows else []
     header = [_column_name(cell) for cell in written]
@@ -77,9 +87,10 @@ def read_list(
             )
         else:
             records[line] = record
+    faults |= _rewrite_dates(records, set(dates), date_order)
     faults |= _rewrite_numbers(records, numbers, decimal, delimiter)
     ignored = tuple(cell for cell, name in zip(written, header, strict=False) if name and name not in known)
-    notes = [f"columns not read: {quote_list(ignored)}"] if ignored else []
+    notes += [f"columns not read: {quote_list(ignored)}"] if ignored else []
     notes += [f"text or totals, not read: {name_lines(passed_over)}"] if passed_over else []
     return RecordList(
         rows={line: record for line, record in records.items() if line not in faults},
@@ -121,19 +132,36 @@ def _count_known(row: Row, known: Sequence[str]) -> int:
     return len({_column_name(cell) for cell in row.cells}.intersection(known))
 
 
-def _read_rows(data: bytes, known: Sequence[str]) -> tuple[list[Row], str]:
+def _decode_names(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
+    """The text, and a note of any guess. Unlike a meter file's, a list's names are stored."""
+    text, name = decode(data, ReadContext(encoding=encoding))
+    guess = name.split()[0] if "not marked" in name else None
+    is_garbled = "\ufffd" in text and "\ufffd".encode() not in data
+    if guess == "CP1252" and _GARBLED.search(text):
+        text, guess = data.decode("cp932", "replace"), "CP932"
+        is_garbled = not _JAPANESE.fullmatch(text)
+    if is_garbled:
+        raise MeterFileError(
+            'the text is not UTF-8 or UTF-16, and its code page is unclear: save it as "CSV UTF-8"',
+            option="encoding",
+        )
+    if guess is None:
+        return text, []
+    example = next((cell for cell in re.split(r'[,;\t|"\r\n]', text) if not cell.isascii()), "")
+    return text, [f'the text was read as {guess}; if {quote(example)} is garbled, save it as "CSV UTF-8"']
+
+
+def _read_rows(data: bytes, known: Sequence[str], encoding: str | None) -> tuple[list[Row], str, list[str]]:
     """The rows that hold anything, by the delimiter or from the sheet that shows the most known columns."""
 
     def score(rows: Sequence[Row]) -> int:
         return max((_count_known(row, known) for row in rows[:30]), default=0)
 
     if is_workbook(data):
-        return max((table.rows for table in workbook_tables(data, ReadContext())), key=score, default=[]), ""
-    text, encoding = decode(data, ReadContext())
+        sheets = (table.rows for table in workbook_tables(data, ReadContext()))
+        return max(sheets, key=score, default=[]), "", []
+    text, notes = _decode_names(data, encoding)
     text = text.lstrip("\ufeff")
-    # Unlike a meter file's, a list's names are stored, so a guess at the code page must not garble them.
-    if "\ufffd" in text and "\ufffd".encode() not in data:
-        raise MeterFileError(f'is not UTF-8 or UTF-16, nor {encoding.split()[0]}: save it as "CSV UTF-8"')
     head = text.splitlines()[:60]
     delimiter = max(
         ",;\t|", key=lambda each: score([Row(0, line.split(each)) for line in head if line.strip()])
@@ -145,7 +173,7 @@ def _read_rows(data: bytes, known: Sequence[str]) -> tuple[list[Row], str]:
         rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise MeterFileError(f"is not valid CSV: {error}", line=reader.line_num) from None
-    return [row for row in rows if any(row.cells)], delimiter
+    return [row for row in rows if any(row.cells)], delimiter, notes
 
 
 def _check_header(header: list[str], known: list[str], required: list[str]) -> None:
@@ -159,6 +187,39 @@ def _check_header(header: list[str], known: list[str], required: list[str]) -> N
         others = [name for name in header if name and name not in known]
         unknown = f" Not known: {quote_list(others)}." if others else ""
         raise MeterFileError(f"{'; '.join(faults)}.{unknown} The columns are: {', '.join(known)}")
+
+
+def _rewrite_dates(records: dict[int, dict[str, str]], dates: set[str], order: str | None) -> dict[int, str]:
+    """Write each date as 2027-05-01. Returns the lines on which one is spoilt or has two meanings."""
+
+    def meanings(text: str, orders: Iterable[str]) -> dict[str, date]:
+        stamp = parse_stamp(unicodedata.normalize("NFKC", text), numbers=True)
+        if stamp is None or (stamp.time and stamp.time.seconds):
+            return {}
+        return {each: day for each in orders if (day := day_written(stamp.date, each))}
+
+    texts = {text for record in records.values() for name, text in record.items() if name in dates}
+    shown = {next(iter(found)) for text in texts if len(found := meanings(text, _orders_of(text))) == 1}
+    faults = {}
+    for line, record in records.items():
+        for name in sorted(dates & record.keys()):
+            text = record[name]
+            usual = ["dmy"] if re.fullmatch(r"[\d. ]+\d{4}\.?", text) else _orders_of(text)
+            days = sorted(
+                set(meanings(text, [order] if order else shown if len(shown) == 1 else usual).values())
+            )
+            if len(days) == 1:
+                record[name] = days[0].isoformat()
+            elif days:
+                choices = " or ".join(map(str, days))
+                faults[line] = f"{name} is {quote(text)}, which could be {choices}: give the order of dates"
+            else:
+                faults[line] = f"{name} is {quote(text)}, which is not a date such as 2027-05-01"
+    return faults
+
+
+def _orders_of(text: str) -> list[str]:
+    return ["dmy", "mdy", *["ymd"] * bool(re.match(r"\d\d[-/.]\d\d?[-/.]\d\d?(?!\d)", text))]
 
 
 def _rewrite_numbers(

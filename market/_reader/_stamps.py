@@ -160,6 +160,12 @@ def day_numbers(
     return {written: _day_number(written, order) for written in distinct}
 
 
+def day_written(written: WrittenDate, order: str) -> date | None:
+    """The day that a date means in this order, or None where there is no such day."""
+    number = _day_number(written, order)
+    return None if number is None else _EPOCH + timedelta(days=number)
+
+
 def _day_number(written: WrittenDate, order: str) -> int | None:
     parts = dict(zip("ymd" if written.settled else order, written[:3], strict=True))
     year = parts["y"] if parts["y"] > 99 else parts["y"] + (2000 if parts["y"] < 70 else 1900)

@@ -62,3 +62,41 @@ def test_resources_are_such_a_list(tmp_path):
         "name;owner;capacity_mw\nmill;x;60,5\nshops;y;40\nTotal MW;;100,5"
     )
     assert [(each.name, each.capacity_mw) for each in read_resources(path)] == [("mill", 60.5), ("shops", 40)]
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding", "is_guessed"),
+    [
+        ("Café São João", "cp1252", True),
+        ("東京倉庫", "cp932", True),
+        ("さくらスーパー", "cp932", True),
+        ("서울창고", "cp949", True),
+        ("Склад Москва", "cp1251", False),
+        ("Łódź", "cp1250", False),
+        ("Café Müller", "mac_roman", False),
+        ("台北倉庫", "cp950", False),
+    ],
+)
+def test_a_name_in_a_code_page_is_read_rightly_or_refused(name, encoding, is_guessed):
+    data = f"name,capacity_kw\n{name},1".encode(encoding)
+    told = read_list(data, **COLUMNS, encoding=encoding)
+    assert (told.rows[2]["name"], told.notes) == (name, ())
+    if is_guessed:
+        found = read_list(data, **COLUMNS)
+        assert (found.rows[2]["name"], name in found.notes[0]) == (name, True)
+    else:
+        with pytest.raises(ValueError, match="CSV UTF-8"):
+            read_list(data, **COLUMNS)
+
+
+def test_dates_are_read_as_any_locale_writes_them_and_never_guessed():
+    def days(*written, **options):
+        data = "name;day\n" + "\n".join(f"x;{each}" for each in written)
+        found = read_list(data.encode(), columns=["name", "day"], dates=["day"], **options)
+        return [found.rows[n]["day"] if n in found.rows else None for n in range(2, len(written) + 2)]
+
+    forms = ["2027/5/1", "01.05.2027", "2027. 5. 1.", "2027年5月1日", "1-May-27", "46508", "2027-05-01 0:00"]
+    assert set(days(*forms)) == {"2027-05-01"}
+    assert days("5/1/2027", "5/31/2027") == days("5/1/27", "5/31/27") == ["2027-05-01", "2027-05-31"]
+    assert days("5/1/2027", "5/2/2027", "27/05/01", "2027-02-30", "2027-05-01 14:00", "soon") == [None] * 6
+    assert days("5/1/2027", "5/31/2027", date_order="dmy") == ["2027-01-05", None]

@@ -1,10 +1,14 @@
 """One spreadsheet brings a portfolio, and one file its history."""
 
+import asyncio
 import io
 import zipfile
+from datetime import date
+from decimal import Decimal
 
 import pytest
 from aggregator import HOUR, MINUTE, OPERATOR, Aggregator, at, series
+from workbook import workbook
 
 from negawatt.trading import MeterQuery, UploadOptions
 from negawatt.vtn import Conflict
@@ -183,3 +187,69 @@ async def test_an_import_that_loses_commits_adds_everything_once(firm, monkeypat
         assert (await uploads.get(OPERATOR, upload.id)).status == "imported"
     assert len((await firm.trading.portfolio.contracts(OPERATOR)).items) == 2
     assert sorted(each.site_id for each in await firm.trading.metering.imports(OPERATOR)) == ["a", "b", "h"]
+
+
+async def test_a_portfolio_is_read_as_excel_saves_it_in_other_countries(firm):
+    header = (
+        "id;name;customer_id;customer_name;capacity_kw;resource_id;share;contract_start;direct_control\r\n"
+    )
+    files = [
+        ('de;"Bäckerei\nMüller";de;x;1,5;r;90\xa0%;01.07.2017;WAHR', "cp1252", {}),
+        ("jp;東京倉庫;jp;x;1.5;r;0.9;2017/7/1;TRUE", "cp932", {}),
+        ("ru;Склад;ru;x;1,5;r;0,9;01/07/2017;ИСТИНА", "cp1251", {"encoding": "cp1251", "date_order": "dmy"}),
+    ]
+    for line, encoding, options in files:
+        file = f"{header}{line}\r\n1,23457E+11;x;de;;1;;;;".encode(encoding)
+        upload = await checked(firm, "portfolio", file, entry_test_waiver="a pilot", **options)
+        assert "format it as text" in list(upload["by_row"].values())[-1]["text"]
+        await imported(firm, upload)
+    portfolio = firm.trading.portfolio
+    assert [site.name for site in await portfolio.sites(OPERATOR)] == ["Bäckerei Müller", "東京倉庫", "Склад"]
+    terms = [(c.capacity_kw, c.share, c.start, c.direct_control) for c in await portfolio.contracts(OPERATOR)]
+    assert terms == [(1.5, Decimal("0.9"), date(2017, 7, 1), True)] * 3
+    assert (await firm.call("POST", "/uploads/portfolio?encoding=hex", data=file))[0] == 422
+
+
+async def test_history_is_found_in_a_desktops_zip_and_in_a_workbook_and_takes_a_multiplier(firm):
+    await imported(firm, await checked(firm, "portfolio", PORTFOLIO))
+    archive = {name: "start,kWh\n" + hours(kwh) for name, kwh in [("a.csv", "1"), ("A (1).CSV", "2")]}
+    archive["m-2_2017-07.csv"] = "start,kWh\n" + hours("3")
+    archive |= dict.fromkeys(["Thumbs.db", "a/desktop.ini", "~$b.xlsx", "a/.DS_Store", "ab_2017-07.csv"], "x")
+    upload = await imported(firm, await checked(firm, "history", zipped(archive), multiplier=40))
+    assert upload["counts"] == {"imported": 3, "error": 1}
+    assert (await kwh_of(firm, "a"), await kwh_of(firm, "b")) == ({80}, {120})
+    assert (
+        "overlaps a.csv" in (await checked(firm, "history", zipped(archive)))["by_row"]["A (1).CSV"]["text"]
+    )
+
+    rows = [[at(hour - 48).replace(tzinfo=None), 70, 110] for hour in range(48)]
+    await imported(firm, await checked(firm, "history", workbook(S=[["Start", "b (kWh)", "a (kWh)"], *rows])))
+    assert (await kwh_of(firm, "a"), await kwh_of(firm, "b")) == ({110}, {70})
+
+
+async def test_an_import_goes_on_after_a_restart(firm, monkeypatch):
+    monkeypatch.setattr("negawatt.trading._uploads._history_work._METERS_AT_ONCE", 2)
+    await imported(firm, await checked(firm, "portfolio", PORTFOLIO))
+    archive = {f"{name}.csv": "start,kWh\n" + hours("1.5") for name in "abh"}
+    upload, has_stored = await checked(firm, "history", zipped(archive)), asyncio.Event()
+    import_file = firm.trading.metering.import_file
+
+    async def die_after_the_last(caller, site_id, *more, **options):
+        record = await import_file(caller, site_id, *more, **options)
+        if site_id == "h":
+            has_stored.set()
+            raise asyncio.CancelledError
+        return record
+
+    monkeypatch.setattr(firm.trading.metering, "import_file", die_after_the_last)
+    await firm.trading.uploads.confirm(OPERATOR, upload["id"])
+    await has_stored.wait()
+    await firm.restart()
+    await firm.clock.advance(10 * MINUTE)
+    upload = await state_of(firm, upload["id"])
+    assert (upload["status"], upload["counts"], upload["adds"]) == (
+        "imported",
+        {"imported": 3},
+        {"readings": 144},
+    )
+    assert len((await firm.trading.metering.imports(OPERATOR)).items) == 3

@@ -1,15 +1,15 @@
 """Meter files and flags: importing, previewing and withdrawing, and the review of doubtful values."""
 
 from datetime import timedelta
-from typing import Any
 
 from aiohttp import web
 
 from .._metering._service import LARGEST_METER_FILE
-from .._model._access import OPERATORS, STAFF
+from .._model._access import OPERATORS, STAFF, Invalid
 from .._model._meter_data import MeterFileImport, MeterQuery, MeterReview
 from .._store._meter_tables import meter_flags
 from ._charts import day_chart
+from ._file_options import read_file_options, with_field_names
 from ._forms import Form
 from ._lists import field, read_list
 from ._lists._portfolio import METER_FLAGS, METER_IMPORTS
@@ -17,7 +17,6 @@ from ._request import PAGE_SIZE, PageRequest, Redirect
 from ._server import Console
 from ._templates import path
 
-_METER_OPTIONS = ("tz", "unit", "stamp", "column", "date_order", "sheet", "flow")
 _AROUND = timedelta(hours=3)
 _LONGEST_CHART = timedelta(hours=18)
 _MOST_ROWS = 48
@@ -42,11 +41,18 @@ def _add_import_pages(console: Console) -> None:
 
     @console.action("/sites/{id}/upload", meter_file, roles=OPERATORS, largest_file=LARGEST_METER_FILE)
     async def import_meter(request: PageRequest, form: Form) -> web.Response:
-        options: dict[str, Any] = {name: form.text(name) for name in _METER_OPTIONS}
-        options |= {name: form.flag(name) or None for name in ("register", "skip_bad_rows")}
-        done = await metering.import_file(
-            request.caller, request["id"], form.upload(), preview=form.flag("preview"), **options
-        )
+        options = read_file_options(form).for_meter_files()
+        options |= {name: form.text(name) for name in ("sheet", "select")}
+        file = form.upload()
+        try:
+            done = await metering.import_file(
+                request.caller, request["id"], file, preview=form.flag("preview"), **options
+            )
+        except Invalid as error:
+            fields = {"register": "is_register"}
+            raise Invalid(
+                {fields.get(n, n): with_field_names(text) for n, text in error.errors.items()}
+            ) from None
         if form.flag("preview"):
             request.sent = form  # so that its options need not be typed again
         return await show_upload(request, done)

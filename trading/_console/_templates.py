@@ -4,6 +4,7 @@ import functools
 import hashlib
 import itertools
 import json
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -14,7 +15,9 @@ from urllib.parse import quote, urlencode
 from zoneinfo import ZoneInfo
 
 import jinja2
-from markupsafe import Markup
+from markupsafe import Markup, escape
+
+from ._file_options import with_field_names
 
 _FOLDER = Path(__file__).parent
 _NOTHING = "–"
@@ -88,6 +91,11 @@ def _sentence(text: str) -> str:
     return text[0].upper() + text[1:] if text.partition(" ")[0].isalpha() else text
 
 
+def _whole_days(text: str) -> Markup:
+    """Keeps a line from breaking at a date's hyphens."""
+    return Markup(re.sub(r"\d{4}-\d\d-\d\d", r'<span class="day">\g<0></span>', escape(text)))
+
+
 def _cells(heads: Sequence[str]) -> Callable[..., Markup]:
     """Writes a row's cells in turn, each with its heading for a phone. "#" marks a column of numbers."""
     columns = itertools.cycle(heads)
@@ -133,6 +141,8 @@ def environment(zone: ZoneInfo) -> jinja2.Environment:
         length_of_time=_length,
         ago=_ago,
         sentence=_sentence,
+        with_field_names=with_field_names,
+        whole_days=_whole_days,
         local=local,
         clock=lambda moment: local(moment, "%H:%M"),
         json=functools.partial(json.dumps, indent=2, ensure_ascii=False),

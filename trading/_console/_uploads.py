@@ -2,15 +2,18 @@
 
 from typing import get_args
 
+import sqlalchemy as sa
 from aiohttp import web
 
 from .._model._access import OPERATORS, STAFF
-from .._model._uploads import UploadKind, UploadOptions, UploadRowStatus, UploadStatus
+from .._model._uploads import UploadKind, UploadRowStatus, UploadStatus
+from .._store import _tables as db
 from .._store._upload_tables import upload_rows, uploads
 from .._uploads._portfolio_file import COLUMNS
 from .._uploads._service import LARGEST_UPLOAD
+from ._file_options import read_file_options, with_field_names
 from ._forms import Form
-from ._lists import Column, ListSpec, field, number_field, read_list
+from ._lists import Column, ListSpec, Row, field, number_field, read_list
 from ._request import Download, PageRequest, Redirect
 from ._server import Console
 from ._templates import path
@@ -47,6 +50,11 @@ _ROWS = ListSpec(
 _FIRST_ERRORS = 5
 
 
+async def _name_fields(rows: list[Row]) -> None:
+    for row in rows:
+        row["result.value"] = with_field_names(row["result.value"])
+
+
 def add_pages(console: Console) -> None:
     service = console.trading.uploads
 
@@ -61,9 +69,7 @@ def add_pages(console: Console) -> None:
     def take(kind: UploadKind) -> None:
         @console.action(f"/uploads/{kind}", search, roles=OPERATORS, largest_file=LARGEST_UPLOAD)
         async def add(request: PageRequest, form: Form) -> Redirect:
-            options = form.model(
-                UploadOptions, **{name: form.text(name) for name in UploadOptions.model_fields}
-            )
+            options = read_file_options(form)
             upload = await service.add(request.caller, kind, form.upload(), options, key=form.key)
             return Redirect(path("uploads", upload.id))
 
@@ -75,13 +81,21 @@ def add_pages(console: Console) -> None:
         upload = await service.get(request.caller, request["id"])
         spec = _ROWS if upload.kind == "history" and upload.imported_by else _ROWS.without("Import")
         its_rows = upload_rows.c.upload_id == upload.id
+        any_order = sa.select(db.orders.c.seq).limit(1)
         return request.page(
             "upload",
             upload=upload,
             errors=await read_list(
-                request, spec, its_rows, upload_rows.c.status == "error", most=_FIRST_ERRORS
+                request,
+                spec,
+                its_rows,
+                upload_rows.c.status == "error",
+                most=_FIRST_ERRORS,
+                extend=_name_fields,
             ),
-            rows=await read_list(request, spec, its_rows),
+            rows=await read_list(request, spec, its_rows, extend=_name_fields),
+            problem=upload.problem and with_field_names(upload.problem),
+            has_orders=await request.context.read(lambda connection: connection.scalar(any_order)),
         )
 
     @console.action("/uploads/{id}/confirm", details, roles=OPERATORS)

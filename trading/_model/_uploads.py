@@ -1,10 +1,10 @@
 """The records of uploads: files that bring many sites, or many sites' history, at once."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from ._fields import Id, Model, Moment, Text
+from ._fields import Id, Model, Moment, Span, Text
 
 UploadKind = Literal["portfolio", "history"]
 UploadStatus = Literal["checking", "checked", "importing", "imported", "failed", "discarded"]
@@ -12,10 +12,12 @@ UploadRowStatus = Literal["ready", "warning", "unchanged", "error", "imported"]
 
 
 class UploadOptions(Model):
-    """How to read what a file leaves open."""
+    """How to read what a file leaves open. From `tz` on, they are as for one site's meter file."""
 
     decimal: Literal[".", ","] | None = None
-    """The decimal mark of a portfolio's file."""
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    encoding: Text | None = None
+    """The code page of text that is not Unicode, such as cp932."""
     resource_id: Id | None = None
     """The resource for the rows of a portfolio that name none."""
     entry_test_waiver: Text | None = None
@@ -24,8 +26,18 @@ class UploadOptions(Model):
     """The time zone of a history's times; by default, the server's."""
     unit: Text | None = None
     stamp: Literal["start", "end"] | None = None
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    """These three are as for one site's meter file."""
+    column: Text | None = None
+    interval: Span | None = None
+    multiplier: Annotated[float, Field(gt=0, le=1e9)] | None = None
+    flow: Literal["import", "export", "net", "output"] | None = None
+    duplicates: Literal["missing", "first", "last"] | None = None
+    is_register: bool | None = None
+    skip_bad_rows: bool | None = None
+
+    def for_meter_files(self) -> dict[str, Any]:
+        """Return those that are given, as `market.read_meter` takes them."""
+        given = self.model_dump(exclude={"resource_id", "entry_test_waiver"}, exclude_none=True)
+        return {name.removeprefix("is_"): value for name, value in given.items()}
 
 
 class Upload(Model):

@@ -1,5 +1,6 @@
 """Routes for uploads of a portfolio and of its meter history."""
 
+from datetime import timedelta
 from typing import Literal
 
 from ...vtn import Call, OperatorApi
@@ -20,9 +21,17 @@ def add_uploads(api: OperatorApi, trading: Services) -> None:
         decimal: Literal[".", ","] | None = None,
         resource_id: str | None = None,
         entry_test_waiver: str | None = None,
+        date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+        encoding: str | None = None,
     ) -> Upload:
         """Send a spreadsheet of customers, VENs, sites and contracts to be checked."""
-        options = UploadOptions(decimal=decimal, resource_id=resource_id, entry_test_waiver=entry_test_waiver)
+        options = UploadOptions(
+            decimal=decimal,
+            resource_id=resource_id,
+            entry_test_waiver=entry_test_waiver,
+            date_order=date_order,
+            encoding=encoding,
+        )
         return await uploads.add(caller_of(call), "portfolio", body, options, key=call.idempotency_key)
 
     @on.create("/uploads/history", operators_only=True, max_body_bytes=LARGEST_UPLOAD)
@@ -33,9 +42,32 @@ def add_uploads(api: OperatorApi, trading: Services) -> None:
         unit: str | None = None,
         stamp: Literal["start", "end"] | None = None,
         date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+        decimal: Literal[".", ","] | None = None,
+        encoding: str | None = None,
+        column: str | None = None,
+        interval: timedelta | None = None,
+        multiplier: float | None = None,
+        flow: Literal["import", "export", "net", "output"] | None = None,
+        duplicates: Literal["missing", "first", "last"] | None = None,
+        is_register: bool | None = None,
+        skip_bad_rows: bool | None = None,
     ) -> Upload:
         """Send a zip of meter files, or a file of many meters, to be checked."""
-        options = UploadOptions(tz=tz, unit=unit, stamp=stamp, date_order=date_order)
+        options = UploadOptions(
+            tz=tz,
+            unit=unit,
+            stamp=stamp,
+            date_order=date_order,
+            decimal=decimal,
+            encoding=encoding,
+            column=column,
+            interval=interval,
+            multiplier=multiplier,
+            flow=flow,
+            duplicates=duplicates,
+            is_register=is_register,
+            skip_bad_rows=skip_bad_rows,
+        )
         return await uploads.add(caller_of(call), "history", body, options, key=call.idempotency_key)
 
     @on.get("/uploads")

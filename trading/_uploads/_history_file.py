@@ -1,9 +1,12 @@
 """Splits a zip of meter files, or a file of many meters, into a part for each meter."""
 
+import contextlib
 import csv
+import functools
 import io
 import json
 import re
+import unicodedata
 import zipfile
 import zlib
 from collections import Counter, defaultdict
@@ -21,6 +24,8 @@ _LARGEST_UNPACKED = 4 * 2**30
 _MOST_READ_WHOLE = 200  # a workbook, NEM12 or Green Button file is read once for each of its meters
 _HEADER_WITHIN = 30
 _ENDINGS = re.compile(r"(\.(csv|tsv|txt|xml|xlsx?|ods|gz|zip))+$", re.IGNORECASE)
+_DATE_OR_COPY = re.compile(r"([ _-]+20\d\d[-_.]?[01]\d([-_.]?[0-3]\d)?){0,2}( ?\(\d+\))?$")
+_NO_DATA = re.compile(r"/$|(^|/)(__MACOSX/|(\.|~\$)[^/]*$|(Thumbs\.db|desktop\.ini)$)", re.IGNORECASE)
 _METER_COLUMN = re.compile(r"(site|meter)([ _-]?(id|point|no\.?|number))?", re.IGNORECASE)
 
 
@@ -44,16 +49,28 @@ def unpack_part(packed: bytes) -> tuple[dict[str, Any], bytes]:
     return json.loads(options), content
 
 
-def names_of_sites(sites: Sequence[Site]) -> dict[str, str]:
-    """Return the site that each name stands for: its ID, or a meter point that no other site has."""
-    points = Counter(site.meter_point for site in sites)
-    by_point = {
-        site.meter_point: site.id for site in sites if site.meter_point and points[site.meter_point] == 1
-    }
-    return by_point | {site.id: site.id for site in sites}
+class SiteNames:
+    """The site that each name stands for: its ID, or a meter point that no other site has."""
+
+    def __init__(self, sites: Sequence[Site]) -> None:
+        points = Counter(site.meter_point for site in sites)
+        self._exact = {s.meter_point: s.id for s in sites if s.meter_point and points[s.meter_point] == 1}
+        self._exact |= {site.id: site.id for site in sites}
+        self._alike: dict[str, set[str]] = defaultdict(set)
+        for name, site_id in self._exact.items():
+            self._alike[_fold(name)].add(site_id)
+
+    def get(self, name: str) -> str | None:
+        """Return the site with this name, or else the only one that has it in another case or width."""
+        alike = self._alike.get(_fold(name), set())
+        return self._exact.get(name) or (next(iter(alike)) if len(alike) == 1 else None)
 
 
-def split_history(file: bytes, names: Mapping[str, str], options: Mapping[str, Any]) -> Iterator[MeterPart]:
+def _fold(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
+def split_history(file: bytes, names: SiteNames, options: Mapping[str, Any]) -> Iterator[MeterPart]:
     """Yield a part for each meter, or its fault. Raises ValueError for a bad archive."""
     if not file.startswith(b"PK\x03\x04"):
         yield from _split_file("the file", file, names, options)
@@ -65,14 +82,15 @@ def split_history(file: bytes, names: Mapping[str, str], options: Mapping[str, A
     if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
         yield from _split_file("the workbook", file, names, options)
         return
-    members = [m for m in archive.infolist() if not re.search(r"/$|(^|/)(__MACOSX/|\.[^/]*$)", m.filename)]
+    members = [m for m in archive.infolist() if not _NO_DATA.search(m.filename.replace("\\", "/"))]
     if len(members) > MOST_METERS or sum(member.file_size for member in members) > _LARGEST_UNPACKED:
         raise ValueError(
             f"an archive may hold {MOST_METERS:,} files of {_LARGEST_UNPACKED >> 30} GiB; split it"
         )
     for member in members:
         path = PurePosixPath(member.filename.replace("\\", "/"))
-        site_id = names.get(_ENDINGS.sub("", path.name)) or names.get(path.parent.name)
+        stem = _ENDINGS.sub("", path.name)
+        site_id = names.get(stem) or names.get(path.parent.name) or names.get(_DATE_OR_COPY.sub("", stem))
         if member.file_size > LARGEST_METER_FILE:
             yield MeterPart(member.filename, site_id, fault=f"it is over {LARGEST_METER_FILE >> 20} MiB")
             continue
@@ -89,9 +107,9 @@ def split_history(file: bytes, names: Mapping[str, str], options: Mapping[str, A
 
 
 def _split_file(
-    source: str, content: bytes, names: Mapping[str, str], options: Mapping[str, Any]
+    source: str, content: bytes, names: SiteNames, options: Mapping[str, Any]
 ) -> Iterable[MeterPart]:
-    if table := _read_table(content):
+    if table := _read_table(content, options.get("encoding")):
         parts = _split_by_rows(source, table, names) or _split_by_columns(source, table, names)
         if parts:
             return parts
@@ -105,12 +123,25 @@ def _split_file(
             return [MeterPart(source, None, fault=f"{fault}; and {error}")]
         if len(error.choices) > _MOST_READ_WHOLE:
             return [MeterPart(source, None, fault=f"it holds over {_MOST_READ_WHOLE} meters; split it")]
+        picks = [{error.option: choice} for choice in error.choices]
+        labels = [_label_of(content, options, pick) for pick in picks]
         return [
-            _part(f"{source}, {choice}", _site_named(choice, names), content, {error.option: choice})
-            for choice in error.choices
+            _part(f"{source}, {label}", _site_named(label, names), content, pick)
+            for pick, label in zip(picks, labels, strict=True)
         ]
     site_id = _site_named(named, names)
     return [MeterPart(source, site_id, content, fault=None if site_id else fault)]
+
+
+def _label_of(content: bytes, options: Mapping[str, Any], pick: Mapping[str, str]) -> str:
+    """Return the name of one of a file's meters. A column is picked by its position, which names nothing."""
+    if "column" in pick:
+        with contextlib.suppress(MeterFileError):
+            read_as = inspect_meter(content, **{**options, **pick}).read_as
+            if heading := re.search(r"'(.+)'", read_as.get("column", "")):
+                return heading[1]
+        return f"column_{pick['column']}"
+    return next(iter(pick.values()))
 
 
 def _part(source: str, site_id: str | None, content: bytes, options: Mapping[str, str]) -> MeterPart:
@@ -119,9 +150,9 @@ def _part(source: str, site_id: str | None, content: bytes, options: Mapping[str
     return MeterPart(source, site_id, content, options)
 
 
-def _site_named(label: str, names: Mapping[str, str]) -> str | None:
+def _site_named(label: str, names: SiteNames) -> str | None:
     """Return the one site that a label such as "site-7 (kWh)" names."""
-    found = {names[word] for word in re.findall(r"\w[\w.-]*", label) if word in names}
+    found = set(map(names.get, re.findall(r"\w[\w.-]*", label))) - {None}
     return names.get(label.strip()) or (found.pop() if len(found) == 1 else None)
 
 
@@ -140,12 +171,12 @@ class _Table:
         return "\n".join(lines).encode(self.encoding, errors="surrogateescape")
 
 
-def _read_table(content: bytes) -> _Table | None:
+def _read_table(content: bytes, encoding: str | None) -> _Table | None:
     """Read plain delimited text. Bytes that are not UTF-8 are left for the meter reader to decode."""
-    encoding = "utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8"
-    if encoding == "utf-8" and b"\0" in content[:4096]:
+    encoding = "utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else encoding or "utf-8"
+    if encoding != "utf-16" and b"\0" in content[:4096]:
         return None
-    text = content.decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "replace")
+    text = content.decode(encoding, errors="replace" if encoding == "utf-16" else "surrogateescape")
     lines = [line for line in re.split(r"\r\n?|\n", text.removeprefix("\ufeff")) if line.strip()]
     if len(lines) < 3 or lines[0].startswith(("<", "100,NEM")) or max(map(len, lines)) > 10**6:
         return None
@@ -154,7 +185,7 @@ def _read_table(content: bytes) -> _Table | None:
     return _Table(lines, delimiter, encoding) if delimiter else None
 
 
-def _split_by_rows(source: str, table: _Table, names: Mapping[str, str]) -> list[MeterPart]:
+def _split_by_rows(source: str, table: _Table, names: SiteNames) -> list[MeterPart]:
     """Split a table in which a column such as `site_id` says whose reading each row is."""
     for place, header in enumerate(table.lines[:_HEADER_WITHIN]):
         titles, rest = table.cells(header), table.lines[place + 1 :]
@@ -162,11 +193,13 @@ def _split_by_rows(source: str, table: _Table, names: Mapping[str, str]) -> list
         if not columns or len(titles) < 3:
             continue
         samples = [table.cells(line) for line in rest[:: max(len(rest) // 200, 1)]]
-        column = max(columns, key=lambda n: sum(row[n].strip() in names for row in samples if row[n:]))
-        by_meter = defaultdict(list)
+        column = max(
+            columns, key=lambda n: sum(bool(names.get(row[n].strip())) for row in samples if row[n:])
+        )
+        by_meter, meter_of = defaultdict(list), functools.cache(lambda name: names.get(name) or name)
         for line in rest:
-            if line != header:
-                by_meter["".join(table.cells(line)[column : column + 1]).strip()].append(line)
+            if line != header and line.strip(f' "{table.delimiter}'):
+                by_meter[meter_of("".join(table.cells(line)[column : column + 1]).strip())].append(line)
         return [
             _part(
                 f"{source}, rows of {name!r}",
@@ -179,7 +212,7 @@ def _split_by_rows(source: str, table: _Table, names: Mapping[str, str]) -> list
     return []
 
 
-def _split_by_columns(source: str, table: _Table, names: Mapping[str, str]) -> list[MeterPart]:
+def _split_by_columns(source: str, table: _Table, names: SiteNames) -> list[MeterPart]:
     """Split a table that has the time first, and then a column for each meter."""
     headers = [
         [_site_named(title, names) for title in table.cells(line)] for line in table.lines[:_HEADER_WITHIN]

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -17,7 +18,7 @@ from .._store import _tables as db
 from .._store._bulk import upsert_rows
 from .._store._context import Context, Transaction
 from .._store._upload_tables import upload_parts, upload_rows
-from ._history_file import MOST_METERS, MeterPart, names_of_sites, split_history, unpack_part
+from ._history_file import MOST_METERS, MeterPart, SiteNames, split_history, unpack_part
 from ._progress import new_row, record_progress
 
 _METERS_AT_ONCE = 20
@@ -28,15 +29,14 @@ class HistoryWork:
 
     def __init__(self, context: Context, metering: Metering, upload: Upload, caller: Caller) -> None:
         self._context, self._metering, self._upload, self._caller = context, metering, upload, caller
-        self._options = upload.options.model_dump(
-            include={"tz", "unit", "stamp", "date_order"}, exclude_none=True
-        )
+        self._options = upload.options.for_meter_files()
+        self._previewed: dict[str, list[tuple[str, MeterFileImport]]] = defaultdict(list)
 
     async def check(self, file: bytes) -> None:
         """Record what each meter would bring, and import none. Raises ValueError for an unreadable file."""
         sites = await asyncio.to_thread((await self._context.read(db.sites.fetch)).parse)
         options = {"tz": self._context.settings.timezone} | self._options
-        numbered = enumerate(split_history(file, names_of_sites(sites), options), 1)
+        numbered = enumerate(split_history(file, SiteNames(sites), options), 1)
         rows: list[UploadRow] = []
         while parts := await asyncio.to_thread(_pack_some, numbered):
             rows += [
@@ -98,6 +98,11 @@ class HistoryWork:
             return self._changed(row, "unchanged", "The site has these readings already"), 0
         remarks = [*record.warnings, *record.assumptions]
         remarks += [f"not read: {', '.join(record.left_out)}"] if record.left_out else []
+        if preview:
+            others = self._previewed[row.site_id]
+            shared = (name for name, other in others if other.start < record.end and record.start < other.end)
+            remarks += [f"where it overlaps {name}, it replaces that" for name in itertools.islice(shared, 1)]
+            others.append((row.source, record))
         status: UploadRowStatus = "warning" if remarks else "ready" if preview else "imported"
         text = "; ".join([self._describe(record), *remarks])
         return self._changed(row, status, text, record.id), record.readings

@@ -1,6 +1,7 @@
 """Reads a portfolio's spreadsheet: on each line a site, with its customer, its VEN and its contract."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -40,6 +41,29 @@ _CONTRACT = {name: name for name in NewContract.model_fields if name != "site_id
     "capacity_kw": "contract_kw",
 }
 _OTHER_NAMES = {"site_id": "id", "site_name": "name"}
+_FLAG_COLUMNS = {"net_metered", "direct_control", "same_day_adjustment"}
+# Excel saves TRUE and FALSE in its own language.
+_FLAGS = dict.fromkeys(
+    [
+        "x",
+        "wahr",
+        "ja",
+        "vrai",
+        "oui",
+        "verdadero",
+        "verdadeiro",
+        "vero",
+        "waar",
+        "истина",
+        "예",
+        "はい",
+        "○",
+    ],
+    True,
+)
+_FLAGS |= dict.fromkeys(
+    ["falsch", "nein", "faux", "non", "falso", "onwaar", "ложь", "아니오", "いいえ"], False
+)
 COLUMNS = tuple(
     dict.fromkeys(c for each in (_SITE, _CUSTOMER, _VEN, _RESOURCE, _CONTRACT) for c in each.values())
 )
@@ -79,6 +103,9 @@ def read_portfolio(file: bytes, options: UploadOptions, first_day: Callable[[str
             required=["customer_id", "capacity_kw"],
             numbers=["capacity_kw", "contract_kw", "reference_kw"],
             decimal=options.decimal,
+            dates=["contract_start", "contract_end"],
+            date_order=options.date_order,
+            encoding=options.encoding,
         )
     except ModuleNotFoundError:
         raise ValueError("to read workbooks, the server needs negawatt[analysis]") from None
@@ -90,11 +117,16 @@ def read_portfolio(file: bytes, options: UploadOptions, first_day: Callable[[str
     result = PortfolioFile({}, dict(found.faults), found.notes)
     for number, row in found.rows.items():
         try:
-            cells = {_OTHER_NAMES.get(name, name): text for name, text in row.items()}
+            cells = {_OTHER_NAMES.get(name, name): _as_typed(text) for name, text in row.items()}
             result.lines[number] = _read_line(cells, options, first_day)
         except Invalid as error:
             result.faults[number] = str(error)
     return result
+
+
+def _as_typed(cell: str) -> str:
+    """A cell may be wrapped over lines, and a Mac keeps accents apart from their letters."""
+    return " ".join(unicodedata.normalize("NFC", cell).split())
 
 
 def _read_line(
@@ -105,6 +137,11 @@ def _read_line(
         cells[column] = re.split(
             r"[\s,;]+" if column == "signals" else r"\s*[,;]\s*", cells[column].strip(" ,;")
         )
+    for column in cells.keys() & _FLAG_COLUMNS:
+        cells[column] = _FLAGS.get(cells[column].lower(), cells[column])
+    for column in cells.keys() & {"id", "customer_id", "ven_id", "meter_point", "ven_resource_id"}:
+        if re.fullmatch(r"\d([.,]\d+)?E\+\d\d", cells[column], re.IGNORECASE):
+            raise Invalid({column: f"a spreadsheet has rounded it to {cells[column]}; format it as text"})
     if share := re.fullmatch(r"(\d+(?:[.,]\d+)?) ?(%?)", cells.get("share", ""), re.ASCII):
         cells["share"] = Decimal(share[1].replace(",", ".")) / (100 if share[2] else 1)
     site = _record(Site, _SITE, cells)
@@ -154,8 +191,8 @@ def _record(kind: type[M], columns: Mapping[str, str], cells: Mapping[str, Any],
 
 
 def _in_a_files_words(fault: str) -> str:
-    if "valid date" in fault:
-        return "must be a date such as 2027-05-01"
+    if "valid boolean" in fault:
+        return "must be yes or no"
     return re.sub(r"^(Input|String|Value) should", "must", fault.replace("Field required", "is needed"))
 
 

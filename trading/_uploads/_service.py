@@ -55,6 +55,10 @@ class Uploads:
             ZoneInfo(options.tz or "UTC")
         except (ZoneInfoNotFoundError, ValueError, OSError):
             raise Invalid({"tz": "must be a time zone such as America/Los_Angeles"}) from None
+        try:
+            b"id".decode(options.encoding or "utf-8", "replace")
+        except (LookupError, UnicodeError):
+            raise Invalid({"encoding": "must be a text encoding such as cp1252 or cp932"}) from None
 
         def add(tx: Transaction) -> Upload:
             upload = Upload(

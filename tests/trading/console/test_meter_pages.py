@@ -45,3 +45,27 @@ async def test_an_operator_sees_a_flags_values_and_reviews_them_and_a_participan
     assert (await op.submit(f"{page}/accept", {"note": "a real test run"}, page)).status == 303
     assert await slot_kw(firm, at(10), 3) == [500, 6000, 6000]
     assert (await firm.trading.metering.get_flag(OPERATOR, "flag-1")).note == "a real test run"
+
+
+async def test_what_the_reader_asks_for_is_a_field_of_the_form(firm, visitor):
+    await firm.add_site("mill", live=False, usual_kw=80)
+    await add_user(firm, "op")
+    op = await visitor(firm, "op")
+    file = (
+        "start,kWh\n" + "".join(f"2017-07-19 {hour:02}:00,{100 + 2 * hour}\n" for hour in range(24))
+    ).encode()
+    refusal = await op.upload("/sites/mill/upload", file)
+    assert "“Running total: yes”" in refusal.faults["is_register"]
+    await op.upload("/sites/mill/upload", file, {"is_register": "yes", "multiplier": "40"})
+    assert (await firm.trading.metering.imports(OPERATOR)).items[0].total_kwh == 23 * 2 * 40
+
+    many = file.replace(b"kWh", b"mill (kWh)")
+    for options, result in (
+        ({}, "“Running total: no”"),
+        ({"is_register": "no", "multiplier": ".5"}, "1,476"),
+    ):
+        sent = await op.upload("/uploads/history", many, options, "/uploads")
+        await firm.clock.settle()
+        assert result in (await op.get(sent.headers["Location"])).rows()[0][3]
+    bad = await op.upload("/uploads/history", many, {"multiplier": "0", "interval": "1e99"}, "/uploads")
+    assert bad.faults.keys() == {"multiplier", "interval"}
