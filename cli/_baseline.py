@@ -41,7 +41,9 @@ _MINUTES = click.IntRange(0, 1440)
 @shared.adjust_option
 @click.option("--adjust-window", type=_MINUTES, help="Its window, in minutes.  [default: 180]")
 @click.option("--adjust-gap", type=_MINUTES, help="Minutes from then to the event.  [default: 60]")
-@click.option("--adjust-cap", type=click.FloatRange(0), help="A ratio's limit, ±.  [default: 0.2]")
+@click.option(
+    "--adjust-cap", type=click.FloatRange(0), help="A ratio's limit, ±.  [default: 0.2, or the method's]"
+)
 @shared.abnormal_days_option
 @shared.reference_kw_option
 @click.option(
@@ -87,6 +89,9 @@ def command(
         adjustment = rule.adjustment if isinstance(rule, XOfY) else None
         if adjust:
             adjustment = None if adjust == "none" else SameDayAdjustment(kind=adjust)
+        unused = {"--adjust-window": adjust_window, "--adjust-gap": adjust_gap} if not adjustment else {}
+        if not adjustment or adjustment.kind != "ratio":
+            unused["--adjust-cap"] = adjust_cap
         if adjustment:
             adjustment = replace(
                 adjustment,
@@ -119,6 +124,11 @@ def command(
         if plot:
             plot_baselines(plot, [(file.name, series, result)])
     notes = [*result.notes, *shared.sources_note(rule)]
+    notes += [
+        f"{flag} has no effect, as no {'ratio' if adjustment else 'same-day'} adjustment is made"
+        for flag, value in unused.items()
+        if value is not None
+    ]
     if rule.look_back and not holidays and not holiday:
         notes.append("no public holidays are left out: see --holidays")
     if not as_json:

@@ -142,7 +142,7 @@ def baseline(
     if first_event is not None and adjustment != "none":
         add_kw, ratio = first_event.adjustment_kw, first_event.adjustment_ratio
     elif rule is not None:
-        add_kw, ratio, note = _adjust(series, rule, day, slots[0][0], days, weights[:, 0])
+        add_kw, ratio, note = _adjust(series, rule, unix[0], slots[0][0], days, weights[:, 0])
         notes += [note] if note else []
 
     periods = []
@@ -230,16 +230,16 @@ def _weigh_days(
 def _adjust(
     series: MeterSeries,
     rule: SameDayAdjustment,
-    day: date,
+    start: int,
     offset: int,
     days: tuple[date, ...],
     weights: Floats,
 ) -> tuple[float, float, str | None]:
     """Added kW, ratio and a note. The days compared are those kept for the event's first period."""
-    slot: Slot = (offset - int((rule.gap + rule.window).total_seconds()), int(rule.window.total_seconds()))
-    window = loads_by_day(series, (day, *days), (slot,))[:, 0]
-    used = weights != 0
-    today, usual = float(window[0]), float(window[1:][used] @ weights[used])
+    lead, length = int((rule.gap + rule.window).total_seconds()), int(rule.window.total_seconds())
+    window, used = loads_by_day(series, days, ((offset, length),), earlier_by=lead)[:, 0], weights != 0
+    today = float(energy_table(series, np.array([[start - lead]]), [length])[0, 0])
+    usual = float(window[used] @ weights[used])
     if not used.any() or np.isnan(today + usual):
         return 0.0, 1.0, "no same-day adjustment: data is missing in its window"
     return compute_adjustment(rule, today, usual)

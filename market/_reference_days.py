@@ -83,12 +83,17 @@ def _how_days_differ(day: date, earlier: date, calendar: Calendar, like: str) ->
     return None if counts_as(earlier) == counts_as(day) else "another kind of day off"
 
 
-def loads_by_day(series: MeterSeries, days: tuple[date, ...], slots: tuple[Slot, ...]) -> Floats:
-    """Energy by day and slot. It is NaN where data is missing, or the clock skipped that time."""
+def loads_by_day(
+    series: MeterSeries, days: tuple[date, ...], slots: tuple[Slot, ...], *, earlier_by: int = 0
+) -> Floats:
+    """Energy by day and slot. It is NaN where data is missing, or the clock skipped that time.
+
+    `earlier_by` moves each slot back by seconds of elapsed time, whatever the clock does meanwhile.
+    """
     if not days:
         return np.empty((0, len(slots)))
     starts, skipped = _slot_starts(series.tz, days, slots)
-    table = energy_table(series, starts, [seconds for _, seconds in slots])
+    table = energy_table(series, starts - earlier_by, [seconds for _, seconds in slots])
     for position in skipped:
         table[position] = np.nan
     return table

@@ -198,10 +198,14 @@ class Rules(_Table):
 def load_rules(source: str | os.PathLike[str] | Mapping[str, Any], /, **changes: Any) -> Rules:
     """A settlement preset by name, a TOML file of the same form, or a table such as `to_table` gives.
 
-    `changes` replace keys, table by table: `capacity={"prices": {"2024-07": 5400}}`. Raises ValueError
-    for an unknown name, or a key that is unknown, absent or wrong.
+    `changes` replace keys, table by table: `capacity={"prices": {"2024-07": 5400}}`. A file's `baseline` may
+    be a file beside it. Raises ValueError for an unknown name, or a key that is unknown, absent or wrong.
     """
-    table = _merged(read_preset("settlement", source), changes)
+    table = read_preset("settlement", source)
+    if not isinstance(source, Mapping) and str(table.get("baseline")).endswith(".toml"):
+        beside = os.path.join(os.path.dirname(source), table["baseline"])
+        table["baseline"] = beside if os.path.isfile(beside) else table["baseline"]
+    table = _merged(table, changes)
     rules = build(Rules, table, source)
     if rules.capacity and not rules.capacity.performance and isinstance(table["capacity"], Mapping):
         absent = [f"capacity.{key}: Field required" for key in _PENALTY_KEYS if key not in table["capacity"]]

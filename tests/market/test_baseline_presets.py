@@ -5,6 +5,7 @@ import functools
 import json
 from datetime import UTC, date, datetime, time, timedelta
 from statistics import mean
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
@@ -269,3 +270,20 @@ def test_a_users_own_day_selection_and_adjustment_plug_in_by_name():
 def test_a_wrong_table_is_refused_with_its_key(table, cause):
     with pytest.raises(ValueError, match=cause):
         load_method(table)
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        datetime(2019, 3, 10, 6),
+        datetime(2019, 3, 10, 5),
+        datetime(2019, 11, 3, 5),
+        datetime(2019, 11, 3, 1, fold=1),
+    ],
+)
+def test_the_adjustments_hours_are_elapsed_ones_on_the_day_of_a_clock_change(start):
+    zone = ZoneInfo("America/New_York")
+    event = start.replace(tzinfo=zone).astimezone(UTC)
+    kwh = [10] * (30 * 24 - 4) + [11, 13, 15, 99, 0]  # hours -4 to -2 average 3 above the usual
+    series = MeterSeries(start=event - 30 * DAY, interval=HOUR, kwh=np.array(kwh, float), tz=zone)
+    assert baseline(series, event, event + HOUR, method="pjm-4-of-5").adjustment_kw == 3
