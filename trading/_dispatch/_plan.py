@@ -283,10 +283,16 @@ class Plan:
                     self._add(Assignment.model_validate(kept | span | new | {"event_blocks": blocks}))
 
     def _messages_to_sites(self) -> Iterable[Message]:
+        asked_anew = {(each.order_id, each.site_id) for each in self._added.values()}
         for each, at in self._released.values():
             when = self._rulebooks[each.order_id].show(max(at, each.start))
             data = each.model_copy(update={"released_at": at})
             summary = f"{each.site_id}: {each.id} asks nothing from {when}"
+            if each.ven_id is None:  # a person reads it, perhaps before the message that follows it
+                is_replaced = (each.order_id, each.site_id) in asked_anew
+                what = "changes, as another message tells," if is_replaced else "asks nothing"
+                zone = self._rulebooks[each.order_id].zone.key
+                summary = f"{self.sites[each.site_id].name}: {each.order_id} {what} from {when} ({zone})"
             yield Message("order.released", summary, data, each.customer_id)
         for each in self._added.values():
             when = self._rulebooks[each.order_id].show(each.start, each.end)

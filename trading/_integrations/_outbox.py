@@ -14,9 +14,11 @@ from datetime import datetime, timedelta
 from email.message import EmailMessage
 from email.utils import format_datetime
 from functools import partial
+from urllib.parse import quote
 
 import aiohttp
 import sqlalchemy as sa
+from pydantic import HttpUrl
 
 from ...vtn import Conflict, Page
 from .._model._access import STAFF, SYSTEM, Caller
@@ -31,6 +33,19 @@ _RETRIES = tuple(timedelta(seconds=s) for s in (5, 30, 120, 600, 1800, 3600, 720
 _CLAIM = timedelta(minutes=2)  # outlasts an attempt, so that no other node repeats it meanwhile
 _TIMEOUT_SECONDS = 10
 _AT_ONCE = 8
+# By topic, or by its first word: the console's page, and the field of the data that it is about.
+_PAGES = {
+    "order": ("orders/{}", "id"),
+    "order.assigned": ("orders/{}", "order_id"),
+    "order.released": ("orders/{}", "order_id"),
+    "shortfall": ("orders/{}", "order_id"),
+    "statement": ("statements/{}", "id"),
+    "statement.held": ("drafts", "subject"),
+    "statement.disputed": ("statements/{}", "statement_id"),
+    "statement.dispute-resolved": ("statements/{}", "statement_id"),
+    "schedule": ("schedules/{}", "schedule_id"),
+    "payout": ("monthly-statements", "id"),
+}
 
 
 class Outbox:
@@ -78,12 +93,12 @@ class Outbox:
         return due_at
 
     async def _attempt(self, message: Notification) -> str | None:
-        smtp = self._context.settings.smtp
+        smtp, link = self._context.settings.smtp, _link_to(self._context.settings.console_url, message)
         try:
             if message.channel == "webhook" and message.recipient in self._webhooks:
-                return await _post(*self._webhooks[message.recipient], message, self._context.now())
+                return await _post(*self._webhooks[message.recipient], message, link, self._context.now())
             if message.channel == "email" and smtp:
-                await asyncio.to_thread(_mail, smtp, self._smtp_password, message)
+                await asyncio.to_thread(_mail, smtp, self._smtp_password, message, link)
                 return None
         except (aiohttp.ClientError, OSError, ValueError) as error:
             return f"{type(error).__name__}: {error}"[:500]
@@ -114,8 +129,20 @@ def _after_attempt(message: Notification, error: str | None, now: datetime) -> N
     return message.model_copy(update=changes)
 
 
-async def _post(hook: Webhook, key: bytes, message: Notification, now: datetime) -> str | None:
+def _link_to(console_url: HttpUrl | None, message: Notification) -> str | None:
+    """Return the address of the page on which a message's recipient can act."""
+    if console_url is None:
+        return None
+    page, field = _PAGES.get(message.topic) or _PAGES.get(message.topic.partition(".")[0], ("", ""))
+    id = message.data.get(field) if isinstance(message.data, dict) else None
+    return f"{str(console_url).rstrip('/')}/{page.format(quote(str(id), safe='')) if id else ''}"
+
+
+async def _post(
+    hook: Webhook, key: bytes, message: Notification, link: str | None, now: datetime
+) -> str | None:
     content = {"type": message.topic, "timestamp": message.created_at.isoformat(), "data": message.data}
+    content |= {"url": link} if link else {}
     body, timestamp = json.dumps(content).encode(), str(int(now.timestamp()))
     signature = hmac.digest(key, f"{message.id}.{timestamp}.".encode() + body, "sha256")
     headers = {
@@ -131,13 +158,13 @@ async def _post(hook: Webhook, key: bytes, message: Notification, now: datetime)
         return None if 200 <= response.status < 300 else f"the receiver answered HTTP {response.status}"
 
 
-def _mail(smtp: Smtp, password: str | None, message: Notification) -> None:
+def _mail(smtp: Smtp, password: str | None, message: Notification, link: str | None) -> None:
     mail = EmailMessage()
     mail["From"], mail["To"], mail["Subject"] = smtp.sender, message.recipient, message.summary
     mail["Date"] = format_datetime(message.created_at)
     mail["Message-ID"] = f"<{message.id}@{smtp.sender.partition('@')[2]}>"
     mail["Auto-Submitted"] = "auto-generated"
-    mail.set_content(f"{message.summary}\n", cte="quoted-printable")
+    mail.set_content(f"{message.summary}\n" + (f"\n{link}\n" if link else ""), cte="quoted-printable")
     details = json.dumps(message.data, indent=2, ensure_ascii=False).encode()
     mail.add_attachment(details, "application", "json", filename=f"{message.topic}.json")
 

@@ -93,6 +93,7 @@ class EntryRules(Model):
     """The RRMSE test that a site must pass to get a contract."""
 
     limit: Annotated[float, Field(gt=0)] = 0.3
+    """If it is not given, a method with a limit of its own goes by that."""
     days: Annotated[int, Field(ge=1, le=250)] = 45
     hours: tuple[Annotated[int, Field(ge=0, le=23)], Annotated[int, Field(ge=1, le=24)]] = (9, 20)
     days_before: Annotated[int, Field(ge=0, le=366)] = 0
@@ -262,6 +263,8 @@ class Settings(Model):
     """Which statements are held for an operator: the doubtful ones, or `always` all."""
     review_above: Annotated[Decimal, Field(ge=0)] | None = None
     """A statement or adjustment for more than this, either way, is held as implausible."""
+    console_url: HttpUrl | None = None
+    """The console's address as its users reach it. With this, notifications link to their pages."""
     session_life: Span = timedelta(hours=12)
     second_factor: SecondFactor = SecondFactor()
     trusted_proxy: TrustedProxy | None = None

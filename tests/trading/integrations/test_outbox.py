@@ -97,6 +97,24 @@ async def test_operators_and_each_customer_hear_of_their_own_affairs(sqlite, rec
     ]
 
 
+async def test_a_site_with_no_ven_gets_a_link_and_is_not_told_to_stop_by_an_extension(
+    sqlite, receiver, mailbox
+):
+    port, mails = mailbox
+    smtp = {"host": "127.0.0.1", "port": port, "security": "none", "sender": "dr@example.com"}
+    settings = {"console_url": "https://dr.example.com", "webhooks": [receiver.hook("a", customer_id="a-co")]}
+    async with Aggregator(sqlite, smtp=smtp, **settings) as firm:
+        await firm.add_site("a", has_ven=False, direct_control=True)
+        await firm.order(kind="emergency")
+        await firm.call("PATCH", "/orders/order-1", json={"end": at(16).isoformat()})
+        await firm.clock.advance(MINUTE)
+    link = "https://dr.example.com/orders/order-1"
+    assert [mail.get_body().get_content().split()[-1] for mail in mails] == [link] * 3
+    assert [body["url"] for _, _, body in receiver.calls] == [link] * 3
+    told = "a: order-1 changes, as another message tells, from 2017-07-20 14:00 (Asia/Seoul)"
+    assert told in [mail["Subject"] for mail in mails]
+
+
 async def test_a_webhook_is_retried_through_a_restart_and_then_by_hand(database, receiver):
     async with Aggregator(database, webhooks=[receiver.hook("desk", topics=["order"])], sweep="P1D") as firm:
         await firm.add_site("a", live=False)
