@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta
@@ -65,7 +66,11 @@ def read_days(file: bytes, zone: ZoneInfo, decimal: Literal[".", ","] | None) ->
     if len(named := [name for name in numbers if name in found.columns]) != 1:
         raise Invalid({"file": "needs one column of numbers, named value or price"})
     faults, values = dict(found.faults), dict[datetime, float]()
-    for line, cells in found.rows.items():
+    rows = list(found.rows.items())
+    times = [each.replace(tzinfo=None) for _, cells in rows if (each := _parse_time(cells.get("start", "")))]
+    if 2 * sum(later < earlier for earlier, later in itertools.pairwise(times)) > len(times):
+        rows.reverse()  # the newest row is first, so a repeated hour's second time is too
+    for line, cells in rows:
         try:
             start = _read_start(cells.get("start", ""), zone, values)
             if not abs(value := float(cells.get(named[0], math.inf))) <= 1e9:
@@ -113,12 +118,19 @@ def check_signal(schedule: NewSchedule, values: Sequence[float], field: str) -> 
         raise Invalid({field: faults[0].reason})
 
 
+def _parse_time(text: str) -> datetime | None:
+    """Read ISO 8601, or the year first as a spreadsheet saves it: 2027/1/5 9:00."""
+    if parts := re.fullmatch(r"(\d{4})[/-](\d\d?)[/-](\d\d?) (\d\d?)(:\d\d(?::\d\d)?)", text):
+        text = "{}-{:0>2}-{:0>2} {:0>2}{}".format(*parts.groups())
+    try:
+        return datetime.fromisoformat(text)
+    except ValueError:
+        return None
+
+
 def _read_start(text: str, zone: ZoneInfo, earlier: dict[datetime, float]) -> datetime:
     """A local time that the file has already had is the second one, as summer time ends."""
-    try:
-        typed = datetime.fromisoformat(text)
-    except ValueError:
-        typed = None
+    typed = _parse_time(text)
     if typed is None or not 1990 <= typed.year <= 2200:
         raise ValueError("start must be a date and time such as 2027-01-05 14:00")
     if typed.tzinfo is None and not _exists(typed, zone):

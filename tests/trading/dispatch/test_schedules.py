@@ -129,3 +129,12 @@ async def test_the_console_makes_a_schedule_and_takes_its_values(firm):
         assert steps((await events(firm))["schedule-1-2017-07-21"]) == [(1, 123)] * 24
         assert MARKUP in (await op.get("/schedules")).html.text_content()
         assert (await op.get(f"{page}/days/2017-07-21")).text.count(">123<") == 24
+
+
+async def test_a_file_may_have_its_newest_row_first_and_a_spreadsheets_dates(sqlite):
+    async with Aggregator(sqlite, start=utc(11, 6, 0)) as firm:
+        await start(firm)
+        rows = [f"2027/11/7 {hour}:00,{price}" for price, hour in enumerate([0, 1, *range(1, 24)])]
+        file = "\n".join(["start,price", *reversed(rows)]).encode()
+        (day,) = await firm.trading.schedules.import_values(OPERATOR, "schedule-1", file)
+        assert [each.value for each in day.intervals] == list(range(25))
