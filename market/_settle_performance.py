@@ -11,7 +11,7 @@ from datetime import date, datetime, timedelta
 from decimal import Decimal
 
 from ._event_limits import season_year
-from ._money import ONE, ZERO, Number, exact, round_to, share
+from ._money import ONE, ZERO, Number, exact, plain, round_to, share
 from ._plugins import find_rule
 from ._rules import CapacityRules, EventLimits, PerformanceRules
 from ._series import in_utc
@@ -71,14 +71,19 @@ def settle_by_performance(
         if len(in_season) < len(called):
             notes.append("events outside the season do not count towards its payment")
         events = _group_events(resource, in_season)
-        if events:
-            factor = _performance_factor(resource, terms, events)
-        else:
-            factor = {"full": ONE, "nothing": ZERO, "last": ONE if factor is None else factor}[terms.no_event]
-            notes.append(f"there was no event, so the factor is {factor.normalize():.6g}")
-        price = _capacity_price(rules.capacity, limits, first)
-        line = _capacity_line(resource, first, price, factor, None if by_season else days_taken_part)
-        lines.insert(0, replace(line, parts=_share_line(resource, terms, line, events)))
+        quiet = {"full": ONE, "nothing": ZERO, "last": ONE if factor is None else factor}[terms.no_event]
+        price, days = _capacity_price(rules.capacity, limits, first), None if by_season else days_taken_part
+        groups, amount, parts, factor = _split_by_call(resource, terms, events), ZERO, {}, ZERO
+        for group, own_events in groups:
+            own = _performance_factor(group, terms, own_events) if own_events else quiet
+            if not own_events:
+                whose = f" for {plain(group.capacity_kw)} kW" * bool(events)
+                notes.append(f"there was no event{whose}, so the factor is {quiet.normalize():.6g}{whose}")
+            line = _capacity_line(group, first, price, own, days)
+            amount, parts = amount + line.amount, parts | _share_line(group, terms, line, own_events)
+            factor += own * (group.capacity_kw / resource.capacity_kw)
+        line = _capacity_line(resource, first, price, factor, days)
+        lines.insert(0, replace(line, amount=amount, parts=parts))
     statement = resource.statement(lines, deliveries)
     return replace(statement, performance_factor=factor, notes=(*statement.notes, *notes))
 
@@ -102,18 +107,41 @@ def _group_events(resource: Resource, deliveries: list[Delivery]) -> list[list[D
     return events
 
 
-def _promised_kwh(resource: Resource, terms: PerformanceRules, delivery: Delivery) -> Decimal:
+def _split_by_call(
+    resource: Resource, terms: PerformanceRules, events: list[list[Delivery]]
+) -> list[tuple[Resource, list[list[Delivery]]]]:
+    """The capacity that was called, with its events, and then any that had no event."""
+    periods = [each for event in events for each in event]
+    if not periods or any(_called_kw(resource, each) == resource.capacity_kw for each in periods):
+        return [(resource, events)]
+    called = {customer for each in periods for customer in each.called or ()}
+    left_out = tuple(each for each in resource.contracts if each.capacity_kw and each.customer not in called)
+    others = tuple(each for each in resource.contracts if not each.capacity_kw or each.customer in called)
+    groups = [(replace(resource, contracts=others), events), (replace(resource, contracts=left_out), [])]
+    return groups[: 1 + bool(left_out)]
+
+
+def _called_kw(resource: Resource, delivery: Delivery) -> Decimal:
+    called = delivery.called or ()
     return (
-        delivery.ordered_kwh
-        if terms.against == "order"
-        else resource.capacity_kw * _hours(resource, delivery)
+        sum((c.capacity_kw for c in resource.contracts if c.customer in called), ZERO) or resource.capacity_kw
     )
+
+
+def _promised_kwh(resource: Resource, terms: PerformanceRules, delivery: Delivery) -> Decimal:
+    if terms.against == "order":
+        return delivery.ordered_kwh
+    called_kwh = _called_kw(resource, delivery) * _hours(resource, delivery)
+    return max(called_kwh, delivery.ordered_kwh) if delivery.called else called_kwh
 
 
 def _performance_factor(resource: Resource, terms: PerformanceRules, events: list[list[Delivery]]) -> Decimal:
     ratios = [
         [
-            (_hours(resource, each), each.reduction_kwh / _promised_kwh(resource, terms, each))
+            (
+                _hours(resource, each) * (_called_kw(resource, each) / resource.capacity_kw),
+                each.reduction_kwh / _promised_kwh(resource, terms, each),
+            )
             for each in event
         ]
         for event in events
@@ -180,16 +208,18 @@ def _share_line(
     if terms.shared_by == "reduction" and line.amount >= 0:
         hours = [[_hours(resource, each) for each in event] for event in events]
         weights = {}
-        for customer in (contract.customer for contract in resource.contracts):
+        measure = _MEASURES.get(terms.measure, _MEASURES["each-period"])
+        for contract in resource.contracts:
             kw = [
                 [
-                    (length, each.reduction_of(customer) / length)
+                    (length, each.reduction_of(contract.customer) / length)
                     for length, each in zip(lengths, event, strict=True)
+                    if not each.called or contract.customer in each.called or not contract.capacity_kw
                 ]
                 for lengths, event in zip(hours, events, strict=True)
             ]
-            measure = _MEASURES.get(terms.measure, _MEASURES["each-period"])
-            weights[customer] = max(_weighted_mean(measure(kw)), ZERO)
+            if own := [event for event in kw if event]:
+                weights[contract.customer] = max(_weighted_mean(measure(own)), ZERO)
         return dict(resource.shared(line, weights).parts)
     # Each has its capacity's full pay. What the resource lost, or gained, goes to those who caused it.
     inputs = line.inputs
@@ -197,19 +227,30 @@ def _share_line(
     in_full = in_full * inputs.get("days_taken_part", ONE) / inputs.get("workdays", ONE)
     full = resource.shared(replace(line, amount=in_full))
     difference = line.amount - full.amount
-    caused: dict[str, Decimal] = defaultdict(Decimal)
+    caused: dict[str | None, Decimal] = defaultdict(Decimal)  # the aggregator is under None
     for delivery in (each for event in events for each in event):
         promised = _promised_kwh(resource, terms, delivery)
         if difference < 0 and delivery.reduction_kwh < promised:
-            for customer, kwh in resource.shortfalls(delivery, promised).items():
-                caused[customer] += kwh
-        elif difference > 0 and delivery.reduction_kwh > promised:
-            per_kw = promised / resource.capacity_kw
-            for each in resource.contracts:
-                caused[each.customer] += max(
-                    delivery.reduction_of(each.customer) - per_kw * each.capacity_kw, ZERO
+            for customer, due in _due_kwh(resource, delivery, promised).items():
+                caused[customer] += (
+                    due if customer is None else max(due - delivery.reduction_of(customer), ZERO)
                 )
+        elif difference > 0 and delivery.reduction_kwh > promised:
+            due_kwh = _due_kwh(resource, delivery, promised)
+            for each in resource.contracts:
+                due = due_kwh.get(each.customer, ZERO) if each.capacity_kw else ZERO
+                caused[each.customer] += max(delivery.reduction_of(each.customer) - due, ZERO)
     if not any(caused.values()):
         return dict(resource.shared(line).parts)
     changes = share(difference, caused, unit=resource.rules.smallest_unit)
     return {customer: part + changes.get(customer, ZERO) for customer, part in full.parts.items()}
+
+
+def _due_kwh(resource: Resource, delivery: Delivery, promised_kwh: Decimal) -> dict[str | None, Decimal]:
+    """Each customer's part of what was promised: as asked, or else by capacity. None has the rest."""
+    if delivery.asked_kwh is None:
+        called = [c for c in resource.contracts if not delivery.called or c.customer in delivery.called]
+        per_kw = promised_kwh / _called_kw(resource, delivery)
+        return {each.customer: per_kw * each.capacity_kw for each in called}
+    asked: dict[str | None, Decimal] = {key: Decimal(kwh) for key, kwh in delivery.asked_kwh.items()}
+    return asked | {None: max(round_to(promised_kwh - sum(asked.values()), Decimal("0.001")), ZERO)}

@@ -48,6 +48,7 @@ class Delivery:
     counts as delivered, but earns no second payment. `end` is needed only where the period is shorter than
     the rules' own, and they pay by performance. `ordered_under` gives the rules of the period's order, where
     they may differ from its month's: they say what is a shortfall or a low day, and what a shortfall costs.
+    `called` names the customers whose capacity the buyer called, if it called only a part of the resource.
 
     Raises `ValueError` for a time with no zone, an unknown `kind`, or a figure that is no number.
     """
@@ -65,6 +66,7 @@ class Delivery:
     paid_elsewhere_kwh: Mapping[str, Decimal | float] = field(default_factory=dict)
     end: datetime | None = None
     ordered_under: Rules | None = None
+    called: frozenset[str] | None = None
 
     def __post_init__(self) -> None:
         in_utc(self.start)
@@ -114,7 +116,7 @@ class Line:
     """One amount, with the formula and the inputs that give it. Penalties are negative.
 
     `parts` splits the amount among the customers, before the aggregator's fee. They add up to it, except for
-    a penalty on energy that no customer was asked for, which the aggregator bears.
+    a penalty or a loss on energy that no customer was asked for, which the aggregator bears.
     """
 
     kind: LineKind

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from dataclasses import replace
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 from itertools import chain
@@ -229,3 +230,31 @@ def test_each_program_agrees_with_a_worked_example_on_real_loads(name, tmp_path)
     assert (float(statement["total"]), statement["currency"]) == (pytest.approx(expected, abs=0.025), "USD")
     assert sum(Decimal(payout["gross"]) for payout in statement["payouts"]) == Decimal(statement["total"])
     assert any("breaks a limit" in note for note in statement["notes"]) == (name == "us-ca-elrp")
+
+
+def test_a_rules_file_finds_its_baseline_beside_it(tmp_path):
+    (tmp_path / "days.toml").write_text("keep = 3\nof = 7")
+    (tmp_path / "market.toml").write_text('name = "mine"\ncurrency = "JPY"\nbaseline = "days.toml"')
+    assert load_method(load_rules(tmp_path / "market.toml").baseline).of == 7
+
+
+def test_a_call_on_a_part_is_measured_against_that_part_and_weighs_as_much():
+    contracts = [Contract(customer=name, capacity_kw=kw) for name, kw in (("a", 60), ("b", 30), ("c", 10))]
+
+    def call(day, **reductions):
+        (hour,) = event(f"2020-08-{day} 16:00", reductions, called=frozenset(reductions))
+        return [replace(hour, ordered_kwh=1)]
+
+    def paid(*calls, **options):
+        return [str(each.gross) for each in august(*calls, contracts=contracts, **options).payouts]
+
+    assert paid(call(14, a=48), call(17, b=30)) == ["1075.20", "672.00", "224.00"]  # as if each were alone
+    assert paid(call(14, a=30), rules="us-coned-csrp", performance_factor="0.9") == [
+        "150.00",
+        "135.00",
+        "45.00",
+    ]
+    # The events average 75% of 90 kW, which is shared by the mean of each battery's own: 45 kW and 30.
+    season = [*call(14, a=60, b=30), *call(17, a=30)]
+    payouts = settle_month("us-connected-solutions", "2020-09", season, contracts=contracts).payouts
+    assert [payout.gross for payout in payouts] == [16200, 10800, 0]

@@ -70,6 +70,7 @@ class _Terms:
 
     method_name: str | None
     adjusts: bool
+    declines_adjustment: bool
     barred: frozenset[date]
     earlier_call: Call | None
 
@@ -77,7 +78,7 @@ class _Terms:
 @dataclass(frozen=True, slots=True)
 class _Plan:
     method: BaselineMethod
-    adjustment: SameDayAdjustment | None
+    adjustment: SameDayAdjustment | Literal["none"] | None
     terms: _Terms
     windows: Mapping[date, Window]
     """The slots that are read for each reference day, and for the event's own."""
@@ -279,7 +280,8 @@ def read_measurements(
                 called = days_by_calls[own_calls] = called_days(rulebook, own_calls)
             name = method_name or (contract.baseline_method if contract else None)
             adjusts = bool(contract and contract.same_day_adjustment)
-            terms = _Terms(name, adjusts, frozenset({*called, *barred}), called.get(today))
+            declines = bool(contract and contract.declines_adjustment)
+            terms = _Terms(name, adjusts, declines, frozenset({*called, *barred}), called.get(today))
             if terms not in by_terms:
                 by_terms[terms] = _make_plans(rulebook, terms, start, end)
             plans[site_id] = by_terms[terms]
@@ -305,7 +307,11 @@ def _make_plans(rulebook: Rulebook, terms: _Terms, start: datetime, end: datetim
     """Return a plan for each call of `market.baseline` that the site needs."""
     method, zone = rulebook.baseline_method(terms.method_name), rulebook.zone
     has_its_own = isinstance(method, XOfY) and method.adjustment is not None
-    adjustment = SameDayAdjustment() if terms.adjusts and not has_its_own else None
+    adjustment: SameDayAdjustment | Literal["none"] | None = None
+    if has_its_own and terms.declines_adjustment:
+        adjustment = "none"
+    elif terms.adjusts and not has_its_own:
+        adjustment = SameDayAdjustment()
     before, after = hours_read(method, adjustment)
     if not (before or after):  # with no adjustment, there is none to take over from an earlier event
         terms = replace(terms, earlier_call=None)

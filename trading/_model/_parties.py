@@ -132,8 +132,10 @@ class NewContract(Extended):
     """A reason to enrol the site without the RRMSE test. It goes into the audit log."""
     reference_kw: Kw | None = None
     """The contracted demand from which the baseline `firm-level` measures a reduction."""
+    declines_adjustment: bool | None = None
+    """Whether the customer does without the same-day adjustment that a program's baseline brings."""
 
-    _added_fields = ("reference_kw",)
+    _added_fields = ("reference_kw", "declines_adjustment")
 
 
 class Contract(NewContract):

@@ -38,6 +38,8 @@ class AmountDue(Model):
     total: Decimal
     carried_forward: Decimal
     """What other customers owe, as 0 or less. It is set against their later statements."""
+    debts: dict[str, Decimal] = Field(default_factory=dict)
+    """The same by customer, the largest first. That of one who has left must be collected in another way."""
 
 
 class PayoutBatch(Model):

@@ -49,6 +49,8 @@ class OrderLimits(Model):
     max_per_day: Annotated[int, Field(ge=1)] | None = None
     max_per_year: Annotated[int, Field(ge=1)] | None = None
     max_hours_a_year: Annotated[float, Field(gt=0)] | None = None
+    nomination_notice: Span | None = None
+    """How long before a month begins its nominations close. Without it, they stay open during the month."""
 
     @model_validator(mode="after")
     def _check_consistent(self) -> Self:
@@ -93,6 +95,8 @@ class ProgramChange(Model):
     currency: Text | None = None
     period_minutes: PeriodMinutes | None = None
     baseline: MethodName | None = None
+    baseline_rules: dict[str, Any] | None = None
+    """Keys that replace the baseline's, as in its preset: `{"low_usage": {"replace": true}}`."""
     price: Price | None = None
     limits: OrderLimits | None = None
     """Only the limits that are given change."""
@@ -130,6 +134,8 @@ class Program(Model):
     currency: str
     period_minutes: PeriodMinutes
     baseline: str
+    baseline_rules: dict[str, Any] = Field(default_factory=dict)
+    """Where the program departs from that baseline's preset."""
     price: Decimal | None = None
     """The payment per kWh, where an order gives none."""
     limits: OrderLimits = OrderLimits()
@@ -172,6 +178,8 @@ class NewNomination(Model):
     """By site. By default, every primary site of the resource, at its contract's capacity."""
     kw: Kw | None = None
     """A total, to be shared among the primary sites in proportion to their capacity."""
+    late_reason: Text | None = None
+    """Why it is entered after the program's deadline, as when the utility had it in time. It is audited."""
 
     @model_validator(mode="after")
     def _check_one_amount(self) -> Self:
@@ -190,6 +198,7 @@ class Nomination(Model):
     kw: float
     sites_kw: dict[str, float]
     submitted_at: Moment
+    late_reason: str | None = None
 
 
 def terms_on(versions: Iterable[ProgramVersion], day: date) -> Program:

@@ -4,11 +4,11 @@ import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
-from typing import Any
+from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
 from ...market import BaselineMethod, Calendar, Rules, load_method, load_rules, to_table
-from ._programs import FrozenRules, Program
+from ._programs import FrozenRules, Program, apply_changes
 from ._trades import Block
 
 # A program keeps these keys of its preset as fields of its own, and the rest under `rules`.
@@ -83,12 +83,22 @@ class Rulebook:
         """Return the method of this name, or by default the program's own."""
         if self.frozen and self.frozen.baseline and name in (None, self.program.baseline):
             return load_method(self.frozen.baseline)
-        return load_method(name or self.program.baseline)
+        method = load_method(name or self.program.baseline)
+        if self.program.baseline_rules and name in (None, self.program.baseline):
+            return load_method(apply_changes(to_table(method), self.program.baseline_rules))
+        return method
 
     @property
     def period(self) -> timedelta:
         """The length of a settlement period."""
         return timedelta(minutes=self.rules.period_minutes)
+
+    @property
+    def capacity_paid_each(self) -> Literal["month", "season"] | None:
+        """How often capacity is paid, or None if it is not."""
+        if (capacity := self.rules.capacity) is None:
+            return None
+        return capacity.performance.paid_each if capacity.performance else "month"
 
     @property
     def is_voluntary(self) -> bool:

@@ -6,10 +6,10 @@ from datetime import date, timedelta
 import numpy as np
 import sqlalchemy as sa
 
-from ...market import MeterSeries, load_method, rrmse
+from ...market import DirectMeasure, MeterSeries, load_method, preset_names, rrmse
 from .._metering import StoredLoads, read_called_days, read_loads
 from .._model._access import Invalid
-from .._model._parties import EntryTest
+from .._model._parties import EntryTest, NewContract
 from .._model._slots import SLOT, slot_of, start_of
 from .._store._context import Context
 
@@ -45,7 +45,7 @@ async def run_entry_test(context: Context, site_id: str, method: str | None, day
                 exclude=called,
                 days=terms.days,
                 hours=terms.hours,
-                limit=terms.limit,
+                limit=terms.limit if "limit" in terms.model_fields_set else None,
             )
         except ValueError as error:
             raise Invalid({"site_id": f"the entry test cannot be run: {error}"}) from None
@@ -60,6 +60,13 @@ async def run_entry_test(context: Context, site_id: str, method: str | None, day
         )
 
     return await asyncio.to_thread(calculate)
+
+
+def needs_entry_test(contract: NewContract) -> bool:
+    """Say whether a contract has no waiver, and a baseline that predicts a load."""
+    method = contract.baseline_method
+    is_direct = method in preset_names("baseline") and isinstance(load_method(method or ""), DirectMeasure)
+    return contract.entry_test_waiver is None and not is_direct
 
 
 def check_passed(test: EntryTest) -> None:

@@ -22,10 +22,11 @@ from .._model._parties import (
 )
 from .._model._rulebook import month_span
 from .._store import _tables as db
+from .._store._commitments import find_oversold
 from .._store._context import Context, Transaction
 from .._store._queries import in_force, visible_site, visible_to
 from .._store._settlement_tables import drafts
-from ._entry_test import check_method, check_passed, run_entry_test
+from ._entry_test import check_method, check_passed, needs_entry_test, run_entry_test
 from ._site_csv import read_sites
 from ._sites import SiteImport, add_listed_sites, add_site, check_unshared, sites_of_vens, unknown_ven
 
@@ -162,7 +163,7 @@ class Portfolio:
         )
 
     async def add_contract(self, caller: Caller, new: NewContract, *, key: str | None = None) -> Contract:
-        """Enrol a site in a resource. It must pass the RRMSE test, unless the contract waives that.
+        """Enrol a site in a resource. It must pass the RRMSE test, unless that is waived or does not apply.
 
         Raises `Conflict` if the site has a contract for any of those days, and `Invalid`.
         """
@@ -172,7 +173,7 @@ class Portfolio:
         check_method(new.baseline_method, "baseline_method")
         # The test reads months of data, so it runs before the write. Its verdict waits its turn in there.
         test: EntryTest | Invalid | None = None
-        if new.entry_test_waiver is None:
+        if needs_entry_test(new):
             day = min(new.start, self._context.rulebook.day(self._context.now()))
             try:
                 test = await run_entry_test(self._context, new.site_id, new.baseline_method, day)
@@ -301,6 +302,12 @@ class Portfolio:
                 faults["capacity_kw"] = f"the market's maximum is {size.max_capacity_kw:g} kW"
             elif kw > contracted:
                 faults["capacity_kw"] = f"is above the {contracted:g} kW of the primary contracts"
+            else:
+                oversold = (
+                    find_oversold(tx.connection, rulebooks, id, registration, m) for m in sorted(months)
+                )
+                if fault := next(filter(None, oversold), None):
+                    faults["capacity_kw"] = fault
             if faults:
                 raise Invalid(faults)
             for month in months:

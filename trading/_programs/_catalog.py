@@ -10,18 +10,19 @@ from ...market import load_rules, preset_names
 from ...vtn import Conflict, Page
 from .._model._access import STAFF, Caller, Invalid
 from .._model._program_terms import preset_terms, usual_kind
-from .._model._programs import NewProgram, Program, ProgramChange, ProgramVersion, apply_changes
+from .._model._programs import NewProgram, Program, ProgramChange, ProgramVersion, apply_changes, find_changes
 from .._model._rulebook import GENERAL_KEYS, Rulebook
 from .._model._trades import OrderKind
 from .._settlement._months import retry_held_months
 from .._store import _tables as db
 from .._store._context import Context, Transaction
-from ._paydays import reschedule_payments
+from ._currency import check_currency_can_change, with_new_currency
+from ._paydays import check_payment_terms, read_payment_terms, reschedule_payments
 
 _NOT_TERMS = {"id", "preset", "kind", "effective", "reason"}
 # The keys of a preset that a program keeps elsewhere, each with the field that has it.
 _KEPT_ELSEWHERE = {key: key for key in GENERAL_KEYS} | {"events": "limits"}
-_MAY_BE_REMOVED = {"holidays", "price"}
+_MAY_BE_REMOVED = {"holidays", "price", "baseline_rules"}
 
 
 class Programs:
@@ -44,7 +45,10 @@ class Programs:
         caller.require_operator()
         if new.preset not in preset_names("settlement"):  # a caller must not have files read
             raise Invalid({"preset": f"must be one of {', '.join(preset_names('settlement'))}"})
-        terms = apply_changes(_terms_of(new.preset, new.kind), _changes_of(new))
+        terms, changes = _terms_of(new.preset, new.kind), _changes_of(new)
+        if new.currency not in (None, terms["currency"]):
+            changes = with_new_currency(Program(**terms, id=new.id, version=1, effective=date.min), changes)
+        terms = apply_changes(terms, changes)
 
         def add(tx: Transaction) -> Program:
             if db.program_versions.has(tx.connection, f"{new.id}/1"):
@@ -62,7 +66,8 @@ class Programs:
         after it and have no statement yet. A price for a month applies to that month, whatever the date,
         unless its statement has one already.
 
-        Raises `Forbidden` for a participant, `NotFound`, and `Invalid` for terms that cannot be used.
+        Raises `Forbidden` for a participant, `NotFound`, and `Invalid` for terms that cannot be used, or that
+        would change the currency of a season, or whether capacity that is committed is paid.
         """
         caller.require_operator()
         if not (changes := _changes_of(change)):
@@ -108,6 +113,7 @@ class Programs:
     def _add_version(
         self, tx: Transaction, id: str, change: ProgramChange, changes: dict[str, Any], action: str
     ) -> Program:
+        rulebooks = self._context.rulebooks
         try:
             if isinstance(change, NewProgram):
                 rulebook = Rulebook(Program(**changes, id=id, version=1, effective=tx.now.date()))
@@ -116,7 +122,14 @@ class Programs:
             if "auction" in changes and rulebook.kind != "spot":
                 raise Invalid({"auction": f"is only for a spot program, and {id} is a {rulebook.kind} one"})
             effective = change.effective or rulebook.day(tx.now)
-            version = self._context.rulebooks.add_version(tx, id, effective, changes, change.reason)
+            if not isinstance(change, NewProgram):
+                changes = self._complete(tx, id, effective, changes)
+            before = (
+                {}
+                if isinstance(change, NewProgram)
+                else read_payment_terms(tx.connection, rulebooks, id, effective)
+            )
+            version = rulebooks.add_version(tx, id, effective, changes, change.reason)
         except Invalid:
             raise
         except ValidationError as error:
@@ -124,10 +137,29 @@ class Programs:
         except ValueError as error:
             raise Invalid({_field_at_fault(str(error), changes): str(error)}) from None
         tx.audit(action, id, version)
-        if rulebook.kind == "nominated":
-            reschedule_payments(tx, self._context.rulebooks, id, effective)
+        changed = self._rulebook(tx.connection, id, effective)
+        if changed.kind == "nominated":
+            if changed.rules.capacity and not changed.rules.capacity.performance:
+                raise Invalid({"rules": "a nominated program pays for capacity by capacity.performance"})
+            reschedule_payments(tx, rulebooks, id, effective)
+        check_payment_terms(before, read_payment_terms(tx.connection, rulebooks, id, effective))
         retry_held_months(tx)
-        return self._rulebook(tx.connection, id, effective).program
+        return changed.program
+
+    def _complete(self, tx: Transaction, id: str, effective: date, changes: dict[str, Any]) -> dict[str, Any]:
+        """Add to a change what follows from it: another baseline or currency ends the old one's terms."""
+        old = self._rulebook(tx.connection, id, effective)
+        if (
+            changes.get("baseline", old.program.baseline) != old.program.baseline
+            and old.program.baseline_rules
+        ):
+            given = apply_changes({}, changes.get("baseline_rules") or {})
+            changes = changes | {"baseline_rules": find_changes(old.program.baseline_rules, given)}
+        if changes.get("currency", old.program.currency) != old.program.currency:
+            changes = with_new_currency(old.program, changes, f"{effective:%Y-%m}")
+            begins = self._context.rulebooks.versions(tx.connection, id)[0].effective
+            check_currency_can_change(tx.connection, old, effective, begins)
+        return changes
 
 
 def _terms_of(preset: str, kind: OrderKind | None) -> dict[str, Any]:
@@ -150,4 +182,5 @@ def _field_at_fault(message: str, changes: dict[str, Any]) -> str:
     """Name the field that one of `market`'s errors is about, so that a form can show it there."""
     words = {"time zone": "timezone", "holiday calendar": "holidays", "working day": "working_days"}
     words |= {"baseline preset": "baseline", "cannot keep": "baseline"}
-    return next((field for word, field in words.items() if word in message and field in changes), "rules")
+    other = "baseline_rules" if "baseline_rules" in changes and "rules" not in changes else "rules"
+    return next((field for word, field in words.items() if word in message and field in changes), other)

@@ -1,26 +1,19 @@
 """A utility's program, to which sites are nominated month by month and which pays by their performance."""
 
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from datetime import datetime
-from decimal import Decimal
 
 import sqlalchemy as sa
 
-from ... import market
 from .._model._access import Invalid
-from .._model._parties import Contract
 from .._model._program_type import MonthLines, ProgramType
-from .._model._programs import Nomination
-from .._model._rulebook import Rulebook, month_span
+from .._model._rulebook import Rulebook
 from .._model._trades import Order, Performance
-from .._settlement._lines import StatementDraft, exact, prepare_order_lines, resource_deliveries
+from .._settlement._lines import StatementDraft, prepare_order_lines
 from .._store import _tables as db
 from .._store._queries import in_force
 from ._limits import broken_limits
-
-_Delivered = Sequence[tuple[Order, Performance]]
+from ._nominated_month import Delivered, month_lines
 
 
 class NominatedType(ProgramType[StatementDraft]):
@@ -80,108 +73,8 @@ class NominatedType(ProgramType[StatementDraft]):
         nominations = db.nominations.fetch(connection, *where, db.among(db.nominations.c.month, rulebooks))
         contracts = db.contracts.fetch(connection, db.contracts.c.resource_id == resource_id)
 
-        def calculate(delivered: _Delivered, _: bool) -> StatementDraft:
+        def calculate(delivered: Delivered, _: bool) -> StatementDraft:
             by_month = {each.month: each for each in nominations.parse()}
-            return _month_lines(rulebooks, by_month, {each.id: each for each in contracts.parse()}, delivered)
+            return month_lines(rulebooks, by_month, {each.id: each for each in contracts.parse()}, delivered)
 
         return calculate
-
-
-def _month_lines(
-    rulebooks: Mapping[str, Rulebook],
-    nominations: Mapping[str, Nomination],
-    contracts: Mapping[str, Contract],
-    delivered: _Delivered,
-) -> StatementDraft:
-    """Return the capacity lines of the last month in `rulebooks`, or of the season that ends with it."""
-    month = max(rulebooks)
-    rulebook, draft = rulebooks[month], StatementDraft(rulebooks[month].rules)
-    if not (rulebook.rules.capacity and (terms := rulebook.rules.capacity.performance)):
-        return draft
-    orders_by_month = defaultdict(list)
-    for order, measured in delivered:
-        orders_by_month[rulebook.month(order.start)].append((order, measured))
-    months = sorted(nominations) if terms.paid_each == "season" else [month] * (month in nominations)
-    if not months:
-        return draft
-    last_factor = None
-    called_before = [each for each in orders_by_month if each < month and each in nominations]
-    if (
-        terms.no_event == "last"
-        and terms.paid_each == "month"
-        and month not in orders_by_month
-        and called_before
-    ):
-        earlier = max(called_before)
-        capacities_kw = _share_nomination(nominations[earlier], contracts)
-        last_factor = _settle(
-            rulebooks[earlier], earlier, capacities_kw, orders_by_month[earlier]
-        ).performance_factor
-    capacities_kw = {
-        id: kw for each in months for id, kw in _share_nomination(nominations[each], contracts).items()
-    }
-    orders = [each for nominated in months for each in orders_by_month[nominated]]
-    statement = _settle(rulebook, month, capacities_kw, orders, last_factor)
-    for line in statement.lines:
-        if line.kind == "basic":  # energy has been paid on the events' statements
-            earned = {id: part for id, part in line.parts.items() if part or capacities_kw.get(id)}
-            draft.add_shared(line, contracts, "earned", earned)
-            _explain(draft, line, {contracts[id].site_id: capacities_kw.get(id, Decimal(0)) for id in earned})
-    draft.notes += [note for note in statement.notes if "has no data" not in note]
-    return draft
-
-
-def _share_nomination(nomination: Nomination, contracts: Mapping[str, Contract]) -> dict[str, Decimal]:
-    """Split the nominated kW among its sites' contracts, by each site's kW and its days in the month."""
-    first, end = month_span(nomination.month)
-    kw_days = {
-        id: exact(nomination.sites_kw[each.site_id]) * days
-        for id, each in contracts.items()
-        if each.site_id in nomination.sites_kw
-        and each.role == "primary"
-        and (days := (min(end, each.end) - max(first, each.start)).days) > 0
-    }
-    if not kw_days:
-        raise ValueError(f"no site that was nominated for {nomination.month} has a contract in it; add one")
-    return market.share(exact(nomination.kw), kw_days, unit="0.001")
-
-
-def _settle(
-    rulebook: Rulebook,
-    month: str,
-    capacities_kw: Mapping[str, Decimal],
-    orders: _Delivered,
-    last_factor: Decimal | None = None,
-) -> market.Statement:
-    deliveries = [
-        replace(delivery, end=period.end)
-        for order, measured in orders
-        for delivery, period in zip(resource_deliveries(order, measured), order.periods, strict=True)
-    ]
-    reserves = {id: Decimal(0) for delivery in deliveries for id in delivery.reductions_kwh}
-    return market.settle_month(
-        rulebook.rules,
-        month,
-        deliveries,
-        contracts=[
-            market.Contract(customer=id, capacity_kw=kw) for id, kw in {**reserves, **capacities_kw}.items()
-        ],
-        calendar=rulebook.calendar,
-        performance_factor=last_factor,
-    )
-
-
-def _explain(draft: StatementDraft, line: market.Line, nominated_kw: Mapping[str, Decimal]) -> None:
-    assert draft.rules.capacity and draft.rules.capacity.performance
-    factor = f"a performance factor of {float(line.inputs['performance_factor']):.4g}"
-    draft.explanations[None].append(
-        f"The capacity payment is for {float(line.inputs['capacity_kw']):,g} nominated kW, at {factor}."
-    )
-    if draft.rules.capacity.performance.shared_by == "reduction":
-        sharing = "The payment is shared by what each site delivered, or by capacity if there was no event."
-    else:
-        sharing = "Each site has the full price for its kW, and the loss or gain goes to those who caused it."
-    for site_id, kw in nominated_kw.items():
-        role = f"was nominated with {float(kw):,g} kW" if kw else "was called as a reserve"
-        # The factor is left out, as it tells what the other customers delivered.
-        draft.explanations[site_id] += [f"{site_id} {role}.", sharing]

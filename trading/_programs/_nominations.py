@@ -1,7 +1,7 @@
 """The service for nominations: the capacity that a resource offers to a program, month by month."""
 
-from collections import Counter
 from collections.abc import Mapping
+from datetime import datetime, time
 
 import sqlalchemy as sa
 
@@ -12,6 +12,7 @@ from .._model._fields import is_month
 from .._model._programs import NewNomination, Nomination
 from .._model._rulebook import Rulebook, month_span
 from .._store import _tables as db
+from .._store._commitments import read_nominated_kw, read_registered_kw
 from .._store._context import Context, Transaction
 from .._store._queries import IS_NO_TEST, visible_to
 from ._paydays import schedule_payment
@@ -31,12 +32,15 @@ class Nominations:
         """Nominate a resource's sites for a month, or replace its nomination.
 
         Raises `Forbidden` for a participant, `Invalid` for a month outside the season or more kW than a site
-        has left, and `Conflict` once the month has ended or has an order.
+        has left, and `Conflict` once the month has ended or has an order, or after the program's deadline
+        if no `late_reason` is given.
         """
         caller.require_operator()
 
         def put(tx: Transaction) -> Nomination:
             rulebook = self._open_month(tx, program_id, month, resource_id)
+            if new.late_reason is None:
+                _check_deadline(tx, rulebook, month)
             sites_kw = _allot(new, self._free_capacity_kw(tx.connection, rulebook, month, resource_id), month)
             nomination = Nomination(
                 id=f"{program_id}/{month}/{resource_id}",
@@ -46,6 +50,7 @@ class Nominations:
                 kw=round(sum(sites_kw.values()), 3),
                 sites_kw=sites_kw,
                 submitted_at=tx.now,
+                late_reason=new.late_reason,
             )
             db.nominations.put_many(tx.connection, [nomination])
             tx.audit("nomination.set", program_id, nomination)
@@ -54,19 +59,24 @@ class Nominations:
 
         return await self._context.write(caller, put)
 
-    async def withdraw(self, caller: Caller, program_id: str, month: str, resource_id: str) -> None:
+    async def withdraw(
+        self, caller: Caller, program_id: str, month: str, resource_id: str, *, late_reason: str | None = None
+    ) -> None:
         """Withdraw a nomination.
 
-        Raises `Forbidden` for a participant, and `Conflict` once the month has ended or has an order.
+        Raises `Forbidden` for a participant, and `Conflict` as `submit` does.
         """
         caller.require_operator()
 
         def delete(tx: Transaction) -> None:
             nomination = db.nominations.get(tx.connection, f"{program_id}/{month}/{resource_id}")
-            self._open_month(tx, program_id, month, resource_id, must_be_in_season=False)
+            rulebook = self._open_month(tx, program_id, month, resource_id, must_be_in_season=False)
+            if not (late_reason and late_reason.strip()):
+                _check_deadline(tx, rulebook, month)
             db.nominations.delete(tx.connection, db.nominations.c.id == nomination.id)
             db.advance_counter(tx.connection, db.PLANNING_INPUTS)
-            tx.audit("nomination.withdrawn", program_id, {"month": month, "resource_id": resource_id})
+            detail = {"month": month, "resource_id": resource_id, "late_reason": late_reason}
+            tx.audit("nomination.withdrawn", program_id, detail)
 
         await self._context.write(caller, delete)
 
@@ -132,7 +142,7 @@ class Nominations:
     def _free_capacity_kw(
         self, connection: sa.Connection, rulebook: Rulebook, month: str, resource_id: str
     ) -> dict[str, float]:
-        """Return what each primary site can offer. No kW is in two nominations that pay for it."""
+        """Return what each primary site can offer. No kW is in two programs that pay for it."""
         (first, end), columns = month_span(month), db.contracts.c
         contracts = db.contracts.find(
             connection, columns.resource_id == resource_id, columns.start < end, columns.end > first
@@ -140,13 +150,21 @@ class Nominations:
         free_kw = {each.site_id: each.capacity_kw for each in contracts if each.role == "primary"}
         if not rulebook.rules.capacity:
             return free_kw
-        taken_kw: Counter[str] = Counter()
         own_id = f"{rulebook.program_id}/{month}/{resource_id}"
-        others = db.nominations.c.month == month, db.nominations.c.id != own_id
-        for other in db.nominations.find(connection, *others):
-            if self._context.rulebooks.of_month(connection, other.program_id, month).rules.capacity:
-                taken_kw.update(other.sites_kw)
+        taken_kw = read_nominated_kw(connection, self._context.rulebooks, month, apart_from=own_id)
+        taken_kw.update(read_registered_kw(connection, month))
         return {site_id: round(max(kw - taken_kw[site_id], 0), 3) for site_id, kw in free_kw.items()}
+
+
+def _check_deadline(tx: Transaction, rulebook: Rulebook, month: str) -> None:
+    if (notice := rulebook.limits.nomination_notice) is None:
+        return
+    closes = datetime.combine(month_span(month)[0], time(), rulebook.zone) - notice  # by the clock
+    if tx.now >= closes:
+        raise Conflict(
+            f"nominations for {month} closed at {rulebook.show(closes)} ({rulebook.zone.key}); "
+            "if the utility has agreed to this one, give a late_reason"
+        )
 
 
 def _allot(new: NewNomination, free_kw: Mapping[str, float], month: str) -> dict[str, float]:
@@ -172,4 +190,6 @@ def _allot(new: NewNomination, free_kw: Mapping[str, float], month: str) -> dict
 
 def _only(site_ids: set[str], nomination: Nomination) -> Nomination:
     sites_kw = {site_id: kw for site_id, kw in nomination.sites_kw.items() if site_id in site_ids}
-    return nomination.model_copy(update={"sites_kw": sites_kw, "kw": round(sum(sites_kw.values()), 3)})
+    return nomination.model_copy(
+        update={"sites_kw": sites_kw, "kw": round(sum(sites_kw.values()), 3), "late_reason": None}
+    )

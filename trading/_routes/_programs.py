@@ -61,6 +61,8 @@ def add_programs(api: OperatorApi, trading: Services) -> None:
         return await trading.nominations.submit(caller_of(call), id, month, resource_id, body)
 
     @on.delete("/market-programs/{id}/nominations/{month}/{resource_id}")
-    async def withdraw_nomination(call: Call, id: str, month: str, resource_id: str) -> None:
-        """Withdraw a nomination, until the month has an order."""
-        await trading.nominations.withdraw(caller_of(call), id, month, resource_id)
+    async def withdraw_nomination(
+        call: Call, id: str, month: str, resource_id: str, late_reason: str | None = None
+    ) -> None:
+        """Withdraw a nomination, until the month has an order. After a deadline, give a `late_reason`."""
+        await trading.nominations.withdraw(caller_of(call), id, month, resource_id, late_reason=late_reason)

@@ -40,12 +40,14 @@ class Payouts:
         found = []
         for currency, unpaid in sorted((await self._context.read(_read_unpaid)).items()):
             sums = [sum(own.values(), Decimal(0)) for own in unpaid.values()]
+            debts = sorted((owed, id) for id, owed in zip(unpaid, sums, strict=True) if owed < 0)
             found.append(
                 AmountDue(
                     currency=currency,
                     customers=sum(each > 0 for each in sums),
                     total=sum((each for each in sums if each > 0), Decimal(0)),
-                    carried_forward=sum((each for each in sums if each < 0), Decimal(0)),
+                    carried_forward=sum((owed for owed, _ in debts), Decimal(0)),
+                    debts={id: owed for owed, id in debts},
                 )
             )
         return found

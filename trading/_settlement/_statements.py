@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from decimal import Decimal
 from functools import partial
+from zoneinfo import ZoneInfo
 
 import sqlalchemy as sa
 
@@ -235,7 +236,8 @@ class Statements:
 
     async def csv(self, caller: Caller, id: str) -> bytes:
         """Return a statement for a spreadsheet: UTF-8 with a byte-order mark, and no formulas."""
-        statement, zone = await self.get(caller, id), self._context.rulebook.zone
+        statement = await self.get(caller, id)
+        zone = await self._context.read(partial(self._zone_of, statement))
         text = io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
         writer.writerow(
@@ -260,10 +262,16 @@ class Statements:
         writer.writerow([id, csv_text(party), "", "", "Total", statement.total, statement.currency, "", ""])
         return text.getvalue().encode("utf-8-sig")
 
+    def _zone_of(self, statement: Statement, connection: sa.Connection) -> ZoneInfo:
+        """Return the clock of a statement's times. Only an order's and a market day's lines have any."""
+        if statement.kind != "event":
+            return self._context.rulebook.zone
+        return self._context.rulebooks.of_order(connection, db.orders.get(connection, statement.subject)).zone
+
 
 def check_reference(reference: str) -> None:
     """Raise `Invalid` unless a text can be a payment's reference."""
-    if not 1 <= len(reference) <= 255 or not is_printable(reference):
+    if not reference.strip() or len(reference) > 255 or not is_printable(reference):
         raise Invalid({"reference": "must be 1 to 255 printable characters"})
 
 

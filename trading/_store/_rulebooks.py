@@ -95,7 +95,9 @@ class Rulebooks:
         """
         versions = self.versions(connection, program_id)
         kept = db.frozen_rules.first(connection, db.frozen_rules.c.id == f"{program_id}/{month}")
-        program = kept.program if kept else terms_on(versions, month_span(month)[0])
+        program = (
+            kept.program if kept else terms_on(versions, max(month_span(month)[0], versions[0].effective))
+        )
         if capacity := program.rules.get("capacity"):
             entered = functools.reduce(apply_changes, (each.changes for each in versions))
             latest = entered["rules"].get("capacity", {})

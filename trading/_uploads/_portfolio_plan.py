@@ -10,6 +10,7 @@ from ...vtn import VenRecord
 from .._model._access import Invalid
 from .._model._parties import Contract, Customer, EntryTest, NewContract, Resource, Site
 from .._model._uploads import UploadRowStatus
+from .._portfolio._entry_test import needs_entry_test
 from .._portfolio._service import close_months_again
 from .._portfolio._sites import check_unshared, store_sites
 from .._store import _tables as db
@@ -148,7 +149,7 @@ class PortfolioPlan:
             self._new_resources.append(Resource(**dict(line.resource)))
             adds.append("resource")
         if contract and not self._overlapping(line):
-            if contract.entry_test_waiver is None and isinstance(test, str):
+            if needs_entry_test(contract) and isinstance(test, str):
                 warning = (
                     f"No contract yet: {test}. Upload this file again once that is mended, or waive the test"
                 )

@@ -12,7 +12,7 @@ from ...vtn import Conflict, VenRecord
 from .._model._access import Caller, Invalid
 from .._model._parties import EntryTest
 from .._model._uploads import Upload, UploadRow
-from .._portfolio._entry_test import check_passed, run_entry_test
+from .._portfolio._entry_test import check_passed, needs_entry_test, run_entry_test
 from .._store import _tables as db
 from .._store._context import Context, Transaction
 from .._store._upload_tables import upload_rows
@@ -116,7 +116,7 @@ class PortfolioWork:
     ) -> dict[int, EntryTest | str]:
         """Test the sites that have meter data and would get a contract with no waiver."""
         context = self._context
-        wanted = {n: c for n, line in lines.items() if (c := line.contract) and c.entry_test_waiver is None}
+        wanted = {n: c for n, line in lines.items() if (c := line.contract) and needs_entry_test(c)}
         has_data = sa.exists().where(db.meter_days.c.site_id == db.sites.c.id)
         metered = sa.select(db.sites.c.id).where(
             db.among(db.sites.c.id, {c.site_id for c in wanted.values()}), has_data

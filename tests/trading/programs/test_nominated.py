@@ -1,66 +1,29 @@
 """The US programs in the server. Each site's usual load is 500 kW, and each amount is worked out by hand."""
 
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
 import pytest
 from aggregator import HOUR, OPERATOR, Aggregator, series
 from money_rig import PRICES, add_sites, codes, held
+from nominated_rig import DAY, EAST, QUIET, WEST, create, dollars, local, meter, nominate, skip_to
 
 from negawatt.trading import (
     Caller,
     Invalid,
     NewContract,
     NewNomination,
-    NewProgram,
     NewResource,
     ProgramChange,
 )
 from negawatt.vtn import Conflict
-
-WEST, EAST, DAY = ZoneInfo("America/Los_Angeles"), ZoneInfo("America/New_York"), timedelta(days=1)
-QUIET = {"sweep": "P300D", "monitoring": {"lead": "PT0S", "call_below": 0}}
-
-
-def local(month, day, hour=0, zone=WEST):
-    return datetime(2017, month, day, hour, tzinfo=zone).astimezone(UTC)
 
 
 @pytest.fixture
 async def firm(sqlite):
     async with Aggregator(sqlite, start=local(7, 20), **QUIET) as firm:
         yield firm
-
-
-async def create(firm, id, preset, **terms):
-    return await firm.trading.programs.create(OPERATOR, NewProgram(id=id, preset=preset, **terms))
-
-
-async def nominate(firm, program_id, month, **amounts):
-    return await firm.trading.nominations.submit(
-        OPERATOR, program_id, month, "pool", NewNomination(**amounts)
-    )
-
-
-async def skip_to(firm, moment):
-    """As after an outage, which costs far less than living through the days."""
-    await firm.clock.settle()
-    await firm.restart(moment - firm.clock.now())
-
-
-async def meter(firm, start, usual_kw=500, **loads_kw):
-    """Go to just after an event, and give each site three usual weeks and then its load in each hour."""
-    await skip_to(firm, start + len(next(iter(loads_kw.values()))) * HOUR)
-    for site, kw in loads_kw.items():
-        await firm.trading.metering.import_history(
-            OPERATOR, site, series(start - 21 * DAY, [usual_kw] * 21 * 24 + kw)
-        )
-    await skip_to(firm, firm.clock.now() + 2 * HOUR)
-
-
-def dollars(whole, **parts):
-    return {None: Decimal(whole)} | {f"{site}-co": Decimal(amount) for site, amount in parts.items()}
 
 
 async def test_capacity_bidding_pays_each_month_by_its_bands_once_it_has_a_price(firm):
