@@ -89,7 +89,9 @@ def command(
         adjustment = rule.adjustment if isinstance(rule, XOfY) else None
         if adjust:
             adjustment = None if adjust == "none" else SameDayAdjustment(kind=adjust)
-        unused = {"--adjust-window": adjust_window, "--adjust-gap": adjust_gap} if not adjustment else {}
+        unused: dict[str, float | None] = {}
+        if not adjustment:
+            unused = {"--adjust-window": adjust_window, "--adjust-gap": adjust_gap}
         if not adjustment or adjustment.kind != "ratio":
             unused["--adjust-cap"] = adjust_cap
         if adjustment:

@@ -73,8 +73,8 @@ def settle_by_performance(
         events = _group_events(resource, in_season)
         quiet = {"full": ONE, "nothing": ZERO, "last": ONE if factor is None else factor}[terms.no_event]
         price, days = _capacity_price(rules.capacity, limits, first), None if by_season else days_taken_part
-        groups, amount, parts, factor = _split_by_call(resource, terms, events), ZERO, {}, ZERO
-        for group, own_events in groups:
+        amount, factor, parts = ZERO, ZERO, dict[str, Decimal]()
+        for group, own_events in _split_by_call(resource, events):
             own = _performance_factor(group, terms, own_events) if own_events else quiet
             if not own_events:
                 whose = f" for {plain(group.capacity_kw)} kW" * bool(events)
@@ -108,7 +108,7 @@ def _group_events(resource: Resource, deliveries: list[Delivery]) -> list[list[D
 
 
 def _split_by_call(
-    resource: Resource, terms: PerformanceRules, events: list[list[Delivery]]
+    resource: Resource, events: list[list[Delivery]]
 ) -> list[tuple[Resource, list[list[Delivery]]]]:
     """The capacity that was called, with its events, and then any that had no event."""
     periods = [each for event in events for each in event]

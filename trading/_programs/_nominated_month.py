@@ -29,7 +29,7 @@ def month_lines(
     rulebook, draft = rulebooks[month], StatementDraft(rulebooks[month].rules)
     if not (rulebook.rules.capacity and (terms := rulebook.rules.capacity.performance)):
         return draft
-    periods = defaultdict(list)
+    periods: dict[str, list[market.Delivery]] = defaultdict(list)
     for order, measured in delivered:
         if (nomination := nominations.get(rulebook.month(order.start))) is not None:
             periods[nomination.month] += _deliveries(rulebook, nomination, contracts, order, measured)
@@ -79,7 +79,7 @@ def _share_nominations(
     nominations: Sequence[Nomination], contracts: Mapping[str, Contract]
 ) -> dict[str, Decimal]:
     """Split each site's kW, as last nominated, among its contracts by their days in the months nominated."""
-    spans, sites_kw = defaultdict(list), {}
+    spans, sites_kw = defaultdict(list), dict[str, float]()
     for nomination in nominations:
         sites_kw |= nomination.sites_kw
         span = month_span(nomination.month)
