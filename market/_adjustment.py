@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from math import isfinite
 
-from ._plugins import find_rule
+from ._plugins import blaming_rule, find_rule
 from ._presets import Strict
 from ._series import HOUR
 
@@ -56,7 +56,8 @@ def compute_adjustment(
         wanted = today_kwh / usual_kwh
         ratio = min(max(wanted, 1 - rule.cap), 1 + rule.cap)
         return 0.0, ratio, None if ratio == wanted else f"the ratio {wanted:.3f} is capped at {ratio:g}"
-    add_kw, ratio = map(float, find_rule("adjustment", rule.kind)(today_kwh / hours, usual_kwh / hours))
+    with blaming_rule("adjustment", rule.kind):
+        add_kw, ratio = map(float, find_rule("adjustment", rule.kind)(today_kwh / hours, usual_kwh / hours))
     if not isfinite(add_kw + ratio):
         raise ValueError(f"the adjustment {rule.kind} must return finite numbers, not {add_kw} and {ratio}")
     return add_kw, ratio, None

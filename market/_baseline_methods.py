@@ -11,7 +11,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 
 from ._adjustment import SameDayAdjustment
-from ._plugins import find_rule
+from ._plugins import blaming_rule, find_rule
 from ._presets import Sources, Strict, build, preset_names, read_preset
 from ._series import Bools, Floats, Ints
 
@@ -250,7 +250,8 @@ def as_method(method: str | BaselineMethod) -> BaselineMethod:
 
 def checked_weights(method: BaselineMethod, kwh: Floats, days: Sequence[date]) -> Floats:
     """A method's weights. A user's own must not reach for a load that is ruled out."""
-    weights = np.asarray(method.weigh(kwh.copy(), days), dtype=np.float64)
+    with blaming_rule("baseline", method.name):
+        weights = np.asarray(method.weigh(kwh.copy(), days), dtype=np.float64)
     if weights.shape != kwh.shape or not np.isfinite(weights).all() or weights[np.isnan(kwh)].any():
         raise ValueError(
             f"the method {method.name} must return finite weights of shape {kwh.shape}, "

@@ -1,6 +1,8 @@
 """Rules written in Python, under names that TOML files and stored programs can use."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from importlib.metadata import entry_points
 from typing import Any, Literal, get_args
 
@@ -29,10 +31,24 @@ def register_rule(kind: RuleKind, name: str, rule: object) -> None:
 
 
 def find_rule(kind: RuleKind, name: str) -> Any:
-    """The rule that was registered or installed under a name, or None. A name alone never imports code."""
+    """The rule that was registered or installed under a name, or None. A name alone never imports code.
+
+    Raises ValueError if it is installed, but cannot be loaded.
+    """
     if (kind, name) not in _REGISTERED and (entry := _installed_rules().get(f"{kind}.{name}")):
-        _REGISTERED[kind, name] = entry.load()
+        with blaming_rule(kind, name):
+            rule = entry.load()
+            _REGISTERED[kind, name] = rule() if kind == "baseline" and isinstance(rule, type) else rule
     return _REGISTERED.get((kind, name))
+
+
+@contextlib.contextmanager
+def blaming_rule(kind: RuleKind, name: str) -> Iterator[None]:
+    """Raise whatever a user's rule raises as a ValueError that names it, as for any other bad input."""
+    try:
+        yield
+    except Exception as error:
+        raise ValueError(f"the {kind} rule {name!r} failed: {type(error).__name__}: {error}") from error
 
 
 @functools.cache

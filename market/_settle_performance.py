@@ -12,7 +12,7 @@ from decimal import Decimal
 
 from ._event_limits import season_year
 from ._money import ONE, ZERO, Number, exact, plain, round_to, share
-from ._plugins import find_rule
+from ._plugins import blaming_rule, find_rule
 from ._rules import CapacityRules, EventLimits, PerformanceRules
 from ._series import in_utc
 from ._settle_event import Resource, period_lines
@@ -153,13 +153,16 @@ def _measure(terms: PerformanceRules, events: _Events) -> list[_Weighted]:
     if terms.measure in _MEASURES:
         return list(_MEASURES[terms.measure](events))
     name = f"a result of the measure {terms.measure}"
-    found = find_rule("measure", terms.measure)(events)
+    with blaming_rule("measure", terms.measure):
+        found = [(weight, ratio) for weight, ratio in find_rule("measure", terms.measure)(events)]
     return [(exact(weight, name), exact(ratio, name, signed=True)) for weight, ratio in found]
 
 
 def _multiple(terms: PerformanceRules, ratio: Decimal) -> Decimal:
     if terms.curve is not None:
-        return exact(find_rule("curve", terms.curve)(ratio), f"the curve {terms.curve}", signed=True)
+        with blaming_rule("curve", terms.curve):
+            multiple = find_rule("curve", terms.curve)(ratio)
+        return exact(multiple, f"the curve {terms.curve}", signed=True)
     # A ratio that lies on a band's edge must not fall below it through a part-hour's recurring decimals.
     reached = round_to(ratio, Decimal("1e-15"))
     band = next(band for band in terms.bands if band.at_least is None or reached >= band.at_least)

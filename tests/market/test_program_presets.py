@@ -258,3 +258,14 @@ def test_a_call_on_a_part_is_measured_against_that_part_and_weighs_as_much():
     season = [*call(14, a=60, b=30), *call(17, a=30)]
     payouts = settle_month("us-connected-solutions", "2020-09", season, contracts=contracts).payouts
     assert [payout.gross for payout in payouts] == [16200, 10800, 0]
+
+
+def test_a_users_rule_that_fails_is_named():
+    register_rule("curve", "test-floats", _times_a_float)
+    rules = load_rules("us-pge-cbp", capacity={"performance": {"curve": "test-floats"}})
+    with pytest.raises(ValueError, match="the curve rule 'test-floats' failed: TypeError"):
+        august(event("2020-08-14 16:00", 90), rules=rules)
+
+
+def _times_a_float(ratio):
+    return ratio * 0.5
