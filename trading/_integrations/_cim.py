@@ -33,6 +33,7 @@ _KW_PER_UNIT = {"MAW": 1000, "KWT": 1}
 _MEASURING_PERIODS = {5: 6, 15: 2}  # the third field of a ReadingType, by minutes
 _MINUTE = timedelta(minutes=1)
 _ORDERED, _UP = "A10", "A01"
+_NO_ORDERS = {"A36": "a deactivation", "A41": "a response"}  # types that have the same schema
 
 
 class Cim:
@@ -189,6 +190,8 @@ def _parse_activation(document: bytes) -> etree._Element:
 
 
 def _read_activation(root: etree._Element, program_id: str) -> list[Instruction]:
+    if what := _NO_ORDERS.get(root.findtext("{*}type", "").strip()):
+        raise fault(root, "type", f"is that of {what}, which orders nothing")
     prefix = "" if root.find("{*}order_MarketDocument.mRID") is None else "order_MarketDocument."
     reference, revision = read_text(root, f"{prefix}mRID"), read_whole(root, f"{prefix}revisionNumber")
     issued_at = read_time(root, "createdDateTime")

@@ -120,6 +120,8 @@ async def test_what_cannot_be_done_is_said_in_the_answer(firm, version):
     reply = await send(firm, activation("05:00", "05:15", 15, direction="A02"))
     code, text = texts(etree.fromstring(reply["acknowledgement"].encode()), "code", "text")
     assert (reply["response"], code, "only reduces load" in text) == (None, "A02", True)
+    reply = await send(firm, activation("06:00", "06:15", 15).replace(b">A40<", b">A36<"))
+    assert (reply["orders"], "a deactivation" in reply["refusal"]) == ([], True)
     assert (await firm.call("POST", "/cim/activations", data=b"<other/>"))[0] == 422
 
 
