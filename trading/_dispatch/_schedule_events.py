@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from ...vtn import Conflict, NotFound
 from .._model._schedules import Schedule, ScheduleDay
-from .._store._context import Context, Job, Transaction
+from .._store._context import Context, Job, Transaction, get_checkpoint
 from .._store._schedule_tables import days, schedules
 from ._schedule_values import day_span, moment_of, signal_of, usual_intervals
 
@@ -29,17 +29,32 @@ async def send_due_days(context: Context, job: Job) -> None:
     """Send each day of a schedule whose time has come, and report those that cannot be sent."""
     now = context.now()
 
-    def read(connection: sa.Connection) -> tuple[Schedule, list[ScheduleDay]]:
-        is_open = (days.c.day >= now.date() - _DAY) | days.c.status.in_(["waiting", "failed"])
-        near = days.c.schedule_id == job.subject, days.c.day <= now.date() + 8 * _DAY
-        return schedules.get(connection, job.subject), days.find(connection, is_open, *near)
+    checkpoint = (
+        f"schedule/{job.subject}"  # the day on which this last ran, to tell what an outage has missed
+    )
 
-    schedule, found = await context.read(read)
+    def read(connection: sa.Connection) -> tuple[Schedule, list[ScheduleDay], date]:
+        last_run = date.fromisoformat(get_checkpoint(connection, checkpoint) or str(now.date() + _DAY))
+        is_open = (days.c.day >= min(last_run, now.date() - _DAY)) | days.c.status.in_(["waiting", "failed"])
+        near = days.c.schedule_id == job.subject, days.c.day <= now.date() + 8 * _DAY
+        return schedules.get(connection, job.subject), days.find(connection, is_open, *near), last_run
+
+    schedule, found, last_run = await context.read(read)
     if schedule.paused:
-        return await context.finish(job)
+        return await context.finish(job, lambda tx: tx.set_checkpoint(checkpoint, ""))
     zone, stored = ZoneInfo(schedule.timezone), {each.day: each for each in found}
     today = now.astimezone(zone).date()
-    outcomes = []
+    unattended = (last_run + n * _DAY for n in range(1, (today - last_run).days))
+    outcomes: list[tuple[ScheduleDay | None, ScheduleDay]] = [
+        (
+            None,
+            ScheduleDay(
+                id=day_id(schedule, day), schedule_id=schedule.id, day=day, intervals=(), status="missed"
+            ),
+        )
+        for day in unattended
+        if schedule.runs_on(day) and day not in stored
+    ]
     for day in sorted({*stored, *(today + n * _DAY for n in range(schedule.days_ahead + 1))}):
         if schedule.runs_on(day) and _send_time(schedule, day) <= now:
             new = await _send_day(context, schedule, day, stored.get(day), now)
@@ -56,7 +71,9 @@ async def send_due_days(context: Context, job: Job) -> None:
                     _announce(tx, schedule, new)
         if any(each.status == "failed" for each in stored.values()):
             tx.schedule(job.kind, schedule.id, now + _RETRY)
-        if today <= (schedule.last_day or today):
+        goes_on = today <= (schedule.last_day or today)
+        tx.set_checkpoint(checkpoint, str(today) if goes_on else "")
+        if goes_on:
             times = (moment_of(day, schedule.send_at, zone) for day in (today, today + _DAY))
             tx.schedule(job.kind, schedule.id, next(each for each in times if each > now))
 

@@ -138,3 +138,19 @@ async def test_a_file_may_have_its_newest_row_first_and_a_spreadsheets_dates(sql
         file = "\n".join(["start,price", *reversed(rows)]).encode()
         (day,) = await firm.trading.schedules.import_values(OPERATOR, "schedule-1", file)
         assert [each.value for each in day.intervals] == list(range(25))
+
+
+async def test_the_usual_days_of_an_outage_are_reported_and_those_of_a_pause_are_not(sqlite):
+    usual = [{"start": "00:00", "value": 1}]
+    async with Aggregator(sqlite, start=utc(7, 2, 1)) as firm:
+        await start(firm, usual=usual)
+        assert await statuses(firm) == {2: "sent"}
+        await firm.restart(72 * HOUR)
+        expected = {2: "sent", 3: "missed", 4: "sent", 5: "sent"}
+        assert await statuses(firm) == expected
+        for paused in (True, False):
+            terms = NewSchedule(**TERMS, usual=usual, paused=paused)
+            await firm.trading.schedules.change(OPERATOR, "schedule-1", terms)
+            await firm.clock.settle()
+            await firm.restart(72 * HOUR * paused)
+        assert await statuses(firm) == expected | {7: "sent", 8: "sent"}
