@@ -36,7 +36,7 @@ def print_results(results: dict[str, Any]) -> None:
 
 
 def print_month(results: dict[str, Any]) -> None:
-    hours = _table("Event hours (kWh, against the baseline pge-10-in-10)", "Hour")
+    hours = _table("Event hours (kWh; baseline pge-10-in-10)", "Hour")
     for heading in ("Nominated", "Reduction", "Ratio"):
         hours.add_column(heading, justify="right")
     for hour in results["hours"]:
@@ -57,6 +57,12 @@ def print_month(results: dict[str, Any]) -> None:
         f"The pool earned {pool['capacity_payment']:,} USD for {results['nominated_kw']:,g} kW at "
         f"{results['capacity_price']:.2f} USD and a factor of {results['performance_factor']:.3f}, "
         f"and {pool['energy_payment']:,} USD for energy."
+    )
+    kept = pool["capacity_payment"] + pool["energy_payment"] - results["payout_total"]
+    screen.print(
+        "The factor is the mean of what the hours earn: the ratio itself from 0.75 to 1.05, a half from "
+        "0.60, and a penalty below that. The sites that fell short bear the loss. "
+        f"The aggregator keeps {kept:,} USD."
     )
 
 

@@ -58,7 +58,7 @@ class _Month:
         )
         self._tell(
             f"{len(nomination.sites_kw)} sites are nominated for August, with {nomination.kw:,g} kW. "
-            f"The {WITHOUT_VEN} has no VEN."
+            f"The {WITHOUT_VEN} has no VEN, the device that takes OpenADR events."
         )
 
     async def call_event(
@@ -101,7 +101,7 @@ class _Month:
         await clock.advance_to(local(day + 1, 10))
         rate = (await self._trading.statements.settlement(OPERATOR, order.id)).total.overall.delivery_rate
         self._tell(
-            f"The {WITHOUT_VEN}'s meter file has come, and {held} held statements are issued. "
+            f"The {WITHOUT_VEN}'s meter file has come, so {held} statements that waited are issued. "
             f"The pool delivered {rate or 0:.0%}."
         )
         return order
