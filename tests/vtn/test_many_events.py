@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 import itertools
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import pytest
 import sqlalchemy as sa
@@ -69,6 +71,30 @@ async def test_each_event_of_a_call_succeeds_or_fails_alone(any_rig):
     assert await vtn.cancel_events(["later"]) == results[:1] == [await vtn.get_event("later")]
     with pytest.raises(TypeError, match="ven_id"):
         await vtn.create_events([arguments("typo", ven_id="ven")])
+
+
+async def test_events_that_share_their_content_are_as_if_each_were_made_alone(rig):
+    vtn, zone = await rig.vtn(port=None), ZoneInfo("Europe/Berlin")
+    await vtn.enroll("ven", ven_id="ven")
+    signals, twice = [s.Signal.simple(1, HOUR)], datetime(2098, 10, 26, 2, 30, tzinfo=zone)
+    calls = [
+        *(arguments(id, signals=signals) for id in ("a", "b", "<c&>", "d")),
+        *(arguments(id, signals=signals, comment="eventID>e") for id in "ef"),
+        *(arguments(f"g{fold}", signals=signals, start=twice.replace(fold=fold)) for fold in (0, 1)),
+    ]
+    together = await vtn.create_events(calls)
+    assert together[-1].event.start - together[-2].event.start == HOUR
+    for call, record in zip(calls, together, strict=True):
+        assert (record.event_id, record.event.comment) == (call["event_id"], call.get("comment"))
+        assert record == await vtn.get_event(record.event_id) == await vtn.create_event(**call)
+
+
+async def test_the_programs_of_many_events_are_found_without_parsing_them(rig):
+    vtn, contexts = await rig.vtn(port=None), {"plain": "urn:x:plain", "escaped": "http://x.example/?a=1&b=2"}
+    await vtn.enroll("ven", ven_id="ven")
+    await vtn.create_events(arguments(id, market_context=context) for id, context in contexts.items())
+    assert {program.name for program in await vtn.list_programs()} >= set(contexts.values())
+    assert vtn._node.event_cache.by_id["plain"]._event is None
 
 
 async def test_a_cancellation_and_a_modification_at_once_both_count(any_rig):

@@ -25,7 +25,7 @@ from ._signals import signals_for
 
 _log = logging.getLogger("negawatt.trading")
 
-_EVENTS_AT_ONCE = 5000  # so that no commit holds the write lock for long
+_EVENTS_AT_ONCE = 2500  # so that no commit holds the write lock for long
 
 
 def add_dispatch_job(context: Context) -> None:

@@ -18,7 +18,7 @@ from .._model._stored_forms import EVENT_FORMATS
 from .._model._validation import check_id_list, check_moments
 from .._records import EventRecord, Page
 from .._store import _events
-from ._new_events import Draft, draft_event, make_targets, store_drafts
+from ._new_events import Draft, Drafter, make_targets, store_drafts
 from ._paging import page, position
 
 _TARGET_KEYS = ("ven_ids", "groups", "resources", "everyone")
@@ -108,7 +108,8 @@ class EventMethods:
         """
         node, now = self._node, self._node.clock.now()
         await node.catch_up()
-        drafts = [draft_event(node.ven_cache, now, **arguments) async for arguments in in_turns(events)]
+        drafter = Drafter(node.ven_cache, now)
+        drafts = [drafter.draft(**arguments) async for arguments in in_turns(events)]
         valid = [draft for draft in drafts if isinstance(draft, Draft)]
         outcomes = iter(await node.change(partial(store_drafts, drafts=valid)) if valid else ())
         results = (next(outcomes) if isinstance(draft, Draft) else draft for draft in drafts)

@@ -1,5 +1,6 @@
 """A node's memory of the events that VENs may still need to hear of. Each is held once, for all of them."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -11,6 +12,7 @@ from ._stored_forms import DEFAULT_EVENT_FORMAT, EVENT_FORMATS
 from ._ven_cache import StoredVen
 
 _FEW_TARGETS = 32
+_PLAIN_MARKET_CONTEXT = re.compile(rb"<\w+:marketContext>([^<&\s]+)<")
 
 
 class Audience:
@@ -66,6 +68,15 @@ class StoredEvent:
         if self._event is None:
             self._event = EVENT_FORMATS[self.format].load(self.encoded)
         return self._event
+
+    @property
+    def market_context(self) -> str:
+        """Mostly found without parsing the event, which would take seconds for a large order's."""
+        if self._event is None:
+            found = _PLAIN_MARKET_CONTEXT.search(EVENT_FORMATS[self.format].unpack(self.encoded))
+            if found:
+                return found[1].decode()
+        return self.event.market_context
 
 
 def union(one: Targets, other: Targets) -> Targets:

@@ -12,6 +12,7 @@ from .._records import Targets
 from ._documents import V3_PROFILES
 from ._event_cache import StoredEvent, union
 from ._states import EventEdit, check_event_edit
+from ._stored_forms import dump_event, load_event, pack_event
 from ._validation import check_moments
 from ._ven_cache import VenCache
 
@@ -82,9 +83,14 @@ def fits_2a(event: Event) -> bool:
     return simple is not None and not simple.target and expressible
 
 
-def first_version(event: Event, targets: Targets) -> StoredEvent:
-    stored = StoredEvent.encode(event, targets=targets, live_until=None)
-    stored.live_until = _latest_end(stored.event)
+def first_version(event: Event, targets: Targets, xml: bytes | None = None) -> StoredEvent:
+    """Return a new event as it is stored. `xml` spares the encoding, if `event` was read from it."""
+    if xml is None:
+        event = load_event(xml := dump_event(event))
+    stored = StoredEvent(
+        event_id=event.event_id, encoded=pack_event(xml), targets=targets, live_until=_latest_end(event)
+    )
+    stored._event = event
     return stored
 
 

@@ -24,16 +24,25 @@ def load_event(xml: bytes) -> Event:
     return load_message(xml, DistributeEvent).events[0]
 
 
+def pack_event(xml: bytes) -> bytes:
+    """Return an event's XML in the default format."""
+    return zlib.compress(xml, 1)
+
+
 class EventFormat(NamedTuple):
     dump: Callable[[Event], bytes]
     load: Callable[[bytes], Event]
+    unpack: Callable[[bytes], bytes]
+    """Gives the XML."""
 
 
 DEFAULT_EVENT_FORMAT = "2.0b+zlib"  # a quarter of the bytes, which counts while an order holds the write lock
 EVENT_FORMATS = {
-    "2.0b": EventFormat(dump_event, load_event),
+    "2.0b": EventFormat(dump_event, load_event, bytes),
     "2.0b+zlib": EventFormat(
-        lambda event: zlib.compress(dump_event(event), 1), lambda data: load_event(zlib.decompress(data))
+        lambda event: pack_event(dump_event(event)),
+        lambda data: load_event(zlib.decompress(data)),
+        zlib.decompress,
     ),
 }
 

@@ -8,6 +8,7 @@ from ...schemas import Profile, v3
 from ...schemas.v3._names import fit_name
 from ...transport import Refusal
 from .._cluster._replica import Node
+from .._handlers import in_turns
 from .._model._documents import Document, is_mirror
 from .._model._event_edits import DEFAULT_MARKET_CONTEXT
 from .._store import _documents
@@ -31,12 +32,8 @@ class Programs(Collection):
         revision = node.event_cache.revision
         if revision == self._events_revision:
             return
-        events = (
-            stored.event
-            for stored in node.event_cache.by_id.values()
-            if stored.revision > self._events_revision
-        )
-        contexts = {event.market_context for event in events if not is_mirror(event.event_id)}
+        new = [each for each in node.event_cache.by_id.values() if each.revision > self._events_revision]
+        contexts = {each.market_context async for each in in_turns(new) if not is_mirror(each.event_id)}
         contexts |= {DEFAULT_MARKET_CONTEXT, *([TELEMETRY] if node.settings.request_telemetry else [])}
         missing = sorted(set(map(fit_name, contexts)) - node.documents.programs_by_name.keys())
 
