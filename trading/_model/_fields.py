@@ -20,6 +20,7 @@ from pydantic_core import to_jsonable_python
 
 from ._slots import SLOT_SECONDS
 
+_IDENTIFIER = re.compile(r"\w[\w.-]{0,63}")
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 
 
@@ -45,6 +46,10 @@ class Extended(Model):
 
 def as_json(value: object) -> Any:
     """Return a value, which may hold records, as plain JSON data."""
+    if value is None or type(value) in (str, int, bool):
+        return value
+    if type(value) is dict and all(type(key) is str for key in value):
+        return {key: as_json(each) for key, each in value.items()}
     # Before pydantic 2.14, `to_jsonable_python` fails on a record whose class has not been built yet.
     if isinstance(value, BaseModel):
         return value.model_dump(mode="json")
@@ -67,7 +72,7 @@ def _printable(text: str) -> str:
 
 
 def _identifier(text: str) -> str:
-    if not re.fullmatch(r"\w[\w.-]{0,63}", text):
+    if not _IDENTIFIER.fullmatch(text):
         raise ValueError("must be 1 to 64 letters, digits, dots, hyphens or underscores")
     return text
 

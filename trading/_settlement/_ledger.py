@@ -4,6 +4,7 @@ Changes are prepared outside the write lock, down to their JSON. The write only 
 it was read, takes the IDs as a range, and inserts.
 """
 
+import asyncio
 import uuid
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,10 +15,14 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from .._model._fields import as_json
+from .._model._parties import Customer
+from .._model._settings import Settings
 from .._model._statements import Draft, Statement, StatementLine
 from .._store import _tables as db
 from .._store._bulk import upsert_rows
-from .._store._context import Message, Transaction, get_checkpoint
+from .._store._context import Context, Message, Transaction, get_checkpoint
+from .._store._notifications import is_mailed, outbox_rows
 from .._store._settlement_tables import drafts
 from ._privacy import without_totals
 from ._states import DRAFT, DraftEvent, next_state
@@ -25,6 +30,7 @@ from ._states import DRAFT, DraftEvent, next_state
 Party = str | None
 """A customer's ID, or None for the resource."""
 
+_ISSUED = "statement.issued"
 _MOST_NAMED = 20  # drafts and reasons in one notification
 
 
@@ -110,6 +116,9 @@ class _Issue:
     statement: Statement
     row: dict[str, Any]
     draft_row: dict[str, Any] | None
+    summary: object
+    outbox_rows: list[dict[str, Any]] | None = None
+    """Its notifications, with `LedgerChanges._placeholder` for its ID."""
 
 
 class LedgerChanges:
@@ -122,6 +131,7 @@ class LedgerChanges:
         self._draft_rows: list[dict[str, Any]] = []
         self._newly_held: list[Draft] = []
         self._audit: list[tuple[str, str, object]] = []
+        self._placeholder = uuid.uuid4().hex
 
     @property
     def issues(self) -> bool:
@@ -163,7 +173,8 @@ class LedgerChanges:
             event: DraftEvent = "approved" if by else "cleared"
             closed = self._advance(_succeed(account.held, content), event, decided_by=by)
             (draft_row,) = drafts.to_rows([closed])
-        self._issues.append(_Issue(statement, db.statements.to_rows([statement])[0], draft_row))
+        (row,) = db.statements.to_rows([statement])
+        self._issues.append(_Issue(statement, row, draft_row, as_json(_summary(statement))))
 
     def hold(self, account: Account, content: Draft, event: DraftEvent = "recalculated") -> Draft:
         """Store a draft, in place of the one that the account has."""
@@ -183,13 +194,35 @@ class LedgerChanges:
         self._draft_rows += drafts.to_rows([draft])
         return draft
 
+    def fetch_addressees(self, connection: sa.Connection, settings: Settings) -> db.Fetched[Customer]:
+        """Read the customers to whom these statements are to be mailed."""
+        if not (self._issues and is_mailed(settings, _ISSUED)):
+            return db.Fetched(Customer, ())
+        ids = {id for each in self._issues if (id := each.statement.customer_id)}
+        return db.customers.fetch(connection, db.among(db.customers.c.id, ids))
+
+    def prepare_notifications(self, settings: Settings, addressees: db.Fetched[Customer]) -> None:
+        """Write the statements' notifications ahead, which `commit` would otherwise do under the lock."""
+        addresses = {each.id: each.email for each in addressees.parse() if each.email}
+        listeners = {None, *addresses, *(hook.customer_id for hook in settings.webhooks)}
+        for each in self._issues:
+            each.outbox_rows = []
+            if each.statement.customer_id in listeners:
+                message = _issue_message(each.statement.model_copy(update={"id": self._placeholder}))
+                each.outbox_rows = outbox_rows(settings, [message], addresses, self.now)
+
     def commit(self, tx: Transaction) -> list[Statement]:
         """Store the changes, with their audit entries and notifications, and return the new statements."""
         issued, draft_rows, held = [], list(self._draft_rows), list(self._newly_held)
-        statement_rows, audit = [], list(self._audit)
+        statement_rows, audit, issue_audit, news = [], list(self._audit), [], []
+        if any(each.outbox_rows is None for each in self._issues):
+            self.prepare_notifications(tx.settings, self.fetch_addressees(tx.connection, tx.settings))
         for id, each in zip(tx.new_ids("statement", len(self._issues)), self._issues, strict=True):
             issued.append(each.statement.model_copy(update={"id": id}))
             statement_rows.append(_with_id(each.row, id))
+            issue_audit.append((_ISSUED, id, each.summary))
+            for row in each.outbox_rows or ():
+                news.append(row | {"document": row["document"].replace(self._placeholder, id)})
             if each.draft_row:
                 linked = each.draft_row["document"].replace('"statement_id":null', f'"statement_id":"{id}"')
                 draft_rows.append(each.draft_row | {"document": linked})
@@ -199,11 +232,11 @@ class LedgerChanges:
             held.append(draft.model_copy(update={"id": id}))
             draft_rows.append(_with_id(row, id))
             audit.append(("draft.held", id, _summary(draft)))
-        audit += [("statement.issued", each.id, _summary(each)) for each in issued]
         db.statements.add_rows(tx.connection, statement_rows)
         upsert_rows(tx.connection, drafts.table, draft_rows, keys=["id"])
-        tx.audit_many(audit)
-        tx.notify_many([*map(_issue_message, issued), *([self._hold_message(held)] if held else [])])
+        tx.audit_many([*audit, *issue_audit])
+        tx.queue_rows(news)
+        tx.notify_many([self._hold_message(held)] if held else [])
         tx.set_checkpoint(self.subject.checkpoint, uuid.uuid4().hex)
         return issued
 
@@ -252,7 +285,14 @@ def _summary(record: Statement | Draft) -> dict[str, object]:
     return summary
 
 
+async def prepare_notifications(context: Context, changes: LedgerChanges) -> None:
+    """Do `LedgerChanges.prepare_notifications` off the event loop."""
+    if changes.issues:
+        addressees = await context.read(lambda c: changes.fetch_addressees(c, context.settings))
+        await asyncio.to_thread(changes.prepare_notifications, context.settings, addressees)
+
+
 def _issue_message(statement: Statement) -> Message:
     what = "adjustment" if statement.adjusts else "statement"
     summary = f"{statement.id}: {what} for {statement.subject}, {statement.total:,f} {statement.currency}"
-    return Message("statement.issued", summary, without_totals(statement), statement.customer_id)
+    return Message(_ISSUED, summary, without_totals(statement), statement.customer_id)

@@ -17,7 +17,15 @@ from .._store._context import Context, Transaction
 from .._store._queries import visible_to
 from .._store._settlement_tables import disputes, drafts
 from ._holds import MANUAL_AMOUNT, MANUAL_KEY, REVIEW
-from ._ledger import Account, LedgerChanges, StoredLedger, Subject, read_ledger, total_of
+from ._ledger import (
+    Account,
+    LedgerChanges,
+    StoredLedger,
+    Subject,
+    prepare_notifications,
+    read_ledger,
+    total_of,
+)
 from ._months import is_priced_for_good, keep_month_rules, month_job
 from ._orders import approve_figures
 from ._settler import Settler
@@ -263,6 +271,7 @@ class Review:
 
         ledger = await self._context.read(lambda connection: read_ledger(connection, subject))
         changes = await asyncio.to_thread(prepare, ledger)
+        await prepare_notifications(self._context, changes)
 
         def commit(tx: Transaction) -> int:
             if not ledger.is_current(tx.connection):

@@ -20,7 +20,7 @@ from .._model._access import Caller
 from .._model._statements import HoldReason, Statement
 from .._store import _tables as db
 from .._store._context import Context, Job, Transaction, get_checkpoint
-from ._ledger import LedgerChanges, StoredLedger
+from ._ledger import LedgerChanges, StoredLedger, prepare_notifications
 
 _log = logging.getLogger("negawatt.trading")
 
@@ -70,8 +70,7 @@ class Settler:
             token = await self._context.read(partial(self._job_token, subject))
             if if_due and token is None:
                 return []
-            await self._wait_for_intake()
-            outcome = await self._prepare(subject, not if_due)
+            outcome = await self._work_out(subject, afresh=not if_due)
             issued = await self._context.write(caller, partial(self._commit_now, subject, token, outcome))
             if outcome.blocked:
                 raise Conflict(outcome.blocked)
@@ -82,6 +81,13 @@ class Settler:
     def schedule(self, tx: Transaction, subject: str) -> None:
         """Have a subject settled again once this write is over."""
         tx.schedule(self._job_kind, subject)
+
+    async def _work_out(self, subject: str, *, afresh: bool) -> Outcome:
+        await self._wait_for_intake()
+        outcome = await self._prepare(subject, afresh)
+        for changes in outcome.changes:
+            await prepare_notifications(self._context, changes)
+        return outcome
 
     async def _wait_for_intake(self) -> None:
         """Let the readings that are already stored be taken in, or they would be settled as missing."""
@@ -110,8 +116,7 @@ class Settler:
 
     async def _run_job(self, job: Job) -> None:
         try:
-            await self._wait_for_intake()
-            outcome = await self._prepare(job.subject, False)
+            outcome = await self._work_out(job.subject, afresh=False)
         except Conflict as error:
             return await self._context.finish(job, partial(self._note_blocked, job.subject, str(error)))
 

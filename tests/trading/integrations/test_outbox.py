@@ -82,6 +82,10 @@ async def test_operators_and_each_customer_hear_of_their_own_affairs(sqlite, rec
         await firm.clock.advance_to(at(13, 10))
         await firm.stop_plants()
         await firm.clock.advance_to(at(15, 5))
+        issued = {each.id: each for each in await firm.trading.statements.search(OPERATOR)}
+
+    for body in (body for _, _, body in receiver.calls if body["type"] == "statement.issued"):
+        assert body["data"]["customer_id"] == issued[body["data"]["id"]].customer_id
 
     def topics(path):
         return {body["type"] for called, _, body in receiver.calls if called == path}
