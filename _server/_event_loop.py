@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import sys
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
@@ -13,9 +14,15 @@ def run(work: Coroutine[Any, Any, _T]) -> _T:
     # hand. They then count as old, and bring on passes over every module and the whole fleet.
     thresholds = gc.get_threshold()
     gc.set_threshold(20_000, *thresholds[1:])
+    gc.freeze()  # a full pass stops every thread, and need not look at the modules
+    # While a thread calculates, the event loop waits this long for the interpreter after each system call.
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(0.001)
     try:
         return _run(work)
     finally:
+        sys.setswitchinterval(interval)
+        gc.unfreeze()
         gc.set_threshold(*thresholds)
 
 

@@ -33,6 +33,8 @@ _SHARDING_REPORTS = 100
 _LULL_SECONDS = 0.1
 _LONGEST_GATHERING_SECONDS = 1.0
 _UNATTENDED = timedelta(seconds=3)
+_SITELESS_LOOKS = 20  # after which a VTN that has no sites stops asking about them at each report
+_SITELESS_REST = timedelta(seconds=1)
 
 _CURSORS = sa.select(
     intake_cursors,
@@ -62,6 +64,7 @@ class Intake:
         self._warned: set[str] = set()
         self._reports = 0  # stored by this node since the last batch began
         self._is_sharded = False
+        self._siteless_looks = 0, EARLIEST  # how many in a row, and when the last was
         self._swept_at: datetime | None = None
         self._last_report_at: datetime | None = None
         self._wake = context.add_loop(self._run_once)
@@ -84,7 +87,11 @@ class Intake:
         if self._reports:
             self._reports, self._last_report_at = 0, now
         is_sweep = self._swept_at is None or not timedelta(0) <= now - self._swept_at < context.settings.sweep
+        looks, looked_at = self._siteless_looks
+        if not is_sweep and looks >= _SITELESS_LOOKS and looked_at <= now < looked_at + _SITELESS_REST:
+            return looked_at + _SITELESS_REST
         rows = await context.vtn.database.read(lambda c: c.execute(_CURSORS).all(), snapshot=False)
+        self._siteless_looks = 0 if rows[0].has_sites else looks + 1, now
         if not (rows[0].has_sites or is_sweep):
             return None  # a site that is added later has its own backfill
         mine = await context.vtn.hold_shards("trading.intake", INTAKE_SHARDS) if self._is_sharded else None

@@ -173,9 +173,10 @@ class StoredLoads:
         width, size = len(self._offsets), (len(self.site_ids), len(self._days) * len(self._offsets))
         site_rows = {site_id: row for row, site_id in enumerate(self.site_ids)}
         day_columns = {day: n * width for n, day in enumerate(self._days)}
-        by_source = defaultdict(list)
+        by_source: dict[str, list[Sequence[Any]]] = defaultdict(list)
+        files: list[Sequence[Any]] = []
         for row in self._rows:
-            by_source[row[2]].append(row)
+            (by_source[row[2]] if row[2] in (REPORT, ORIGINAL) else files).append(row)
 
         def empty() -> tuple[Values, Marks]:
             return np.full(size, np.nan), np.zeros(size, np.uint8)
@@ -193,8 +194,8 @@ class StoredLoads:
             all_kwh.ravel()[places], all_marks.ravel()[places] = kwh, marks
         file_kwh, file_marks = layers.file[0].ravel(), layers.file[1].ravel()
         suspect_kwh, suspect_state, suspect_file = (table.ravel() for table in layers.suspect)
-        for source in sorted(by_source, key=file_rank):
-            places, kwh, marks = unpack(by_source[source])
+        for rows, ranks in _group_by_depth(files):
+            places, kwh, marks = unpack(rows)
             good = ~np.isnan(kwh) & _marks.is_trusted(marks)
             # What is left of an older interval, after a newer one that ends inside it, stands alone.
             file_marks[np.minimum(places[good] + 1, len(file_marks) - 1)] &= 0xFF ^ _marks.CONTINUES
@@ -203,8 +204,26 @@ class StoredLoads:
             suspect_file[places[good]] = -1
             bad = (marks & _marks.SUSPECT) != 0
             suspect_kwh[places[bad]], suspect_state[places[bad]] = kwh[bad], marks[bad] & _marks.STATE
-            suspect_file[places[bad]] = file_rank(source)
+            suspect_file[places[bad]] = np.repeat(ranks, width)[bad]
         return layers
+
+
+def _group_by_depth(rows: Sequence[Sequence[Any]]) -> list[tuple[list[Sequence[Any]], list[int]]]:
+    """Return the days of each site's oldest file, then those of its second, and so on, with their ranks.
+
+    Each site has files of its own, so taking one file at a time would cost a pass for every site.
+    """
+    by_site: dict[str, dict[str, list[Sequence[Any]]]] = defaultdict(lambda: defaultdict(list))
+    for row in rows:
+        by_site[row[0]][row[2]].append(row)
+    groups: list[tuple[list[Sequence[Any]], list[int]]] = []
+    for files in by_site.values():
+        for depth, source in enumerate(sorted(files, key=file_rank)):
+            if depth == len(groups):
+                groups.append(([], []))
+            groups[depth][0].extend(files[source])
+            groups[depth][1].extend([file_rank(source)] * len(files[source]))
+    return groups
 
 
 @dataclass(frozen=True, slots=True)

@@ -34,8 +34,10 @@ async def _keep_running(context: Context, wake: asyncio.Event, step: Step) -> No
         wake.clear()
         try:
             due_at = await step()
-        except Exception:
-            _log.exception("trading's background work failed; it will be tried again")
+        except Exception as error:
+            is_outage = isinstance(error, DatabaseUnavailable)  # which needs no traceback
+            text = "trading's background work failed; it will be tried again: %s"
+            _log.error(text, error, exc_info=not is_outage)
             await clock.sleep(_AFTER_A_FAULT)
             continue
         await clock.wait(wake, min(sweep, due_at - context.now()) if due_at else sweep)

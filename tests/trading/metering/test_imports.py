@@ -4,6 +4,9 @@ import pytest
 from aggregator import HOUR, MINUTE, OPERATOR, Aggregator, at, series
 from raw_meter import metered_site, open_flags, qualities, slot_kw, slot_values
 
+from negawatt.trading._metering._loads import read_loads
+from negawatt.trading._model._slots import slot_of
+
 
 def csv(start, loads, step=HOUR, header="kWh"):
     rows = (f"{(start + n * step).isoformat()},{kwh}\n" for n, kwh in enumerate(loads))
@@ -128,3 +131,14 @@ async def test_one_hour_of_a_file_is_suspect_only_if_telemetry_and_history_both_
     await meter.report_kw(at(10), [250] * 12)
     reply = await upload(firm, csv(at(10), [file_kw / 4] * 4, HOUR / 4))
     assert reply["slots_suspect"] == 12 * is_suspect
+
+
+async def test_sites_that_are_read_together_each_get_their_own_newest_file(firm):
+    for name in "abc":
+        await firm.add_site(name, live=False)
+    for name, loads in (("b", [510, 520]), ("a", [530]), ("b", [540]), ("c", [90_000]), ("a", [550, 560])):
+        await firm.trading.metering.import_history(OPERATOR, name, series(at(8), loads))
+    stored = await firm.vtn.database.read(lambda c: read_loads(c, "abc", slot_of(at(8)), slot_of(at(10))))
+    loads = stored.resolve()
+    assert (12 * loads.kwh[:2, ::12]).round().tolist() == [[550, 560], [540, 520]]
+    assert loads.suspect_file[:, 0].tolist() == [-1, -1, 7]
