@@ -147,8 +147,10 @@ async def test_orders_that_are_planned_at_once_do_not_share_a_site_or_an_id(data
 
 
 @pytest.mark.long
-async def test_a_node_is_killed_while_it_sends_an_orders_events(tmp_path):
-    url, count, config = postgres.new_database(), 600, tmp_path / "server.toml"
+@pytest.mark.parametrize(("table", "events_left"), [("events", 0), ("trading_assignments", 40)])
+async def test_a_node_is_killed_while_it_sends_an_orders_events(tmp_path, table, events_left):
+    """It dies in the commit that creates the events, or in the one that records them as sent."""
+    url, count, config = postgres.new_database(), 40, tmp_path / "server.toml"
     async with Aggregator(url) as firm:
         await add_fleet(firm, "big", count)
     config.write_text('[trading]\nsweep = "PT1S"\n')
@@ -156,11 +158,21 @@ async def test_a_node_is_killed_while_it_sends_an_orders_events(tmp_path):
     start = datetime.now(UTC).replace(minute=0, second=0, microsecond=0) + 3 * HOUR
     database = await asyncpg.connect(url)
     try:
-        async with ServerProcess(tmp_path, *flags) as doomed:
+        await database.execute(
+            "CREATE FUNCTION pause() RETURNS trigger LANGUAGE plpgsql AS "
+            "$$ BEGIN PERFORM pg_advisory_xact_lock_shared(1); RETURN NULL; END $$;"
+            f"CREATE TRIGGER pause AFTER {'UPDATE' if events_left else 'INSERT'} ON {table} "
+            "EXECUTE FUNCTION pause(); SELECT pg_advisory_lock(1)"
+        )
+        async with ServerProcess(tmp_path, *flags) as doomed, asyncio.timeout(120):
             order = await doomed.call("POST", "/orders", emergency("big", start).model_dump(mode="json"))
             dispatching = "SELECT count(claimed_by), count(*) FROM trading_jobs WHERE kind = 'dispatch'"
-            while not (await database.fetchrow(dispatching))[0]:
-                await asyncio.sleep(0.005)
+            while not await database.fetchval(
+                "SELECT count(*) FROM pg_locks WHERE objid = 1 AND NOT granted"
+            ):
+                await asyncio.sleep(0.05)
+        await database.execute("SELECT pg_advisory_unlock(1)")
+        assert await database.fetchval("SELECT count(*) FROM events") == events_left
         assert tuple(await database.fetchrow(dispatching)) == (1, 1)
         async with ServerProcess(tmp_path, *flags) as heir, asyncio.timeout(120):
             while (await database.fetchrow(dispatching))[1]:

@@ -1,4 +1,4 @@
-"""Writes under the global lock and writes beside it do not deadlock on PostgreSQL."""
+"""Writes under the global lock and writes beside it neither deadlock nor lose anything on PostgreSQL."""
 
 import asyncio
 import logging
@@ -15,6 +15,15 @@ from negawatt.schemas import Unit
 from negawatt.trading import Customer, Site
 from negawatt.trading._metering._days import lock_sites, note_rewrite
 
+_HOLD_UP_REPORTS_OF_TWO = """
+    CREATE FUNCTION hold_up() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+        PERFORM pg_advisory_xact_lock_shared(1) WHERE length(NEW.packed_values) = 16; RETURN NULL;
+    END $$;
+    CREATE CONSTRAINT TRIGGER hold_up AFTER INSERT ON readings DEFERRABLE INITIALLY DEFERRED
+        FOR EACH ROW EXECUTE FUNCTION hold_up();
+    SELECT pg_advisory_lock(1)
+"""
+
 
 @pytest.fixture
 def deadlocks(caplog):
@@ -27,6 +36,14 @@ async def add_site(firm, name):
     await firm.trading.portfolio.add_customer(OPERATOR, Customer(id=name, name=name))
     site = Site(id=name, customer_id=name, name=name, ven_id=name, meter_point="meter", capacity_kw=100)
     await firm.trading.portfolio.add_site(OPERATOR, site)
+
+
+async def until_waiting(session, count):
+    async def is_so():
+        waiting = "SELECT count(*) FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND datname = "
+        return await session.fetchval(waiting + "current_database()") >= count
+
+    await eventually(is_so)
 
 
 async def test_imports_that_share_a_commit_take_their_sites_in_any_order_beside_intake(deadlocks):
@@ -42,26 +59,50 @@ async def test_imports_that_share_a_commit_take_their_sites_in_any_order_beside_
             connection.exec_driver_sql("SELECT pg_advisory_xact_lock(1)")
             note_rewrite(connection, "a")
 
-        async def until_waiting(count):
-            async def is_so():
-                waiting = (
-                    "SELECT count(*) FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND datname = "
-                )
-                return await session.fetchval(waiting + "current_database()") >= count
-
-            await eventually(is_so)
-
         try:
             await session.execute("SELECT pg_advisory_lock(1)")
             importing = asyncio.ensure_future(database.write(imports))
-            await until_waiting(1)
+            await until_waiting(session, 1)
             intake = asyncio.ensure_future(database.write_unlocked(lambda c: lock_sites(c, "ab")))
-            await until_waiting(2)
+            await until_waiting(session, 2)
         finally:
             await session.close()
         await importing
         assert [state.rewrites for state in (await intake).values()] == [1, 1]
         assert not deadlocks()
+
+
+async def test_a_report_that_commits_after_a_later_one_reaches_its_sites_series():
+    url = postgres.new_database()
+    async with Aggregator(url) as firm:
+        for name in ("slow", "fast"):
+            await add_site(firm, name)
+        slow, fast = [await Meter(firm, name).offer(Unit.KWH) for name in ("slow", "fast")]
+        for meter in (slow, fast):
+            await meter.report({0: 40}, SLOT)
+        other, session = await firm.another_node(), await asyncpg.connect(url)
+        fast.firm = type("Through", (), {"vtn": other.vtn, "clock": firm.clock})
+        follow, has_looked = other.vtn.follow_readings, asyncio.Event()
+
+        async def follow_and_tell(*arguments, **options):
+            batch = await follow(*arguments, **options)
+            has_looked.set()
+            return batch
+
+        try:
+            await firm.clock.settle()
+            await session.execute(_HOLD_UP_REPORTS_OF_TWO)
+            held = asyncio.create_task(slow.report({5: 41, 10: 42}, SLOT, settle=False))
+            await until_waiting(session, 1)
+            other.vtn.follow_readings = follow_and_tell
+            await fast.report({5: 43}, SLOT, settle=False)
+            await has_looked.wait()
+        finally:
+            await session.close()
+        await held
+        await firm.clock.advance(SLOT)
+        assert await slot_kw(firm, at(10), 3, "slow") == [480, 492, 504]
+        assert await slot_kw(firm, at(10), 2, "fast") == [480, 516]
 
 
 @pytest.mark.long
