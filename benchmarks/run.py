@@ -22,14 +22,14 @@ if sys.platform != "linux":
 from _comparison import openadr3, rows
 from _comparison.processes import BenchmarkFailed
 from _comparison.rows import QUICK, Effort
-from _scale import intake, million, orders
+from _scale import intake, million, orders, pages
 
 ROWS = {
     row.__name__.replace("_", "-"): row
     for row in (
         *(rows.polls, rows.reports, rows.one_ven_reports, rows.site_reports, rows.events, rows.signed),
         *(openadr3.v3_polls, openadr3.v3_reports),
-        *(orders.orders, orders.pages, intake.intake, intake.writers),
+        *(orders.orders, pages.pages, intake.intake, intake.writers),
         *(million.million, rows.large_fleet, rows.many_readings, rows.idle_ven, rows.sizing),
     )
 }

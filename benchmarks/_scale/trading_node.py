@@ -16,6 +16,7 @@ import time
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
+import records
 
 from negawatt._server._event_loop import run as run_as_server
 from negawatt.market import MeterSeries
@@ -108,6 +109,9 @@ class Steps:
         if check.checked_at != START + 21 * MINUTE or not 0.95 < check.total.overall.delivery_rate < 1.05:
             sys.exit(f"the check is wrong: {check.checked_at}, {check.total.overall}")
 
+    async def add_trades(self):
+        await records.add_trades(self._trading, self._vtn, self._sites)
+
     async def end_order(self):
         await self._clock.advance_to(START + 1.5 * HOUR)
 
@@ -117,6 +121,9 @@ class Steps:
         last = (await statements.search(OPERATOR, limit=1)).items[0].id
         if last != f"statement-{self._sites + 1}":
             sys.exit(f"the settlement is wrong: its last statement is {last}")
+
+    async def add_aftermath(self):
+        await records.add_aftermath(self._trading, self._vtn)
 
 
 def time_locked_writes(database):

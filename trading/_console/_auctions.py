@@ -1,16 +1,20 @@
 """Auctions: opening them, bidding, and their curves."""
 
-from collections import Counter
-from collections.abc import AsyncIterator
+import asyncio
+import itertools
+from collections import Counter, defaultdict
 from datetime import datetime, timedelta
+from decimal import Decimal
 
 from aiohttp import web
+from pydantic_core import from_json
 
 from ...vtn import NotFound
 from .._model._access import BIDDERS, OPERATORS
 from .._model._trades import Bid, CurvePoint, NewAuction, NewBid
 from .._store import _tables as db
-from ._charts import auction_chart, supply_curve
+from .._store._queries import visible_to
+from ._charts import auction_chart
 from ._choices import choices_of
 from ._forms import MOST_CHOICES, Form
 from ._lists import Row, read_list
@@ -22,15 +26,6 @@ from ._templates import number, path
 
 def add_pages(console: Console) -> None:
     trading, spot, currency = console.trading, console.trading.spot, console.currency("spot")
-
-    async def every_bid(request: PageRequest) -> AsyncIterator[Bid]:
-        cursor = None
-        while True:
-            page = await spot.bids(request.caller, request["id"], limit=MOST_CHOICES, cursor=cursor)
-            for bid in page:
-                yield bid
-            if (cursor := page.next) is None:
-                return
 
     @console.page("/auctions")
     async def auctions(request: PageRequest) -> web.Response:
@@ -80,10 +75,9 @@ def add_pages(console: Console) -> None:
                 CurvePoint(up_to_kw=step.up_to * auction.reference_kw, price=step.price)
                 for step in auction.curve
             ]
-            offers = [
-                offer async for bid in every_bid(request) for offer in bid.offers if offer.start == start
-            ]
-            supply = supply_curve(offers)
+            where = db.bids.c.auction_id == auction.id, *visible_to(caller, db.bids)
+            fetched = await request.context.read(lambda connection: db.bids.fetch(connection, *where))
+            supply = await asyncio.to_thread(_supply_curve, fetched, start)
         is_open = auction.status == "open" and request.now < auction.gate_closure
         supply_name = "Offers" if caller.is_staff else "Your offers"
         may_bid = is_open and caller.role in BIDDERS
@@ -129,7 +123,8 @@ def add_pages(console: Console) -> None:
     async def draft_bid(request: PageRequest) -> web.Response:
         auction = await spot.auction(request.caller, request["id"])
         site = await trading.portfolio.site(request.caller, request["site_id"])
-        earlier = next(iter([bid async for bid in every_bid(request) if bid.site_id == site.id]), None)
+        its_bid = db.bids.c.id == f"{auction.id}/{site.id}", *visible_to(request.caller, db.bids)
+        earlier = await request.context.read(lambda connection: db.bids.first(connection, *its_bid))
         starts, day = auction.period_starts, console.rulebook.day(auction.start)
         contracts = await trading.portfolio.contracts(request.caller, site_id=site.id, limit=MOST_CHOICES)
         return request.page(
@@ -162,6 +157,21 @@ def add_pages(console: Console) -> None:
     async def withdraw_bid(request: PageRequest, _: Form) -> Redirect:
         await spot.withdraw_bid(request.caller, request["id"], request["site_id"])
         return Redirect(path("auctions", request["id"]), f"The bid for {request['site_id']} is withdrawn.")
+
+
+def _supply_curve(bids: db.Fetched[Bid], start: datetime) -> list[CurvePoint]:
+    """Sum one period's offers by price. It reads the JSON, as a fleet's bids take too long to parse."""
+    offered_kw: dict[tuple[str, str | None], float] = defaultdict(float)
+    for document in bids.documents:
+        for offer in from_json(document)["offers"]:
+            offered_kw[offer["start"], offer["price"]] += offer["kw"]
+    by_price: dict[Decimal, float] = defaultdict(float)
+    for (opens, price), kw in offered_kw.items():
+        if datetime.fromisoformat(opens) == start:
+            by_price[Decimal(price or 0)] += kw
+    prices = sorted(by_price)
+    totals = itertools.accumulate(by_price[price] for price in prices)
+    return [CurvePoint(up_to_kw=kw, price=price) for price, kw in zip(prices, totals, strict=True)]
 
 
 def _fields_of(bid: Bid | None, starts: list[datetime]) -> dict[str, object]:

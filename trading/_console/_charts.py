@@ -8,13 +8,12 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
-from decimal import Decimal
 from zoneinfo import ZoneInfo
 
 from .._model._meter_data import MeterData, SiteBaseline
 from .._model._slots import SLOT, SLOTS_PER_HOUR
 from .._model._statements import MeteredDelivery
-from .._model._trades import Block, CurvePoint, Figures, PeriodResult
+from .._model._trades import CurvePoint, Figures, PeriodResult
 from ._templates import number
 
 Step = tuple[float, float, float | None]
@@ -217,14 +216,6 @@ def price_chart(
     chart.line("purchase", "Day-ahead", day_ahead)
     chart.line("load", "Real-time", real_time)
     return chart
-
-
-def supply_curve(offers: Iterable[Block]) -> list[CurvePoint]:
-    points, total = [], 0.0
-    for price, kw in sorted((offer.price or Decimal(0), offer.kw) for offer in offers):
-        total += kw
-        points.append(CurvePoint(up_to_kw=total, price=price))
-    return points
 
 
 def _curve(points: Sequence[CurvePoint]) -> list[Step]:

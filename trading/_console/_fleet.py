@@ -26,7 +26,7 @@ def add_pages(console: Console) -> None:
     @console.api.route("GET", "/fleet-health", tag="vens")
     async def fleet_health() -> FleetHealth:
         """Count the VENs that are online, silent, idle, unregistered and revoked."""
-        return (await surveyor.survey())[0]
+        return await surveyor.count()
 
     @console.page("/vens", roles=STAFF)
     async def fleet(request: PageRequest) -> web.Response:

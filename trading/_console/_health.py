@@ -34,6 +34,11 @@ class Surveyor:
     def silent_before(self) -> datetime:
         return self._vtn.clock.now() - max(_MISSED_POLLS * self._vtn.poll_interval, _SHORTEST_SILENCE)
 
+    async def count(self) -> FleetHealth:
+        now, before = self._vtn.clock.now(), self.silent_before()
+        counts = await self._vtn.count_vens(before)
+        return FleetHealth(at=now, silent_before=before, counts={each: counts[each] for each in HEALTHS})
+
     async def survey(self) -> tuple[FleetHealth, list[dict[str, Any]]]:
         """Return the counts, and a row for each VEN. A slow survey is reused, to spare a large fleet."""
         async with self._surveying:

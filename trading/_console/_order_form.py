@@ -4,6 +4,7 @@ from datetime import timedelta
 from urllib.parse import urlencode
 from zoneinfo import ZoneInfo
 
+import sqlalchemy as sa
 from aiohttp import web
 
 from ...vtn import NotFound
@@ -13,7 +14,7 @@ from .._model._trades import NewOrder, OrderPreview
 from .._store import _tables as db
 from ._choices import choices_of
 from ._forms import MOST_CHOICES, Form
-from ._lists import Column, ListSpec, ShownList, read_rows
+from ._lists import Column, ListSpec, ShownList, field, read_rows
 from ._request import PageRequest, Redirect
 from ._server import Console
 from ._templates import path
@@ -60,10 +61,11 @@ def preview_address(page: str, fields: dict[str, str]) -> Redirect:
 
 async def read_previewed_sites(request: PageRequest, preview: OrderPreview) -> ShownList:
     """Read a page of the sites that a preview would call."""
-    owners = {site.customer_id for site in preview.sites}
-    customers = await request.context.read(lambda connection: db.customers.get_many(connection, owners))
+    owners = db.among(db.customers.c.id, {site.customer_id for site in preview.sites})
+    query = sa.select(db.customers.c.id, field(db.customers, "name")).where(owners)
+    names = {row[0]: row[1] for row in await request.context.read(lambda c: c.execute(query).all())}
     rows = [
-        dict(site) | {"currency": preview.currency, "customer": customers[site.customer_id].name}
+        dict(vars(site), currency=preview.currency, customer=names[site.customer_id])
         for site in preview.sites
     ]
     return await read_rows(request, _SITES, rows)

@@ -76,7 +76,7 @@ def add_pages(console: Console) -> None:
             total=total,
             chart=chart,
             orders=await read_orders(request, orders.status == "dispatched", most=_LATEST),
-            fleet=(await console.surveyor.survey())[0] if caller.is_staff else None,
+            fleet=await console.surveyor.count() if caller.is_staff else None,
             drafts=await read_list(request, DRAFTS, most=_LATEST) if caller.is_staff else None,
             disputes=await read_list(request, DISPUTES, most=_LATEST),
             auctions=await read_list(request, AUCTIONS, db.auctions.c.status == "open", most=_LATEST),
@@ -109,8 +109,10 @@ def add_pages(console: Console) -> None:
         if request["name"] not in _SITE_ALARMS:
             raise NotFound("there is no page at this address")
         query_of, title, advice = _SITE_ALARMS[request["name"]]
+        # As a subquery it would run three times, on a plan that expects few sites and is quadratic for many.
         site_ids = await request.context.read(
-            lambda connection: query_of(request.context, connection, request.now)
+            lambda connection: connection.scalars(query_of(request.context, connection, request.now)).all()
         )
-        found = await read_list(request, _ALARMED_SITES, db.sites.c.id.in_(site_ids), extend=describe_vens)
+        alarmed = db.among(db.sites.c.id, site_ids)
+        found = await read_list(request, _ALARMED_SITES, alarmed, extend=describe_vens)
         return request.page("attention", title=title, advice=advice, found=found)

@@ -73,10 +73,12 @@ class Orders:
     async def preview(self, caller: Caller, new: NewOrder) -> OrderPreview:
         """Return the sites, kW and cost that `place` would give now. It stores nothing, and raises alike."""
         caller.require_operator()
-        changes = await self._context.read(await self._prepare_placing(new))
+        changes = await self._context.read(await self._prepare_placing(new, is_preview=True))
         return await asyncio.to_thread(changes.preview)
 
-    async def _prepare_placing(self, new: NewOrder) -> Callable[[sa.Connection], OrderChanges]:
+    async def _prepare_placing(
+        self, new: NewOrder, *, is_preview: bool = False
+    ) -> Callable[[sa.Connection], OrderChanges]:
         context, program_id = self._context, new.program_id or new.kind
         start = new.start or start_of(slot_of(context.now()))
         kind = (await context.read(lambda c: context.rulebooks.for_trade(c, program_id, start))).kind
@@ -95,7 +97,9 @@ class Orders:
         available = await self._available_sites(instruction)
 
         def read_changes(connection: sa.Connection) -> OrderChanges:
-            changes = OrderChanges(context, connection, [new.resource_id], instruction.blocks)
+            changes = OrderChanges(
+                context, connection, [new.resource_id], instruction.blocks, is_preview=is_preview
+            )
             changes.place(instruction, available)
             return changes
 
@@ -146,10 +150,12 @@ class Orders:
         It stores nothing, and raises as `change` does. With an empty change, it is the order as it stands.
         """
         caller.require_operator()
-        changes = await self._context.read(await self._prepare_change(id, change))
+        changes = await self._context.read(await self._prepare_change(id, change, is_preview=True))
         return await asyncio.to_thread(changes.preview, start_of(slot_from(self._context.now())))
 
-    async def _prepare_change(self, id: str, change: OrderChange) -> Callable[[sa.Connection], OrderChanges]:
+    async def _prepare_change(
+        self, id: str, change: OrderChange, *, is_preview: bool = False
+    ) -> Callable[[sa.Connection], OrderChanges]:
         context = self._context
         seen = await context.read(lambda connection: db.orders.get(connection, id))
         if not context.program_types[seen.kind].cancellable:
@@ -162,7 +168,8 @@ class Orders:
         def read_changes(connection: sa.Connection) -> OrderChanges:
             order = db.orders.get(connection, id)
             instruction = instruction_for(order, change)
-            changes = OrderChanges(context, connection, [order.resource_id], [order, *instruction.blocks])
+            spans: list[Order | Block] = [order, *instruction.blocks]
+            changes = OrderChanges(context, connection, [order.resource_id], spans, is_preview=is_preview)
             if is_changed_by(order, change, context.now()):
                 changes.revise(order, instruction, available)
             else:

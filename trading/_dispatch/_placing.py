@@ -18,7 +18,7 @@ from .._store import _tables as db
 from .._store._context import Context, Transaction
 from ._assignments import members_of, split
 from ._plan import Commit, Plan
-from ._preview import summarize_plan
+from ._preview import Ask, summarize_plan
 
 LONGEST_ORDER = timedelta(hours=24)
 
@@ -61,11 +61,18 @@ class OrderChanges:
         connection: sa.Connection,
         resource_ids: Sequence[str],
         spans: Sequence[Order | Block],
+        *,
+        is_preview: bool = False,
     ) -> None:
         self._context, self._connection = context, connection
         start, end = min(each.start for each in spans), max(each.end for each in spans)
-        self._plan = Plan(context, connection, members_of(resource_ids, start), start, end)
+        self._plan = Plan(
+            context, connection, members_of(resource_ids, start), start, end, is_preview=is_preview
+        )
         self._steps: list[Callable[[], tuple[Order, str | None]]] = []
+        self._asks: list[Ask] | None = (
+            [] if is_preview else None
+        )  # in a preview, what would become assignments
 
     def place(self, instruction: Instruction, available: Collection[str]) -> None:
         blocks, now = instruction.blocks, self._plan.now
@@ -149,8 +156,9 @@ class OrderChanges:
     def preview(self, since: datetime | None = None) -> OrderPreview:
         """Return what `calculate` would commit for its one order, from `since` on or else in all."""
         self._plan.load()
+        assert self._asks is not None
         ((order, _),) = [step() for step in self._steps]
-        return summarize_plan(self._plan, order, self._plan.rulebook_of(order), since or order.start)
+        return summarize_plan(self._plan, order, self._asks, since or order.start)
 
     def _check(self, rulebook: Rulebook, order: Order, instruction: Instruction, *, notice: bool) -> None:
         db.resources.referred(self._connection, order.resource_id, "resource_id")
@@ -206,8 +214,12 @@ class OrderChanges:
                 for block in clipped(instruction.blocks, opens, order.end)
             ]
             shares = _share_blocks(rulebook.cut_into_periods(wanted), [primaries, reserves])
-            for contract in contracts:
-                plan.assign(order, contract, shares.get(contract.site_id, ()))
+            asks = [(contract, shares.get(contract.site_id, ())) for contract in contracts]
+            if self._asks is not None:
+                self._asks += asks
+            else:
+                for contract, blocks in asks:
+                    plan.assign(order, contract, blocks)
             periods = rulebook.cut_into_periods([*clipped(order.periods, order.start, opens), *wanted])
             return self._announce(rulebook, order.model_copy(update={"periods": periods}), what)
 

@@ -9,10 +9,11 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from datetime import date, datetime, timedelta
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
+from pydantic_core import from_json
 
 from ...vtn import Conflict, NotFound
 from .._model._access import Invalid
@@ -86,6 +87,8 @@ class Plan:
         site_ids: sa.Select[Any] | Sequence[str],
         start: datetime,
         end: datetime,
+        *,
+        is_preview: bool = False,
     ) -> None:
         def of_the_sites(column: sa.ColumnElement[Any]) -> db.Where:
             return column.in_(site_ids) if isinstance(site_ids, sa.Select) else db.among(column, site_ids)
@@ -95,6 +98,8 @@ class Plan:
         near = contracts.start <= start.date() + _DAY, contracts.end > start.date() - _DAY  # in any zone
         # Replacing an event bears on all that overlaps it, and no event is longer than a day.
         opens, closes = max(start - _DAY, min(start, self.now)), end + _DAY
+        if is_preview:  # which replaces none
+            opens, closes = start, end
         self._fetched = (
             db.sites.fetch(connection, of_the_sites(db.sites.c.id)),
             db.contracts.fetch(connection, of_the_sites(contracts.site_id), *near),
@@ -116,7 +121,6 @@ class Plan:
         )
         self._customers = db.customers.fetch(connection, db.customers.c.id.in_(owners)) if mails else None
 
-        self.sites: dict[str, Site] = {}
         self.assignments: dict[str, list[Assignment]] = defaultdict(list)
         """By site, as they will stand."""
         self._contracts: list[Contract] = []
@@ -129,10 +133,19 @@ class Plan:
 
     def load(self) -> None:
         """Parse what was read."""
-        sites, contracts, assignments = self._fetched
-        self.sites, self._contracts = {site.id: site for site in sites.parse()}, contracts.parse()
+        _, contracts, assignments = self._fetched
+        self._contracts = contracts.parse()
         for assignment in assignments.parse():
             self.assignments[assignment.site_id].append(assignment)
+
+    @cached_property
+    def sites(self) -> dict[str, Site]:
+        return {site.id: site for site in self._fetched[0].parse()}
+
+    def name_sites(self) -> dict[str, tuple[str, str]]:
+        """Return each site's name and customer, for a fraction of the cost of `sites`."""
+        found = map(from_json, self._fetched[0].documents)
+        return {each["id"]: (each["name"], each["customer_id"]) for each in found}
 
     def contracts_on(self, day: date) -> dict[str, Contract]:
         """Return the contracts that cover a day, by site."""

@@ -68,7 +68,8 @@ def sites_without_baseline(context: Context, connection: sa.Connection, now: dat
     def count_usable(offered: tuple[int, ...]) -> sa.ColumnElement[int]:
         usable = sa.select(sa.func.count(days.day.distinct())).where(
             days.site_id == contracts.site_id,
-            db.among(days.day, offered),
+            days.day.between(min(offered, default=0), max(offered, default=0)),  # the index reads no others
+            days.day.in_(offered),
             sa.func.coalesce(days.known, SLOTS_PER_DAY)
             > SLOTS_PER_DAY // 2,  # the first release kept no count
             sa.func.substr(days.source, 1, len(WITHDRAWN)) != WITHDRAWN,

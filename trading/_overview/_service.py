@@ -9,14 +9,14 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from ...vtn import Availability
+from ...vtn import Availability, NotFound
 from .._model._access import STAFF, Caller
 from .._model._overview import Attention, Capacity, Overview, SeasonEarnings
 from .._store import _tables as db
 from .._store._context import Context
 from .._store._json import field, number_field
 from .._store._meter_tables import meter_flags
-from .._store._queries import OF_NO_TEST, in_force, visible_to
+from .._store._queries import IS_NO_TEST, in_force, visible_to
 from .._store._settlement_tables import disputes, drafts
 from . import _alarms
 from ._earnings import read_earnings
@@ -118,13 +118,16 @@ class Desk:
 
     async def _available_vens(self, ven_ids: set[str], now: datetime) -> dict[str, Availability]:
         vtn, market_context = self._context.vtn, self._context.settings.market_context
-        if not (enrolled := list(await vtn.get_vens(ven_ids))):  # a site's VEN may have been removed
+        if not ven_ids:
             return {}
-        found = await vtn.available(now, now + _NEXT, ven_ids=enrolled, market_context=market_context)
+        try:
+            found = await vtn.available(now, now + _NEXT, ven_ids=ven_ids, market_context=market_context)
+        except NotFound:  # a site's VEN has been removed
+            return await self._available_vens(set(await vtn.get_vens(ven_ids)), now)
         return {each.ven_id: each for each in found}
 
     async def _capacity(self, sites: Sequence[Any], now: datetime) -> Capacity:
-        vens = await self._available_vens({site.ven_id for site in sites if site.ven_id}, now)
+        vens = await self._available_vens({ven_id for ven_id, *_ in sites if ven_id}, now)
         parts = dict.fromkeys(("available", "committed", "dark", "unavailable", "direct_control"), 0.0)
         for ven_id, resource_id, kw, is_direct, is_dark, is_committed in sites:
             ven = vens.get(ven_id)
@@ -152,11 +155,9 @@ def _sites_today(
     context: Context, connection: sa.Connection, caller: Caller, now: datetime
 ) -> sa.Select[Any]:
     contracts, assignments = db.contracts.c, db.assignments.c
+    running = sa.select(db.orders.c.id).where(db.orders.c.start <= now, db.orders.c.end > now, IS_NO_TEST)
     committed = sa.select(assignments.site_id).where(
-        assignments.order_id.in_(
-            sa.select(db.orders.c.id).where(db.orders.c.start <= now, db.orders.c.end > now)
-        ),
-        OF_NO_TEST,
+        assignments.order_id.in_(connection.scalars(running).all()),  # so that no other order's JSON is read
         field(db.assignments, "released_at").is_(None),
         field(db.assignments, "status").not_in(["opted-out", "failed"]),
     )

@@ -107,8 +107,8 @@ class AnswerMethods:
         ]
         keys = None if ven_ids is None else [ven.id for ven in vens]
         schedules = await node.database.read(partial(_opts.schedules, vens=keys, since=start))
+        period, default = (start, end), Opt(default)
         verdicts = (
-            availability(ven, schedules.get(ven.id, ()), (start, end), market_context, Opt(default))
-            for ven in vens
+            availability(ven, schedules.get(ven.id, ()), period, market_context, default) for ven in vens
         )
-        return [verdict for verdict in verdicts if verdict is not None]
+        return [verdict async for verdict in in_turns(verdicts) if verdict is not None]

@@ -180,10 +180,46 @@ class VenMethods:
         (after,) = position(cursor, limit) or (0,)
         await self._node.catch_up()
         fleet = self._node.ven_cache
-        members = fleet.by_key if group is None else (ven.id for ven in fleet.by_group.get(group, ()))
-        keys = heapq.nsmallest(limit + 1, (key for key in members if key > after))
-        stored = await self._node.database.read(partial(_vens.load, keys=keys))
-        return page([((key,), self._record(stored[key])) for key in keys if key in stored], limit)
+        keys = None
+        if group is not None:
+            keys = heapq.nsmallest(limit + 1, (v.id for v in fleet.by_group.get(group, ()) if v.id > after))
+        work = partial(_vens.load_sightings, after=after, limit=limit + 1, keys=keys)
+        sightings = await self._node.database.read(work, snapshot=False)
+        if any(key not in fleet.by_key for key, _, _ in sightings):
+            await self._node.catch_up()
+        found = []
+        async for key, last_seen, expires_at in in_turns(sightings):
+            if ven := fleet.by_key.get(key):
+                if last_seen and (ven.last_seen is None or ven.last_seen < last_seen):
+                    ven.last_seen = last_seen
+                record = ven.record()
+                if expires_at != ven.certificate_expires_at:
+                    record = replace(record, certificate_expires_at=expires_at)
+                found.append(((key,), record))
+        if len(found) < len(sightings):  # some have just been removed, which must not end the list early
+            return await self.list_vens(group=group, limit=limit, cursor=cursor)
+        return page(found, limit)
+
+    async def count_vens(self, seen_since: datetime) -> dict[str, int]:
+        """Count the VENs that are `online`, `silent`, `idle`, `unregistered` and `revoked`.
+
+        A registered one that was last seen before `seen_since` is silent if it polls, and otherwise idle.
+        Raises ValueError for a time with no zone.
+        """
+        check_moments(seen_since=seen_since)
+        await self._node.catch_up()
+        seen = await self._node.database.read(
+            partial(_vens.keys_seen_since, moment=seen_since), snapshot=False
+        )
+        counts = dict.fromkeys(("online", "silent", "idle", "unregistered", "revoked"), 0)
+        async for ven in in_turns(list(self._node.ven_cache.by_key.values())):
+            if ven.revoked or ven.state is not RegistrationState.REGISTERED:
+                counts["revoked" if ven.revoked else "unregistered"] += 1
+            elif ven.id in seen or (ven.last_seen and ven.last_seen >= seen_since):
+                counts["online"] += 1
+            else:
+                counts["silent" if ven.delivery is Delivery.PULL else "idle"] += 1
+        return counts
 
     async def list_expiring_vens(self, before: datetime) -> list[VenRecord]:
         """List the VENs whose certificate expires before a time, soonest first. Revoked ones are left out.

@@ -36,6 +36,8 @@ def availability(
     default: Opt,
 ) -> Availability | None:
     """`schedules` are in order of arrival. Where optIn and optOut overlap, optOut wins (rule 201)."""
+    if not schedules and default is Opt.IN:  # as most of a fleet is
+        return Availability(ven_id=ven.ven_id, whole=True, resources=ven.resources, unavailable_resources=())
     program = market_context and normalize_market_context(market_context)
     schedules = [  # rule 205
         each

@@ -1,6 +1,8 @@
 """An aiohttp application of typed routes, with bearer tokens, problem documents and an OpenAPI document."""
 
+import asyncio
 import hmac
+import json
 import logging
 import socket
 import ssl
@@ -45,6 +47,8 @@ class RestApp:
         self._host, self._port, self._tls, self._sock = host, port, tls, sock
         self._runner: web.AppRunner | None = None
         self._routes: list[Route] = []
+        self._describing = asyncio.Lock()
+        self._described = -1, ""  # the number of routes, and their OpenAPI document
         self._authenticators: list[tuple[Authenticator, Callable[[Any], bool], Callable[[Any], bool]]] = []
         self._explanations: dict[type, Callable[[Any], Problem]] = {
             NotFound: lambda error: Problem(404, str(error)),
@@ -237,4 +241,8 @@ class RestApp:
             return respond(Problem(500, "the server failed; its log has the cause"))
 
     async def _serve_openapi(self, _: web.Request) -> web.Response:
-        return web.json_response(_openapi.document(self._routes, PREFIX))
+        async with self._describing:
+            if self._described[0] != (count := len(self._routes)):  # it takes a third of a second
+                document = await asyncio.to_thread(_openapi.document, self._routes[:count], PREFIX)
+                self._described = count, json.dumps(document)
+        return web.json_response(text=self._described[1])

@@ -9,8 +9,8 @@ from ...schemas import CreateOpt, encode
 from .._model._availability import resources_in_opt
 from .._model._stored_forms import load_message
 from .._records import OptSchedule
+from ._sql import among
 from ._tables import Row, events, opts
-from ._vens import chunks
 
 _SCHEDULES = opts.select().where(opts.c.event.is_(None)).order_by(opts.c.id)
 
@@ -71,7 +71,8 @@ def schedules(
     if since is not None:
         query = query.where(opts.c.replaced_at.is_(None) | (opts.c.replaced_at > since))
     found: dict[int, list[OptSchedule]] = {}
-    for part in [query] if vens is None else [query.where(opts.c.ven.in_(chunk)) for chunk in chunks(vens)]:
-        for row in connection.execute(part):
-            found.setdefault(row.ven, []).append(_schedule(row))
+    if vens is not None:
+        query = query.where(among(opts.c.ven, "vens"))
+    for row in connection.execute(query, {"vens": vens}):
+        found.setdefault(row.ven, []).append(_schedule(row))
     return found

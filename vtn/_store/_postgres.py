@@ -25,8 +25,10 @@ _TRUSTED_IDLE_SECONDS = 1  # a connection that was used this recently needs no c
 _WRITE_LOCK = int.from_bytes(b"negawatt")  # the key of the advisory lock
 _IS_WRITABLE = "current_setting('transaction_read_only') = 'off'"
 
-_READING = {"default_transaction_read_only": "on", "idle_in_transaction_session_timeout": "60s"}
+# Compiling a plan takes the server seconds, where these queries take it a tenth of one.
+_READING = {"default_transaction_read_only": "on", "idle_in_transaction_session_timeout": "60s", "jit": "off"}
 _WRITING = {
+    "jit": "off",
     "synchronous_commit": "on",
     "lock_timeout": f"{LOCK_TIMEOUT_SECONDS}s",
     "idle_in_transaction_session_timeout": "20s",  # how long a frozen node can keep its locks

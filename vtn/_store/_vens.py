@@ -3,7 +3,7 @@
 import itertools
 import math
 import sys
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import TypeVar
 
@@ -69,6 +69,20 @@ def load_all(connection: sa.Connection) -> dict[int, CachedVen]:
 def load(connection: sa.Connection, keys: Collection[int]) -> dict[int, CachedVen]:
     rows = connection.execute(_BY_KEYS, {"keys": keys}) if keys else ()
     return {ven.id: ven for ven in map(_ven, rows)}
+
+
+def load_sightings(
+    connection: sa.Connection, after: int, limit: int, keys: Collection[int] | None
+) -> Sequence[Row]:
+    """Return the key, `last_seen` and certificate's expiry of some VENs: all that the change log omits."""
+    query = sa.select(vens.c.id, vens.c.last_seen, vens.c.certificate_expires_at).where(vens.c.id > after)
+    if keys is not None:
+        query = query.where(among(vens.c.id, "keys"))
+    return connection.execute(query.order_by(vens.c.id).limit(limit), {"keys": keys}).all()
+
+
+def keys_seen_since(connection: sa.Connection, moment: datetime) -> set[int]:
+    return set(connection.scalars(sa.select(vens.c.id).where(vens.c.last_seen >= moment)).all())
 
 
 def find_all(connection: sa.Connection, column: str, value: object) -> list[CachedVen]:
