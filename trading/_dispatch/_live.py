@@ -161,8 +161,8 @@ def _baseline_rows(
             "order_id": order.id,
             "site_id": site_id,
             "stamp": stamps[site_id],
-            "kwh": each.baseline.astype("<f8").tobytes(),
-            "meter_sign": each.result.meter_sign,
+            "kwh": kwh.astype("<f8").tobytes(),
+            "meter_sign": meter_sign,
         }
-        for site_id, each in measurements.calculate().items()
+        for site_id, (kwh, meter_sign) in measurements.calculate_baselines().items()
     ]

@@ -113,6 +113,16 @@ class StoredMeasurements:
                         )
         return found
 
+    def calculate_baselines(self) -> dict[str, tuple[Values, int]]:
+        """Return only each site's baseline in each slot, and its meter's sign."""
+        found, first, last = {}, slot_of(self._start), slot_from(self._end)
+        for stored in self._stored.split(_SITES_AT_ONCE):
+            loads = self._resolve(stored, revisions=True)
+            for site_id in stored.site_ids:
+                result = self._baseline(site_id, *_series_of(loads, site_id))
+                found[site_id] = spread(result, first, last), result.meter_sign
+        return found
+
     def _resolve(self, stored: StoredLoads, *, revisions: bool) -> Loads:
         rules = self._rulebook.rules
         return stored.resolve(
@@ -125,8 +135,7 @@ class StoredMeasurements:
     def _measure(self, loads: Loads, site_id: str) -> Measurement:
         row, first, last = loads.row(site_id), slot_of(self._start), slot_from(self._end)
         span = slice(*np.searchsorted(loads.slots, [first, last]))
-        kwh, origin = np.full(loads.slots[-1] - loads.slots[0] + 1, np.nan), int(loads.slots[0])
-        kwh[loads.slots - origin] = loads.kwh[row]
+        origin, kwh = _series_of(loads, site_id)
         load, quality = kwh[first - origin : last - origin], loads.quality[row, span].copy()
         if (blurred := self._find_blurred(loads, row, span)) is not None:
             load[blurred], quality[blurred] = np.nan, Quality.MISSING
@@ -301,6 +310,13 @@ def spread(result: Baseline, first: int, last: int) -> Values:
             low, high = slot_of(period.start) - first, slot_of(period.end) - first
             kwh[low:high] = period.baseline_kwh / (high - low)
     return kwh
+
+
+def _series_of(loads: Loads, site_id: str) -> tuple[int, Values]:
+    """Return a site's first slot and every value from there on, with NaN for those that were not read."""
+    kwh, origin = np.full(loads.slots[-1] - loads.slots[0] + 1, np.nan), int(loads.slots[0])
+    kwh[loads.slots - origin] = loads.kwh[loads.row(site_id)]
+    return origin, kwh
 
 
 def _make_plans(rulebook: Rulebook, terms: _Terms, start: datetime, end: datetime) -> list[_Plan]:
