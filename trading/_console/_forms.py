@@ -1,6 +1,7 @@
 """A form's values as they were typed, read into typed values, with each fault kept beside its field."""
 
 import contextlib
+import hashlib
 import json
 import math
 import re
@@ -12,6 +13,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, ValidationError
 
+from ...vtn import Conflict
 from .._model._access import Invalid
 from .._model._fields import is_printable
 
@@ -19,6 +21,12 @@ M = TypeVar("M", bound=BaseModel)
 
 MOST_ROWS = 500
 MOST_CHOICES = 1000  # in a drop-down list
+
+
+def stamp_of(record: object) -> dict[str, str]:
+    """Return the hidden field by which a form that replaces a record can tell that it is out of date."""
+    text = record.model_dump_json() if isinstance(record, BaseModel) else repr(record)
+    return {"opened_on": hashlib.sha256(text.encode()).hexdigest()[:16]}
 
 
 class Form:
@@ -59,6 +67,11 @@ class Form:
         name = whole or name
         if not any(other.startswith(f"{name}.") for other in self.errors):  # a row's fault says it better
             self.errors.setdefault(name, re.sub(r"^(Input|String|Value) should", "must", text))
+
+    def require_opened_on(self, record: object) -> None:
+        """Raise `Conflict` if the record has changed since the form was opened, as saving would undo that."""
+        if self.values.get("opened_on") != stamp_of(record)["opened_on"]:
+            raise Conflict("this has been changed since the form was opened; go back and open it again")
 
     def check(self) -> None:
         if self.errors:

@@ -37,7 +37,8 @@ def add_nomination_pages(console: Console, program_page: Page) -> None:
         month, resource_id = (form.text(name, required=True) or "" for name in ("month", "resource_id"))
         new = form.model(NewNomination, kw=form.number("kw"), sites_kw=_read_sites_kw(form))
         made = await trading.nominations.submit(request.caller, request["id"], month, resource_id, new)
-        notice = f"{number(made.kw)} kW at {number(len(made.sites_kw))} sites are nominated for {month}."
+        sites = f"{number(len(made.sites_kw))} site{'s' * (len(made.sites_kw) != 1)}"
+        notice = f"{number(made.kw)} kW at {sites} are nominated for {month}."
         return Redirect(path("programs", made.program_id, "terms"), notice)
 
     @console.page(_ONE, roles=STAFF)

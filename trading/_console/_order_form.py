@@ -7,12 +7,12 @@ from zoneinfo import ZoneInfo
 import sqlalchemy as sa
 from aiohttp import web
 
-from ...vtn import NotFound
+from ...vtn import Conflict, NotFound
 from .._model._access import OPERATORS, Invalid
 from .._model._programs import Program
 from .._model._trades import NewOrder, OrderPreview
 from .._store import _tables as db
-from ._choices import choices_of
+from ._choices import choices_of, usual_program
 from ._forms import MOST_CHOICES, Form
 from ._lists import Column, ListSpec, ShownList, field, read_rows
 from ._request import PageRequest, Redirect
@@ -105,6 +105,8 @@ def add_pages(console: Console) -> None:
     @console.page("/new-order", roles=OPERATORS)
     async def draft(request: PageRequest) -> web.Response:
         given, defaults = request.filters(), {}
+        if not given.values.keys() & {"program_id", "kind"}:
+            given.values["program_id"] = await request.context.read(usual_program)
         with given.catching():
             program = await program_of(request, given)
             start = request.next_hour(program.limits.notice + timedelta(minutes=5))
@@ -137,8 +139,13 @@ def add_pages(console: Console) -> None:
         if ticked := request.http.query.getall("site", ()):
             picked = urlencode(_order_fields(given) | {"site_ids": " ".join(ticked)})
             return request.redirect(Redirect(f"/order-preview?{picked}"))
-        new, program = await read_order(request, given)
-        preview = await trading.orders.preview(request.caller, new)
+        try:
+            new, program = await read_order(request, given)
+            preview = await trading.orders.preview(request.caller, new)
+        except Invalid as error:  # as after Dispatch and the browser's Back, or once its start has passed
+            raise Conflict(
+                f"this order cannot be placed now ({error}); see under Orders whether it was"
+            ) from None
         return request.page(
             "order_preview",
             preview=preview,

@@ -71,6 +71,7 @@ def add_pages(console: Console) -> None:
         return request.page(
             "overview",
             state=state,
+            customer=caller.customer_id and await trading.portfolio.customer(caller, caller.customer_id),
             order=order,
             order_zone=zone,
             total=total,

@@ -5,7 +5,7 @@ from aiohttp import web
 from .._model._access import OPERATORS, STAFF
 from .._model._parties import Customer, NewResource, Registration, Resource
 from .._store import _tables as db
-from ._forms import Form
+from ._forms import Form, stamp_of
 from ._lists import Row, read_list
 from ._lists._money import STATEMENTS
 from ._lists._portfolio import CONTRACTS, CUSTOMERS, RESOURCES, SITES
@@ -47,11 +47,12 @@ def add_pages(console: Console) -> None:
     @console.page("/customers/{id}/edit", roles=OPERATORS)
     async def customer(request: PageRequest) -> web.Response:
         found = await portfolio.customer(request.caller, request["id"])
-        form = request.form(path("customers", found.id, "edit"), dict(found))
+        form = request.form(path("customers", found.id, "edit"), dict(found) | stamp_of(found))
         return request.page("customer_form", customer=found, form=form)
 
     @console.action("/customers/{id}/edit", customer, roles=OPERATORS)
     async def change_customer(request: PageRequest, form: Form) -> Redirect:
+        form.require_opened_on(await portfolio.customer(request.caller, request["id"]))
         await portfolio.change_customer(request.caller, read_customer(form, request["id"]))
         return Redirect("/customers", "The customer is changed.")
 

@@ -129,7 +129,7 @@ class PageRequest:
 
     def redirect(self, to: Redirect) -> web.Response:
         if to.notice:
-            self.set_cookie("notice", to.notice)
+            self.set_cookie("notice", to.notice[:300])  # a browser drops a cookie of over 4,096 bytes
         return web.Response(status=303, headers={"Location": to.path})
 
     def cookie(self, name: str) -> str:

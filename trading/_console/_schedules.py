@@ -11,7 +11,7 @@ from ...schemas import SignalType
 from .._model._access import OPERATORS, STAFF
 from .._model._schedules import DayStatus, DayValues, NewSchedule, Schedule
 from .._store._schedule_tables import days, schedules
-from ._forms import Form
+from ._forms import Form, stamp_of
 from ._lists import Column, ListSpec, field, read_list
 from ._request import PageRequest, Redirect
 from ._server import Console
@@ -114,11 +114,14 @@ def add_pages(console: Console) -> None:
     @console.page("/schedules/{id}/edit", roles=OPERATORS)
     async def edit(request: PageRequest) -> web.Response:
         schedule = await schedule_of(request)
-        form = request.form(path("schedules", schedule.id, "edit"), _fields_of(schedule))
+        form = request.form(
+            path("schedules", schedule.id, "edit"), _fields_of(schedule) | stamp_of(_fields_of(schedule))
+        )
         return show_form(request, form, schedule)
 
     @console.action("/schedules/{id}/edit", edit, roles=OPERATORS)
     async def change(request: PageRequest, form: Form) -> Redirect:
+        form.require_opened_on(_fields_of(await schedule_of(request)))
         schedule = await service.change(request.caller, request["id"], _read_schedule(form))
         return Redirect(path("schedules", schedule.id), "The schedule is saved.")
 

@@ -8,7 +8,7 @@ from ...market import preset_names
 from .._model._access import OPERATORS
 from .._model._parties import NewContract, SignalName, Site
 from ._choices import choices_of
-from ._forms import MOST_CHOICES, Form
+from ._forms import MOST_CHOICES, Form, stamp_of
 from ._request import PageRequest, Redirect
 from ._server import Console
 from ._templates import path
@@ -43,12 +43,13 @@ def add_pages(console: Console) -> None:
         site = await portfolio.site(request.caller, request["id"])
         values = site.model_dump(exclude={"signals"}) | dict.fromkeys(site.signals, True)
         values["net_metered"] = {True: "yes", False: "no", None: None}[site.net_metered]
-        form = request.form(path("sites", site.id, "edit"), values)
+        form = request.form(path("sites", site.id, "edit"), values | stamp_of(site))
         return await show_form(request, site, form)
 
     @console.action("/sites/{id}/edit", redraft, roles=OPERATORS)
     async def change(request: PageRequest, form: Form) -> Redirect:
         old = await portfolio.site(request.caller, request["id"])
+        form.require_opened_on(old)
         await portfolio.change_site(request.caller, _read_site(form, old.id, old.customer_id))
         return Redirect(path("sites", old.id), "The site is changed.")
 

@@ -12,6 +12,7 @@ from .._model._rulebook import Rulebook
 from .._store import _tables as db
 from .._store._meter_tables import meter_flags, meter_imports
 from ._charts import day_chart
+from ._choices import usual_program
 from ._lists import read_list
 from ._lists._portfolio import METER_FLAGS, METER_IMPORTS, SITES
 from ._request import PageRequest
@@ -39,12 +40,14 @@ def add_pages(console: Console) -> None:
                 db.assignments.table, db.assignments.c.order_id == db.orders.c.id
             )
             latest = latest.where(db.assignments.c.site_id == site.id).order_by(db.assignments.c.seq.desc())
-            chosen = program_id or connection.scalar(latest.limit(1)) or "reliability"
             resource_ids = connection.scalars(
                 sa.select(db.contracts.c.resource_id).where(db.contracts.c.site_id == site.id)
+            ).all()
+            chosen = (
+                program_id or connection.scalar(latest.limit(1)) or usual_program(connection, resource_ids)
             )
             return request.context.rulebooks.at(connection, chosen, request.now), db.resources.get_many(
-                connection, resource_ids.all()
+                connection, resource_ids
             )
 
         rulebook, resources = await request.context.read(read)

@@ -25,7 +25,7 @@ from ._templates import path
 
 
 async def bill_parts(request: PageRequest, bill: Statement | Draft) -> dict[str, object]:
-    """Return the chart and the page of lines that a statement or a draft shows, on its program's clock."""
+    """Return the chart, lines and names that a statement or a draft shows, on its program's clock."""
     rulebooks, chart = request.context.rulebooks, None
     called = sa.select(db.assignments.c.site_id).distinct()
     called = called.where(*db.assignments.where(order_id=bill.subject, customer_id=bill.customer_id))
@@ -42,7 +42,17 @@ async def bill_parts(request: PageRequest, bill: Statement | Draft) -> dict[str,
             request, site_ids, metered.start, metered.start + len(metered.quality) * SLOT
         )
         chart = statement_chart(metered, request.zone, request.now, around)
-    return {"chart": chart, "lines": page_of(bill.lines, request.cursor)}
+    lines = page_of(bill.lines, request.cursor)
+
+    def read_names(connection: sa.Connection) -> dict[str, object]:
+        sites = db.sites.get_many(connection, {line.site_id for line in lines if line.site_id})
+        if bill.customer_id:
+            party = db.customers.get(connection, bill.customer_id).name
+        else:
+            party = f"{db.resources.get(connection, bill.resource_id).name} (resource)"
+        return {"party": party, "site_names": {id: site.name for id, site in sites.items()}}
+
+    return {"chart": chart, "lines": lines} | await request.context.read(read_names)
 
 
 def read_adjustment(form: Form) -> NewAdjustment:

@@ -93,7 +93,7 @@ def _sentence(text: str) -> str:
 
 def _whole_days(text: str) -> Markup:
     """Keeps a line from breaking at a date's hyphens."""
-    return Markup(re.sub(r"\d{4}-\d\d-\d\d", r'<span class="day">\g<0></span>', escape(text)))
+    return Markup(re.sub(r"\d{4}-\d\d-\d\d", r'<span class="day">\g<0></span>', str(escape(text))))
 
 
 def _cells(heads: Sequence[str]) -> Callable[..., Markup]:

@@ -5,8 +5,9 @@ from typing import Any
 
 from aiohttp import web
 
+from ...vtn import VenRecord
 from .._model._access import OPERATORS, Invalid
-from ._forms import Form
+from ._forms import Form, stamp_of
 from ._request import PageRequest, Redirect
 from ._server import Console, Page
 from ._templates import path
@@ -15,14 +16,18 @@ _CREDENTIALS = ("fingerprint", "jid", "client_id")
 _MOST_MINUTES = 366 * 24 * 60
 
 
+def _fields_of(ven: VenRecord) -> dict[str, Any]:
+    values = {name: getattr(ven, name) for name in ("name", *_CREDENTIALS)}
+    return values | {"groups": "\n".join(ven.groups), "resources": "\n".join(ven.resources)}
+
+
 def add_ven_forms(console: Console, ven_page: Page) -> None:
     vtn = console.vtn
 
     @console.page("/vens/{id}/edit", roles=OPERATORS)
     async def redraft(request: PageRequest) -> web.Response:
         ven = await vtn.get_ven(request["id"])
-        values = {name: getattr(ven, name) for name in ("name", *_CREDENTIALS)}
-        values |= {"groups": "\n".join(ven.groups), "resources": "\n".join(ven.resources)}
+        values = _fields_of(ven) | stamp_of(_fields_of(ven))
         return request.page(
             "ven_change", ven=ven, form=request.form(path("vens", ven.ven_id, "edit"), values)
         )
@@ -30,6 +35,7 @@ def add_ven_forms(console: Console, ven_page: Page) -> None:
     @console.action("/vens/{id}/edit", redraft, roles=OPERATORS)
     async def change(request: PageRequest, form: Form) -> Redirect:
         ven = await vtn.get_ven(request["id"])
+        form.require_opened_on(_fields_of(ven))  # or an old fingerprint would revoke its successor
         changes: dict[str, Any] = {name: form.lines(name) for name in ("groups", "resources")}
         changes["name"] = form.text("name", required=True)
         for name in _CREDENTIALS:  # giving one again, even the same, would lift a revocation

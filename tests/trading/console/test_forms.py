@@ -8,7 +8,7 @@ from aggregator import HOUR, MINUTE, OPERATOR, SLOT, Aggregator, at
 from console_rig import MARKUP, PASSWORD, add_user, busy_afternoon, stored
 
 from negawatt.schemas import Profile, Signal, Target, Unit
-from negawatt.trading import NewBid
+from negawatt.trading import NewBid, NewNomination, NewProgram, NewSchedule
 
 BID = "/auctions/auction-2/bids/mine"
 STEP = "signals.0.steps.0"
@@ -259,3 +259,37 @@ async def test_a_change_of_an_order_is_shown_with_its_cost_before_it_is_sent(fir
     assert (await op.post(action, page.fields(action))).headers["Location"] == "/orders/order-1"
     _, now = await firm.call("POST", "/orders/order-1/change-previews", json={})
     assert (now["kwh"], now["cost"], [site["site_id"] for site in now["sites"]]) == (150, "750", ["b"])
+
+
+async def test_a_form_from_a_stale_page_does_not_undo_anothers_change(firm, visitor):
+    await firm.add_site("mill", live=False)
+    await firm.trading.schedules.create(
+        OPERATOR, NewSchedule(name="Tariff", ven_ids=["mill"], unit="KRW/kWh")
+    )
+    await add_user(firm, "op")
+    op = await visitor(firm, "op")
+    for record in ("/sites/mill", "/customers/mill-co", "/vens/mill", "/schedules/schedule-1"):
+        action = f"{record}/edit"
+        stale = (await op.get(action)).fields(action)
+        mistake = await op.submit(action, {"name": ""})
+        assert (await op.post(action, mistake.fields(action) | {"name": "Renamed"})).status == 303, record
+        refusal = await op.post(action, stale)
+        assert (refusal.status, (await op.post(action, refusal.fields(action))).status) == (409, 409), record
+        assert (await firm.call("GET", record))[1]["name"] == "Renamed"
+
+
+async def test_forms_offer_the_program_in_use_and_going_back_dispatches_nothing_twice(firm, visitor):
+    await firm.add_site("mill", live=False, registered=True)
+    await firm.trading.programs.create(OPERATOR, NewProgram(id="cbp", preset="us-pge-cbp"))
+    await firm.trading.nominations.submit(OPERATOR, "cbp", "2017-07", "pool", NewNomination())
+    await add_user(firm, "op")
+    op = await visitor(firm, "op")
+    assert (await op.get("/sites/mill")).html.xpath("//select[@name='program_id']/*[@selected]/@value") == [
+        "cbp"
+    ]
+    preview = (await op.submit("/new-order")).headers["Location"]
+    assert "program_id=cbp" in preview
+    assert (await op.submit("/new-order", page=preview)).headers["Location"] == "/orders/order-1"
+    again = await op.get(preview)
+    assert (again.status, "overlaps order-1" in again.text) == (409, True)
+    assert (await op.get("/orders")).rows()[0][5] == "2017-07-19 21:00–22:00 PDT"

@@ -4,16 +4,10 @@ import re
 
 from aggregator import HOUR, OPERATOR, TOKEN, Aggregator
 from console_rig import PASSWORD, add_user, busy_afternoon, stored
+from page_checks import console_routes
 
 KEY = "k" * 22
 PUBLIC = ("/sign-in", "/setup")
-
-
-def console_routes(firm, method):
-    paths = [
-        route.resource.canonical for route in firm.node.api.app.router.routes() if route.method == method
-    ]
-    return [path for path in paths if not re.match("/(api/|console/|healthz|readyz|metrics)", path)]
 
 
 async def test_no_page_or_form_gives_a_participant_anything_of_anothers(database, visitor):
@@ -44,7 +38,7 @@ async def test_no_page_or_form_gives_a_participant_anything_of_anothers(database
         }
         before, shown = await stored(firm), set()
         for method in ("GET", "POST"):
-            for route in set(console_routes(firm, method)) - {*PUBLIC, "/sign-out"}:
+            for route in set(console_routes(firm.node, method)) - {*PUBLIC, "/sign-out"}:
                 for id in (others | shared).get(route.split("/")[1], [""]):
                     path = route.replace("tokens/{id}", f"tokens/{rivals_token.id}")
                     path = path.format(
@@ -76,7 +70,7 @@ async def test_every_form_needs_a_session_and_its_csrf_token(firm, visitor):
     op, other, nobody = await visitor(firm, "op"), await visitor(firm, "op"), await visitor(firm)
     own, foreign = [(await each.get("/")).fields("/sign-out") for each in (op, other)]
     before = await stored(firm)
-    for route in console_routes(firm, "POST"):
+    for route in console_routes(firm.node, "POST"):
         path = route.format(
             id="auction-2", name="me", site_id="mine", month="2017-07", resource_id="pool", day="2017-07-21"
         )
@@ -85,7 +79,7 @@ async def test_every_form_needs_a_session_and_its_csrf_token(firm, visitor):
             assert (reply.status, "came from another site" in reply.text) == (403, True), path
         reply = await nobody.post(path, own | {"name": "op", "password": PASSWORD})
         assert reply.status == 403 if path in PUBLIC else reply.headers["Location"] == "/sign-in"
-    for route in set(console_routes(firm, "GET")) - set(PUBLIC):
+    for route in set(console_routes(firm.node, "GET")) - set(PUBLIC):
         reply = await nobody.get(
             route.format(id="x", name="x", site_id="x", month="x", resource_id="x", day="2017-07-21")
         )

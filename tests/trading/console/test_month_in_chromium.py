@@ -6,7 +6,6 @@ To look at the pages, set SCREENSHOTS to a folder, and SITES to the size of the 
 import csv
 import io
 import os
-import re
 import zipfile
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -15,9 +14,9 @@ from zoneinfo import ZoneInfo
 
 import pytest
 from aggregator import HOUR, OPERATOR, TOKEN, Node
-from browsing import CHROMIUM_FLAGS, PHONE, follow, send
+from browsing import CHROMIUM_FLAGS, follow, send
 from console_rig import MARKUP, PASSWORD
-from peer_environments import peer_python
+from page_checks import DESKTOP, PageChecks
 from playwright.async_api import async_playwright, expect
 from reference import system_program
 
@@ -31,7 +30,6 @@ expect.set_options(timeout=30_000)
 SITES = int(os.environ.get("SITES", "500"))
 WEST = ZoneInfo("America/Los_Angeles")
 TODAY = datetime(2017, 7, 20, tzinfo=WEST)
-DESKTOP = {"width": 1280, "height": 860}
 KINDS = ("Cold store", "Supermarket", "Pumping station", "Office tower", "Hotel")
 GRID = {"power_output_minimum": 0, "power_output_maximum": 20, "must_run": True}
 GRID["piecewise_production"] = [{"mw": 0, "cost": 0}, {"mw": 20, "cost": 2e3}]
@@ -140,38 +138,8 @@ async def add_other_trades(trading, now):
     await trading.accounts.add_user(OPERATOR, NewUser(name="me", password=PASSWORD, customer_id="c-0"))
 
 
-async def check_every_page(page, axe, first_links):
-    """Follows links to one page of each kind. Returns what is wrong, and how many pages there were."""
-    links, kinds, faults = list(first_links), set(), []
-    folder = os.environ.get("SCREENSHOTS")
-    for link in links:
-        kind = re.sub(r"\?.*|\d+|(?<=/programs/)\w+(?=/)", "", link)
-        if kind in kinds or re.search(r"csv|-columns|export=|/cim$|/file$", link):
-            continue
-        kinds.add(kind)
-        if (status := (await page.goto(link)).status) != 200:
-            faults.append((link, status))
-        links += await page.eval_on_selector_all(
-            "a[href^='/']", "all => all.map(a => a.getAttribute('href'))"
-        )
-        await page.evaluate(axe)
-        for name, size in (("desktop", DESKTOP), ("phone", PHONE)):
-            await page.set_viewport_size(size)
-            found = await page.evaluate("axe.run({resultTypes: ['violations']}).then(all => all.violations)")
-            faults += [(link, name, each["id"], each["nodes"][0]["html"][:150]) for each in found]
-            if await page.evaluate(
-                "document.documentElement.scrollWidth > innerWidth || document.querySelector('i')"
-            ):
-                faults.append((link, name, "overflows, or has a user's markup"))
-            if folder:
-                await page.screenshot(path=f"{folder}/{name}{kind.replace('/', '_')}.png", full_page=True)
-    return faults, len(kinds)
-
-
 async def test_a_month_is_run_from_an_empty_database_in_under_25_page_loads(sqlite):
     chromium = system_program("chromium")
-    python = peer_python("axe", "--no-deps", "axe-playwright-python==0.1.8")
-    (axe,) = python.parents[1].glob("lib/*/site-packages/axe_playwright_python/axe.min.js")
     clock = SimulatedClock(TODAY + 12 * HOUR, patience=timedelta(minutes=10))
     node = await Node(sqlite, clock, {}).start()
     try:
@@ -192,8 +160,8 @@ async def test_a_month_is_run_from_an_empty_database_in_under_25_page_loads(sqli
             preview = "/order-preview?program_id=cbp&resource_id=bay-area"
             preview += "&start=2017-07-21T16:00&end=2017-07-21T18:00"
             starts = ["/", "/orders/order-1", "/sites/site-1", "/programs/cbp/terms", wholesale, preview]
-            faults, pages = await check_every_page(page, axe.read_text(), starts)
-            print(f"{pages} kinds of page", *faults, sep="\n")
-            assert (faults, pages > 50) == ([], True)
+            checks = PageChecks(node)
+            await checks.crawl(page, starts)
+            assert (checks.faults, len(checks.seen) > 50) == ([], True)
     finally:
         await node.stop()
