@@ -47,6 +47,8 @@ class PageChecks:
                 )
         if await page.locator("i, script:not([src])").count():
             self.faults.append((name, "has a user's markup"))
+        if "<span" in await page.locator("main").inner_text():
+            self.faults.append((name, "shows its own markup as text"))
 
     async def crawl(self, page, first_links, *, who="", follow=True):
         """Check these pages, and then one of each other kind that they lead to."""

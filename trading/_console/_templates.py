@@ -96,6 +96,14 @@ def _whole_days(text: str) -> Markup:
     return Markup(re.sub(r"\d{4}-\d\d-\d\d", r'<span class="day">\g<0></span>', str(escape(text))))
 
 
+def _wrapping(content: object) -> str:
+    """A short ID stays on one line, and a very long word may break anywhere so that its table still fits."""
+    text = re.sub(r"<[^>]*>", "", str(escape(content))).strip()
+    if re.search(r"\S{25}", text):
+        return "unbroken"
+    return "brief" if re.fullmatch(r"\S{0,16}-\d{1,6}", text) else ""
+
+
 def _cells(heads: Sequence[str]) -> Callable[..., Markup]:
     """Writes a row's cells in turn, each with its heading for a phone. "#" marks a column of numbers."""
     columns = itertools.cycle(heads)
@@ -105,7 +113,7 @@ def _cells(heads: Sequence[str]) -> Callable[..., Markup]:
         blank = content is None or str(content).strip() in ("", _NOTHING)
         css = {"#": "number", "*": "wide blank" if blank else "wide"}.get(head[:1], "")
         return Markup('<td data-label="{}" class="{}">{}</td>').format(
-            head.lstrip("#*"), css, _NOTHING if blank else content
+            head.lstrip("#*"), f"{css} {_wrapping(content)}".strip(), _NOTHING if blank else content
         )
 
     return cell

@@ -58,8 +58,12 @@ setInterval(() => document.querySelector('[data-live="soon"]') && refresh(), SOO
 document.addEventListener("visibilitychange", refresh);
 
 // On a phone the menu is one line that scrolls sideways.
-const here = document.querySelector(".rail nav [aria-current]");
-if (here) here.parentNode.scrollLeft = here.offsetLeft - (innerWidth - here.offsetWidth) / 2;
+function showSection() {
+  const here = document.querySelector(".rail nav [aria-current]");
+  if (here) here.parentNode.scrollLeft = here.offsetLeft - (innerWidth - here.offsetWidth) / 2;
+}
+showSection();
+matchMedia("(max-width: 900px)").addEventListener("change", showSection);
 
 let typing;
 document.addEventListener("input", ({ target }) => {
