@@ -253,3 +253,20 @@ async def test_an_import_goes_on_after_a_restart(firm, monkeypatch):
         {"readings": 144},
     )
     assert len((await firm.trading.metering.imports(OPERATOR)).items) == 3
+
+
+async def test_a_huge_or_damaged_file_in_a_zip_spoils_only_its_own_row(firm, monkeypatch):
+    monkeypatch.setattr("negawatt.trading._uploads._history_file.LARGEST_METER_FILE", 1200)
+    await imported(firm, await checked(firm, "portfolio", PORTFOLIO))
+    files = {
+        f"{name}.csv": "start,kWh\n" + hours(kwh)
+        for name, kwh in zip("abh", ("1", "2.00000000", "3.5"), strict=True)
+    }
+    upload = await checked(firm, "history", zipped(files).replace(b",3.5", b",4.5", 1))
+    assert [row["status"] for row in upload["by_row"].values()] == ["ready", "error", "error"]
+    assert (
+        "is over" in upload["by_row"]["b.csv"]["text"],
+        "damaged" in upload["by_row"]["h.csv"]["text"],
+    ) == (True, True)
+    cut_short = await checked(firm, "history", zipped(files)[:-30])
+    assert (cut_short["status"], "cut short" in cut_short["problem"]) == ("failed", True)

@@ -3,7 +3,7 @@
 import re
 
 from aggregator import HOUR, OPERATOR, TOKEN, Aggregator
-from console_rig import PASSWORD, add_user, busy_afternoon, stored
+from console_rig import MARKUP, PASSWORD, add_user, busy_afternoon, stored
 from page_checks import console_routes
 
 KEY = "k" * 22
@@ -151,3 +151,28 @@ async def test_a_bad_address_or_body_gets_a_page_that_says_why(firm, visitor):
     assert (await op.post("/users", b"\xff")).status == 400
     assert (await op.post("/users", b"x" * (2**20 + 1))).status == 413
     assert (await op.get("/api/v1/x", headers={"Accept": "text/html"})).text.startswith("{")
+
+
+async def test_a_participants_chart_and_lists_leave_out_the_totals(firm, visitor):
+    await busy_afternoon(firm)
+    op, me = await visitor(firm, "op"), await visitor(firm, "me")
+
+    async def highest_kw(client):
+        ticks = (await client.get("/orders/order-1")).html.xpath("(//figure)[1]//text[@class='y']/text()")
+        return max(float(each.replace(",", "")) for each in ticks)
+
+    own, whole = await highest_kw(me), await highest_kw(op)
+    assert own < 2000 <= whole  # each site's usual load is 1,000 kW
+    exports = [(await each.get("/programs?forward-export=csv")).text for each in (op, me)]
+    assert ["Pledged" in each for each in exports] == [True, False]
+
+
+async def test_a_customers_words_stay_text_and_an_operator_cannot_lock_itself_out(firm, visitor):
+    await busy_afternoon(firm)
+    (own,) = await firm.trading.statements.search(OPERATOR, customer_id="mine-co")
+    await firm.trading.review.dispute(OPERATOR, own.id, f"{MARKUP} on 2017-07-20")
+    op = await visitor(firm, "op")
+    assert (await op.get("/disputes")).rows()[0][-1] == f"{MARKUP} on 2017-07-20"
+    values = (await op.get("/")).fields("/sign-out") | {"disabled": "on"}
+    assert (await op.post("/users/op/access", values)).status == 422
+    assert await firm.trading.accounts.has_operator()
