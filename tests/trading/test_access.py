@@ -91,6 +91,7 @@ async def test_no_route_gives_a_participant_anything_of_anothers(database):
             "PATCH /market-programs/{id}": {"name": "x"},
             "POST /orders": {"resource_id": "pool"} | TIMES,
             "POST /order-previews": {"resource_id": "pool"} | TIMES,
+            "POST /orders/{id}/change-previews": {},
             "POST /payouts": {},
             "POST /schedules": {"name": "x", "groups": ["x"]},
             "PUT /schedules/{id}": {"name": "x", "groups": ["x"]},
