@@ -287,3 +287,11 @@ def test_the_adjustments_hours_are_elapsed_ones_on_the_day_of_a_clock_change(sta
     kwh = [10] * (30 * 24 - 4) + [11, 13, 15, 99, 0]  # hours -4 to -2 average 3 above the usual
     series = MeterSeries(start=event - 30 * DAY, interval=HOUR, kwh=np.array(kwh, float), tz=zone)
     assert baseline(series, event, event + HOUR, method="pjm-4-of-5").adjustment_kw == 3
+
+
+def test_a_site_that_usually_exports_in_the_adjustments_hours_gets_no_ratio():
+    start = datetime(2019, 7, 18, 16, tzinfo=UTC)
+    kwh = ([10] * 20 + [-5] * 4) * 29 + [10] * 20 + [-7] * 4 + [4]
+    series = MeterSeries(start=start - 30 * DAY, interval=HOUR, kwh=np.array(kwh, float), tz=UTC)
+    result = baseline(series, start, start + HOUR, method="pge-10-in-10")
+    assert (result.adjustment_ratio, result.reduction_kwh) == (1, 6)

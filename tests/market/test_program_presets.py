@@ -269,3 +269,16 @@ def test_a_users_rule_that_fails_is_named():
 
 def _times_a_float(ratio):
     return ratio * 0.5
+
+
+def test_what_an_hour_is_measured_against_and_who_bears_a_part_months_loss():
+    two = [Contract(customer="a", capacity_kw=150), Contract(customer="b", capacity_kw=50)]
+    by_order = load_rules("us-pge-cbp", capacity={"performance": {"against": "order"}})
+    assert august(event("2020-08-14 16:00", 90), rules=by_order, contracts=two).total == 4032  # 90 of 100
+    more_than_its_own = event("2020-08-14 16:00", {"b": 80}, called=frozenset("b"))
+    assert [each.gross for each in august(more_than_its_own, contracts=two).payouts] == [
+        3360,
+        896,
+    ]  # 80 of 100
+    late = august(event("2020-08-24 16:00", {"a": 150, "b": 10}), contracts=two, first_day=date(2020, 8, 21))
+    assert [str(each.gross) for each in late.payouts] == ["1120.00", "74.67"]  # 7 of 21 working days

@@ -155,3 +155,35 @@ async def test_the_entry_test_goes_by_the_method(firm):
     }
     battery = NewContract(**terms, baseline_method="metered-output")
     assert (await firm.trading.portfolio.add_contract(OPERATOR, battery)).entry_test is None
+
+
+async def test_a_site_that_was_not_picked_keeps_its_factor_unless_the_whole_nomination_was_ordered(firm):
+    await add_sites(firm, "a", "b")
+    await create(firm, "csrp", "us-coned-csrp", limits={"notice": "PT0S"})
+    for month in ("2017-07", "2017-08"):
+        await nominate(firm, "csrp", month, sites_kw={"a": 60, "b": 40})
+    for start, kw in ((local(7, 20, 12), 100), (local(8, 15, 12), None)):
+        await firm.order(start, program_id="csrp", site_ids=["a"], kw=kw)
+        await meter(firm, start, a=[440])
+    await skip_to(firm, local(9, 5))
+    assert (await firm.owed("2017-07/csrp"))[None] == 100 * 5 * Decimal("0.6")
+    assert await firm.owed("2017-08/csrp") == dollars(420, a=300, b=120)
+
+
+async def test_a_season_pays_for_no_month_that_was_paid_by_itself_and_energy_takes_up_no_capacity(firm):
+    await add_sites(firm, "a", "b")
+    await create(firm, "elrp", "us-ca-elrp")
+    await firm.order(local(7, 20, 16), program_id="elrp")
+    assert "has order-1 in USD" in (await change(firm, "elrp", currency="EUR"))[1]["detail"]
+    await nominate(firm, "elrp", "2017-08")
+    await create(firm, "cbp", "us-pge-cbp", **TEN_A_KW)
+    await nominate(firm, "cbp", "2017-07", sites_kw={"a": 60})
+    await change(
+        firm, "cbp", effective="2017-08-01", rules={"capacity": {"performance": {"paid_each": "season"}}}
+    )
+    await nominate(firm, "cbp", "2017-08", sites_kw={"b": 40})
+    await skip_to(firm, local(11, 5))
+    assert [await firm.owed(f"2017-{m}/cbp") for m in ("07", "10")] == [
+        dollars(600, a=600),
+        dollars(400, b=400),
+    ]

@@ -3,11 +3,12 @@
 import asyncio
 import csv
 import io
+from datetime import date
 from decimal import Decimal
 
 import aiohttp
 import pytest
-from aggregator import OPERATOR, Aggregator, at
+from aggregator import HOUR, OPERATOR, Aggregator, at
 from console_rig import MARKUP, Client, add_user
 from money_rig import add_newcomer, add_sites, held, latest, play
 
@@ -152,3 +153,25 @@ async def test_a_batch_leaves_out_what_is_paid_or_nets_to_nothing_and_touches_no
     await payouts.record_payment(FINANCE, second.id, "wire-2")
     statements = await firm.trading.statements.search(OPERATOR, customer_id="a-co")
     assert {each.total: each.status for each in statements} == {200_000: "unpaid", 7: "paid", 30: "unpaid"}
+
+
+async def test_a_late_approval_and_a_dispute_go_into_their_own_month_and_the_next_batch(sqlite):
+    last, first = at(14, day=date(2017, 7, 31)), at(14, day=date(2017, 8, 1))
+    async with Aggregator(sqlite, start=last - HOUR, review_above=150_000, sweep="P9D") as firm:
+        await add_sites(firm, "a", "big")
+        await play(firm, {"a": 450, "big": 400}, last, kind="emergency")
+        july = {"month": "2017-07"}
+        _, paid = await firm.call("POST", "/payouts", json=july)
+        await firm.call("POST", f"/payouts/{paid['id']}/payment", json={"reference": "wire-1"})
+        dispute = await firm.trading.review.dispute(OPERATOR, (await latest(firm, "a-co")).id, "too little")
+        await firm.restart(first - HOUR - firm.clock.now())
+        await firm.trading.review.approve(OPERATOR, (await held(firm))["big-co"].id)
+        await play(firm, {"a": 490, "big": 490}, first, kind="emergency")
+        answer = {"answer": "agreed", "amount": 700}
+        clicks = [await firm.call("POST", f"/disputes/{dispute.id}/resolve", json=answer) for _ in range(2)]
+        assert [status < 300 for status, _ in clicks] == [True, False]
+
+        _, second = await firm.call("POST", "/payouts", json=july)
+        assert (paid["total"], second["total"]) == ("100000", "200700")
+        a, big = [await firm.trading.statements.monthly(FINANCE, id, "2017-07") for id in ("a-co", "big-co")]
+        assert (a.totals[0].total, a.totals[0].unpaid, big.in_review) == (100_700, 700, 0)
