@@ -4,7 +4,8 @@ from ._authority import Authority
 from ._certificate import CertificateError, common_name, fingerprint, names_host, normalize_fingerprint
 from ._credentials import Credentials, anonymous_client_context
 from ._handshake import explain_handshake
-from ._signature import SignatureError, Signer, Verified, Verifier
+from ._signature import SignatureError, Verified, Verifier
+from ._signer import Signer
 
 __all__ = [
     "Authority",

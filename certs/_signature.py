@@ -4,7 +4,6 @@ import base64
 import copy
 import functools
 import hashlib
-import secrets
 import threading
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -14,12 +13,10 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
-from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature, encode_dss_signature
-from cryptography.hazmat.primitives.serialization import Encoding
+from cryptography.hazmat.primitives.asymmetric.utils import encode_dss_signature
 from lxml import etree
 
 from ._certificate import key_kind
-from ._credentials import Credentials
 
 _Element = etree._Element
 
@@ -48,9 +45,7 @@ _METHODS = {
 }
 _MOST_REFERENCES = 4
 _MOST_CERTIFICATES = 8
-_MOST_TEMPLATES = 64
-_GAP = "?"
-_DECLARATION = b"<?xml version='1.0' encoding='UTF-8'?>\n"
+_ENVELOPE = f'<oadr:oadrPayload xmlns:oadr="{_OADR}">%s</oadr:oadrPayload>'.encode()
 
 
 class _ThreadTools(threading.local):
@@ -80,81 +75,32 @@ class Verified:
     nonce: str
 
 
-class _Templates(NamedTuple):
-    """Format strings: the canonical Object and SignedInfo, and the Signature as it is sent."""
+class SignedInfo(NamedTuple):
+    """What a signature's value is checked by. The certificates and the value are in base64."""
 
-    properties: bytes
-    info: bytes
-    signature: bytes
+    certificates: list[bytes]
+    kind: str
+    hash_name: str
+    canonical: bytes
+    value: bytes
 
 
-class Signer:
-    """Signs 2.0b payloads with RSA-SHA256 or ECDSA-SHA256, as the credentials' key is."""
+class Reference(NamedTuple):
+    """An element's canonical form, and the digest that it should have, in base64."""
 
-    def __init__(self, credentials: Credentials) -> None:
-        self._key = credentials._private_key
-        method = f"{_MORE}{'rsa' if credentials.kind == 'rsa' else 'ecdsa'}-sha256"
-        certificates = "".join(
-            f"<ds:X509Certificate>{base64.encodebytes(each.public_bytes(Encoding.DER)).decode()}"
-            "</ds:X509Certificate>"
-            for each in credentials._chain
-        )
-        references = "".join(
-            f'<ds:Reference URI="#{target}">'
-            f'<ds:Transforms><ds:Transform Algorithm="{_C14N}"/></ds:Transforms>'
-            f'<ds:DigestMethod Algorithm="{_SHA256}"/><ds:DigestValue>{_GAP}</ds:DigestValue></ds:Reference>'
-            for target in ("oadrSignedObject", "prop")
-        )
-        self._templates: dict[bytes, _Templates] = {}
-        self._signature = (
-            f'<ds:Signature xmlns:ds="{_DS}" Id="signature"><ds:SignedInfo>'
-            f'<ds:CanonicalizationMethod Algorithm="{_C14N}"/><ds:SignatureMethod Algorithm="{method}"/>'
-            f"{references}</ds:SignedInfo><ds:SignatureValue>{_GAP}</ds:SignatureValue>"
-            f"<ds:KeyInfo><ds:X509Data>{certificates}</ds:X509Data></ds:KeyInfo>"
-            '<ds:Object Id="prop"><ds:SignatureProperties><ds:SignatureProperty Target="#signature">'
-            f'<dsp:ReplayProtect xmlns:dsp="{_DSP}"><dsp:timestamp>{_GAP}</dsp:timestamp>'
-            f"<dsp:nonce>{_GAP}</dsp:nonce></dsp:ReplayProtect>"
-            "</ds:SignatureProperty></ds:SignatureProperties></ds:Object></ds:Signature>"
-        ).encode()
+    name: str
+    hash_name: str
+    canonical: bytes
+    digest: bytes
 
-    def sign(self, xml: bytes, *, now: datetime | None = None) -> bytes:
-        """Return `xml` with a signature, a time and a fresh nonce. Sign again for each retry.
 
-        Raises SignatureError unless it is an unsigned 2.0b `oadrPayload`.
-        """
-        root = etree.fromstring(xml, _tools.parser)
-        if root.tag != _PAYLOAD or [child.tag for child in root] != [_SIGNED_OBJECT]:
-            raise SignatureError("only an unsigned 2.0b oadrPayload can be signed")
-        signed_object = root[0]
-        signed_object.set(_ID, "oadrSignedObject")
-        document = etree.tostring(root, encoding="UTF-8")
-        start_tag, content = document[: (end := document.index(b">") + 1)], document[end:]
-        properties, info, signature = self._templates.get(start_tag) or self._make_templates(
-            start_tag, content
-        )
-        timestamp = f"{(now or datetime.now(UTC)).astimezone(UTC):%Y-%m-%dT%H:%M:%S.%f}Z".encode()
-        stamp = timestamp, secrets.token_hex(16).encode()
-        digests = _digest(_canonical(signed_object)), _digest(properties % stamp)
-        value = base64.b64encode(self._sign_bytes(info % digests))
-        return b"".join((_DECLARATION, start_tag, signature % (*digests, value, *stamp), content))
+class Covered(NamedTuple):
+    """What a signature's references cover. All of it is taken from the bytes that are digested."""
 
-    def _make_templates(self, start_tag: bytes, content: bytes) -> _Templates:
-        """Canonicalise the signature's parts where they will stand. That depends only on the root's tag."""
-        info, _, _, properties = etree.fromstring(start_tag + self._signature + content, _tools.parser)[0]
-        parts = (_canonical(properties), _canonical(info), self._signature)
-        templates = _Templates(
-            *(part.replace(b"%", b"%%").replace(f">{_GAP}<".encode(), b">%s<") for part in parts)
-        )
-        if len(self._templates) < _MOST_TEMPLATES:
-            self._templates[start_tag] = templates
-        return templates
-
-    def _sign_bytes(self, data: bytes) -> bytes:
-        if isinstance(self._key, rsa.RSAPrivateKey):
-            return self._key.sign(data, padding.PKCS1v15(), hashes.SHA256())
-        size = (self._key.key_size + 7) // 8
-        r, s = decode_dss_signature(self._key.sign(data, ec.ECDSA(hashes.SHA256())))
-        return r.to_bytes(size) + s.to_bytes(size)  # XML signatures use r and s side by side, not DER
+    references: list[Reference]
+    payload: bytes
+    timestamp: bytes
+    nonce: bytes
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -171,73 +117,64 @@ class Verifier:
 
         Raises SignatureError if the signature is missing, malformed, wrong or stale.
         """
+        chain = check_value(self._read_signed_info(root), certificate)  # first, as the rest costs more
+        covered = self._read_covered(root)
+        sent, nonce = self._check_covered(covered, now or datetime.now(UTC))
+        payload = etree.fromstring(covered.payload, _tools.parser)
+        return Verified(payload=payload, chain=chain, sent=sent, nonce=nonce)
+
+    # The methods that read judge only tags and attributes. Texts are for those that check.
+
+    def _read_signed_info(self, root: _Element) -> SignedInfo:
         parts = [child.tag for child in root.iterchildren(etree.Element)]
         if root.tag != _PAYLOAD or _SIGNATURE not in parts:
             raise SignatureError("the message is not signed, and a signature is required here")  # rule 514
         if sorted(parts, key=str) != [_SIGNED_OBJECT, _SIGNATURE]:
             raise SignatureError("oadrPayload must hold one Signature, one oadrSignedObject and nothing else")
         signature = _one(root, "Signature")
-        chain = self._chain(signature, certificate)
-        info = _one(signature, "SignedInfo")
-        self._check_value(info, _base64(_one(signature, "SignatureValue")), chain[0])
-        references = info.findall(f"{{{_DS}}}Reference")
-        if len(references) > _MOST_REFERENCES:
-            raise SignatureError(f"the signature has over {_MOST_REFERENCES} references")
-        payload = None
-        stamps: list[_Element] = []
-        for reference in references:
-            target, digested = self._follow(reference, root)
-            if target is root:
-                payload = etree.fromstring(digested, _tools.parser)
-            elif target.tag == _SIGNED_OBJECT and target.getparent() is root:
-                payload = etree.fromstring(b'<oadrPayload xmlns="%s"/>' % _OADR.encode())
-                payload.append(etree.fromstring(digested, _tools.parser))
-            elif signature in target.iterancestors():
-                stamps += etree.fromstring(digested, _tools.parser).iter(f"{{{_DSP}}}ReplayProtect")
-        if payload is None:
-            raise SignatureError("the signature does not cover the message's oadrSignedObject")
-        if len(stamps) != 1:
-            raise SignatureError("the signature must cover one ReplayProtect property")  # rule 514
-        sent, nonce = self._replay_protection(stamps[0], now or datetime.now(UTC))
-        return Verified(payload=payload, chain=chain, sent=sent, nonce=nonce)
-
-    def _chain(self, signature: _Element, fallback: x509.Certificate | None) -> tuple[x509.Certificate, ...]:
         found = signature.findall(f"{{{_DS}}}KeyInfo/{{{_DS}}}X509Data/{{{_DS}}}X509Certificate")
-        if not found:
-            if fallback is None:
-                raise SignatureError("the signature's KeyInfo holds no X509Certificate")
-            return (fallback,)
-        chain = [_certificate(each.text or "") for each in found[:_MOST_CERTIFICATES]]
-        # X509Data has no order. The signer's is the one that issued none of the others.
-        issuers = {each.issuer for each in chain} if len(chain) > 1 else set()
-        return tuple(sorted(chain, key=lambda each: each.subject in issuers) if issuers else chain)
-
-    def _check_value(self, info: _Element, value: bytes, certificate: x509.Certificate) -> None:
+        info = _one(signature, "SignedInfo")
         method = _one(info, "SignatureMethod").get("Algorithm", "")
         if method not in _METHODS:
             raise SignatureError(f"the signature method {method[:100]!r} is not RSA or ECDSA with SHA-256")
         kind, hash_name = _METHODS[method]
         self._check_strength(hash_name)
-        algorithm = hashes.SHA256() if hash_name == "sha256" else hashes.SHA1()
         form = _one(info, "CanonicalizationMethod")
-        data = _canonical(info, form, comments=form.get("Algorithm", "").endswith("WithComments"))
-        key = certificate.public_key()
-        try:
-            if kind == "rsa" and isinstance(key, rsa.RSAPublicKey):
-                key.verify(value, data, padding.PKCS1v15(), algorithm)
-            elif kind == "ec" and isinstance(key, ec.EllipticCurvePublicKey):
-                half = len(value) // 2
-                pair = encode_dss_signature(int.from_bytes(value[:half]), int.from_bytes(value[half:]))
-                key.verify(pair, data, ec.ECDSA(algorithm))
-            else:
-                raise InvalidSignature
-        except InvalidSignature:
-            raise SignatureError(
-                "SignatureValue does not match: SignedInfo was changed, or signed with another key"
-            ) from None
+        return SignedInfo(
+            [_text(each) for each in found[:_MOST_CERTIFICATES]],
+            kind,
+            hash_name,
+            _canonical(info, form, comments=form.get("Algorithm", "").endswith("WithComments")),
+            _text(_one(signature, "SignatureValue")),
+        )
 
-    def _follow(self, reference: _Element, root: _Element) -> tuple[_Element, bytes]:
-        """The element that a reference names, and its canonical bytes once they match the digest."""
+    def _read_covered(self, root: _Element) -> Covered:
+        signature = _one(root, "Signature")
+        listed = _one(signature, "SignedInfo").findall(f"{{{_DS}}}Reference")
+        if len(listed) > _MOST_REFERENCES:
+            raise SignatureError(f"the signature has over {_MOST_REFERENCES} references")
+        payload, references = None, []
+        stamps: list[_Element] = []
+        for each in listed:
+            target, reference = self._follow(each, root)
+            references.append(reference)
+            if target is root:
+                payload = reference.canonical
+            elif target.tag == _SIGNED_OBJECT and target.getparent() is root:
+                payload = _ENVELOPE % reference.canonical
+            elif signature in target.iterancestors():
+                stamps += etree.fromstring(reference.canonical, _tools.parser).iter(
+                    f"{{{_DSP}}}ReplayProtect"
+                )
+        if payload is None:
+            raise SignatureError("the signature does not cover the message's oadrSignedObject")
+        if len(stamps) != 1:
+            raise SignatureError("the signature must cover one ReplayProtect property")  # rule 514
+        timestamp, nonce = (stamps[0].findtext(f"{{{_DSP}}}{name}", "") for name in ("timestamp", "nonce"))
+        return Covered(references, payload, timestamp.encode(), nonce.encode())
+
+    def _follow(self, reference: _Element, root: _Element) -> tuple[_Element, Reference]:
+        """Return the element that a reference names, and what its digest is checked by."""
         uri = reference.get("URI", "(none)")
         transforms = reference.findall(f"{{{_DS}}}Transforms/{{{_DS}}}Transform")
         forms = [each for each in transforms if each.get("Algorithm") != _ENVELOPED]
@@ -250,26 +187,29 @@ class Verifier:
             if len(found) != 1:
                 raise SignatureError(f"the reference {uri[:100]!r} must name one element")
             target = content = found[0]
-        digested = _canonical(content, forms[0] if forms else None)
+        canonical = _canonical(content, forms[0] if forms else None)
         method = _one(reference, "DigestMethod").get("Algorithm", "")
         if method not in _DIGESTS:
             raise SignatureError(f"the digest method {method[:100]!r} is not SHA-256")
         self._check_strength(_DIGESTS[method])
-        if hashlib.new(_DIGESTS[method], digested).digest() != _base64(_one(reference, "DigestValue")):
-            raise SignatureError(
-                f"{etree.QName(target).localname} does not match its digest: it was changed after signing, "
-                "or was digested outside the final document"
-            )
-        return target, digested
+        digest = _text(_one(reference, "DigestValue"))
+        return target, Reference(etree.QName(target).localname, _DIGESTS[method], canonical, digest)
 
     def _check_strength(self, hash_name: str) -> None:
         if hash_name == "sha1" and not self.allow_sha1:
             raise SignatureError("the signature uses SHA-1, which is accepted only with allow_sha1")
 
-    def _replay_protection(self, stamp: _Element, now: datetime) -> tuple[datetime, str]:
-        nonce = stamp.findtext(f"{{{_DSP}}}nonce", "").strip()
+    def _check_covered(self, covered: Covered, now: datetime) -> tuple[datetime, str]:
+        """Check the digests and the time of sending. Return that time, and the nonce."""
+        for name, hash_name, canonical, digest in covered.references:
+            if hashlib.new(hash_name, canonical).digest() != _base64(digest, "DigestValue"):
+                raise SignatureError(
+                    f"{name} does not match its digest: it was changed after signing, "
+                    "or was digested outside the final document"
+                )
+        nonce = covered.nonce.decode().strip()
         try:
-            sent = datetime.fromisoformat(stamp.findtext(f"{{{_DSP}}}timestamp", "").strip())
+            sent = datetime.fromisoformat(covered.timestamp.decode().strip())
         except ValueError:
             raise SignatureError("ReplayProtect has no readable timestamp") from None
         if not nonce:
@@ -282,6 +222,34 @@ class Verifier:
                 "are allowed; check both clocks"
             )
         return sent, nonce
+
+
+def check_value(info: SignedInfo, fallback: x509.Certificate | None) -> tuple[x509.Certificate, ...]:
+    """Return the chain whose first certificate has signed `info`. Raises SignatureError."""
+    chain = [_certificate(text) for text in info.certificates]
+    if len(chain) > 1:  # X509Data has no order. The signer's is the one that issued none of the others.
+        issuers = {each.issuer for each in chain}
+        chain.sort(key=lambda each: each.subject in issuers)
+    elif not chain:
+        if fallback is None:
+            raise SignatureError("the signature's KeyInfo holds no X509Certificate")
+        chain = [fallback]
+    value, key = _base64(info.value, "SignatureValue"), _public_key(chain[0])
+    algorithm = hashes.SHA256() if info.hash_name == "sha256" else hashes.SHA1()
+    try:
+        if info.kind == "rsa" and isinstance(key, rsa.RSAPublicKey):
+            key.verify(value, info.canonical, padding.PKCS1v15(), algorithm)
+        elif info.kind == "ec" and isinstance(key, ec.EllipticCurvePublicKey):
+            half = len(value) // 2
+            pair = encode_dss_signature(int.from_bytes(value[:half]), int.from_bytes(value[half:]))
+            key.verify(pair, info.canonical, ec.ECDSA(algorithm))
+        else:
+            raise InvalidSignature
+    except InvalidSignature:
+        raise SignatureError(
+            "SignatureValue does not match: SignedInfo was changed, or signed with another key"
+        ) from None
+    return tuple(chain)
 
 
 def _canonical(element: _Element, form: _Element | None = None, *, comments: bool = False) -> bytes:
@@ -306,10 +274,6 @@ def _canonical(element: _Element, form: _Element | None = None, *, comments: boo
         raise SignatureError("the message has no canonical form; is a namespace URI relative?") from None
 
 
-def _digest(data: bytes) -> bytes:
-    return base64.b64encode(hashlib.sha256(data).digest())
-
-
 def _without_signature(root: _Element) -> _Element:
     rest = copy.copy(root)
     signature = _one(rest, "Signature")
@@ -329,23 +293,32 @@ def _one(parent: _Element, name: str) -> _Element:
     return found[0]
 
 
-def _base64(element: _Element) -> bytes:
+def _text(element: _Element) -> bytes:
+    return (element.text or "").encode()
+
+
+def _base64(text: bytes, name: str) -> bytes:
     try:
-        return base64.b64decode(element.text or "")
+        return base64.b64decode(text.decode())  # as text, since of bytes it would pass over any non-ASCII
     except ValueError:
-        raise SignatureError(f"{etree.QName(element).localname} is not base64") from None
+        raise SignatureError(f"{name} is not base64") from None
 
 
-def _certificate(text: str) -> x509.Certificate:
+@functools.lru_cache(maxsize=1024)
+def _public_key(certificate: x509.Certificate) -> object:
+    return certificate.public_key()  # a key's first use costs as much again as each later one
+
+
+def _certificate(text: bytes) -> x509.Certificate:
     if len(text) > 16384:
         raise SignatureError("X509Certificate is over 16 KB")
     return _cached_certificate(text)
 
 
 @functools.lru_cache(maxsize=1024)
-def _cached_certificate(text: str) -> x509.Certificate:
+def _cached_certificate(text: bytes) -> x509.Certificate:
     try:
-        certificate = x509.load_der_x509_certificate(base64.b64decode(text))
+        certificate = x509.load_der_x509_certificate(base64.b64decode(text.decode()))
         key_kind(certificate)
         _ = certificate.subject, certificate.issuer  # parsed on first use, which can fail
     except (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion) as error:

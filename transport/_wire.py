@@ -19,11 +19,13 @@ from ..certs import (
     Credentials,
     SignatureError,
     Signer,
+    Verified,
     Verifier,
     common_name,
     fingerprint,
     names_host,
 )
+from ..certs._known_signatures import KnownSignatures, VerifiedBytes
 from ..schemas import DecodeError, LimitError, Message, Profile, Quirk, Response, XmlLimits
 from ._compression import decompress
 from ._content_types import PLAIN_XML, BodyFormat
@@ -46,6 +48,7 @@ _LARGE_TAGS = 4000
 # A poll or an answer is never worth timing, and nor is a message that took less than this to read.
 _FREE_BYTES = 2048
 _FREE_CPU_SECONDS = 0.002
+_NO_LIMITS = XmlLimits(max_depth=256)
 _HARMLESS_QUIRKS = frozenset([Quirk.CONTENT_TYPE, Quirk.BARE_PAYLOAD])
 
 
@@ -59,6 +62,8 @@ class _Incoming:
     peer: Peer
     quirks: list[Quirk]
     nonce: tuple[str, datetime] | None = None
+    verified_xml: bytes | None = None
+    """What the signature covers, if that was checked without parsing."""
 
     def note_form(self, profile: Profile, bare: bool) -> None:
         if bare:
@@ -107,6 +112,7 @@ class Wire:
         self._partial = partial and not strict
         self._sign = sign
         self._verifier = Verifier(window=replay_window, allow_sha1=allow_sha1) if verify else None
+        self._known_signatures = KnownSignatures(self._verifier) if self._verifier else None
         self._nonces = MemoryNonces() if nonces is None else nonces
         self._xml_limits = XmlLimits(
             max_bytes=self.limits.body_bytes, max_depth=self.limits.depth, max_elements=self.limits.items
@@ -167,13 +173,17 @@ class Wire:
         """
         quirks = [Quirk.CONTENT_TYPE] if body_format.has_other_type and not self.strict else []
         incoming = _Incoming(xml, body_format.coding, body_format.charset, peer, quirks)
-        uses_shapes = answering is None and self._verifier is None and not incoming.coding
+        uses_shapes = answering is None and not incoming.coding and len(xml) <= self.limits.body_bytes
+        signatures, plain = self._known_signatures, xml
+        has_usual_form = uses_shapes and peer.jid is None and incoming.charset in (None, "utf-8")
         try:
-            if (
-                uses_shapes
-                and len(xml) <= self.limits.body_bytes
-                and (known := self._shapes.read(xml, incoming.charset))
-            ):
+            if signatures is not None:
+                verified = signatures.verify(xml, peer.certificate) if has_usual_form else None
+                uses_shapes = verified is not None  # a shape never sees what is not yet verified
+                if verified is not None:
+                    self._check_signer(verified, incoming)
+                    plain = incoming.verified_xml = verified.payload
+            if uses_shapes and (known := self._shapes.read(plain, incoming.charset)):
                 message = known.message
                 incoming.note_form(Profile.B, known.is_bare)
             else:
@@ -183,8 +193,13 @@ class Wire:
                     message = await self._decode_within_budget(incoming, is_request=answering is None)
                 if uses_shapes and (decoded := incoming.unless_repaired(message)):
                     self._shapes.learn(
-                        xml, incoming.charset, decoded, functools.partial(self._try_decode, incoming.charset)
+                        plain,
+                        incoming.charset,
+                        decoded,
+                        functools.partial(self._try_decode, incoming.charset),
                     )
+                elif signatures and has_usual_form and not uses_shapes and Quirk.CHARSET not in quirks:
+                    signatures.learn(xml, functools.partial(schemas.parse, limits=self._xml_limits))
             if incoming.nonce is not None:
                 await self._claim_nonce(*incoming.nonce)
         except Refusal as refusal:
@@ -209,7 +224,7 @@ class Wire:
         return None if getattr(self.trace, "is_idle", False) else self.trace
 
     def _try_decode(self, charset: str | None, xml: bytes) -> Decoded | None:
-        incoming = _Incoming(xml, "", charset, Peer(), [])
+        incoming = _Incoming(xml, "", charset, Peer(), [], verified_xml=xml if self._verifier else None)
         try:
             return incoming.unless_repaired(self._decode(incoming))
         except Refusal:
@@ -259,17 +274,17 @@ class Wire:
             incoming.coding = ""
         on_quirk = incoming.quirks.append
         try:
-            if self.strict:
+            if incoming.verified_xml is not None:  # the limits have held for the message, or its skeleton
+                root = schemas.parse(incoming.verified_xml, _NO_LIMITS)
+            elif self.strict:
                 root = schemas.parse(incoming.xml, self._xml_limits)
             else:
                 root = schemas.parse_any_charset(incoming.xml, incoming.charset, self._xml_limits, on_quirk)
-            if self._verifier is not None:  # first, so that only signed content is ever repaired
+            if self._verifier and incoming.verified_xml is None:  # first: only signed content is repaired
                 root = self._verify(self._verifier, root, incoming)
             message = schemas.decode(root, strict=self.strict, on_quirk=on_quirk, partial=self._partial)
         except DecodeError as error:
             raise Refusal(413 if isinstance(error, LimitError) else 406, str(error)) from None
-        except (SignatureError, CertificateError) as error:
-            raise Refusal(403, f"bad signature: {error}") from None  # rule 514
         has_envelope = root.tag == _ENVELOPE
         profile = Profile.B if has_envelope else schemas.profile_of(root)
         incoming.note_form(profile, profile is Profile.B and not has_envelope and not self.strict)
@@ -278,31 +293,40 @@ class Wire:
     async def _claim_nonce(self, key: str, expires: datetime) -> None:
         # A store that is slow to answer may have forgotten the first use by then.
         if not await self._nonces.claim(key, expires) or time.time() > expires.timestamp():
-            raise Refusal(403, "bad signature: its nonce has been used before; sign each retry afresh")
+            raise _bad_signature("its nonce has been used before; sign each retry afresh")
 
     def _verify(self, verifier: Verifier, root: etree._Element, incoming: _Incoming) -> etree._Element:
         """Return the signed content, and note the signer and the nonce in `incoming`."""
-        assert self._credentials is not None
-        peer = incoming.peer
-        if peer.jid is not None:
+        if incoming.peer.jid is not None:
             root = with_fixed_prefixes(root)
-        verified = verifier.verify(root, certificate=peer.certificate)
-        signer = verified.chain[0]
+        try:
+            verified = verifier.verify(root, certificate=incoming.peer.certificate)
+        except (SignatureError, CertificateError) as error:
+            raise _bad_signature(error) from None
+        self._check_signer(verified, incoming)
+        return verified.payload
+
+    def _check_signer(self, verified: Verified | VerifiedBytes, incoming: _Incoming) -> None:
+        """Refuse a signer who is not trusted, or is not the sender. Note the signer and the nonce."""
+        assert self._credentials is not None and self._verifier is not None
+        peer, signer = incoming.peer, verified.chain[0]
         if signer != peer.certificate:
-            self._trust_cache.check(verified.chain, self._credentials)
+            try:
+                self._trust_cache.check(verified.chain, self._credentials)
+            except CertificateError as error:
+                raise _bad_signature(error) from None
             if peer.certificate is None:
                 if peer.jid is not None and not _owns_jid(signer, peer.jid):  # rule 515
-                    raise SignatureError(f"it is by {common_name(signer)!r}, but the sender is {peer.jid}")
+                    raise _bad_signature(f"it is by {common_name(signer)!r}, but the sender is {peer.jid}")
                 peer = dataclasses.replace(peer, fingerprint=fingerprint(signer), certificate=signer)
             elif not _are_a_pair(signer, peer.certificate):
-                raise SignatureError(
+                raise _bad_signature(
                     f"it is by {fingerprint(signer)}, but the connection is that of {peer.fingerprint}; "
                     "sign with the TLS certificate"
                 )
         # The signer is part of the key, so that no peer can use up another's nonces.
         key = hashlib.sha256(signer.signature + verified.nonce.encode()).hexdigest()[:32]
-        incoming.peer, incoming.nonce = peer, (key, verified.sent + verifier.window)
-        return verified.payload
+        incoming.peer, incoming.nonce = peer, (key, verified.sent + self._verifier.window)
 
     def _log_quirk(self, quirk: Quirk, peer: Peer, ven_id: str | None) -> None:
         key = hash((quirk, peer.fingerprint or peer.jid or (peer.address, ven_id)))
@@ -311,6 +335,10 @@ class Wire:
                 self._quirks_logged.clear()
             self._quirks_logged.add(key)
             _log.info("tolerating a quirk of %s: %s", peer, quirk)
+
+
+def _bad_signature(reason: object) -> Refusal:
+    return Refusal(403, f"bad signature: {reason}")  # rule 514
 
 
 def _ven_id(*messages: Message | None) -> str | None:

@@ -146,6 +146,14 @@ def test_a_fresh_unsigned_stamp_does_not_revive_an_old_message():
         Verifier().verify(old)
 
 
+def test_xmlsec1_verifies_what_is_signed_from_a_kept_template():
+    signer = Signer(pki.ven())
+    for ven_id in ("a", "b", "c d\n", "100%s"):
+        xml = signer.sign(encode(Poll(ven_id=ven_id)))
+        assert decode(Verifier().verify(etree.fromstring(xml)).payload).ven_id == ven_id
+        assert xmlsec1("--verify", "--trusted-pem", pki.ven().ca, xml=xml).returncode == 0
+
+
 def test_the_window_holds_both_ways():
     root, verifier = signed(), Verifier(window=timedelta(minutes=1))
     sent = Verifier().verify(root).sent
