@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
@@ -45,6 +46,20 @@ class SiteTelemetry:
     def spans(self) -> list[tuple[int, int]]:
         spans = [(first, first + len(kwh)) for first, kwh in self.runs]
         return spans + [(update.first, update.first + len(update.kwh)) for update in self.updates]
+
+
+class _WholeRun(NamedTuple):
+    """Values for slots that are empty."""
+
+    first: int
+    kwh: "array[float]"
+
+    def as_update(self) -> Update:
+        none, every = np.zeros(len(self.kwh), dtype=bool), np.ones(len(self.kwh), dtype=bool)
+        return Update(self.first, np.array(self.kwh), none, every, none, none)
+
+
+_Pending = tuple[Site, Update | _WholeRun]
 
 
 class ProfileCache:
@@ -98,7 +113,7 @@ class TelemetryWriter:
             raise NeedsNeighbours(occupied)
         today = self._latest // SLOTS_PER_DAY
         profiles = cache.read(self._connection, (each.site.id for each in batch if each.runs), today)
-        updates = [(each.site, update) for each in batch for update in each.updates]
+        updates: list[_Pending] = [(each.site, update) for each in batch for update in each.updates]
         for each in batch:
             if each.runs:
                 least, most = profiles[each.site.id].limits(each.site.capacity_kw)
@@ -113,8 +128,7 @@ class TelemetryWriter:
                     self._append(each.site.id, first, kwh)
                     continue
                 is_in_order = False
-                none, every = np.zeros(len(kwh), dtype=bool), np.ones(len(kwh), dtype=bool)
-                updates.append((each.site, Update(first, np.array(kwh), none, every, none, none)))
+                updates.append((each.site, _WholeRun(first, kwh)))
         if updates:
             self._apply_all(updates, cache, today)
         write_days(self._connection, self._changed)
@@ -160,13 +174,14 @@ class TelemetryWriter:
             first, last = first - SLOTS_PER_HOUR, last + SLOTS_PER_HOUR
         self._findings.changes.append((site_id, first, last))
 
-    def _apply_all(self, updates: Sequence[tuple[Site, Update]], cache: ProfileCache, today: int) -> None:
+    def _apply_all(self, updates: Sequence[_Pending], cache: ProfileCache, today: int) -> None:
         live = [(site, update) for site, update in updates if update.first // SLOTS_PER_DAY >= today - 2]
         cached = cache.read(self._connection, (site.id for site, _ in live), today)
         doubtful, deferred = defaultdict(list), set()
         for site, update in updates:
             days = (update.first // SLOTS_PER_DAY, (update.first + len(update.kwh)) // SLOTS_PER_DAY)
             if days[0] >= today - 2:
+                update = update.as_update() if isinstance(update, _WholeRun) else update
                 states = self._judge(site, update, cached[site.id], ())
                 if site.id not in deferred and not (states & _marks.SUSPECT).any():
                     self._apply(site.id, update, states)
@@ -182,9 +197,27 @@ class TelemetryWriter:
             calls = read_expected_lows(self._connection, site_ids, since, until)
             for site, update in sorted(group, key=lambda each: each[1].first):
                 cache.forget(site.id)
+                if isinstance(update, _WholeRun):
+                    if self._is_beyond_doubt(site, update, profiles[site.id]):
+                        self._append(site.id, *update)
+                        continue
+                    update = update.as_update()
                 self._apply(
                     site.id, update, self._judge(site, update, profiles[site.id], calls.get(site.id, ()))
                 )
+
+    def _is_beyond_doubt(self, site: Site, run: _WholeRun, profile: Profile) -> bool:
+        """Whether `_judge` would pass every value. This spares NumPy to a fleet that is catching up."""
+        first, kwh = run
+        # Where the profile is not established, the run's own may take its place.
+        judged_by = profile if profile.days else Profile(days=1)
+        least, most = judged_by.limits(site.capacity_kw)
+        if len(kwh) > SLOTS_PER_DAY or first + len(kwh) > self._latest + 1:
+            return False
+        number, place = divmod(first - 1, SLOTS_PER_DAY)
+        day = self._days.get((site.id, number, REPORT))
+        follows_low = day is not None and abs(struct.unpack_from("<d", day.kwh_bytes, 8 * place)[0]) <= least
+        return not follows_low and least < min(map(abs, kwh)) and max(map(abs, kwh)) <= most
 
     def _judge(self, site: Site, update: Update, profile: Profile, calls: Iterable[Call]) -> Marks:
         """Return the states of the update's values, and of the hour's before them."""
