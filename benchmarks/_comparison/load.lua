@@ -10,16 +10,34 @@ end
 
 local job, began, tried
 local begun, finished, waiting = 0, 0, 0
-local asked, acknowledgements, hours = {}, {}, {}
+local asked, acknowledgements, hours, polls = {}, {}, {}, {}
 
 function init(args)
   job = dofile(args[1])
 end
 
-local function post(service, body)
-  waiting = waiting + 1
+local function build(service, body)
   return "POST /OpenADR2/Simple/2.0b/" .. service .. " HTTP/1.1\r\nHost: " .. wrk.host
     .. "\r\nContent-Type: application/xml\r\nContent-Length: " .. #body .. "\r\n\r\n" .. body
+end
+
+local function post(service, body)
+  waiting = waiting + 1
+  return build(service, body)
+end
+
+-- Lua's patterns are slow enough to make wrk the limit of a fast server, so polls and replies do without.
+local function poll_of(ven)
+  if not polls[#ven] then
+    polls[#ven] = {build("OadrPoll", (job.poll:gsub("@VEN@", ("@"):rep(#ven)))):match("^(.-)@+(.*)$")}
+  end
+  waiting = waiting + 1
+  return polls[#ven][1] .. ven .. polls[#ven][2]
+end
+
+local function ven_in(body)
+  local _, last = body:find("venID>", 1, true)
+  return last and body:sub(last + 1, (body:find("<", last, true) or 0) - 1)
 end
 
 -- Each pass over the VENs reports the next hour, so that every reading is new.
@@ -55,19 +73,20 @@ function request()
   if job.kind == "reports" then
     return post("EiReport", (report_of(math.floor(turn / job.vens)):gsub("@VEN@", ven)))
   end
-  return post("OadrPoll", (job.poll:gsub("@VEN@", ven)))
+  return poll_of(ven)
 end
 
 local delivered = {}
 
 function response(status, _, body)
   waiting = waiting - 1
-  local ven = body:match("venID>([^<]+)<")
+  local ven = ven_in(body)
   local function has(text) return body:find(text, 1, true) end
   if status ~= 200 or not has("responseCode>200<") or (asked[ven] or 0) < 1 then
     finish("HTTP " .. status .. ": " .. body)
   elseif job.kind == "events" and not delivered[ven] then
-    local request_id = body:match("eiResponse>.-requestID[^>]*>([^<]+)</[%w:]*requestID>%s*<[%w:]*vtnID")
+    local request_id = body:match("requestID[^>]*>([^<]+)</[%w:]*requestID>%s*<[%w:]*vtnID",
+      body:find("eiResponse>", 1, true))
     if not (request_id and has("oadrDistributeEvent") and has("eventID>" .. job.event_id .. "<")) then
       finish("no event in " .. body)
     end

@@ -3,6 +3,8 @@
 import asyncio
 import functools
 import json
+import os
+import resource
 import subprocess
 import tempfile
 import time
@@ -15,7 +17,7 @@ from negawatt import schemas
 from negawatt.certs import Signer, Verifier
 
 from .fleets import HISTORY_END, METER, SLOT, SPECIFIER, ven_id
-from .processes import BenchmarkFailed, Peer, on_load_core
+from .processes import LOAD_CORE, BenchmarkFailed, Peer, on_load_core
 
 CONNECTIONS = 64
 
@@ -26,6 +28,8 @@ class Rate:
     seconds: float
     cpu_seconds: float
     """The server's, with the work that it put off until after its replies."""
+    load_cpu_seconds: float | None = None
+    """wrk's own."""
 
     @property
     def per_second(self):
@@ -47,12 +51,19 @@ def run_wrk(server, kind, *, vens, seconds, most=10**9, first=0, skip=0, event_i
         limit = f"{int(seconds) + 60}s"
         command = ["wrk", "-t1", f"-c{CONNECTIONS}", "-d", limit, "--timeout", "120s"]
         command += ["-s", Path(__file__).with_name("load.lua"), server.url, "--", file.name]
-        before = cpu()
+        before, load_before = cpu(), _cpu_of_children()
         wrk = subprocess.run(on_load_core(command), capture_output=True, text=True)
     last = wrk.stdout.strip().rpartition("\n")[2]
     if wrk.returncode or not last.startswith("{"):
         raise BenchmarkFailed(f"{server.name}, {kind}: {wrk.stderr[:3000] or wrk.stdout}\n{server.log()}")
-    return Rate(**json.loads(last), cpu_seconds=cpu() - before)
+    return Rate(
+        **json.loads(last), cpu_seconds=cpu() - before, load_cpu_seconds=_cpu_of_children() - load_before
+    )
+
+
+def _cpu_of_children():
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
 
 
 def build_report(name, hour):
@@ -100,7 +111,12 @@ def _templates(event_id):
 
 def run_tls_polls(server, credentials, *, seconds, signed):
     """wrk cannot show a client certificate. Here each VEN has its own, and its own connection."""
-    return asyncio.run(_tls_polls(server, credentials, seconds, signed))
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {LOAD_CORE})  # or each reply would wake this process on the server's core
+    try:
+        return asyncio.run(_tls_polls(server, credentials, seconds, signed))
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 async def _tls_polls(server, credentials, seconds, signed):

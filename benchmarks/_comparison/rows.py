@@ -80,6 +80,9 @@ def compared(pairs, names=("Negawatt", "openleadr"), at_least=None):
             figure(name, median(rate.per_second for rate in rates), "a second"),
             figure(f"{name}, CPU for each", median(1e6 / rate.per_cpu_second for rate in rates), "µs"),
         ]
+    if pairs[0][0].load_cpu_seconds:  # when this nears the server's, the ratio by the clock measures wrk
+        load = median(1e6 * one.load_cpu_seconds / one.count for one, _ in pairs)
+        figures.append(figure(f"wrk, CPU for each of {names[0]}", load, "µs"))
     by_clock = median(one.per_second / other.per_second for one, other in pairs)
     by_cpu = median(one.per_cpu_second / other.per_cpu_second for one, other in pairs)
     return [
