@@ -82,6 +82,8 @@ def parse_time(text: str) -> datetime:
 
 
 def format_time(moment: datetime) -> str:
+    if moment.tzinfo is UTC:
+        return moment.isoformat()[:-6] + "Z"
     if moment.utcoffset() is None:
         raise ValueError(f"the time {moment} has no time zone; give it one, such as UTC")
     return moment.astimezone(UTC).isoformat()[:-6] + "Z"  # rule 1

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from datetime import datetime, timedelta
 from typing import Any
 
 from lxml import etree
@@ -16,6 +17,7 @@ from ._scalars import Scalar
 
 Write = Callable[[Any], str]
 _PROLOG = '<?xml version="1.0" encoding="UTF-8"?>\n'
+_UNCHANGING = (str, int, float, datetime, timedelta)
 
 
 class _Invalid(Exception):
@@ -89,7 +91,7 @@ def _content_writer(content: Content, profile: Profile) -> Write:
         return _scalar_writer(content)
     if isinstance(content, Wrapper):
         return _slot_writer(content.slot, profile)
-    parts = [(slot.field, _slot_writer(slot, profile), _left_out(slot)) for slot in slots_of(content)]
+    parts = [(slot.field, _field_writer(slot, profile), _left_out(slot)) for slot in slots_of(content)]
     kind = content.cls if isinstance(content, Record) else object
 
     def write(value: Any) -> str:
@@ -107,6 +109,28 @@ def _content_writer(content: Content, profile: Profile) -> Write:
         return text
 
     return _remembering_last(write) if kind in (Outcome, Signal) else write
+
+
+def _field_writer(slot: Slot, profile: Profile) -> Write:
+    """Return a slot's writer. One for a plain value keeps its last text, as a fleet's messages share most."""
+    write = _slot_writer(slot, profile)
+    leaf = slot.elements[0].content
+    while isinstance(leaf, Wrapper):
+        leaf = leaf.slot.elements[0].content
+    if slot.many or not isinstance(leaf, Scalar):
+        return write
+    last: tuple[object, str] = (object(), "")
+
+    def write_unless_repeated(value: Any) -> str:
+        nonlocal last
+        known, text = last
+        if value is not known:
+            text = write(value)
+            if isinstance(value, _UNCHANGING):
+                last = value, text
+        return text
+
+    return write_unless_repeated
 
 
 def _left_out(slot: Slot) -> object:

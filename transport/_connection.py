@@ -77,13 +77,23 @@ class ServerState:
         self.buffered_bytes = 0
         self.closing = False
         self._clock = clock
-        self._date_second, self._date_line = 0, ""
+        self._dated_from = self._dated_until = clock.now()
+        self._date_line = ""
+        self._last_head: tuple[int, Mapping[str, str], bytes] = 0, {}, b""
 
-    def date_line(self) -> str:
-        """Return the Date header, which is written anew when the clock shows another second."""
-        if (second := int(self._clock.now().timestamp())) != self._date_second:
-            self._date_second, self._date_line = second, f"Date: {http_date(self._clock)}\r\n"
-        return self._date_line
+    def begin_head(self, status: int, headers: Mapping[str, str]) -> bytes:
+        """Return a response's head up to its length. The last one serves again within the clock's second."""
+        if not self._dated_from <= (now := self._clock.now()) < self._dated_until:
+            self._dated_from = now.replace(microsecond=0)
+            self._dated_until = self._dated_from + timedelta(seconds=1)
+            self._date_line = f"Date: {http_date(self._clock)}\r\n"
+        elif status == (last := self._last_head)[0] and headers == last[1]:
+            return last[2]
+        head = (_STATUS_LINES.get(status) or f"HTTP/1.1 {status} Error\r\n") + self._date_line
+        for name, value in headers.items():
+            head += f"{name}: {value}\r\n"
+        self._last_head = status, dict(headers), head.encode()
+        return self._last_head[2]
 
 
 def http_date(clock: Clock) -> str:
@@ -145,8 +155,11 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if self._closed or self._client_finished:
             return
-        self._buffer += data if self._tls is None else self._decrypt(self._tls, data)
-        self._read_request()
+        if self._tls is not None:
+            data = self._decrypt(self._tls, data)
+        if not self._take_repeat(data):
+            self._buffer += data
+            self._read_request()
         if self._client_finished and not self._handling and not self._closed:
             self._close()
 
@@ -192,6 +205,17 @@ class Connection(asyncio.Protocol):
             self.transport.write(self._outgoing.read())
         return b"".join(plain)
 
+    def _take_repeat(self, data: bytes) -> bool:
+        """Start to handle `data` if it is one whole request, with a head that this connection has had."""
+        if self._buffer or self._handling or self._request_started or self._write_paused or self._closed:
+            return False
+        raw, gap, body = data.partition(b"\r\n\r\n")
+        admitted = self._header_cache.get(raw)
+        if admitted is None or not gap or admitted[0].chunked or len(body) != (admitted[0].length or 0):
+            return False
+        self._handle(*admitted, body)
+        return True
+
     def _read_request(self) -> None:
         """Start to handle the next request, if the last is answered and the buffer has all of this one."""
         if self._closed:
@@ -216,8 +240,11 @@ class Connection(asyncio.Protocol):
         if self._request_started:
             self._request_started, self._awaiting_body = False, None
             self._count_buffer()
+        self._handle(*admitted, body)
+
+    def _handle(self, head: RequestHead, admission: object, body: bytes) -> None:
         self._handling, self.deadline = True, _NEVER
-        self._task = self._server.loop.create_task(self._respond(*admitted, body))
+        self._task = self._server.loop.create_task(self._respond(head, admission, body))
         self._server.tasks.add(self._task)
 
     def _take_head(self) -> tuple[RequestHead, object] | None:
@@ -295,13 +322,11 @@ class Connection(asyncio.Protocol):
             self._read_request()
 
     def _send(self, status: int, headers: Mapping[str, str], content: bytes) -> None:
-        head = (_STATUS_LINES.get(status) or f"HTTP/1.1 {status} Error\r\n") + self._server.date_line()
-        for name, value in headers.items():
-            head += f"{name}: {value}\r\n"
+        head = self._server.begin_head(status, headers)
         if status in _WITHOUT_CONTENT:
-            return self._write(f"{head}\r\n".encode())
-        head += f"Content-Length: {len(content)}\r\n\r\n"
-        self._write(head.encode() if self._answers_head else head.encode() + content)
+            return self._write(head + b"\r\n")
+        shown = b"" if self._answers_head else content
+        self._write(b"%sContent-Length: %d\r\n\r\n%s" % (head, len(content), shown))
 
     def _write(self, data: bytes) -> None:
         if self._tls is not None:

@@ -52,8 +52,9 @@ class RateLimiter:
     def wait(self, peer: str) -> float:
         """Count a request and return 0, or return the seconds until one is allowed."""
         now = time.monotonic()
-        full_at = max(self._full_at.get(peer, now), now)
-        if full_at - now > self._credit:
+        if (full_at := self._full_at.get(peer, now)) < now:
+            full_at = now
+        elif full_at - now > self._credit:
             return full_at - now - self._credit
         self._full_at[peer] = full_at + self._cost
         if len(self._full_at) > self._prune_at:

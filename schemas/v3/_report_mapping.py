@@ -6,6 +6,7 @@ name, and each other payload gets an rID of its own.
 """
 
 import contextlib
+import functools
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -360,12 +361,21 @@ def _read_point(
     units = next((each.units for each in matching if each.units), None)
     stated = next((kind for each in matching if (kind := getattr(each, "reading_type", None))), "DIRECT_READ")
     unit, convert = read_unit(units, None, profile)
-    with contextlib.suppress(LookupError, TypeError, ValueError):
-        r_id, specifier_id, report_type, reading_type = map(
-            TEXT.read, (report.extension or {})["points"][resource]
-        )
-        if r_id and specifier_id:
-            return DataPoint(r_id, specifier_id, unit, report_type, reading_type, resource), convert
+    if report.extension:
+        with contextlib.suppress(LookupError, TypeError, ValueError):
+            r_id, specifier_id, report_type, reading_type = map(
+                TEXT.read, report.extension["points"][resource]
+            )
+            if r_id and specifier_id:
+                return DataPoint(r_id, specifier_id, unit, report_type, reading_type, resource), convert
+    return _name_point(resource, payload_type, is_future, units, stated, profile), convert
+
+
+@functools.lru_cache(maxsize=1024)
+def _name_point(
+    resource: str, payload_type: str, is_future: bool, units: str | None, stated: str, profile: Profile
+) -> DataPoint:
+    unit, _ = read_unit(units, None, profile)
     stated = "FORECAST" if is_future and payload_type == "USAGE" else stated
     # Reactive energy or gas beside the real load would displace it, since the last reading of a time counts.
     is_other_load = payload_type in _UNITS_OF_LOAD and unit is not None and unit.kind not in _REAL_LOAD
@@ -380,7 +390,7 @@ def _read_point(
         parts = [resource]
     elif payload_type == "DEMAND" and stated not in ("DIRECT_READ", "MEAN", "AVERAGE"):
         parts.append(stated)
-    point = DataPoint(
+    return DataPoint(
         r_id="/".join(parts),
         specifier_id=SPECIFIER,
         unit=unit,
@@ -388,7 +398,6 @@ def _read_point(
         reading_type=_name_in_2b(stated, _READING_TYPES, ReadingType),
         resource_name=resource,
     )
-    return point, convert
 
 
 def _place_reported(

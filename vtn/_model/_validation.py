@@ -1,6 +1,7 @@
 """Checks on the names and times that the VTN is given."""
 
 import re
+import secrets
 import uuid
 from collections.abc import Iterable
 from datetime import datetime
@@ -11,6 +12,12 @@ _UNUSABLE = re.compile("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
 
 def new_id() -> str:
     return str(uuid.uuid4())
+
+
+def new_ordered_id(now: datetime) -> str:
+    """Return a UUID of version 7. It begins with the time, so new ones share a page of an index."""
+    when, rest = f"{int(now.timestamp() * 1000) % 2**48:012x}", secrets.token_hex(9)
+    return f"{when[:8]}-{when[8:]}-7{rest[:3]}-8{rest[3:6]}-{rest[6:]}"
 
 
 def is_name(text: object) -> bool:

@@ -1,6 +1,7 @@
 """Enrolled VENs, their registrations and revoked certificates."""
 
 import itertools
+import json
 import math
 import sys
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -42,6 +43,10 @@ _SAVE_LAST_SEEN = (
     "FROM unnest($1::bigint[], $2::bigint[]) AS seen (id, at) "
     "WHERE vens.id = seen.id "
     "AND vens.id IN (SELECT id FROM vens WHERE id = ANY($1) FOR NO KEY UPDATE SKIP LOCKED)"
+)
+_SAVE_LAST_SEEN_IN_SQLITE = (
+    "UPDATE vens SET last_seen = seen.value "
+    "FROM json_each(?) AS seen WHERE vens.id = CAST(seen.key AS INTEGER)"
 )
 
 
@@ -150,7 +155,8 @@ def is_revoked(connection: sa.Connection, credential: str) -> bool:
 
 def save_last_seen(connection: sa.Connection, moments: list[tuple[int, datetime | None]]) -> None:
     if is_sqlite(connection):
-        connection.execute(_UPDATE, [{"key": key, "last_seen": at} for key, at in moments])
+        seen = json.dumps({key: at and to_micros(at) for key, at in moments})
+        connection.exec_driver_sql(_SAVE_LAST_SEEN_IN_SQLITE, (seen,))
     else:
         keys, times = [key for key, _ in moments], [at and to_micros(at) for _, at in moments]
         connection.exec_driver_sql(_SAVE_LAST_SEEN, (tuple(keys), tuple(times)))

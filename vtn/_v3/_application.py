@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
 
+from pydantic_core import from_json
+
 from ...certs import Credentials
 from ...schemas import DecodeError, EncodeError, LimitError, Profile, v3
 from ...schemas.v3._codec import format_json, parse_json
@@ -249,7 +251,7 @@ class RestApplication:
 
     async def _read_object(self, route: Route, body: bytes) -> Any:
         if len(body) <= _READ_ON_THE_LOOP:
-            return v3.read(KINDS[route.kind], parse_json(body), route.profile)
+            return v3.read(KINDS[route.kind], _parse_quickly(body), route.profile)
         if body.count(b",") + body.count(b"[") > self._limits.items:
             raise LimitError(f"the body has more than {self._limits.items} values")
         return await asyncio.to_thread(v3.read, KINDS[route.kind], body, route.profile)
@@ -293,6 +295,13 @@ class RestApplication:
         if ven is not None and body:
             shown = _BEARER_TOKEN.sub(rb'\1"(hidden)"', body) if b"earerToken" in body else body
             self._trace.record(direction, shown, peer, ven.ven_id, error)
+
+
+def _parse_quickly(body: bytes) -> Any:
+    try:
+        return from_json(body)
+    except ValueError:  # the standard library takes more, such as a byte order mark, and words the fault
+        return parse_json(body)
 
 
 def _without_descriptors(report: bytes) -> bytes:

@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 from typing import Any, ClassVar
 
 import sqlalchemy as sa
+from pydantic_core import to_json
 
 from ...schemas import Profile, v3
 from ...schemas.v3._codec import format_json
@@ -144,7 +145,7 @@ def new_document(
         kind=kind,
         object_id=object_id,
         profile=profile,
-        json=format_json(v3.write(thing, profile)),
+        json=to_json(v3.write(thing, profile)),  # several times as fast as the standard library
         targets=target_names(getattr(thing, "targets", ())),
         created_at=created_at,
         modified_at=modified_at,

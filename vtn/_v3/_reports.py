@@ -20,6 +20,7 @@ from .._model import _reports as model
 from .._model._documents import Document
 from .._model._event_cache import StoredEvent
 from .._model._runs import Run, pack_series
+from .._model._validation import new_ordered_id
 from .._model._ven_cache import CachedVen
 from .._records import EventAnswer
 from .._store import _reading_writes, _report_documents
@@ -136,6 +137,7 @@ class Reports(Collection):
             now,
             old,
             changes={"client_id": request.caller.client_id, "program_id": subject.program_id},
+            object_id=new_ordered_id(now),
             ven=ven.id,
             program_id=subject.program_id,
         )
