@@ -2,8 +2,9 @@
 
 import re
 
-from aggregator import HOUR, OPERATOR, TOKEN, Aggregator
+from aggregator import HOUR, OPERATOR, TOKEN, Aggregator, at
 from console_rig import MARKUP, PASSWORD, add_user, busy_afternoon, stored
+from money_rig import load
 from page_checks import console_routes
 
 KEY = "k" * 22
@@ -157,12 +158,14 @@ async def test_a_participants_chart_and_lists_leave_out_the_totals(firm, visitor
     await busy_afternoon(firm)
     op, me = await visitor(firm, "op"), await visitor(firm, "me")
 
-    async def highest_kw(client):
-        ticks = (await client.get("/orders/order-1")).html.xpath("(//figure)[1]//text[@class='y']/text()")
-        return max(float(each.replace(",", "")) for each in ticks)
+    async def charts():
+        pages = [await each.get("/orders/order-1") for each in (op, me)]
+        return [page.html.xpath("//figure//path/@d") for page in pages]
 
-    own, whole = await highest_kw(me), await highest_kw(op)
-    assert own < 2000 <= whole  # each site's usual load is 1,000 kW
+    await load(firm, "mine", at(13), 1000)
+    before = await charts()
+    await load(firm, "rival", at(13), 1000)
+    assert [old == new for old, new in zip(before, await charts(), strict=True)] == [False, True]
     exports = [(await each.get("/programs?forward-export=csv")).text for each in (op, me)]
     assert ["Pledged" in each for each in exports] == [True, False]
 
