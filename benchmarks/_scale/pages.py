@@ -69,8 +69,12 @@ _QUERIES = {
     "/vens": ("", "search=s99&sort=ven"),
     "/wholesale/{id}/bids": ("site_id=s9",),
 }
-# Neither pages nor lists: each works out every site's baseline afresh. They are timed, with no target.
-_WHOLE_MEASUREMENTS = ("/api/v1/orders/order-1/performance", "/api/v1/orders/order-1/cim")
+# These are timed with no target. Two work out every site's baseline afresh, and the last is made only once.
+_NEITHER_PAGES_NOR_LISTS = (
+    "/api/v1/orders/order-1/performance",
+    "/api/v1/orders/order-1/cim",
+    "/api/v1/openapi.json",
+)
 
 
 def pages(effort, folder):
@@ -94,7 +98,7 @@ def pages(effort, folder):
     if unseen := set(routes.values()) - {routes[path] for path in during | after}:
         raise BenchmarkFailed(f"these routes never had anything to show: {', '.join(sorted(unseen))}")
     costs = {path: max(during.get(path, (0, 0)), after.get(path, (0, 0))) for path in during | after}
-    whole = {path: costs.pop(path) for path in _WHOLE_MEASUREMENTS}
+    whole = {path: costs.pop(path) for path in _NEITHER_PAGES_NOR_LISTS}
     dearest = sorted(costs, key=costs.get, reverse=True)
     slowest = max(costs, key=lambda path: costs[path][1])
     shown = [path for rank, path in enumerate(dearest) if rank < 5 or costs[path][0] > _MOST_CPU_SECONDS]

@@ -163,7 +163,8 @@ class Orders:
         require_phase_for(seen, "revise", context.now())
         if change.end and change.end <= max(seen.start, context.now()):
             raise Invalid({"end": "must be after the start, and still to come; to stop it now, cancel it"})
-        available = await self._available_sites(instruction_for(seen, change))
+        is_empty = change == OrderChange()
+        available = set[str]() if is_empty else await self._available_sites(instruction_for(seen, change))
 
         def read_changes(connection: sa.Connection) -> OrderChanges:
             order = db.orders.get(connection, id)

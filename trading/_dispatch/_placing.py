@@ -70,9 +70,8 @@ class OrderChanges:
             context, connection, members_of(resource_ids, start), start, end, is_preview=is_preview
         )
         self._steps: list[Callable[[], tuple[Order, str | None]]] = []
-        self._asks: list[Ask] | None = (
-            [] if is_preview else None
-        )  # in a preview, what would become assignments
+        self._asks: list[Ask] | None = [] if is_preview else None
+        """In a preview, what would become assignments."""
 
     def place(self, instruction: Instruction, available: Collection[str]) -> None:
         blocks, now = instruction.blocks, self._plan.now
@@ -189,7 +188,10 @@ class OrderChanges:
 
         def calculate() -> tuple[Order, str]:
             earlier, opens = plan.assignments_of(order), max(order.start, since)
-            plan.release(earlier, since)
+            if self._asks is None:
+                plan.release(earlier, since)
+            else:  # a preview is of what comes after, where these would ask nothing
+                plan.forget(order)
             plan.put_order(order, rulebook)
             declined = {each.site_id for each in earlier if each.status == "opted-out"}
             contracts = plan.callable_contracts(order, opens, set(available) - declined)

@@ -226,6 +226,11 @@ class Plan:
                 self._replace(assignment.model_copy(update={"released_at": at}))
                 self._changed_sites.add(assignment.site_id)
 
+    def forget(self, order: Order) -> None:
+        """Leave an order's assignments out of a plan that will not be committed."""
+        for own in self.assignments.values():
+            own[:] = [each for each in own if each.order_id != order.id]
+
     def review_events(self, site_ids: Iterable[str]) -> None:
         """Have these sites' overlapping events put right, though none of their assignments has changed."""
         self._changed_sites.update(site_ids)

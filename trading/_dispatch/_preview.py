@@ -29,12 +29,12 @@ def summarize_plan(plan: Plan, order: Order, asks: Sequence[Ask], since: datetim
         (contracts[each.site_id], each.role, clipped(each.blocks, since, each.until))
         for each in plan.assignments_of(order)
     ]
-    # Sites that are asked the same have the same blocks, so most sums are worked out once.
+    # Most sites are asked the same as many others, so most sums are worked out once.
     sums: dict[object, tuple[list[Block], dict[str, Any], Decimal, Decimal]] = {}
     counts: Counter[object] = Counter()
     sites = []
     for contract, role, given in (*standing, *((each, each.role, blocks) for each, blocks in asks)):
-        key = contract.share, *map(id, given)
+        key = contract.share, *[(block.start, block.end, block.kw, block.price) for block in given]
         if key not in sums:
             if not (blocks := clipped([block for block in given if block.kw > 0], since, order.end)):
                 continue

@@ -238,29 +238,7 @@ class Statements:
         """Return a statement for a spreadsheet: UTF-8 with a byte-order mark, and no formulas."""
         statement = await self.get(caller, id)
         zone = await self._context.read(partial(self._zone_of, statement))
-        text = io.StringIO()
-        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(
-            ["statement", "party", "site", "start", "label", "amount", "currency", "formula", "inputs"]
-        )
-        party = statement.customer_id or statement.resource_id
-        for line in statement.lines:
-            start = line.start.astimezone(zone).isoformat() if line.start else ""
-            inputs = "; ".join(f"{name}={value}" for name, value in line.inputs.items())
-            cells = (
-                id,
-                party,
-                line.site_id or "",
-                start,
-                line.label,
-                line.amount,
-                statement.currency,
-                line.formula,
-                inputs,
-            )
-            writer.writerow([csv_text(cell) if isinstance(cell, str) else cell for cell in cells])
-        writer.writerow([id, csv_text(party), "", "", "Total", statement.total, statement.currency, "", ""])
-        return text.getvalue().encode("utf-8-sig")
+        return await asyncio.to_thread(_write_csv, statement, zone)  # a resource's has a line for each site
 
     def _zone_of(self, statement: Statement, connection: sa.Connection) -> ZoneInfo:
         """Return the clock of a statement's times. Only an order's and a market day's lines have any."""
@@ -273,6 +251,32 @@ def check_reference(reference: str) -> None:
     """Raise `Invalid` unless a text can be a payment's reference."""
     if not reference.strip() or len(reference) > 255 or not is_printable(reference):
         raise Invalid({"reference": "must be 1 to 255 printable characters"})
+
+
+def _write_csv(statement: Statement, zone: ZoneInfo) -> bytes:
+    id, text = statement.id, io.StringIO()
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(
+        ["statement", "party", "site", "start", "label", "amount", "currency", "formula", "inputs"]
+    )
+    party = statement.customer_id or statement.resource_id
+    for line in statement.lines:
+        start = line.start.astimezone(zone).isoformat() if line.start else ""
+        inputs = "; ".join(f"{name}={value}" for name, value in line.inputs.items())
+        cells = (
+            id,
+            party,
+            line.site_id or "",
+            start,
+            line.label,
+            line.amount,
+            statement.currency,
+            line.formula,
+            inputs,
+        )
+        writer.writerow([csv_text(cell) if isinstance(cell, str) else cell for cell in cells])
+    writer.writerow([id, csv_text(party), "", "", "Total", statement.total, statement.currency, "", ""])
+    return text.getvalue().encode("utf-8-sig")
 
 
 def _total_in(currency: str, statements: Sequence[Statement]) -> MonthTotal:
