@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 import aiohttp
 import numpy as np
+from blank_database import write_blank_database
 
 from negawatt.market import MeterSeries
 from negawatt.schemas import Opt, Profile, Unit
@@ -108,6 +109,7 @@ class Aggregator:
         self._cleanup = contextlib.AsyncExitStack()
 
     async def __aenter__(self):
+        await write_blank_database(self.db, Trading)
         self.node = await Node(self.db, self.clock, self.settings, 0, self._prepare, self._rest_port).start()
         self._cleanup.push_async_callback(lambda: self.node.stop())
         self._http = await self._cleanup.enter_async_context(aiohttp.ClientSession())

@@ -18,6 +18,7 @@ from types import SimpleNamespace
 import aiohttp
 import pki
 from aiohttp import web
+from blank_database import write_blank_database
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
@@ -260,7 +261,8 @@ async def our_vtn(clock=None, **options):
     usual = {"open_enrollment": True, "push_to": AddressPolicy(allow=["127.0.0.1"]), "clock": clock}
     usual["insecure_http"] = "credentials" not in options
     with tempfile.TemporaryDirectory(dir=_MEMORY if _MEMORY.is_dir() else None) as folder:
-        vtn = Vtn(Path(folder, "vtn.db"), **usual | options)
+        await write_blank_database(db := Path(folder, "vtn.db"))
+        vtn = Vtn(db, **usual | options)
         vtn.report("feeder", unit=Unit.KW, every=SECOND)(_feeder)
         async with vtn:
             yield vtn

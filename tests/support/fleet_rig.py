@@ -5,6 +5,7 @@ from datetime import timedelta
 
 import pki
 import prosody
+from blank_database import write_blank_database
 from ports import free_port
 from vtn_rig import LOOPBACK, MINUTE, T0
 
@@ -64,6 +65,7 @@ class Fleet(contextlib.AsyncExitStack):
             "strict": True,
             "clock": self.clock,
         } | ({"rest_port": self._rest_port} if self.way in WAYS_3 else {})
+        await write_blank_database(self.folder / "vtn.db")
         self.vtn = await self.enter_async_context(Vtn(self.folder / "vtn.db", **defaults | settings))
         self._url = self.vtn.url
         self._port = int(self._url.rpartition(":")[2])

@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 import aiohttp
 from aiohttp import web
+from blank_database import write_blank_database
 from openapi3 import FILES, assert_valid
 
 from negawatt.certs import Authority, Credentials
@@ -125,6 +126,7 @@ class RestRig(contextlib.AsyncExitStack):
 
     async def start(self, **settings):
         usual = {"credentials": self.credentials, "push_to": AddressPolicy(allow=["127.0.0.1"])}
+        await write_blank_database(self.db)
         self.vtn = await self.enter_async_context(
             Vtn(self.db, rest_port=0, clock=self.clock, **usual | settings)
         )

@@ -3,6 +3,8 @@
 import contextlib
 from datetime import UTC, datetime, timedelta
 
+from blank_database import write_blank_database
+
 from negawatt.schemas import Signal
 from negawatt.ven import SimulatedClock, Ven
 from negawatt.vtn import Vtn
@@ -55,6 +57,7 @@ class Rig:
 @contextlib.asynccontextmanager
 async def rig(folder, poll_minutes=2):
     clock = SimulatedClock(START, patience=timedelta(seconds=60))
+    await write_blank_database(folder / "vtn.db")
     async with Vtn(
         db=folder / "vtn.db",
         insecure_http=True,

@@ -6,6 +6,7 @@ import itertools
 from datetime import UTC, datetime, timedelta
 
 import postgres
+from blank_database import write_blank_database
 
 from negawatt import schemas as s
 from negawatt.transport import HttpClient, HttpEndpoint, Limits, Wire
@@ -155,6 +156,7 @@ class Rig(contextlib.AsyncExitStack):
 
     async def vtn(self, vtn=None, **settings):
         """Start a node. Each further one shares the database."""
+        await write_blank_database(self.db)
         return await self.enter_async_context(vtn or self.build(**settings))
 
     def device(self, vtn, name="ven", credentials=None, **wire):

@@ -1,6 +1,7 @@
 """Binds a request to a typed handler: its signature says what the route takes and gives."""
 
 import asyncio
+import functools
 import inspect
 import re
 import typing
@@ -37,6 +38,27 @@ class Call:
         return key
 
 
+def _model_parameters(fields: tuple[tuple[str, Any], ...]) -> type[BaseModel]:
+    config = ConfigDict(extra="forbid", allow_inf_nan=False)
+    model: type[BaseModel] = create_model("Parameters", __config__=config, **dict(fields))
+    return model
+
+
+def _share(build: Callable[[Any], Any], declaration: Any) -> Any:
+    """Build a validator once for all the routes that declare the same, as building is slow."""
+    try:
+        hash(declaration)
+    except TypeError:
+        return build(declaration)
+    return _build_once(build, declaration, repr(declaration))
+
+
+@functools.lru_cache(maxsize=512)
+def _build_once(build: Callable[[Any], Any], declaration: Any, _spelling: str) -> Any:
+    """The spelling keeps apart what is equal but validates differently, such as two orders of a union."""
+    return build(declaration)
+
+
 class Route:
     def __init__(
         self,
@@ -66,19 +88,20 @@ class Route:
         self.body_default = body.default if body else inspect.Parameter.empty
         self.takes_bytes = body is not None and hints["body"] is bytes
         self.body: TypeAdapter[Any] | None = (
-            TypeAdapter(hints["body"]) if body and not self.takes_bytes else None
+            _share(TypeAdapter, hints["body"]) if body and not self.takes_bytes else None
         )
 
         fields: dict[str, Any] = {
             name: (hints[name], ... if p.default is p.empty else p.default) for name, p in declared.items()
         }
-        config = ConfigDict(extra="forbid", allow_inf_nan=False)
-        self.parameters: type[BaseModel] = create_model("Parameters", __config__=config, **fields)
+        self.parameters: type[BaseModel] = _share(_model_parameters, tuple(fields.items()))
         self._lists = {name for name in fields if re.search(r"\b(list|tuple)\[", str(hints[name]))}
 
         result = hints.get("return", type(None))
         raw = isinstance(result, type) and issubclass(result, web.StreamResponse)
-        self.result: TypeAdapter[Any] | None = None if raw or result is type(None) else TypeAdapter(result)
+        self.result: TypeAdapter[Any] | None = (
+            None if raw or result is type(None) else _share(TypeAdapter, result)
+        )
         self.status = 204 if result is type(None) and status == 200 else status
 
     async def answer(self, call: Call) -> web.StreamResponse:
