@@ -55,7 +55,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="One short round, at a tenth of the sizes.")
     parser.add_argument("--json", action="store_true", help="Print JSON, and the tables on standard error.")
     parser.add_argument("--folder", help="Where the databases go; it needs 2 GB. Default: the system's temp.")
-    parser.add_argument("--keep", type=Path, help="A folder that keeps the fleets of sites for later runs.")
+    parser.add_argument("--keep", type=Path, help="A folder that keeps the large fleets for later runs.")
     for name, meaning in SIZES.items():
         usual = getattr(Effort, name)
         flag = f"--{name.replace('_', '-')}"
