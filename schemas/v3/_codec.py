@@ -179,6 +179,10 @@ def _build_reader(kind: type, profile: Profile, lenient: bool) -> _Convert:
 
 def _with_plain_intervals_read(read_any: _Convert) -> _Convert:
     """Add a short cut for what a report is nearly all made of: an id, and one payload with one number."""
+    # A frozen class's constructor takes twice as long as filling its slots.
+    new = object.__new__
+    set_type, set_values = (vars(ValuesMap)[name].__set__ for name in ("type", "values"))
+    set_id, set_period, set_payloads = (vars(Interval)[name].__set__ for name in ("id", "period", "payloads"))
 
     def read_interval(document: Any) -> Any:
         try:
@@ -189,7 +193,13 @@ def _with_plain_intervals_read(read_any: _Convert) -> _Convert:
             is_plain = False
         if not is_plain or type(document["payloads"]) is not list or type(payload["values"]) is not list:
             return read_any(document)
-        return Interval(id=number, payloads=(ValuesMap(type=name, values=(value,)),))
+        values, interval = new(ValuesMap), new(Interval)
+        set_type(values, name)
+        set_values(values, (value,))
+        set_id(interval, number)
+        set_period(interval, None)
+        set_payloads(interval, (values,))
+        return interval
 
     return read_interval
 

@@ -126,8 +126,9 @@ def pack_series(
     runs, start, length = [], to_micros(first), step // MICROSECOND
     done = 0
     while done < len(values):
-        starts = list(range(start, end_of_day(start), length)[: min(LONGEST_RUN, len(values) - done)])
-        runs.append(_run(point, quantity, starts, values[done : done + len(starts)], step, None, None))
+        starts = range(start, end_of_day(start), length)[: min(LONGEST_RUN, len(values) - done)]
+        packed = struct.pack(f"<{len(starts)}d", *values[done : done + len(starts)])
+        runs.append(Run(point, starts[-1], start, 0, quantity, length, None, None, False, packed, None))
         start, done = starts[-1] + length, done + len(starts)
     return runs
 
