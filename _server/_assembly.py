@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import os
 import signal
@@ -96,6 +97,8 @@ class Server:
                 shared = SharedMetrics(self.api.metrics, resources.metrics, resources.number)
                 self.api.metrics = shared.registry
                 self.vtn.spawn(shared.keep_sharing())
+            gc.freeze()  # a full collection would walk the whole fleet, while every VEN waits
+            running.callback(gc.unfreeze)
             rest_url = None if self._config.rest_port is None else self.vtn.rest_url
             on_ready(Addresses(self.vtn.url, self.api.url, rest_url))
             await stopping.wait()

@@ -2,7 +2,6 @@
 
 import itertools
 import time
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -48,9 +47,6 @@ class _NodeCollector(Collector):
     def __init__(self, vtn: Vtn, api_statuses: Mapping[int, int]) -> None:
         self._vtn = vtn
         self._api_statuses = api_statuses
-        self._states: Counter[RegistrationState] = Counter()
-        self._profiles: Counter[Profile | None] = Counter()
-        self._counted_at: int | None = None
 
     def collect(self) -> Iterator[Metric]:
         yield _family("build_info", "The version that is running.", {__version__: 1}, "version")
@@ -91,17 +87,12 @@ class _NodeCollector(Collector):
 
     def _state(self) -> Iterator[Metric]:
         node, leases = self._vtn._node, self._vtn._leases
-        if self._counted_at != node.sequence:
-            self._states = Counter(ven.state for ven in node.ven_cache.by_key.values())
-            self._profiles = Counter(
-                ven.profile
-                for ven in node.ven_cache.by_key.values()
-                if ven.state is RegistrationState.REGISTERED
-            )
-            self._counted_at = node.sequence
-        states = {each.value: self._states[each] for each in RegistrationState}
+        census = node.ven_cache.census
+        states = dict.fromkeys((each.value for each in RegistrationState), 0)
+        for (state, _), count in census.items():
+            states[state.value] += count
         yield _family("vens", "VENs in the database.", states, "state")
-        profiles = {each.value: self._profiles[each] for each in Profile}
+        profiles = {each.value: census[RegistrationState.REGISTERED, each] for each in Profile}
         yield _family("registered_vens", "Registered VENs by version of OpenADR.", profiles, "profile")
         yield _family(
             "events", "Events to come, running, or ended within the hour.", len(node.event_cache.by_id)

@@ -1,6 +1,7 @@
 """A node's memory of the enrolled VENs."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from datetime import datetime
@@ -93,6 +94,7 @@ class VenCache:
         self.by_resource: dict[str, set[CachedVen]] = {}
         self.pushed_to: set[CachedVen] = set()
         self.traced = 0
+        self.census: Counter[tuple[RegistrationState, Profile | None]] = Counter()
 
     def update(self, keys: Iterable[int], stored: dict[int, CachedVen]) -> None:
         """Take in the stored state of the VENs with these keys. Those that have none were removed."""
@@ -116,6 +118,7 @@ class VenCache:
     def _index(self, ven: CachedVen) -> None:
         self.by_key[ven.id] = self.by_id[ven.ven_id] = ven
         self.traced += ven.trace
+        self.census[ven.state, ven.profile] += 1
         if ven.fingerprint:
             self.by_fingerprint[ven.fingerprint] = ven
         if ven.jid:
@@ -131,6 +134,7 @@ class VenCache:
     def _unindex(self, ven: CachedVen) -> None:
         del self.by_id[ven.ven_id]
         self.traced -= ven.trace
+        self.census[ven.state, ven.profile] -= 1
         self.by_fingerprint.pop(ven.fingerprint or "", None)
         self.by_jid.pop(ven.jid or "", None)
         self.by_client_id.pop(ven.client_id or "", None)

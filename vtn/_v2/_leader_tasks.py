@@ -97,7 +97,9 @@ class LeaderTasks:
         self._pusher.wake((fleet.by_key[key] for key in changes.vens), revived=True)
         for stored in changes.events:
             for targets in filter(None, (stored.targets, stored.former_targets)):
-                self._pusher.wake(fleet.audience(targets) & fleet.pushed_to)
+                self._pusher.wake(
+                    fleet.pushed_to if targets.everyone else fleet.audience(targets) & fleet.pushed_to
+                )
 
     def _presence(self, jid: str, available: bool) -> None:
         if available and (ven := self._node.ven_cache.by_jid.get(jid.partition("/")[0].lower())):

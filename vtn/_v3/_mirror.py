@@ -16,6 +16,7 @@ from .._handlers import log
 from .._model import _event_edits as edits
 from .._model._documents import Document
 from .._model._event_cache import StoredEvent
+from .._model._states import RegistrationState
 from .._model._stored_forms import dump_event, load_event
 from .._model._validation import is_name
 from .._records import Targets
@@ -60,8 +61,8 @@ def cancel_mirror(connection: sa.Connection, mirror_id: str | None, now: datetim
 
 
 def _serves_2x(node: Node) -> bool:
-    vens = list(node.ven_cache.by_id.values())  # a copy, as this runs beside the loop that changes it
-    return any(ven.profile in (Profile.A, Profile.B) for ven in vens)
+    census = node.ven_cache.census
+    return any(census[state, profile] for state in RegistrationState for profile in (Profile.A, Profile.B))
 
 
 def _count_copies(mirror_id: str) -> int:

@@ -59,9 +59,13 @@ def list_calls_for_events(node: Node, events: Iterable[StoredEvent]) -> Iterator
     for stored in events:
         if is_mirror(stored.event.event_id):
             continue
-        concerned = node.ven_cache.audience(stored.targets)
-        if stored.former_targets:
-            concerned |= node.ven_cache.audience(stored.former_targets)
+        fleet = node.ven_cache
+        if stored.past_and_present_audience.everyone:  # a walk through the whole fleet would stall it
+            concerned = {fleet.by_key[key] for key in of_vens if key in fleet.by_key}
+        else:
+            concerned = fleet.audience(stored.targets)
+            if stored.former_targets:
+                concerned |= fleet.audience(stored.former_targets)
         for ven in (None, *concerned):
             is_gone = stored.event.status is EventStatus.CANCELLED or (ven and ven not in stored.audience)
             operation = "DELETE" if is_gone else "UPDATE" if stored.event.modification_number else "CREATE"
