@@ -35,7 +35,12 @@ def add_nomination_pages(console: Console, program_page: Page) -> None:
     @console.action("/programs/{id}/nominations", program_page, roles=OPERATORS)
     async def nominate(request: PageRequest, form: Form) -> Redirect:
         month, resource_id = (form.text(name, required=True) or "" for name in ("month", "resource_id"))
-        new = form.model(NewNomination, kw=form.number("kw"), sites_kw=_read_sites_kw(form))
+        new = form.model(
+            NewNomination,
+            kw=form.number("kw"),
+            sites_kw=_read_sites_kw(form),
+            late_reason=form.text("late_reason"),
+        )
         made = await trading.nominations.submit(request.caller, request["id"], month, resource_id, new)
         sites = f"{number(len(made.sites_kw))} site{'s' * (len(made.sites_kw) != 1)}"
         notice = f"{number(made.kw)} kW at {sites} are nominated for {month}."
@@ -65,9 +70,13 @@ def add_nomination_pages(console: Console, program_page: Page) -> None:
         )
 
     @console.action(f"{_ONE}/withdraw", details, roles=OPERATORS)
-    async def withdraw(request: PageRequest, _: Form) -> Redirect:
+    async def withdraw(request: PageRequest, form: Form) -> Redirect:
         await trading.nominations.withdraw(
-            request.caller, request["id"], request["month"], request["resource_id"]
+            request.caller,
+            request["id"],
+            request["month"],
+            request["resource_id"],
+            late_reason=form.text("late_reason"),
         )
         return Redirect(path("programs", request["id"], "terms"), "The nomination is withdrawn.")
 

@@ -8,27 +8,29 @@ from typing import Any
 from .._model._programs import Program, ProgramChange, find_changes
 from ._forms import Form
 
-_MINUTE = timedelta(minutes=1)
+_MINUTE, _DAY = timedelta(minutes=1), timedelta(days=1)
 _MOST_MINUTES = 366 * 24 * 60
 _TEXTS = ("name", "timezone", "holidays", "currency", "baseline")
 _DAY_LISTS = ("extra_holidays", "working_days")
 _SPANS = ("notice", "step", "min_duration", "max_duration")
 _COUNTS = ("max_per_day", "max_per_year", "max_hours_a_year")
 _TABLES = ("rules", "auction")
-_OPTIONAL = ("holidays", "price", *(f"limits.{name}" for name in _COUNTS))
+_OPTIONAL = ("holidays", "price", "limits.nomination_notice", *(f"limits.{name}" for name in _COUNTS))
 
 
 def fields_of(program: Program) -> dict[str, object]:
     """Return the form's values for a program's terms."""
     limits, terms = program.limits, program.model_dump(mode="json")
+    closes = limits.nomination_notice
     return {
         **{name: terms[name] for name in (*_TEXTS, "period_minutes", "price")},
         **{name: " ".join(terms[name]) for name in _DAY_LISTS},
         **{name: json.dumps(terms[name], indent=2, ensure_ascii=False) for name in _TABLES if terms[name]},
         **{f"limits.{name}": getattr(limits, name) / _MINUTE for name in _SPANS},
         **{f"limits.{name}": getattr(limits, name) for name in _COUNTS},
+        "limits.nomination_notice": None if closes is None else closes / _DAY,
         "limits.months": " ".join(map(str, limits.months)),
-        "limits.windows": " ".join(f"{opens:%H:%M}-{closes:%H:%M}" for opens, closes in limits.windows),
+        "limits.windows": " ".join(f"{start:%H:%M}-{end:%H:%M}" for start, end in limits.windows),
         "limits.workdays_only": limits.workdays_only,
     }
 
@@ -62,6 +64,7 @@ def _read_term(form: Form, name: str, program: Program) -> object:
         ("windows",): lambda: [word.replace("–", "-").split("-") for word in words],
         ("workdays_only",): lambda: form.flag(name),
         _SPANS: lambda: _read_span(form, name),
+        ("nomination_notice",): lambda: _read_days(form, name),
         _TABLES: lambda: _read_table(form, name, program),
     }
     return next(read for keys, read in readers.items() if key in keys)()
@@ -73,6 +76,13 @@ def _read_span(form: Form, name: str) -> timedelta | None:
         form.fault(name, "must be from 0 minutes to a year")
         return None
     return None if minutes is None else minutes * _MINUTE
+
+
+def _read_days(form: Form, name: str) -> timedelta | None:
+    if (days := form.number(name)) is not None and not 0 <= days <= 366:
+        form.fault(name, "must be from 0 days to a year")
+        return None
+    return None if days is None else days * _DAY
 
 
 def _read_table(form: Form, name: str, program: Program) -> object:

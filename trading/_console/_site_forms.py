@@ -98,6 +98,7 @@ def add_pages(console: Console) -> None:
             end=form.day("end"),
             capacity_kw=form.number("capacity_kw", required=True),
             reference_kw=form.number("reference_kw"),
+            declines_adjustment=form.flag("declines_adjustment") or None,
             share=form.digits("share", required=True),
             **{name: form.flag(name) for name in ("direct_control", "same_day_adjustment")},
             **{

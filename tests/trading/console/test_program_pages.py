@@ -66,3 +66,18 @@ async def test_a_program_is_made_changed_priced_nominated_and_called(firm, visit
     (order,) = await firm.trading.orders.search(OPERATOR)
     assert order.start == datetime(2017, 7, 20, 23, tzinfo=UTC)
     assert (await op.get("/orders")).rows()[0][5] == "2017-07-20 16:00–18:00 PDT"
+
+
+async def test_a_deadline_is_set_and_a_late_nomination_needs_its_reason(firm, visitor):
+    await add_sites(firm, "a")
+    await add_user(firm, "op")
+    op, nominate = await visitor(firm, "op"), "/programs/cbp/nominations"
+    await op.submit("/add-program", {"id": "cbp", "name": "Bidding", "preset": "us-pge-cbp"})
+    assert (await op.submit(CHANGE, {"limits.nomination_notice": "15"})).status == 303
+    assert "closed at 2017-06-16" in (await op.submit(nominate, {}, TERMS)).text
+    assert (await op.submit(nominate, {"late_reason": "agreed"}, TERMS)).status == 303
+    page = f"{nominate}/2017-07/pool"
+    assert (await op.submit(f"{page}/withdraw", {}, page)).status == 409
+    assert (await op.submit(f"{page}/withdraw", {"late_reason": "agreed"}, page)).status == 303
+    await op.submit(CHANGE, {"limits.nomination_notice": ""})
+    assert (await op.submit(nominate, {}, TERMS)).status == 303
