@@ -269,7 +269,7 @@ def _over_time(
 def _chart(title: str, y_unit: str, x_range: tuple[float, float], steps: Sequence[Step]) -> Chart:
     ticks = _round_ticks([value for _, _, value in steps if value is not None])
     chart = Chart(title, y_unit, x_range, (ticks[0], ticks[-1]))
-    chart.y_ticks = [(chart.y(tick), _short(tick)) for tick in ticks]
+    chart.y_ticks = [(chart.y(tick), _short(tick, max(map(abs, ticks)))) for tick in ticks]
     return chart
 
 
@@ -283,7 +283,8 @@ def _round_ticks(values: Sequence[float]) -> list[float]:
     return [n * step for n in range(math.floor(low / step), math.ceil(high / step) + 1)]
 
 
-def _short(value: float) -> str:
-    if abs(value) >= 1e6:
-        return f"{number(value / 1e6)}M"
-    return f"{number(value / 1e3)}k" if abs(value) >= 1e5 else number(value)
+def _short(value: float, largest: float) -> str:
+    """Write a tick in the same multiple as the largest of its axis."""
+    if not value or largest < 1e5:
+        return number(value)
+    return f"{number(value / 1e6)}M" if largest >= 1e6 else f"{number(value / 1e3)}k"

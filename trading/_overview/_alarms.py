@@ -1,5 +1,6 @@
 """The sites that need an operator, as queries for their IDs, which both the counts and the lists use."""
 
+import math
 from collections import defaultdict
 from datetime import datetime, time, timedelta
 from typing import Any
@@ -10,6 +11,7 @@ from ...market import XOfY, days_read
 from .._metering._days import WITHDRAWN
 from .._model._rulebook import Rulebook
 from .._model._slots import SLOTS_PER_DAY, slot_of
+from .._settlement._holds import ENOUGH_DAYS
 from .._store import _tables as db
 from .._store._context import Context
 from .._store._json import field
@@ -63,7 +65,8 @@ def sites_without_baseline(context: Context, connection: sa.Connection, now: dat
         for rulebook in programs[resource_id]:
             if isinstance(rule := rulebook.baseline_method(name or None), XOfY):
                 offered = _reference_days(rulebook, rule, now, calls[resource_id])
-                by_need[rule.of, offered, name].append(resource_id)
+                needed = max(math.ceil(ENOUGH_DAYS * rule.of), rule.min_days)
+                by_need[needed, offered, name].append(resource_id)
 
     def count_usable(offered: tuple[int, ...]) -> sa.ColumnElement[int]:
         usable = sa.select(sa.func.count(days.day.distinct())).where(

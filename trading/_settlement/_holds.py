@@ -22,7 +22,7 @@ REVIEW = HoldReason(code="review", text='every statement is reviewed, as the set
 # A site's money depends on another's doubtful data if that could move it by more than this share.
 _MATERIAL = Decimal("0.005")
 # Of the reference days that the method takes. One lost day in five is only noted on the statement.
-_ENOUGH_DAYS = 0.8
+ENOUGH_DAYS = 0.8
 # In multiples of the contracted capacity. A site that shuts down can well shed several times that.
 _IMPLAUSIBLE_REDUCTION = 10
 # In multiples of both the contracted capacity and the baseline. A mill that restarts after idle days
@@ -70,7 +70,7 @@ def find_doubts(
         for doubt in measured.doubts
     ]
     periods = measured.result.periods
-    if measured.days_found < _ENOUGH_DAYS * measured.days_needed:
+    if measured.days_found < ENOUGH_DAYS * measured.days_needed:
         text = (
             f"{site_id} has data for {measured.days_found} of the {measured.days_needed} reference days "
             f"that its {measured.result.method} baseline needs"

@@ -64,7 +64,7 @@ async def test_the_overview_tells_what_can_be_shed_what_needs_an_operator_and_wh
 
 
 async def test_a_site_lacks_a_baseline_exactly_where_its_statement_would_be_held_for_that(database, visitor):
-    """It is Thursday the 20th, and a baseline takes ten working days. Each site has data on over 14 days."""
+    """It is Thursday the 20th, and the baseline takes five working days, of which four will do."""
 
     def history(days, is_read):
         hours = [at(hour) for hour in range(-24 * days, 0)]
@@ -73,6 +73,7 @@ async def test_a_site_lacks_a_baseline_exactly_where_its_statement_would_be_held
     histories = {
         "whole": history(21, lambda hour: True),
         "no-weekends": history(15, lambda hour: hour.weekday() < 5),
+        "a-day-short": history(6, lambda hour: True),
         "nights": history(21, lambda hour: hour.hour < 6),
         "stale": history(60, lambda hour: hour.month < 7 and hour.day < 20),
     }
