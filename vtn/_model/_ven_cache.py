@@ -127,6 +127,8 @@ class VenCache:
             self.by_client_id[ven.client_id] = ven
         if ven.is_pushed_to:
             self.pushed_to.add(ven)
+        if not (ven.groups or ven.resources):
+            return
         for index, names in ((self.by_group, ven.groups), (self.by_resource, ven.resources)):
             for name in names:
                 index.setdefault(name, set()).add(ven)

@@ -1,5 +1,6 @@
 """Enrolled VENs, their registrations and revoked certificates."""
 
+import functools
 import itertools
 import json
 import math
@@ -27,8 +28,9 @@ from ._tables import Row, outbox, revocations, vens
 _T = TypeVar("_T")
 
 _WRITTEN = [name for name in STORED_FIELDS if name not in ("id", "last_seen")]
+_LISTS = ("groups", "resources")
 _SELECT = sa.select(
-    *(vens.c[name] for name in STORED_FIELDS),
+    *(sa.cast(vens.c[name], sa.Text) if name in _LISTS else vens.c[name] for name in STORED_FIELDS),
     sa.exists().where(outbox.c.ven == vens.c.id).label("has_queued_message"),
 )
 _BY_KEYS = _SELECT.where(among(vens.c.id, "keys"))
@@ -59,12 +61,28 @@ def chunks(items: Iterable[_T], size: int = 5000) -> Iterator[list[_T]]:
 
 def _ven(row: Row) -> CachedVen:
     values = dict(zip(STORED_FIELDS, row, strict=False))
-    values["groups"] = tuple(map(sys.intern, values["groups"]))
-    values["resources"] = tuple(values["resources"])
-    values["state"] = RegistrationState(values["state"])
-    values["profile"] = values["profile"] and Profile(values["profile"])
-    values["delivery"] = values["delivery"] and Delivery(values["delivery"])
+    values["groups"], values["resources"] = _names(values["groups"]), _names(values["resources"])
+    values["state"], values["profile"], values["delivery"] = _words(
+        values["state"], values["profile"], values["delivery"]
+    )
     return CachedVen(**values, next_message_due=-math.inf if row[-1] else math.inf)
+
+
+# A fleet has few different values of these, and a node that starts reads them for every VEN.
+@functools.lru_cache(maxsize=1024)
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(map(sys.intern, json.loads(text)))
+
+
+@functools.cache
+def _words(
+    state: str, profile: str | None, delivery: str | None
+) -> tuple[RegistrationState, Profile | None, Delivery | None]:
+    return (
+        RegistrationState(state),
+        Profile(profile) if profile else None,
+        Delivery(delivery) if delivery else None,
+    )
 
 
 def load_all(connection: sa.Connection) -> dict[int, CachedVen]:
