@@ -159,8 +159,11 @@ async def _post(
 
 
 def _mail(smtp: Smtp, password: str | None, message: Notification, link: str | None) -> None:
-    mail = EmailMessage()
-    mail["From"], mail["To"], mail["Subject"] = smtp.sender, message.recipient, message.summary
+    # Python decodes "=?utf-8?q?...?=" in a header, even to a line break that would begin another header.
+    if "=?" in message.recipient:
+        raise ValueError("the address looks like an encoded word; give the customer another")
+    mail, subject = EmailMessage(), message.summary.replace("=?", "= ?")
+    mail["From"], mail["To"], mail["Subject"] = smtp.sender, message.recipient, subject
     mail["Date"] = format_datetime(message.created_at)
     mail["Message-ID"] = f"<{message.id}@{smtp.sender.partition('@')[2]}>"
     mail["Auto-Submitted"] = "auto-generated"

@@ -164,3 +164,18 @@ def test_a_secret_can_be_in_a_file(tmp_path, monkeypatch):
         Trading({"smtp": smtp})
     (tmp_path / "password").write_text("a password\n")
     assert Trading({"smtp": smtp}).settings.smtp.password() == "a password"
+
+
+async def test_a_name_that_looks_like_an_encoded_word_adds_no_header_to_a_mail(sqlite, mailbox):
+    port, mails = mailbox
+    smtp = {"host": "127.0.0.1", "port": port, "security": "none", "sender": "dr@example.com"}
+    name = "=?utf-8?q?Mill=0D=0AReply-To:_other@example.com?="
+    async with Aggregator(sqlite, smtp=smtp | {"topics": ["order.assigned"]}) as firm:
+        await firm.add_site("a", has_ven=False, direct_control=True)
+        site = await firm.trading.portfolio.site(OPERATOR, "a")
+        await firm.trading.portfolio.change_site(OPERATOR, site.model_copy(update={"name": name}))
+        await firm.order(kind="emergency")
+        await firm.clock.advance(10 * MINUTE)
+    (mail,) = mails
+    assert (mail["Reply-To"], "Mill=0D=0AReply-To" in mail["Subject"]) == (None, True)
+    assert mail.get_body().get_content().startswith(name)
