@@ -186,12 +186,13 @@ def _with_plain_intervals_read(read_any: _Convert) -> _Convert:
 
     def read_interval(document: Any) -> Any:
         try:
-            (payload,), number = document["payloads"], document["id"]
-            (value,), name = payload["values"], payload["type"]
+            (payload,) = payloads = document["payloads"]
+            (value,) = listed = payload["values"]
+            number, name = document["id"], payload["type"]
             is_plain = len(document) == 2 and _is_plain(number, name, value)
         except (LookupError, TypeError, ValueError):
             is_plain = False
-        if not is_plain or type(document["payloads"]) is not list or type(payload["values"]) is not list:
+        if not is_plain or type(payloads) is not list or type(listed) is not list:
             return read_any(document)
         values, interval = new(ValuesMap), new(Interval)
         set_type(values, name)
@@ -206,10 +207,11 @@ def _with_plain_intervals_read(read_any: _Convert) -> _Convert:
 
 def _with_plain_intervals_written(write_any: _Convert) -> _Convert:
     def write_interval(interval: Any) -> Any:
-        if interval.period is None and interval.payloads and len(interval.payloads) == 1:
-            name, values = interval.payloads[0].type, interval.payloads[0].values
-            if values and len(values) == 1 and _is_plain(interval.id, name, values[0]):
-                return {"id": interval.id, "payloads": [{"type": name, "values": [values[0]]}]}
+        number, payloads = interval.id, interval.payloads
+        if interval.period is None and payloads and len(payloads) == 1:
+            name, values = payloads[0].type, payloads[0].values
+            if values and len(values) == 1 and _is_plain(number, name, values[0]):
+                return {"id": number, "payloads": [{"type": name, "values": [values[0]]}]}
         return write_any(interval)
 
     return write_interval
@@ -221,7 +223,7 @@ def _is_plain(number: Any, name: Any, value: Any) -> bool:
         and 0 <= number < 2**31
         and type(name) is str
         and name in _USUAL_PAYLOAD_TYPES
-        and type(value) in (float, int)
+        and (type(value) is float or type(value) is int)
         and -1e300 < value < 1e300
     )
 
@@ -335,7 +337,7 @@ def _build_member_writer(member: Member, profile: Profile) -> _Convert:
 
     else:
         write_item = form.write if isinstance(form, Scalar) else _build_writer(form, profile)
-    return (lambda items: [write_item(item) for item in items]) if member.is_list else write_item
+    return (lambda items: list(map(write_item, items))) if member.is_list else write_item
 
 
 def _finish_for_3_0(thing: object, document: Json) -> None:

@@ -75,6 +75,8 @@ def read_number(value: Any) -> float:
 
 
 def _read_name(value: Any) -> str:
+    if type(value) is str and 0 < len(value) <= LONGEST_NAME and value.isprintable():
+        return value
     if not 1 <= len(read_text(value)) <= LONGEST_NAME:
         raise ValueError(f"must have 1 to {LONGEST_NAME} characters")
     return str(value)
@@ -108,6 +110,17 @@ def _read_time(value: Any) -> datetime:
             except (ValueError, OverflowError):
                 pass
     raise ValueError("must be a date and time with a zone, such as 2031-07-01T05:00:00Z")
+
+
+_last_time: tuple[datetime | None, str] = None, ""
+
+
+def _write_time(moment: datetime) -> str:
+    """Keep the last text, since a new object's two times are one."""
+    global _last_time
+    if (last := _last_time)[0] is not moment:
+        last = _last_time = moment, format_time(moment)
+    return last[1]
 
 
 def _read_duration(value: Any) -> timedelta:
@@ -183,6 +196,6 @@ OBJECT_ID = Scalar(_read_object_id, _read_object_id)
 URL = Scalar(_read_url, _read_url)
 BOOLEAN = Scalar(_read_boolean)
 NUMBER = Scalar(read_number, _write_number)
-TIME = Scalar(_read_time, format_time)
+TIME = Scalar(_read_time, _write_time)
 DURATION = Scalar(_read_duration, _write_duration)
 EXTENSION = Scalar(_read_extension, dict)

@@ -292,7 +292,7 @@ class RestApplication:
     def _record(
         self, direction: str, body: bytes, peer: Peer, ven: CachedVen | None, error: str | None = None
     ) -> None:
-        if ven is not None and body:
+        if ven is not None and body and not getattr(self._trace, "is_idle", False):
             shown = _BEARER_TOKEN.sub(rb'\1"(hidden)"', body) if b"earerToken" in body else body
             self._trace.record(direction, shown, peer, ven.ven_id, error)
 
