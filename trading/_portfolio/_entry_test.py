@@ -16,8 +16,9 @@ from .._store._context import Context
 
 async def run_entry_test(context: Context, site_id: str, method: str | None, day: date) -> EntryTest:
     """Return the test's result as of `day`. Raises `Invalid` if it cannot be run."""
-    rulebook, terms = context.rulebook, context.settings.entry_test
     check_method(method, "method")
+    terms = context.settings.entry_test
+    rulebook = await context.read(lambda connection: context.rulebooks.for_method(connection, method, day))
     before = day - timedelta(days=terms.days_before)
     end = rulebook.at(before)
     first = slot_of(end - timedelta(days=2 * terms.days + 120))
@@ -39,7 +40,7 @@ async def run_entry_test(context: Context, site_id: str, method: str | None, day
                 MeterSeries(
                     start=start_of(first + skipped), interval=SLOT, kwh=kwh[skipped:], tz=rulebook.zone
                 ),
-                method=method or rulebook.rules.baseline,
+                method=rulebook.baseline_method(method),
                 before=before,
                 calendar=rulebook.calendar,
                 exclude=called,

@@ -55,6 +55,16 @@ class Rulebooks:
         day = _rulebook_for(terms_on(versions, moment.date())).day(moment)
         return _rulebook_for(terms_on(versions, day))
 
+    def for_method(self, connection: sa.Connection, method: str | None, day: date) -> Rulebook:
+        """Return the rulebook of the first program, by ID, that has this baseline; or else the default."""
+        if method not in (None, self.default.program.baseline):
+            for program_id in connection.scalars(
+                sa.select(db.program_versions.c.program_id).distinct().order_by("program_id")
+            ).all():
+                if (rulebook := self.on_day(connection, program_id, day)).program.baseline == method:
+                    return rulebook
+        return self.default
+
     def for_trade(
         self, connection: sa.Connection, program_id: str, start: datetime, *, kind: str | None = None
     ) -> Rulebook:

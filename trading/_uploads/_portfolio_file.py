@@ -41,7 +41,7 @@ _CONTRACT = {name: name for name in NewContract.model_fields if name != "site_id
     "capacity_kw": "contract_kw",
 }
 _OTHER_NAMES = {"site_id": "id", "site_name": "name"}
-_FLAG_COLUMNS = {"net_metered", "direct_control", "same_day_adjustment"}
+_FLAG_COLUMNS = {"net_metered", "direct_control", "same_day_adjustment", "declines_adjustment"}
 # Excel saves TRUE and FALSE in its own language.
 _FLAGS = dict.fromkeys(
     [

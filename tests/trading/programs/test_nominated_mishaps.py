@@ -1,5 +1,6 @@
 """A season's mistakes and bad luck. Each site's usual load is 500 kW, and amounts are worked out by hand."""
 
+from datetime import date
 from decimal import Decimal
 
 import pytest
@@ -155,6 +156,18 @@ async def test_the_entry_test_goes_by_the_method(firm):
     }
     battery = NewContract(**terms, baseline_method="metered-output")
     assert (await firm.trading.portfolio.add_contract(OPERATOR, battery)).entry_test is None
+
+
+async def test_the_entry_test_keeps_the_calendar_of_the_program_with_its_baseline(firm):
+    await add_sites(firm, "a", history=series(local(3, 1), [500] * 140 * 24))
+
+    async def tests_july_4():
+        test = await firm.trading.portfolio.entry_test(OPERATOR, "a", method="pge-10-in-10")
+        return date(2017, 7, 4) in test.by_day
+
+    assert await tests_july_4()
+    await create(firm, "cbp", "us-pge-cbp")
+    assert not await tests_july_4()
 
 
 async def test_a_site_that_was_not_picked_keeps_its_factor_unless_the_whole_nomination_was_ordered(firm):
