@@ -23,6 +23,7 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from ..schemas import CreatedEvent, Message, Outcome, Poll, Profile, Response, UpdateReport, encode
+from ..schemas._copies import copier
 
 _KINDS = (Poll, UpdateReport, CreatedEvent)
 _LARGEST_BYTES = 32 * 1024
@@ -227,14 +228,15 @@ def _builder(value: Any, positions: dict[Any, int], found: list[int]) -> _Build 
         return lambda values: tuple([build(values) if build else item for item, build in items])
     if not dataclasses.is_dataclass(value):
         return None
+    fields = {
+        field.name: _builder(getattr(value, field.name), positions, found)
+        for field in dataclasses.fields(value)
+    }
+    builders = {name: build for name, build in fields.items() if build}
+    if not builders:
+        return None
     kind: Any = type(value)
-    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    builders = [(name, build) for name in fields if (build := _builder(fields[name], positions, found))]
-
-    def build_record(values: Sequence[Any]) -> Any:
-        arguments = fields.copy()
-        for name, build in builders:
-            arguments[name] = build(values)
-        return kind(**arguments)
-
-    return build_record if builders else None
+    copy, (first, *others) = copier(kind, *builders), builders.values()
+    if not others:
+        return lambda values: copy(value, first(values))
+    return lambda values: copy(value, first(values), *[build(values) for build in others])

@@ -7,6 +7,7 @@ import typing
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+from .._copies import copier
 from .._errors import DecodeError, EncodeError, LimitError
 from .._namespaces import Profile
 from ._names import target_names, typed_targets
@@ -179,10 +180,8 @@ def _build_reader(kind: type, profile: Profile, lenient: bool) -> _Convert:
 
 def _with_plain_intervals_read(read_any: _Convert) -> _Convert:
     """Add a short cut for what a report is nearly all made of: an id, and one payload with one number."""
-    # A frozen class's constructor takes twice as long as filling its slots.
-    new = object.__new__
-    set_type, set_values = (vars(ValuesMap)[name].__set__ for name in ("type", "values"))
-    set_id, set_period, set_payloads = (vars(Interval)[name].__set__ for name in ("id", "period", "payloads"))
+    no_values, with_values = ValuesMap(type="", values=()), copier(ValuesMap, "type", "values")
+    no_interval, with_payloads = Interval(id=0), copier(Interval, "id", "payloads")
 
     def read_interval(document: Any) -> Any:
         try:
@@ -194,13 +193,7 @@ def _with_plain_intervals_read(read_any: _Convert) -> _Convert:
             is_plain = False
         if not is_plain or type(payloads) is not list or type(listed) is not list:
             return read_any(document)
-        values, interval = new(ValuesMap), new(Interval)
-        set_type(values, name)
-        set_values(values, (value,))
-        set_id(interval, number)
-        set_period(interval, None)
-        set_payloads(interval, (values,))
-        return interval
+        return with_payloads(no_interval, number, (with_values(no_values, name, (value,)),))
 
     return read_interval
 

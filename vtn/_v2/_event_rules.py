@@ -1,17 +1,30 @@
 """Which events a VEN is told of, in what form and order, and what its answers mean."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 
 from ...schemas import Code, Event, EventResponse, EventStatus, Opt, Profile, Signal, SignalName, Target
+from ...schemas._copies import copier
 from .._errors import Rejected
 from .._model._answers import NO_ANSWER, Answer, drop_forgotten_opts, is_acknowledged, is_cancelled_for
 from .._model._event_cache import EventCache, StoredEvent
 from .._model._event_edits import fits_2a
 from .._model._states import RegistrationState
 from .._model._ven_cache import StoredVen
+
+_as_listed: Callable[..., Event] = copier(Event, "status", "created_at", "signals", "target")
+_as_answered: Callable[..., Answer] = copier(
+    Answer,
+    "modification_number",
+    "registration_id",
+    "answered_at",
+    "opt",
+    "code",
+    "description",
+    "cancellation_opt",
+)
 
 
 def events_of(
@@ -58,13 +71,8 @@ def as_sent(stored: StoredEvent, ven: StoredVen, profile: Profile | None, now: d
             return signal.value_at(now - event.start)  # rule 29
         return 0.0 if signal.canonical_name == SignalName.SIMPLE else None  # rules 14, 113
 
-    return replace(
-        event,
-        status=status,
-        created_at=now,  # rule 115
-        signals=tuple([_with_current_value(signal, current(signal)) for signal in signals]),
-        target=target_for(stored, ven),
-    )
+    signals = tuple([_with_current_value(signal, current(signal)) for signal in signals])
+    return _as_listed(event, status, now, signals, target_for(stored, ven))  # rule 115
 
 
 _last_signal: tuple[Signal, Signal] | None = None
@@ -114,7 +122,7 @@ def apply_response(
     is_new_version = before.modification_number != response.modification_number
     if not understood and is_new_version and before.override is Opt.IN:
         before = replace(before, override=None, resource_opts={})  # it cannot run the version that it refuses
-    return replace(
+    return _as_answered(
         before if before is NO_ANSWER else drop_forgotten_opts(before, ven),
         **version,
         opt=response.opt if understood else Opt.OUT,

@@ -7,6 +7,7 @@ from typing import Any
 
 from ... import schemas
 from ...schemas import Code, Message, Outcome, Profile
+from ...schemas._copies import copier
 from ...transport import Peer, Refusal
 from .._cluster._replica import Node
 from .._errors import DatabaseUnavailable, Rejected
@@ -38,7 +39,8 @@ SERVICES: dict[type[Message], Service] = {
 }
 # A repeat of either comes from a VEN that is no longer registered.
 _WHILE_UNREGISTERED = (schemas.CancelPartyRegistration, schemas.CanceledPartyRegistration)
-_NOTHING_WAITING = Outcome(description="OK")
+_NOTHING_WAITING = schemas.Response(outcome=Outcome(description="OK"))
+_addressed = copier(schemas.Response, "ven_id")
 
 
 class Router:
@@ -84,7 +86,7 @@ class Router:
                 and monotonic < ven.events_resend_due
             )
             waiting = None if quiet else await _polling.next_for_poll(node, ven)
-            return waiting or schemas.Response(outcome=_NOTHING_WAITING, ven_id=ven.ven_id)  # rule 500
+            return waiting or _addressed(_NOTHING_WAITING, ven.ven_id)  # rule 500
         if isinstance(message, schemas.QueryRegistration):
             return _registration.query(node, message, peer)
         if isinstance(message, schemas.CreatePartyRegistration):

@@ -1,7 +1,6 @@
 """What the six collections have in common: list, read, create, replace and delete."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any, ClassVar
 
@@ -9,6 +8,7 @@ import sqlalchemy as sa
 from pydantic_core import to_json
 
 from ...schemas import Profile, v3
+from ...schemas._copies import copier
 from ...schemas.v3._codec import format_json
 from ...schemas.v3._names import target_names
 from ...transport import Refusal
@@ -139,7 +139,9 @@ def new_document(
     columns.pop("object_id", None)
     created_at = old.created_at if old else now
     modified_at = max(now, old.modified_at + timedelta(milliseconds=1)) if old else now
-    thing = replace(thing, id=object_id, created_at=created_at, modified_at=modified_at, **changes or {})
+    changes, declared = changes or {}, thing.__class__
+    stamp = copier(declared, "id", "created_at", "modified_at", *changes)
+    thing = stamp(thing, object_id, created_at, modified_at, **changes)
     return Document(
         id=old.id if old else 0,
         kind=kind,
