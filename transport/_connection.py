@@ -28,6 +28,7 @@ from ._peer import Peer, identify
 _BODIES_IN_TRANSIT = 32  # of the largest size, over all connections
 _HEADS_CACHED = 4
 _LINGER_SECONDS = 2
+_REQUESTS_FOR_A_BURST = 20  # being handled at once
 _NEVER = float("inf")
 _STATUS_LINES = {each.value: f"HTTP/1.1 {each.value} {each.phrase}\r\n" for each in HTTPStatus}
 _WITHOUT_CONTENT = (204, 304)
@@ -303,6 +304,10 @@ class Connection(asyncio.Protocol):
         self._answers_head = head.method == "HEAD"
         try:
             status, headers, content = await self._application.answer(admission, body)
+            # Replies then leave together. A write that has to wake a reader on this host, such as a proxy,
+            # costs half as much as a whole poll, and in a burst only the first does.
+            if len(server.tasks) >= _REQUESTS_FOR_A_BURST:
+                await asyncio.sleep(0)
         except BaseException:
             self.transport.abort()
             raise
