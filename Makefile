@@ -7,8 +7,11 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 demo: .venv/.base
 	$(BIN)/negawatt demo
 
-# Three processes fill two cores, as many tests wait for a server.
-JOBS ?= 3
+# Many tests start a process, which would otherwise compile the whole package again.
+unexport PYTHONDONTWRITEBYTECODE
+
+# Four processes fill two cores, as many tests wait for a server.
+JOBS ?= 4
 test: .venv/.dev
 	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
 

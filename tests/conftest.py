@@ -22,5 +22,5 @@ def pytest_collection_finish():
 def pytest_sessionfinish(session):
     """In CI a skip means that a check did not run, so it fails the run."""
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
-    if os.environ.get("NEGAWATT_FAIL_ON_SKIP") and reporter and reporter.stats.get("skipped"):
+    if os.environ.get("FAIL_ON_SKIP") and reporter and reporter.stats.get("skipped"):
         session.exitstatus = pytest.ExitCode.TESTS_FAILED

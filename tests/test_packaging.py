@@ -83,6 +83,7 @@ def test_a_git_url_installs_the_same_files(source, tmp_path):
     assert (tmp_path / "site/bin/negawatt").exists()
 
 
+@pytest.mark.long
 def test_a_plain_install_plays_the_demo(installed):
     done = negawatt(installed, "demo")
     assert (done.returncode, done.stderr) == (0, "")

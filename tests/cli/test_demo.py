@@ -45,6 +45,7 @@ def test_the_steel_plants_day_is_settled_and_then_served():
     assert [hour["requested_kwh"] for hour in sites["pumps"]["hours"]] == [150] * 3
 
 
+@pytest.mark.long
 def test_an_hourly_meter_on_a_holiday_is_paid_for_every_hour(tmp_path):
     stamps = (datetime(2024, 7, 22) + timedelta(hours=n) for n in range(25 * 24))
     rows = (f"{stamp},{100 if stamp.weekday() > 4 or stamp.day == 15 else 300}\n" for stamp in stamps)

@@ -8,6 +8,7 @@ import pytest
 EXAMPLE = Path(__file__).parents[3] / "examples" / "wholesale_day.py"
 
 
+@pytest.mark.long
 def test_a_whole_day_with_a_battery_that_answers_the_price():
     result = subprocess.run([sys.executable, EXAMPLE, "--interval", "30"], capture_output=True, text=True)
     assert (result.returncode, result.stderr) == (0, "")

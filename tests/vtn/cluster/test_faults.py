@@ -28,6 +28,7 @@ EVENT = {
 }
 
 
+@pytest.mark.long
 async def test_kill_9_under_load_again_and_again(rig, tmp_path):
     """Every process that has the database open dies at once, so SQLite has to recover each time."""
     flags = ("--db", rig.db, "--workers", 2, *OPEN, *TALKATIVE)
@@ -46,6 +47,7 @@ async def test_kill_9_under_load_again_and_again(rig, tmp_path):
     await load.assert_all_stored()
 
 
+@pytest.mark.long
 async def test_postgresql_crashes_and_restarts_under_load(tmp_path):
     server = postgres.shared_server()
     async with Rig(tmp_path, "postgresql") as rig:
@@ -63,6 +65,7 @@ async def test_postgresql_crashes_and_restarts_under_load(tmp_path):
         await load.assert_all_stored()
 
 
+@pytest.mark.long
 async def test_one_of_two_nodes_is_killed_and_the_other_takes_over_its_pushes(tmp_path):
     async with Rig(tmp_path, "postgresql") as rig:
         async with ServerProcess(tmp_path, "--db", rig.db, *OPEN, "--push-allow", "127.0.0.1") as doomed:
