@@ -16,7 +16,7 @@ test: .venv/.dev
 	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
 
 test-long: .venv/.dev
-	$(BIN)/pytest -m long --numprocesses 2 $(ARGS)
+	$(BIN)/pytest -m long --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: types
 	$(BIN)/ruff check .

@@ -10,6 +10,8 @@ import zipfile
 import pytest
 from reference import ROOT, system_program
 
+pytestmark = pytest.mark.long
+
 FOLDERS = sorted(path.parent.name for path in ROOT.glob("*/__init__.py"))
 EXTRAS = (
     "asyncpg greenlet slixmpp bacpypes3 pymodbus highspy matplotlib python_calamine scipy openleadr".split()
@@ -83,7 +85,6 @@ def test_a_git_url_installs_the_same_files(source, tmp_path):
     assert (tmp_path / "site/bin/negawatt").exists()
 
 
-@pytest.mark.long
 def test_a_plain_install_plays_the_demo(installed):
     done = negawatt(installed, "demo")
     assert (done.returncode, done.stderr) == (0, "")

@@ -11,6 +11,8 @@ import pytest
 from ports import free_port
 from reference import ROOT, system_program
 
+pytestmark = pytest.mark.long
+
 PRELUDE = f"""
 set -euo pipefail
 export SKIPPED_SECONDS=$PWD/skipped

@@ -15,6 +15,8 @@ from vtn_rig import HOUR, event
 from negawatt.schemas import Opt, Signal
 from negawatt.vtn import Vtn
 
+pytestmark = pytest.mark.long
+
 SERVE = """
 import asyncio, sys
 from datetime import timedelta

@@ -8,7 +8,7 @@ def sqlite(tmp_path):
     return tmp_path / "vtn.db"
 
 
-@pytest.fixture(params=["sqlite", "postgresql"])
+@pytest.fixture(params=["sqlite", pytest.param("postgresql", marks=pytest.mark.long)])
 def database(request, sqlite):
     return sqlite if request.param == "sqlite" else postgres.new_database()
 

@@ -15,7 +15,7 @@ from reference import system_program
 
 from negawatt.schemas import EventStatus
 
-pytestmark = pytest.mark.asyncio(loop_scope="module")
+pytestmark = [pytest.mark.long, pytest.mark.asyncio(loop_scope="module")]
 expect.set_options(timeout=30_000)
 
 # Every page has the same head, so swapping the body lays a page out as a navigation would, and sooner.

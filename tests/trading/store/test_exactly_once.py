@@ -9,6 +9,8 @@ from aggregator import MINUTE, OPERATOR, Aggregator, at
 from negawatt.schemas import Opt
 from negawatt.trading import NewAuction, NewBid
 
+pytestmark = pytest.mark.long
+
 SETTINGS = {"start": at(13, 20), "settle_after": "PT20M"}
 
 
