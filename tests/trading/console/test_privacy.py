@@ -30,7 +30,8 @@ async def trade(firm, kw, usual_kw, share):
     trading, sites = firm.trading, {"mine": (60, 500, "0.9"), "rival": (kw, usual_kw, share)}
     for name, (kw, usual_kw, share) in sites.items():
         terms = {"usual_kw": usual_kw, "share": share, "direct_control": True}
-        await firm.add_site(name, kw, live=False, registered=True, **terms)
+        # Half of each contract is registered, and the other half nominated.
+        await firm.add_site(name, 2 * kw, live=False, registered=True, **terms)
     await firm.register(sum(kw for kw, *_ in sites.values()))
     await trading.programs.create(
         OPERATOR, NewProgram(id="cbp", preset="us-pge-cbp", timezone="Asia/Seoul", price=1)
