@@ -11,6 +11,7 @@ import sqlalchemy as sa
 from exchanges import exchange, plain_context, request
 from fleet_rig import Fleet, at, follow
 from lxml import etree
+from ports import free_port
 from vtn_rig import HOUR, MINUTE, T0, Rig, data, event, offer
 
 from negawatt import schemas as s
@@ -40,8 +41,8 @@ class Scene:
     """`shop` has an event and a report request. `writes` are messages of its own, each of which stores."""
 
     async def set(self, rig, **settings):
-        self.vtn = await rig.vtn(credentials=pki.vtn(), **settings)
-        self.port = int(self.vtn.url.rpartition(":")[2])
+        self.port = free_port()
+        self.vtn = await rig.vtn(credentials=pki.vtn(), port=self.port, **settings)
         signed = {"sign": settings.get("verify", False)}
         for name in ("mill", "shop"):
             await self.vtn.enroll(name, ven_id=name, fingerprint=pki.ven(name).fingerprint)

@@ -11,6 +11,7 @@ from zoneinfo import ZoneInfo
 import aiohttp
 import numpy as np
 from blank_database import write_blank_database
+from ports import free_port
 
 from negawatt.market import MeterSeries
 from negawatt.schemas import Opt, Profile, Unit
@@ -110,7 +111,10 @@ class Aggregator:
 
     async def __aenter__(self):
         await write_blank_database(self.db, Trading)
-        self.node = await Node(self.db, self.clock, self.settings, 0, self._prepare, self._rest_port).start()
+        port = free_port()  # which stays free through a restart
+        self.node = await Node(
+            self.db, self.clock, self.settings, port, self._prepare, self._rest_port
+        ).start()
         self._cleanup.push_async_callback(lambda: self.node.stop())
         self._http = await self._cleanup.enter_async_context(aiohttp.ClientSession())
         await self.trading.portfolio.add_resource(OPERATOR, NewResource(id="pool", name="Pool"))

@@ -25,7 +25,7 @@ class ModbusDevice:
         self.registers = {address: value & 0xFFFF for address, value in registers.items()}
         self.writes = []
         self.read_only = set()
-        self.port = 0
+        self.port = free_port()
 
     def signed(self, address, count=1):
         words = b"".join(self.registers[address + n].to_bytes(2) for n in range(count))
@@ -44,7 +44,6 @@ class ModbusDevice:
         device = SimDevice(id=1, simdata=[block], action=self._serve)
         self._server = ModbusTcpServer(device, address=("127.0.0.1", self.port))
         await self._server.serve_forever(background=True)
-        self.port = self._server.transport.sockets[0].getsockname()[1]
 
     async def cut(self):
         await self._server.shutdown()
@@ -129,7 +128,7 @@ class ObixServer:
         self.values = {"setpoint": None, "plain": "23", "room": "24", "power": "120", "lights": "true"}
         self.statuses = {}
         self.reply = None
-        self.port = 0
+        self.port = free_port()
 
     async def __aenter__(self):
         await self.restore()
@@ -144,7 +143,6 @@ class ObixServer:
         self._runner = web.AppRunner(app)
         await self._runner.setup()
         await web.TCPSite(self._runner, "127.0.0.1", self.port).start()
-        self.port = self._runner.addresses[0][1]
 
     async def cut(self):
         await self._runner.cleanup()

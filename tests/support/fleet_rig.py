@@ -49,7 +49,7 @@ class Fleet(contextlib.AsyncExitStack):
         self.clock = SimulatedClock(T0, patience=timedelta(seconds=60))
         self.xmpp_server = xmpp_server or (prosody.shared() if way == "xmpp" else None)
         self.vtn = None
-        self._port = self._rest_port = 0
+        self._port, self._rest_port = free_port(), free_port()
         self._secrets = {}
         self._push_ports = {}
 
@@ -68,10 +68,8 @@ class Fleet(contextlib.AsyncExitStack):
         await write_blank_database(self.folder / "vtn.db")
         self.vtn = await self.enter_async_context(Vtn(self.folder / "vtn.db", **defaults | settings))
         self._url = self.vtn.url
-        self._port = int(self._url.rpartition(":")[2])
         if self.way in WAYS_3:
             self._url = self.vtn.rest_url
-            self._rest_port = int(self._url.rpartition(":")[2])
         return self.vtn
 
     async def enroll(self, name="shop", **enrolment):
