@@ -119,18 +119,7 @@ def _field_writer(slot: Slot, profile: Profile) -> Write:
         leaf = leaf.slot.elements[0].content
     if slot.many or not isinstance(leaf, Scalar):
         return write
-    last: tuple[object, str] = (object(), "")
-
-    def write_unless_repeated(value: Any) -> str:
-        nonlocal last
-        known, text = last
-        if value is not known:
-            text = write(value)
-            if isinstance(value, _UNCHANGING):
-                last = value, text
-        return text
-
-    return write_unless_repeated
+    return _remembering_last(write, lambda value: isinstance(value, _UNCHANGING))
 
 
 def _left_out(slot: Slot) -> object:
@@ -140,7 +129,12 @@ def _left_out(slot: Slot) -> object:
     return () if slot.many else None
 
 
-def _remembering_last(write: Write) -> Write:
+def _has_no_interval_list(value: object) -> bool:
+    """Whether a value is safe to remember, as a list of intervals could be changed in place."""
+    return not isinstance(getattr(value, "intervals", None), list)
+
+
+def _remembering_last(write: Write, can_keep: Callable[[object], bool] = _has_no_interval_list) -> Write:
     """Spare the writing of the same object as last time: an empty poll's outcome, or a fleet's signal."""
     last: tuple[object, str] = (object(), "")
 
@@ -149,7 +143,7 @@ def _remembering_last(write: Write) -> Write:
         known, text = last
         if value is not known:
             text = write(value)
-            if not isinstance(getattr(value, "intervals", None), list):  # which could be changed in place
+            if can_keep(value):
                 last = value, text
         return text
 
